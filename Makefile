@@ -1,0 +1,22 @@
+PYTHON ?= python3
+BIN = .venv/bin
+
+.PHONY: demo test lint peers
+
+demo: .venv/.has-plot
+	$(BIN)/torchsep demo
+
+test: .venv/.has-dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+peers: .venv/.has-peers
+
+.venv/.has-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -e ".[$*]"
+	touch $@

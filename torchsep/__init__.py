@@ -1,0 +1,48 @@
+"""Split a multichannel recording into its sources.
+
+Names are imported on first use, so that `torchsep --help` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchsep import functional, metrics, plots
+    from torchsep.demo import demo_scene, demo_speech
+    from torchsep.library import Library
+    from torchsep.results import Model, Separation
+    from torchsep.separator import Separator
+
+__version__ = "0.1.0"
+__all__ = [
+    "Library",
+    "Model",
+    "Separation",
+    "Separator",
+    "demo_scene",
+    "demo_speech",
+    "functional",
+    "metrics",
+    "plots",
+]
+
+_HOMES = {
+    "Library": "library",
+    "Model": "results",
+    "Separation": "results",
+    "Separator": "separator",
+    "demo_scene": "demo",
+    "demo_speech": "demo",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"torchsep.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"torchsep.{name}")
+    raise AttributeError(f"module 'torchsep' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,150 @@
+"""Where the spectral bases come from: extracted, given, or detected in a library."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.observation import Observation
+from torchsep.algorithm.settings import Settings
+from torchsep.ops import nmf
+from torchsep.ops.assignment import best_assignment
+from torchsep.ops.noise import positive_noise
+
+
+@dataclass
+class Factors:
+    """variances = (gain * bases) @ activations"""
+
+    bases: Tensor  # (batch, source, freq, basis)
+    activations: Tensor  # (batch, source, basis, frame)
+    gain: Tensor  # (batch, source, freq, 1): the room's colouring, taken out of R
+
+
+class Bases(Protocol):
+    def __call__(
+        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+    ) -> Factors:
+        """Bases for powers (batch, source, channel, freq, frame), from `factors` or afresh."""
+
+
+def fresh_factors(seen: Observation, powers: Tensor, bases: Tensor, seed: int) -> Factors:
+    """Random activations, at the level that fits the powers."""
+    noise = positive_noise((powers.shape[1], bases.shape[-1], powers.shape[-1]), seed, powers)
+    wanted = seen.mean(powers.detach().mean(2)).sum(-2, keepdim=True)
+    level = wanted / (0.6 * bases.detach().sum((-2, -1), keepdim=True) + nmf.TINY)
+    return Factors(bases, noise * level + nmf.SMALLEST_FACTOR, torch.ones_like(bases[..., :1]))
+
+
+def random_bases(seen: Observation, powers: Tensor, n_bases: int, seed: int) -> Tensor:
+    noise = positive_noise((powers.shape[1], powers.shape[-2], n_bases), ~seed, powers)
+    return noise * (seen.mean(powers.detach().mean(2)) + seen.floor)
+
+
+def extract(
+    seen: Observation,
+    powers: Tensor,
+    factors: Factors,
+    n_steps: int,
+    beta: float,
+    fixed: bool = False,
+) -> Factors:
+    """eq:EX: the channels lie side by side in time, and each has its own activations."""
+    n_channels = powers.shape[2]
+    target = powers.transpose(2, 3).flatten(-2)
+    bases, activations = factors.bases * factors.gain, factors.activations.tile(n_channels)
+    active = seen.active.tile(n_channels)
+    for _ in range(n_steps):
+        activations = seen.fuse(nmf.update_activations)(
+            target, bases, activations, beta, seen.floor
+        )
+        if not fixed:
+            bases = seen.fuse(nmf.update_bases)(
+                target, bases, activations, beta, seen.floor, active
+            )
+    activations = activations.unflatten(-1, (n_channels, -1)).mean(-2)
+    return Factors(bases, activations, torch.ones_like(factors.gain))
+
+
+@dataclass
+class Extracted:
+    settings: Settings
+
+    def __call__(
+        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+    ) -> Factors:
+        if factors is None:
+            bases = random_bases(seen, powers, self.settings.n_bases, seed)
+            factors = fresh_factors(seen, powers, bases, seed)
+        return extract(seen, powers, factors, n_steps, self.settings.beta_extraction)
+
+
+@dataclass
+class Given:
+    """Trained bases (batch, source, freq, basis) for the sources that are `known` (batch, source).
+
+    They stay fixed. A source that is not known gets extracted bases; None means that all are.
+    """
+
+    trained: Tensor
+    known: Tensor | None
+    settings: Settings
+
+    def __call__(
+        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+    ) -> Factors:
+        if factors is None:
+            drawn = random_bases(seen, powers, self.trained.shape[-1], seed)
+            factors = fresh_factors(seen, powers, self._pinned(drawn), seed)
+        for _ in range(n_steps):
+            factors = replace(factors, bases=self._pinned(factors.bases))
+            moved = extract(
+                seen, powers, factors, 1, self.settings.beta_extraction, self.known is None
+            )
+            factors = Factors(moved.bases / factors.gain, moved.activations, factors.gain)
+        return replace(factors, bases=self._pinned(factors.bases))
+
+    def _pinned(self, bases: Tensor) -> Tensor:
+        if self.known is None:
+            return self.trained
+        return torch.where(self.known[..., None, None], self.trained, bases)
+
+
+class Detected:
+    """The paper's detection, run at every outer iteration so that a wrong pick can heal."""
+
+    def __init__(self, library: Tensor, settings: Settings) -> None:
+        self.library, self.beta = library, settings.beta_detection
+        self.state: tuple[Tensor, Tensor] | None = None
+        self.picks: Tensor | None = None
+        self.scores: list[Tensor] = []
+
+    def __call__(
+        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+    ) -> Factors:
+        self.scores.append(self._score(seen, powers.detach(), n_steps, seed))
+        before, self.picks = self.picks, best_assignment(self.scores[-1].log())
+        fresh = fresh_factors(seen, powers, self.library[self.picks], seed)
+        if factors is None or before is None:
+            return fresh
+        same = (self.picks == before)[..., None, None]
+        activations = torch.where(same, factors.activations, fresh.activations)
+        return Factors(fresh.bases, activations, torch.where(same, factors.gain, fresh.gain))
+
+    @torch.no_grad()
+    def _score(self, seen: Observation, powers: Tensor, n_steps: int, seed: int) -> Tensor:
+        """Each speaker's share (batch, source, speaker) of D times W; D alone is a weak score."""
+        bases = self.library.transpose(0, 1).flatten(1)
+        if self.state is None:
+            drawn = fresh_factors(seen, powers, bases, seed).activations
+            gains = drawn.new_ones(*powers.shape[:3], bases.shape[-1], 1)
+            self.state = gains, (drawn * seen.active).unsqueeze(2)
+        for _ in range(n_steps):
+            self.state = seen.fuse(nmf.update_detection)(
+                powers, bases, *self.state, self.beta, seen.floor.unsqueeze(1)
+            )
+        gains, activations = self.state
+        used = gains.mean(2).squeeze(-1) * activations.sum((2, -1)) * bases.sum(0)
+        used = used.unflatten(-1, (len(self.library), -1)).sum(-1) + nmf.TINY
+        return used / used.sum(-1, keepdim=True)

@@ -1,0 +1,53 @@
+"""Count the sources of one mixture. This is the one step that reads values from the device."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.observation import Recording
+from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.soft_masks import try_starts
+from torchsep.algorithm.start import TRIAL_WINDOW
+
+MOST_COUNTED = 8
+
+
+def _log_odds(new_evidence: float, likelihood_gain: float) -> float:
+    """That one more source is real. A logistic fit to the scenes of benchmarks/simulate.py."""
+    return 17.6 + 4.3 * math.log(new_evidence + 0.005) + 2.25 * math.log(max(likelihood_gain, 0.01))
+
+
+@torch.no_grad()
+def count_sources(recording: Recording, settings: Settings) -> int:
+    """Add sources while they explain new cells and raise the likelihood of a short clustering."""
+    seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    directions = seen.directions(seen.n_speech_bins)
+    searches = [propose(recording, search, settings.max_delay) for search in SEARCHES[:4]]
+    evidence = torch.stack([_new_evidence(one.evidence[0]) for one in searches]).mean(0).tolist()
+
+    def likelihood(count: int) -> float:
+        masks = [winners(match(seen, directions, *one.choose(count))) for one in searches[:2]]
+        return float(try_starts(seen, directions, torch.stack(masks, 1), 6)[1].max())
+
+    best, lead, before = 1, 0.0, likelihood(1)
+    for count in range(2, MOST_COUNTED + 1):
+        after = likelihood(count)
+        lead += _log_odds(evidence[count - 1], after - before)
+        before = after
+        if lead > 0:
+            best, lead = count, 0.0
+        elif lead < -4:
+            break
+    return best
+
+
+def _new_evidence(evidence: Tensor) -> Tensor:
+    """The share of the evidence (candidate, cell) that each greedy pick adds."""
+    covered, totals = torch.zeros_like(evidence[0]), [evidence.new_zeros(())]
+    for _ in range(MOST_COUNTED):
+        options = torch.maximum(evidence, covered)
+        covered = options[options.sum(-1).argmax()]
+        totals.append(covered.sum())
+    return torch.stack(totals).diff() / (totals[-1] + 1e-20)

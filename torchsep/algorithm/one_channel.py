@@ -1,0 +1,38 @@
+"""Supervised NMF: one channel, explained by the bases of all its speakers at once.
+
+It works on magnitudes. With no directions to hold the sources apart, powers give too much weight
+to the few loudest points, and a fitted gain per frequency lets one voice imitate another.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.bases import fresh_factors
+from torchsep.algorithm.observation import Observation
+from torchsep.algorithm.settings import Settings
+from torchsep.ops import nmf
+
+N_ITERATIONS = 20
+
+
+def separate(
+    seen: Observation, trained: Tensor, settings: Settings, seed: int
+) -> dict[str, Tensor]:
+    """Images and parameters, each (batch, source, ...), from bases (source, freq, basis)."""
+    trained, floor = trained.sqrt(), seen.floor.sqrt()
+    together, target = trained.transpose(0, 1).flatten(1), (seen.power + seen.floor).sqrt()
+    activations = fresh_factors(seen, target.unsqueeze(2), together, seed).activations
+    for left in range(N_ITERATIONS, 0, -1):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and left <= settings.grad_iterations):
+            activations = seen.fuse(nmf.update_activations)(
+                target, together, activations, settings.beta_estimation, floor
+            )
+    activations = activations[:, 0].unflatten(1, (len(trained), -1))
+    variances = trained @ activations + floor
+    return {
+        "images": seen.masked(variances / variances.sum(1, keepdim=True)),
+        "variances": variances,
+        "spatial": torch.ones_like(variances[:, :, None, None, :, :1]),
+        "bases": trained.expand(len(variances), -1, -1, -1),
+        "activations": activations,
+    }

@@ -1,0 +1,165 @@
+"""From mixtures to images: a start, then the outer loop on each stage's window."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm import one_channel, start
+from torchsep.algorithm.bases import Bases, Detected, Extracted, Given
+from torchsep.algorithm.loop import Fit, iterate
+from torchsep.algorithm.observation import Recording
+from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.source_models import Factorised, Learned, SourceModel
+from torchsep.algorithm.voices import Naming, Voices
+from torchsep.ops.assignment import take_sources
+from torchsep.ops.stft import Grid
+
+
+@dataclass
+class Task:
+    n_sources: int
+    settings: Settings
+    seed: int
+    voices: Voices | None = None
+    network: Callable[[Tensor], Tensor] | None = None
+    keeps_model: bool = False
+    keeps_costs: bool = False
+
+
+@dataclass
+class Start:
+    """A caller's masks, or spatial covariances and their grid. With neither, the start is blind."""
+
+    masks: Tensor | None = None
+    spatial: Tensor | None = None
+    grid: Grid | None = None
+
+    @property
+    def n_sources(self) -> int | None:
+        given = self.spatial if self.masks is None else self.masks
+        return None if given is None else given.shape[1]
+
+
+@dataclass
+class Outcome:
+    by_source: dict[str, Tensor]  # each (batch, source, ...)
+    grid: Grid
+    costs: Tensor | None  # (batch, iteration)
+
+    def with_batch_shape(self, batch: torch.Size) -> "Outcome":
+        def shaped(values: Tensor) -> Tensor:
+            return values.reshape(batch + values.shape[1:])
+
+        by_source = {name: shaped(values) for name, values in self.by_source.items()}
+        return Outcome(by_source, self.grid, None if self.costs is None else shaped(self.costs))
+
+
+def separate_in_pieces(recording: Recording, task: Task, given: Start, size: int) -> Outcome:
+    """`separate`, over `size` items of the batch at a time."""
+    if size >= len(recording.waveform):
+        return separate(recording, task, given)
+    parts = []
+    for first in range(0, len(recording.waveform), size):
+        valid, masks, spatial = (
+            None if one is None else one[first : first + size]
+            for one in (recording.valid, given.masks, given.spatial)
+        )
+        waveform = recording.waveform[first : first + size]
+        piece = Recording(waveform, valid, recording.sample_rate, recording.fuse)
+        parts.append(separate(piece, task, Start(masks, spatial, given.grid)))
+    by_source = {
+        name: torch.cat([one.by_source[name] for one in parts]) for name in parts[0].by_source
+    }
+    costs = [one.costs for one in parts if one.costs is not None]
+    return Outcome(by_source, parts[0].grid, torch.cat(costs) if costs else None)
+
+
+def separate(recording: Recording, task: Task, given: Start) -> Outcome:
+    settings, voices = task.settings, task.voices
+    if voices is not None and recording.waveform.shape[1] == 1 and given.masks is None:
+        return _separate_one_channel(recording, task, voices)
+    # A start that needs a gradient gets one only through every iteration.
+    unrolled = given.masks is not None and given.masks.requires_grad
+    wants_gradient = torch.is_grad_enabled()
+    with torch.set_grad_enabled(wants_gradient and unrolled):
+        images = _start(recording, task, given)
+
+    costs: list[Tensor] = []
+    scores: list[Tensor] = []
+    outputs, naming = [], None
+    for index, scale in enumerate(settings.stages):
+        seen = recording.view(settings.window * scale, settings.hop * scale)
+        is_output = index >= len(settings.stages) - settings.n_averaged
+        with torch.set_grad_enabled(wants_gradient and (unrolled or is_output)):
+            bases = _source_of_bases(task, seen.grid, images, scores)
+            model: SourceModel = Factorised(bases, settings, task.seed + index)
+            if task.network is not None:
+                model = Learned(task.network)
+            n_differentiated = 2**31 if unrolled else settings.grad_iterations
+            fit = iterate(
+                seen, images, model, settings, n_differentiated, costs if task.keeps_costs else None
+            )
+        images = fit.images
+        if is_output:
+            outputs.append(images)
+    images = _summing_to(recording.waveform, sum(outputs[1:], outputs[0]) / len(outputs), settings)
+
+    if isinstance(bases, Detected) and bases.picks is not None:
+        naming, scores = Naming(bases.picks, bases.scores[-1]), bases.scores
+    elif voices is not None:
+        naming = voices.identify(images, recording.sample_rate)
+        scores.append(naming.scores)
+    found = {"images": images} | (_parameters(fit, model) if task.keeps_model else {})
+    if voices is not None and naming is not None:
+        found |= {"picks": naming.picks, "scores": torch.stack(scores, -1)}
+        if voices.all_present:
+            order = naming.picks.argsort(1)
+            found = {name: take_sources(values, order) for name, values in found.items()}
+    return Outcome(found, seen.grid, torch.stack(costs, -1) if costs else None)
+
+
+def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> Outcome:
+    window = voices.grid.size / voices.grid.sample_rate
+    seen = recording.view(window, window / 4)
+    found = one_channel.separate(seen, voices.bases_on(seen.grid), task.settings, task.seed)
+    images = found["images"]
+    picks = torch.arange(task.n_sources, device=images.device).expand(images.shape[:2])
+    return Outcome(found | {"picks": picks}, seen.grid, None)
+
+
+def _start(recording: Recording, task: Task, given: Start) -> Tensor:
+    settings = task.settings
+    if given.masks is not None:
+        return start.start_from_masks(recording, given.masks, settings)
+    if given.spatial is not None and given.grid is not None:
+        return start.start_from_spatial(recording.on(given.grid), given.spatial, settings)
+    return start.blind_start(recording, task.n_sources, settings)
+
+
+def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor]) -> Bases:
+    """The one place where blind, informed and detecting runs differ."""
+    if task.voices is None:
+        return Extracted(task.settings)
+    library = task.voices.bases_on(grid)
+    if not (task.settings.voiceprints or task.voices.all_present):
+        return Detected(library, task.settings)
+    naming = task.voices.identify(images, grid.sample_rate)
+    scores.append(naming.scores)
+    known = None if task.voices.all_present else naming.picks >= 0
+    return Given(library[naming.picks], known, task.settings)
+
+
+def _summing_to(mixture: Tensor, images: Tensor, settings: Settings) -> Tensor:
+    """Share out what rounding lost. The smoothed filter is not meant to add up."""
+    if settings.mu:
+        return images
+    return images + ((mixture - images.sum(1)) / images.shape[1]).unsqueeze(1)
+
+
+def _parameters(fit: Fit, model: SourceModel) -> dict[str, Tensor]:
+    found = {"variances": fit.variances, "spatial": fit.spatial}
+    if isinstance(model, Factorised) and (factors := model.factors) is not None:
+        found |= {"bases": factors.bases * factors.gain, "activations": factors.activations}
+    return found

@@ -1,0 +1,81 @@
+"""The values that steer the algorithm. docs/python.md describes each."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+
+
+@dataclass(frozen=True)
+class Settings:
+    window: float
+    hop: float
+    n_bases: int
+    beta_extraction: float
+    beta_detection: float
+    beta_estimation: float
+    mu: float
+    n_iterations: int
+    n_basis_iterations: int
+    n_estimation_iterations: int
+    n_first_iterations: int
+    n_free_iterations: int
+    smoothing: bool
+    pool_channels: bool
+    voiceprints: bool
+    n_starts: int
+    n_passes: int
+    n_cluster_iterations: int
+    stages: tuple[float, ...]
+    n_averaged: int
+    max_delay: float = 0.006
+    grad_iterations: int = 2
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.type is bool and not isinstance(value, bool):
+                raise TypeError(f"{field.name} must be True or False, found {value!r}")
+            if field.type is int:
+                check_integer(field.name, value, 1 if field.name in _AT_LEAST_ONE else 0)
+            if field.type is float:
+                check_number(field.name, value)
+        if not isinstance(self.stages, tuple) or not self.stages:
+            raise TypeError(f"stages must be a tuple of window multiples, found {self.stages!r}")
+        for scale in self.stages:
+            check_number("each of stages", scale)
+            check_window(self.window * scale, self.hop * scale)
+        if not 0 <= self.mu <= 1:
+            raise ValueError(f"mu must be from 0 to 1, found {self.mu}")
+        if self.max_delay <= 0:
+            raise ValueError(
+                f"max_delay must be a positive time in seconds, found {self.max_delay}"
+            )
+        if self.smoothing and self.pool_channels:
+            raise ValueError("smoothing needs each channel's power: pass pool_channels=False too")
+
+
+_AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_starts", "n_averaged"}
+
+
+def check_integer(name: str, value: object, least: int, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, found {value!r}")
+    if not least <= int(value) <= most:
+        wanted = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {wanted}, found {value}")
+
+
+def check_number(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, found {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, found {value}")
+
+
+def check_window(window: float, hop: float) -> None:
+    if not 0.002 <= window <= 2:
+        raise ValueError(f"window is in seconds and must be from 0.002 to 2, found {window}")
+    if not window / 32 <= hop <= window / 2:
+        raise ValueError(
+            f"hop is in seconds and must be from 1/32 to 1/2 of the window ({window}), found {hop}"
+        )

@@ -1,0 +1,75 @@
+"""Models of each source's variance: the paper's NMF, or a caller's network."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from torch import Tensor
+
+from torchsep.algorithm.bases import Bases, Factors
+from torchsep.algorithm.observation import Observation
+from torchsep.algorithm.settings import Settings
+from torchsep.ops import nmf
+
+
+class SourceModel(Protocol):
+    def fit(self, seen: Observation, powers: Tensor, levels: Tensor, iteration: int) -> Tensor:
+        """Variances (batch, source, freq, frame) for powers (batch, source, channel, freq, frame).
+
+        `levels` (batch, source, channel, freq, 1) is the diagonal of R, with a mean of one.
+        """
+
+    def absorb(self, gain: Tensor) -> None:
+        """Take over the gain (batch, source, freq, 1) that was divided out of R."""
+
+
+def free_variances(powers: Tensor, levels: Tensor) -> Tensor:
+    return powers[:, :, 0] if powers.shape[2] == 1 else (powers / levels).mean(2)
+
+
+@dataclass
+class Factorised:
+    """Bases from one of the three sources, then estimation by eq:Wn and eq:Vr."""
+
+    source_of_bases: Bases
+    settings: Settings
+    seed: int
+    factors: Factors | None = None
+
+    def fit(self, seen: Observation, powers: Tensor, levels: Tensor, iteration: int) -> Tensor:
+        settings, beta = self.settings, self.settings.beta_estimation
+        n_steps = settings.n_basis_iterations if iteration else settings.n_first_iterations
+        factors = self.source_of_bases(seen, powers, self.factors, n_steps, self.seed)
+        bases, activations = factors.bases * factors.gain, factors.activations
+        for step in range(settings.n_estimation_iterations):
+            if step:
+                weights = nmf.frame_weights(bases @ activations + seen.floor, beta, seen.active)
+                levels = (powers * weights.unsqueeze(2)).sum(-1, keepdim=True) + 1e-9
+            target, weights = nmf.pool_channels(powers, levels, beta)
+            activations = seen.fuse(nmf.update_activations)(
+                target, bases, activations, beta, seen.floor, weights
+            )
+        self.factors = replace(factors, activations=activations)
+        return (bases @ activations).add_(seen.floor)
+
+    def absorb(self, gain: Tensor) -> None:
+        if self.factors is not None:
+            self.factors = replace(self.factors, gain=(self.factors.gain * gain).clamp(1e-9, 1e9))
+
+
+@dataclass
+class Learned:
+    network: Callable[[Tensor], Tensor]
+
+    def fit(self, seen: Observation, powers: Tensor, levels: Tensor, iteration: int) -> Tensor:
+        power = free_variances(powers, levels)
+        variances = self.network(power)
+        if not isinstance(variances, Tensor) or variances.shape != power.shape:
+            raise ValueError(
+                f"source_model must return variances shaped as its input, {tuple(power.shape)}, "
+                f"found {tuple(getattr(variances, 'shape', ())) or type(variances).__name__}"
+            )
+        return variances.to(power.dtype).clamp_min(0) + seen.floor
+
+    def absorb(self, gain: Tensor) -> None:
+        """The network sees the gain in its next input."""

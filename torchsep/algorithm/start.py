@@ -1,0 +1,78 @@
+"""The first estimate of the images, as waveforms (batch, source, channel, time)."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
+
+from torchsep.algorithm.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.observation import Observation, Recording
+from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.soft_masks import refine, try_starts
+from torchsep.ops import clustering, hermitian
+from torchsep.ops.nmf import TINY
+
+# Directions are compared on a short window; masks are refined on the settings' longer one.
+TRIAL_WINDOW = 0.128
+# Bins that vote on each binary decision: one bin's phase is ambiguous for a wide array.
+BINARY_BINS = 9
+
+
+def blind_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
+    if settings.n_passes == 0:
+        return binary_start(recording, n_sources, settings)
+    images = likeliest_start(recording, n_sources, settings)
+    seen = recording.view(settings.window, settings.hop)
+    return refine(seen, seen.shares_of(images), settings, reseed=True)
+
+
+def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
+    """The paper's start: GCC-PHAT delays, then binary clustering by phase alone."""
+    seen = recording.view(settings.window, settings.hop)
+    delays, levels = propose(recording, SEARCHES[1], settings.max_delay).choose(n_sources)
+    matches = match(seen, seen.directions(), delays, torch.ones_like(levels))
+    kernel = (BINARY_BINS, 1)
+    return seen.masked(winners(avg_pool2d(matches, kernel, 1, (BINARY_BINS // 2, 0))))
+
+
+def likeliest_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
+    """Cluster briefly from each search's directions, side by side, and keep the likeliest."""
+    seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    directions = seen.directions(seen.n_speech_bins)
+    found = (
+        propose(recording, search, settings.max_delay).choose(n_sources)
+        for search in SEARCHES[: settings.n_starts]
+    )
+    masks = torch.stack([winners(match(seen, directions, *one)) for one in found], 1)
+    shares, likelihoods = try_starts(seen, directions, masks, settings.n_cluster_iterations)
+    shares = shares[torch.arange(len(shares), device=shares.device), likelihoods.argmax(1)]
+    top = shares[..., -seen.n_speech_bins // 4 :, :].mean(-2, keepdim=True)
+    above = top.expand(-1, -1, seen.grid.n_bins - seen.n_speech_bins, -1)
+    return seen.masked(torch.cat([shares, above], -2))
+
+
+def start_from_masks(recording: Recording, masks: Tensor, settings: Settings) -> Tensor:
+    """A caller's masks (batch, source, freq, frame) of any size, stretched over the grid.
+
+    With one row they say only who speaks when, and clustering finds the rest.
+    """
+    seen = recording.view(settings.window, settings.hop)
+    activity_only = masks.shape[-2] == 1
+    if masks.shape[-2:] != seen.power.shape[-2:]:
+        masks = interpolate(
+            masks, (1 if activity_only else seen.grid.n_bins, seen.power.shape[-1]), mode="bilinear"
+        )
+    masks = masks / (masks.detach().amax((1, 2, 3), keepdim=True) + TINY) + 1e-12
+    shares = masks / masks.sum(1, keepdim=True)
+    if not activity_only or seen.n_channels == 1:
+        return seen.masked(shares)
+    gate = masks / masks.amax(1, keepdim=True) + 1e-3
+    return refine(seen, shares.expand(-1, -1, seen.grid.n_bins, -1), settings, False, gate)
+
+
+def start_from_spatial(seen: Observation, spatial: Tensor, settings: Settings) -> Tensor:
+    """Start from spatial covariances fitted earlier to the same sources, keeping their order."""
+    directions = seen.directions()
+    common = clustering.LOADING * hermitian.identity(directions)
+    misfit = clustering.misfits(directions, spatial, common).unsqueeze(1)
+    joint, _ = clustering.joint_likelihoods(misfit, torch.ones_like(misfit), seen.n_channels)
+    return refine(seen, (joint / joint.sum(-3, keepdim=True))[:, 0], settings, reseed=False)

@@ -1,0 +1,76 @@
+"""Checks of a caller's tensors. Each error names what was found and what was wanted."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsep import limits
+from torchsep.algorithm.settings import check_integer
+
+
+def check_sample_rate(sample_rate: int) -> None:
+    check_integer("sample_rate", sample_rate, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
+
+
+def check_floating(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, found {type(value).__name__}")
+    if not value.is_floating_point():
+        raise TypeError(
+            f"{name} must have a floating-point dtype such as torch.float32, found {value.dtype}"
+        )
+
+
+def check_mixture(mixture: Tensor) -> None:
+    """Shape and dtype only, so nothing is read from the device."""
+    check_floating("the mixture", mixture)
+    wanted = f"the mixture must have shape (..., channel, time), found {tuple(mixture.shape)}"
+    if mixture.ndim < 2:
+        raise ValueError(wanted)
+    n_channels, length = mixture.shape[-2:]
+    if n_channels > limits.MAX_CHANNELS:
+        hint = "; if that is (time, channel), transpose it" if length < n_channels else ""
+        raise ValueError(f"{wanted}: the limit is {limits.MAX_CHANNELS} channels{hint}")
+    if mixture.numel() == 0:
+        raise ValueError(f"{wanted}, which holds no samples")
+
+
+def valid_samples(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
+    """A mask (..., 1, time) of the samples inside each item's length."""
+    lengths = torch.as_tensor(lengths)
+    if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
+        raise TypeError(f"lengths must be integers, in samples, found {lengths.dtype}")
+    if lengths.shape != mixture.shape[:-2]:
+        raise ValueError(
+            f"lengths must have the batch's shape {tuple(mixture.shape[:-2])}, "
+            f"found {tuple(lengths.shape)}"
+        )
+    time = torch.arange(mixture.shape[-1], device=mixture.device)
+    return time < lengths.to(mixture.device, non_blocking=mixture.is_cuda)[..., None, None]
+
+
+def check_values(mixture: Tensor, lengths: Tensor | Sequence[int] | None) -> Tensor:
+    """The checks that read values back. Returns the mixture with its padding set to zero."""
+    if lengths is not None:
+        valid, given = valid_samples(lengths, mixture), torch.as_tensor(lengths)
+        if given.min() < 0 or given.max() > mixture.shape[-1]:
+            raise ValueError(
+                f"lengths must be from 0 to {mixture.shape[-1]} samples, "
+                f"found {int(given.min())} to {int(given.max())}"
+            )
+        mixture = torch.where(valid, mixture, 0)
+    if n_bad := int((~mixture.isfinite()).sum()):
+        raise ValueError(f"the mixture must be finite, found {n_bad} NaN or infinite samples")
+    return mixture
+
+
+def lacks_spatial_information(mixture: Tensor) -> Tensor:
+    """Whether each (..., channel, time) is silent, or one signal in every live channel."""
+    mixture = mixture.detach().to(torch.promote_types(mixture.dtype, torch.float32))
+    mixture = mixture / mixture.abs().amax((-2, -1), keepdim=True).clamp_min(1e-37)
+    mixture = mixture - mixture.mean(-1, keepdim=True)
+    # Pairwise sums: a matrix product over a long signal rounds too much for this threshold.
+    gram = torch.stack([(mixture * row).sum(-1) for row in mixture.split(1, -2)], -1)
+    strengths = torch.linalg.eigvalsh(gram.cpu().double())
+    return strengths[..., -2] <= 1e-5 * strengths[..., -1]

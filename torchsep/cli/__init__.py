@@ -1,0 +1,1 @@
+"""The command line. `main` and `parser` import no torch; each command's module does."""

@@ -1,0 +1,43 @@
+"""`torchsep demo`"""
+
+from argparse import Namespace
+from dataclasses import asdict
+
+import soundfile
+
+from torchsep import plots
+from torchsep.demo import demo_scene
+from torchsep.devices import choose_device
+from torchsep.metrics import image_sdr
+from torchsep.players import source_labels
+from torchsep.report import can_report, render
+from torchsep.separator import Separator
+
+
+def run(args: Namespace) -> int:
+    mixture, reference, _, sample_rate = demo_scene()
+    device, count = choose_device(args.device), len(reference)
+    args.output.mkdir(parents=True, exist_ok=True)
+    print(f"Separating {count} synthesised voices in a simulated room, from 2 microphones.")
+    separator = Separator(count, sample_rate, preset=args.preset)
+    result = separator.separate(mixture.to(device), costs=True)
+    images = result.images.cpu()
+    before = image_sdr(reference, mixture.expand_as(reference) / count).mean()
+    print(f"SDR before: {before:5.2f} dB (the mixture over {count})")
+    print(f"SDR after:  {image_sdr(reference, images).mean():5.2f} dB")
+    for name, audio in zip(
+        ["mixture", *source_labels(None, count)], [mixture, *images], strict=True
+    ):
+        with (path := args.output / f"{name}.wav").open("wb") as file:
+            soundfile.write(file, audio.T.numpy(), sample_rate, "FLOAT", format="WAV")
+        print(f"wrote {path}")
+    if can_report():
+        settings = {"preset": args.preset, **asdict(separator.settings)}
+        page = render(
+            "torchsep demo: three synthesised voices", mixture, result, settings, reference
+        )
+        (args.output / "report.html").write_text(page, "utf-8")
+        print(f"wrote {args.output / 'report.html'}: open it to listen and look")
+    else:
+        print(f"No report page was written, because {plots.MISSING}.")
+    return 0

@@ -1,0 +1,28 @@
+"""Run a command, and turn a user's mistake into one line and a status."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchsep.cli.parser import build_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment, misc]
+            return int(import_module(f"torchsep.cli.{args.command}").run(args))
+    except KeyboardInterrupt:
+        print("\ntorchsep: interrupted; the same command finishes what is missing", file=sys.stderr)
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except (ValueError, ImportError) as error:
+        _say("error", error)
+    return 1
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchsep: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -1,0 +1,114 @@
+"""How the algorithm's steps are run: at full float32 precision, and compiled on request."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.observation import Step
+
+
+class _FullPrecision:
+    """Switches TF32 and bfloat16 products off. The switch is global, so threads share one count."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            self.users += 1
+            if self.users == 1:
+                self._switch_off()
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                self.undo.close()
+
+    def _switch_off(self) -> None:
+        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+        if all(backend.fp32_precision in ("none", "ieee") for backend in backends):
+            return
+        for backend in backends:
+            self.undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        try:
+            before = torch.get_float32_matmul_precision()
+        except RuntimeError:  # the caller used the per-backend switches alone
+            before = "highest"
+        self.undo.callback(torch.set_float32_matmul_precision, before)
+        torch.set_float32_matmul_precision("highest")
+
+
+_FULL_PRECISION = _FullPrecision()
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(_FULL_PRECISION)
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        yield
+
+
+class Compiler:
+    """Compiles each step once, for any length and batch size. Use as `compiler(step)(...)`."""
+
+    def __init__(self, **options: Any) -> None:
+        self.options, self.failed = options, False
+        self._compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_compiled": {}}
+
+    def __call__(self, step: Step) -> Step:
+        return cast(Step, lambda *arguments: self._run(step, arguments))
+
+    def _run(self, step: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        tensors = [one for one in arguments if isinstance(one, Tensor)]
+        if self.failed or (torch.is_grad_enabled() and any(one.requires_grad for one in tensors)):
+            return step(*arguments)
+        from torch._dynamo.exc import BackendCompilerFailed
+
+        if step not in self._compiled:
+            self._compiled[step] = torch.compile(step, **({"dynamic": True} | self.options))
+        try:
+            with _stable_guards():
+                return self._compiled[step](*map(_prepared, arguments))
+        except (BackendCompilerFailed, torch._inductor.exc.InductorError) as error:
+            self.failed = True
+            cause = str(error).strip().splitlines()[0]
+            warnings.warn(f"torchsep cannot compile here and runs eagerly: {cause}", stacklevel=2)
+            return step(*arguments)
+
+
+@contextmanager
+def _stable_guards() -> Iterator[None]:
+    """Keep sizes that happen to be equal apart, and fold each beta into its kernel."""
+    from torch._dynamo import config as dynamo
+    from torch.fx.experimental import _config as shapes
+
+    with (
+        torch.no_grad(),
+        dynamo.patch(recompile_limit=64, specialize_float=True),
+        shapes.patch(use_duck_shape=False),  # type: ignore[attr-defined]
+    ):
+        yield
+
+
+def _prepared(argument: Any) -> Any:
+    """One memory layout for every call, with the source and channel axes fixed for unrolling."""
+    if not isinstance(argument, Tensor):
+        return argument
+    tensor = argument.detach().contiguous()
+    tensor = (
+        tensor.view(-1).view(tensor.shape).detach()
+    )  # axes of size one keep odd strides otherwise
+    for axis in range(1, tensor.ndim - 2):
+        torch._dynamo.mark_static(tensor, axis)
+    return tensor

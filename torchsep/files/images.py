@@ -1,0 +1,109 @@
+"""Write the images of one recording, block by block, with nothing clipped."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import soundfile
+from torch import Tensor
+
+from torchsep.files.audio import AudioError, Header, open_sound
+from torchsep.files.formats import FORMATS, Format
+from torchsep.players import source_labels
+
+LARGEST_WAV = 2**32 - 2**16
+_FULL_SCALE = 1 - 2**-15
+
+
+def check_format(name: str, header: Header) -> None:
+    if FORMATS[name].container == "FLAC" and header.n_channels > 8:
+        raise AudioError(
+            f"FLAC holds at most 8 channels, found {header.n_channels}; use --format wav24"
+        )
+
+
+def file_names(speakers: Sequence[str | None] | None, n_sources: int, suffix: str) -> list[str]:
+    """Names that stay inside their folder, are not hidden, and differ even ignoring case."""
+    names: list[str] = []
+    for number, label in enumerate(source_labels(speakers, n_sources), 1):
+        stem = safe_name(label)
+        while f"{stem}{suffix}".casefold() in map(str.casefold, names):
+            stem = f"{stem}_{number}"
+        names.append(f"{stem}{suffix}")
+    return names
+
+
+def safe_name(text: str) -> str:
+    name = re.sub(r'^\.|[\x00-\x1f/\\:*?"<>|]', "_", text)
+    return name.encode(errors="replace")[:200].decode(errors="ignore")
+
+
+class ImageWriter:
+    """Collects float images in `folder`. Their names and gain are known only at the end."""
+
+    def __init__(self, folder: Path, header: Header) -> None:
+        self.folder, self.header = folder, header
+        self.files: list[soundfile.SoundFile] = []
+        self.peak = 0.0
+
+    def write(self, images: Tensor) -> None:
+        """Append images (source, channel, time)."""
+        if not images.isfinite().all():
+            raise AudioError("the separation overflowed; try the default settings")
+        while len(self.files) < len(images):
+            self.files.append(self._create(f"{len(self.files)}.float", FORMATS["wav"]))
+        self.peak = max(self.peak, float(images.abs().max()))
+        for file, image in zip(self.files, images.float().cpu(), strict=True):
+            _write(file, image.T.contiguous().numpy())
+
+    def close(self) -> None:
+        for file in self.files:
+            file.close()
+
+    def finish(
+        self, speakers: Sequence[str | None] | None, format_name: str
+    ) -> tuple[list[str], float]:
+        """Give the files their format and names. Returns the names and the common gain."""
+        self.close()
+        target = FORMATS[format_name]
+        is_float = target.subtype == "FLOAT"
+        gain = 1.0 if is_float or self.peak <= _FULL_SCALE else _FULL_SCALE / self.peak
+        paths = [self.folder / f"{index}.float" for index in range(len(self.files))]
+        if not is_float:
+            paths = [self._converted(path, target, gain) for path in paths]
+        for path in paths:
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        names = file_names(speakers, len(paths), target.suffix)
+        for path, name in zip(paths, names, strict=True):
+            path.rename(self.folder / name)
+        return names, gain
+
+    def _converted(self, path: Path, target: Format, gain: float) -> Path:
+        converted = path.with_suffix(".converted")
+        with open_sound(path) as source, self._create(converted.name, target) as file:
+            for block in source.blocks(2**18, dtype="float64", always_2d=True):
+                _write(file, block * gain)
+        path.unlink()
+        return converted
+
+    def _create(self, name: str, target: Format) -> soundfile.SoundFile:
+        header, container = self.header, target.container
+        if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
+            container = "RF64"
+        return open_sound(
+            self.folder / name,
+            "w",
+            samplerate=header.sample_rate,
+            channels=header.n_channels,
+            subtype=target.subtype,
+            format=container,
+        )
+
+
+def _write(file: soundfile.SoundFile, samples: object) -> None:
+    try:
+        file.write(samples)
+    except (soundfile.SoundFileError, AssertionError) as error:  # a short write is an assertion
+        raise OSError("the output could not be written; is the disk full?") from error

@@ -1,0 +1,181 @@
+"""The stateless pieces of the method, on ordinary complex tensors. All are differentiable
+except `estimate_delays`.
+
+    spectrum   complex (..., channel, freq, frame)
+    variances  real    (..., source, freq, frame)
+    spatial    complex (..., source, freq, channel, channel)
+"""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep import checks
+from torchsep.algorithm.directions import SEARCHES, propose
+from torchsep.algorithm.observation import Recording
+from torchsep.execution import full_precision
+from torchsep.ops import delays, hermitian, nmf, smoothing, wiener
+from torchsep.ops.nmf import beta_divergence
+
+__all__ = [
+    "beta_divergence",
+    "covariance",
+    "estimate_delays",
+    "gcc_phat",
+    "hermitian_inverse",
+    "update_activations",
+    "update_bases",
+    "wiener_em",
+    "wiener_filter",
+]
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def _precise(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    @functools.wraps(function)
+    def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        tensors = [one for one in (*args, *kwargs.values()) if isinstance(one, Tensor)]
+        if not tensors:
+            raise TypeError(f"{function.__name__} takes torch tensors, found none")
+        with full_precision(tensors[0].device):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+@_precise
+def covariance(spectrum: Tensor, smooth: bool = True) -> Tensor:
+    """x x^H as (..., freq, frame, channel, channel); with `smooth`, its 3 x 3 Hann mean."""
+    matrices = hermitian.outer(_vectors(spectrum))
+    if smooth:
+        matrices = smoothing.smooth(matrices, matrices.new_ones(1, spectrum.shape[-1]))
+    return hermitian.unpack(matrices).movedim((-4, -3), (-2, -1))
+
+
+@_precise
+def hermitian_inverse(matrices: Tensor) -> Tensor:
+    """The inverse of complex positive definite matrices (..., channel, channel)."""
+    if not matrices.is_complex() or matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
+        raise ValueError(
+            "matrices must be complex, with shape (..., channel, channel), "
+            f"found {matrices.dtype} {tuple(matrices.shape)}"
+        )
+    planes = _planes(matrices.reshape(-1, *matrices.shape[-2:]))
+    scale = hermitian.mean_diagonal(planes).detach()
+    return _matrices(hermitian.inverse(planes / scale)[0] / scale).reshape(matrices.shape)
+
+
+@_precise
+def wiener_filter(spectrum: Tensor, variances: Tensor, spatial: Tensor, mu: float = 0.0) -> Tensor:
+    """The images (..., source, channel, freq, frame). At mu = 0 they add up to the spectrum."""
+    mixture, variances, planes, _, _ = _prepared(spectrum, variances, spatial)
+    return hermitian.from_vectors(wiener.filter_images(mixture, variances, planes, mu))
+
+
+@_precise
+def wiener_em(
+    spectrum: Tensor, variances: Tensor, spatial: Tensor | None = None, n_iterations: int = 1
+) -> tuple[Tensor, Tensor]:
+    """Refine free variances and spatial covariances (the identity if None) by EM, for
+    `wiener_filter`. Returns the new two."""
+    mixture, variances, planes, level, gain = _prepared(spectrum, variances, spatial)
+    mixture = mixture / level.sqrt().unsqueeze(-4)
+    for _ in range(n_iterations):
+        variances, planes = wiener.em_step(mixture, variances, planes)
+    return variances * (level / gain), _matrices(planes * gain[..., None, None, :, :])
+
+
+@_precise
+def update_activations(target: Tensor, bases: Tensor, activations: Tensor, beta: float) -> Tensor:
+    """One multiplicative update of activations (..., basis, frame), for a target
+    (..., freq, frame) and bases (..., freq, basis)."""
+    return nmf.update_activations(target, bases, activations, beta, _floor(target))
+
+
+@_precise
+def update_bases(target: Tensor, bases: Tensor, activations: Tensor, beta: float) -> Tensor:
+    """One multiplicative update of the bases; shapes as in `update_activations`."""
+    return nmf.update_bases(target, bases, activations, beta, _floor(target), target.new_ones(()))
+
+
+@_precise
+def gcc_phat(spectrum: Tensor, sample_rate: int, max_delay: float = 0.006) -> tuple[Tensor, Tensor]:
+    """The correlation of each later channel with channel 0, as (..., channel - 1, lag), and the
+    lags in seconds. It peaks at the sources' delays."""
+    _vectors(spectrum)
+    phases = (spectrum[..., 1:, :, :].sgn() * spectrum[..., :1, :, :].sgn().conj()).mean(-1, True)
+    bin_width = sample_rate / (2 * (spectrum.shape[-2] - 1))
+    correlations, lags = delays.gcc_phat(phases, bin_width, max_delay)
+    return correlations.squeeze(-2), lags
+
+
+@_precise
+def estimate_delays(
+    mixture: Tensor, n_sources: int, sample_rate: int, max_delay: float = 0.006
+) -> Tensor:
+    """Delays (..., source, channel) in seconds after channel 0, from waveforms (..., channel, time)."""
+    checks.check_mixture(mixture)
+    if mixture.shape[-2] < 2:
+        raise ValueError(f"delays need at least two channels, found shape {tuple(mixture.shape)}")
+    waveform = mixture.detach().reshape(-1, *mixture.shape[-2:])
+    waveform = waveform / waveform.abs().amax((-2, -1), keepdim=True).clamp_min(1e-37)
+    candidates = propose(Recording(waveform, None, sample_rate), SEARCHES[0], max_delay)
+    return candidates.choose(n_sources)[0].mT.reshape(*mixture.shape[:-2], n_sources, -1)
+
+
+def _floor(target: Tensor) -> Tensor:
+    return torch.finfo(target.dtype).eps ** 2 * target.detach()[..., :1].mean(-2, True) + 1e-18
+
+
+def _vectors(spectrum: Tensor) -> Tensor:
+    if not spectrum.is_complex():
+        raise TypeError(f"spectrum must have a complex dtype, found {spectrum.dtype}")
+    if spectrum.ndim < 3:
+        raise ValueError(
+            f"spectrum must have shape (..., channel, freq, frame), found {tuple(spectrum.shape)}"
+        )
+    return hermitian.to_vectors(spectrum)
+
+
+def _planes(matrices: Tensor) -> Tensor:
+    return hermitian.pack(matrices).movedim(-3, -1).unsqueeze(-1).contiguous()
+
+
+def _matrices(planes: Tensor) -> Tensor:
+    return hermitian.unpack(planes).squeeze(-1).movedim(-1, -3)
+
+
+def _prepared(
+    spectrum: Tensor, variances: Tensor, spatial: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Planes at a safe scale, with the level of the variances and the gain of R taken out."""
+    mixture = _vectors(spectrum)
+    checks.check_floating("variances", variances)
+    n_channels, n_bins, n_frames = spectrum.shape[-3:]
+    if variances.ndim < 3 or variances.shape[-2:] != (n_bins, n_frames):
+        raise ValueError(
+            f"variances must have shape (..., source, {n_bins}, {n_frames}), "
+            f"found {tuple(variances.shape)}"
+        )
+    wanted = (variances.shape[-3], n_bins, n_channels, n_channels)
+    if spatial is None:
+        eye = torch.eye(n_channels, dtype=spectrum.dtype, device=spectrum.device)
+        spatial = eye.expand(*variances.shape[:-3], *wanted)
+    if not spatial.is_complex() or spatial.shape[-4:] != wanted:
+        raise ValueError(
+            f"spatial must be complex, with shape (..., {', '.join(map(str, wanted))}), "
+            f"found {spatial.dtype} {tuple(spatial.shape)}"
+        )
+    planes, tiny = _planes(spatial), torch.finfo(variances.dtype).tiny
+    gain = hermitian.mean_diagonal(planes).detach().clamp_min(tiny)
+    planes, gain = planes / gain, gain[..., 0, 0, :, :]
+    level = (variances.detach().mean(-1, keepdim=True) * gain).mean(-3, keepdim=True)
+    level = torch.where(level > tiny, level, 1.0)
+    eps = torch.finfo(variances.dtype).eps
+    variances = (variances * (gain / level)).clamp_min(eps**2)
+    return mixture, variances, planes + 8 * eps * hermitian.identity(planes), level, gain

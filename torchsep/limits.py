@@ -1,0 +1,8 @@
+"""What torchsep refuses, before it allocates anything large."""
+
+MAX_CHANNELS = 16
+MAX_SOURCES = 32
+MIN_SAMPLE_RATE = 8_000
+MAX_SAMPLE_RATE = 192_000
+MAX_SPEAKERS = 1_000
+MAX_BASES = 512

@@ -1,0 +1,45 @@
+"""One-to-one matching of rows to columns, on the device."""
+
+import torch
+from torch import Tensor
+
+LARGEST_EXACT = 7
+
+
+def _permutations(size: int, device: torch.device) -> Tensor:
+    """(size!, size), built on the device by putting each value in front of all shorter orders."""
+    orders = torch.zeros(1, 0, dtype=torch.long, device=device)
+    for count in range(1, size + 1):
+        first = torch.arange(count, device=device)[:, None, None].expand(count, len(orders), 1)
+        orders = torch.cat([first, orders + (orders >= first)], -1).flatten(0, 1)
+    return orders
+
+
+def best_assignment(scores: Tensor) -> Tensor:
+    """The column (..., row) that each row of scores (..., row, column) takes, none twice.
+
+    The total score is the highest possible for small square problems, and greedy otherwise.
+    There must be at least as many columns as rows.
+    """
+    n_rows, n_columns = scores.shape[-2:]
+    rows = torch.arange(n_rows, device=scores.device)
+    scores = scores.nan_to_num(0.0, 1e30, -1e30)
+    if n_rows == n_columns <= LARGEST_EXACT:
+        orders = _permutations(n_rows, scores.device)
+        best = scores[..., rows, orders].sum(-1).argmax(-1)
+        return orders.index_select(0, best.flatten()).view(scores.shape[:-1])
+    columns = torch.arange(n_columns, device=scores.device)
+    taken = torch.zeros_like(scores[..., 0], dtype=torch.long)
+    for _ in range(n_rows):
+        best = scores.flatten(-2).argmax(-1, keepdim=True)
+        is_row, column = rows == best // n_columns, best % n_columns
+        taken = torch.where(is_row, column, taken)
+        scores = scores.masked_fill(
+            is_row[..., None] | (columns == column)[..., None, :], -torch.inf
+        )
+    return taken
+
+
+def take_sources(values: Tensor, order: Tensor) -> Tensor:
+    """Reorder values (batch, source, ...) by order (batch, source)."""
+    return values[torch.arange(len(order), device=order.device)[:, None], order]

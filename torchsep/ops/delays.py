@@ -1,0 +1,40 @@
+"""GCC-PHAT, and the steering vectors of delays and levels. Delays are in seconds after channel 0."""
+
+import math
+
+import torch
+from torch import Tensor
+
+UPSAMPLING = 4
+
+
+def gcc_phat(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor, Tensor]:
+    """Correlations (..., frame, lag) and their lags, from complex cross-spectra (..., freq, frame)
+    that are already whitened."""
+    size = 2 * UPSAMPLING * (phases.shape[-2] - 1)
+    step = 1 / (size * bin_width)
+    reach = min(math.ceil(max_delay / step), size // 2 - 1)
+    circular = torch.fft.irfft(phases.mT, size) * UPSAMPLING
+    lags = torch.arange(-reach, reach + 1, dtype=circular.dtype, device=circular.device) * step
+    return torch.cat([circular[..., size - reach :], circular[..., : reach + 1]], -1), lags
+
+
+def strongest_delays(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor, Tensor]:
+    """The delay and the height of each frame's highest correlation, both (..., frame)."""
+    correlations, lags = gcc_phat(phases, bin_width, max_delay)
+    heights, index = correlations.max(-1)
+    return lags[index], heights
+
+
+def steering(delays: Tensor, levels: Tensor, n_bins: int, bin_width: float) -> Tensor:
+    """Vectors (..., 2, channel, freq, k) from delays and levels (..., channel, k)."""
+    bins = torch.arange(n_bins, dtype=delays.dtype, device=delays.device)[:, None]
+    angles = (-2 * math.pi * bin_width) * bins * delays.unsqueeze(-2)
+    return torch.stack([angles.cos(), angles.sin()], -4) * levels[..., None, :, None, :]
+
+
+def delays_of_covariances(spatial: Tensor, bin_width: float, max_delay: float) -> Tensor:
+    """Delays (..., channel) from complex spatial covariances (..., freq, channel, channel)."""
+    scale = spatial.diagonal(dim1=-2, dim2=-1).real.sqrt()
+    coherence = spatial[..., 0] / (scale * scale[..., :1])
+    return strongest_delays(coherence, bin_width, max_delay)[0]

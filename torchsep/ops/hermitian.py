@@ -1,0 +1,183 @@
+"""Algebra of many small Hermitian matrices, held as real planes.
+
+A Hermitian matrix S + iA (S symmetric, A antisymmetric) is packed as the real matrix S + A. The
+packing is linear, keeps the diagonal, and turns tr(XY) into a plain sum of products.
+
+    matrices  (..., channel, channel, freq, frame)
+    vectors   (..., 2, channel, freq, frame), real then imaginary part
+    spatial   (..., source, channel, channel, freq, 1), matrices that do not change with time
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def pack(matrices: Tensor) -> Tensor:
+    return matrices.real + matrices.imag
+
+
+def unpack(matrices: Tensor) -> Tensor:
+    mirrored = matrices.transpose(-4, -3)
+    return torch.complex(matrices + mirrored, matrices - mirrored) / 2
+
+
+def to_vectors(spectrum: Tensor) -> Tensor:
+    """Complex (..., channel, freq, frame) as real planes."""
+    return torch.view_as_real(spectrum.resolve_conj()).movedim(-1, -4).contiguous()
+
+
+def from_vectors(vectors: Tensor) -> Tensor:
+    return torch.complex(*vectors.unbind(-4))
+
+
+def identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-3], dtype=like.dtype, device=like.device)[..., None, None]
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    """(..., channel, freq, frame)"""
+    return matrices.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+
+
+def mean_diagonal(matrices: Tensor) -> Tensor:
+    """The trace over the number of channels, shaped to broadcast against `matrices`."""
+    return diagonal(matrices).mean(-3, keepdim=True).unsqueeze(-3)
+
+
+def load(matrices: Tensor, amount: float) -> Tensor:
+    """Add `amount` of the mean diagonal to the diagonal, which bounds the condition number."""
+    return torch.addcmul(matrices, identity(matrices), amount * mean_diagonal(matrices))
+
+
+def outer(vectors: Tensor) -> Tensor:
+    """x x^H"""
+    real, imag = vectors.unbind(-4)
+    first = (real + imag).unsqueeze(-3) * real.unsqueeze(-4)
+    return first.addcmul_((imag - real).unsqueeze(-3), imag.unsqueeze(-4))
+
+
+def powers(vectors: Tensor) -> Tensor:
+    """|x|^2, as (..., channel, freq, frame)."""
+    real, imag = vectors.unbind(-4)
+    return (real * real).addcmul_(imag, imag)
+
+
+def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Invert positive definite matrices. Also returns the pivots (..., channel, freq, frame),
+    whose product is the determinant."""
+    if matrices.shape[-3] == 2:
+        return _inverse_of_pairs(matrices)
+    return _inverse_by_sweeps(matrices)
+
+
+def _inverse_of_pairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    first, upper, lower, last = matrices.flatten(-4, -3).unbind(-3)
+    product = first * last
+    coupling = torch.addcmul(upper * upper, lower, lower)
+    # The determinant cancels for matrices of nearly rank one; keep it above its rounding error.
+    least = torch.finfo(matrices.dtype).eps * product
+    determinant = torch.maximum(torch.sub(product, coupling, alpha=0.5), least)
+    adjugate = torch.stack([last, -upper, -lower, first], -3).unflatten(-3, (2, 2))
+    pivots = torch.stack([first, determinant / first], -3)
+    return adjugate / determinant[..., None, None, :, :], pivots
+
+
+def _inverse_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Symmetric Gauss-Jordan elimination: an LDL^H factorisation that builds the inverse as it
+    goes, with one rank-one update per channel."""
+    eye = identity(matrices)
+    least = torch.finfo(matrices.dtype).eps * diagonal(matrices)
+    pivots = []
+    for k in range(matrices.shape[-3]):
+        own, others = eye[k], 1 - eye[k]
+        pivot = torch.maximum(matrices[..., k, k : k + 1, :, :], least[..., k : k + 1, :, :])
+        plus = torch.addcmul(-own, matrices[..., :, k, :, :], others)
+        minus = torch.addcmul(-own, matrices[..., k, :, :, :], others)
+        scale = -0.5 / pivot
+        real, imag = (plus + minus) * scale, (minus - plus) * scale
+        matrices = matrices * (others.unsqueeze(-3) * others)
+        matrices.addcmul_(plus.unsqueeze(-3), real.unsqueeze(-4))
+        matrices.addcmul_(minus.unsqueeze(-3), imag.unsqueeze(-4))
+        pivots.append(pivot)
+    return -matrices, torch.cat(pivots, -3)
+
+
+def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """H x"""
+    real, imag = vectors.unbind(-4)
+    plus, minus = (real + imag) / 2, (real - imag) / 2
+    direct, mirrored = torch.stack([minus, plus], -4), torch.stack([plus, -minus], -4)
+    matrices = matrices.unsqueeze(-5)
+    columns_then_rows = matrices.unbind(-3) + matrices.unbind(-4)
+    return _sum_of_products(columns_then_rows, direct.split(1, -3) + mirrored.split(1, -3))
+
+
+def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
+    """B F B. Meant for matrices that do not change with time, whose planes are small."""
+    mirrored = filling.transpose(-4, -3)
+    real = (bread + bread.transpose(-4, -3)) / 2
+    imag = bread - real
+    left, right = torch.cat([real, imag], -3), torch.cat([real, imag], -4)
+    middle = torch.cat(
+        [torch.cat([filling, mirrored], -3), torch.cat([mirrored, -filling], -3)], -4
+    )
+    return _product(_product(left, middle), right)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    if left.shape[-4] == 2:
+        return (left.unsqueeze(-3) * right.unsqueeze(-5)).sum(-4)
+    return torch.einsum("...ijfl,...jkfl->...ikfl", left, right)
+
+
+def column_outers(matrices: Tensor) -> Tensor:
+    """h h^H for each column h, as (..., column, channel, channel, freq, frame)."""
+    mirrored = matrices.transpose(-4, -3)
+    return outer(torch.stack([mirrored + matrices, mirrored - matrices], -4) / 2)
+
+
+def _sum_of_products(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    """For a few terms this is as quick as a matrix product, and a compiler can fuse it."""
+    total = left[0] * right[0]
+    for one, other in zip(left[1:], right[1:], strict=True):
+        total = total.addcmul_(one, other)
+    return total
+
+
+def _per_frequency(spatial: Tensor) -> Tensor:
+    """(..., freq, source, channel * channel)"""
+    return spatial.squeeze(-1).flatten(-3, -2).movedim(-1, -3).contiguous()
+
+
+def mix(spatial: Tensor, weights: Tensor) -> Tensor:
+    """Sum over sources of weights (..., source, freq, frame) times their spatial matrices."""
+    if spatial.shape[-3] == 2:
+        return _sum_of_products(spatial.unbind(-5), weights[..., None, None, :, :].unbind(-5))
+    planes = _per_frequency(spatial).mT @ weights.transpose(-3, -2)
+    return planes.transpose(-3, -2).unflatten(-3, spatial.shape[-4:-2])
+
+
+def trace_with(spatial: Tensor, matrices: Tensor) -> Tensor:
+    """tr(spatial[source] matrices), as (..., source, freq, frame)."""
+    planes = matrices.flatten(-4, -3)
+    if spatial.shape[-3] == 2:
+        return _sum_of_products(spatial.flatten(-4, -3).unbind(-3), planes.split(1, -3))
+    return (_per_frequency(spatial) @ planes.transpose(-3, -2)).transpose(-3, -2)
+
+
+def sum_over_frames(matrices: Tensor, weights: Tensor) -> Tensor:
+    """One weighted sum for each source in weights (..., source, freq, frame), as `spatial`."""
+    sums = weights.transpose(-3, -2) @ matrices.flatten(-4, -3).movedim(-3, -1)
+    return sums.movedim(-3, -1).contiguous().unflatten(-2, matrices.shape[-4:-2]).unsqueeze(-1)
+
+
+def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
+    """The sum over frames of weights (..., freq, frame) times x x^H, without forming x x^H."""
+    rows = vectors.flatten(-4, -3).transpose(-3, -2).contiguous()
+    gram = ((rows * weights.unsqueeze(-2)) @ rows.mT).movedim(-3, -1).unsqueeze(-1).contiguous()
+    (real_real, real_imag), (imag_real, imag_imag) = (
+        half.chunk(2, -3) for half in gram.chunk(2, -4)
+    )
+    return real_real + imag_imag + imag_real - real_imag

@@ -1,0 +1,102 @@
+"""The beta-divergence and its multiplicative updates.
+
+    target       (..., freq, frame)
+    bases        (..., freq, basis)
+    activations  (..., basis, frame)
+
+`floor` is added to the model, bases @ activations, so that its negative powers stay finite.
+"""
+
+import torch
+from torch import Tensor
+
+# Updates drive unused values towards denormals, which are slow on a CPU.
+SMALLEST_FACTOR = 1e-12
+TINY = 1e-30
+
+
+def power(positive: Tensor, exponent: float) -> Tensor:
+    """`positive ** exponent`, avoiding the general power, which costs twice a log and an exp."""
+    if exponent == -0.25:
+        return positive.rsqrt().sqrt()
+    if exponent in (-2, -1, -0.5, 0, 0.5, 1, 2, 3):
+        return positive**exponent
+    return positive.log().mul_(exponent).exp_()
+
+
+def beta_divergence(target: Tensor, model: Tensor, beta: float) -> Tensor:
+    """The divergence of each element (eq:betadiv)."""
+    if beta == 0:
+        return target / model - (target / model).log() - 1
+    if beta == 1:
+        return torch.xlogy(target, target / model) + model - target
+    cross = beta * target * model ** (beta - 1)
+    return (target**beta + (beta - 1) * model**beta - cross) / (beta * (beta - 1))
+
+
+def gradient_parts(
+    target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """target * model^(beta - 2) and model^(beta - 1), from one power of the plane."""
+    model = (bases @ activations).add_(floor)
+    positive = power(model, beta - 1)
+    return (target / model).mul_(positive), positive
+
+
+def scaled(factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor:
+    return (factor * (negative / (positive + TINY))).clamp_min(SMALLEST_FACTOR)
+
+
+def update_activations(
+    target: Tensor,
+    bases: Tensor,
+    activations: Tensor,
+    beta: float,
+    floor: Tensor,
+    weights: Tensor | None = None,
+) -> Tensor:
+    """eq:training2. With weights (..., freq, 1) from `pool_channels`, it is eq:Wn."""
+    negative, positive = gradient_parts(target, bases, activations, beta, floor)
+    weighted = (bases if weights is None else bases * weights).mT
+    return scaled(activations, weighted @ negative, weighted @ positive)
+
+
+def update_bases(
+    target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor, active: Tensor
+) -> Tensor:
+    """eq:training1, over the frames where `active` (..., 1, frame) is one."""
+    negative, positive = gradient_parts(target, bases, activations, beta, floor)
+    weighted = (activations * active).mT
+    return scaled(bases, negative @ weighted, positive @ weighted)
+
+
+def pool_channels(powers: Tensor, levels: Tensor, beta: float) -> tuple[Tensor, Tensor]:
+    """Reduce eq:Wn to one plane: (r v)^beta splits, so the sum over channels can come first.
+
+    powers (..., channel, freq, frame) and levels (..., channel, freq, 1) give the target and
+    the weights for `update_activations`.
+    """
+    tilted = power(levels, beta - 1)
+    weights = (tilted * levels).sum(-3)
+    return (powers * (tilted / weights.unsqueeze(-3))).sum(-3), weights
+
+
+def frame_weights(variance: Tensor, beta: float, active: Tensor) -> Tensor:
+    """The closed form of eq:Vr and eq:Rmm: R is the sum over frames of these weights times Rc."""
+    weights = power(variance, beta - 1) * active
+    return weights / ((weights * variance).sum(-1, keepdim=True) + TINY)
+
+
+def update_detection(
+    powers: Tensor, library: Tensor, gains: Tensor, activations: Tensor, beta: float, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """eq:detect1 then eq:detect2, for powers (..., channel, freq, frame).
+
+    The library is (freq, basis), its gains D (..., channel, basis, 1), and the activations
+    (..., 1, basis, frame), which are zero in frames to ignore.
+    """
+    parts = gradient_parts(powers, library, gains * activations, beta, floor)
+    gains = scaled(gains, *((library.mT @ p * activations).sum(-1, keepdim=True) for p in parts))
+    parts = gradient_parts(powers, library, gains * activations, beta, floor)
+    sums = ((library.mT @ p * gains).sum(-3, keepdim=True) for p in parts)
+    return gains, scaled(activations, *sums) * (activations > 0)

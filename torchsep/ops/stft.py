@@ -1,0 +1,83 @@
+"""A short-time Fourier transform whose inverse reads nothing back from the device.
+
+Every sample is covered by the same number of frames, so zeros appended to a signal add silent
+frames and change no other. Padded batches rest on that.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The time-frequency grid of a Hann STFT. `size` and `hop` are in samples."""
+
+    sample_rate: int
+    size: int
+    hop: int
+
+    @classmethod
+    def from_seconds(cls, sample_rate: int, window: float, hop: float) -> "Grid":
+        overlap = window / hop
+        step = max(1, round(hop * sample_rate))
+        if abs(overlap - round(overlap)) > 1e-6:
+            size = max(2, 2 * round(window * sample_rate / 2))
+            return cls(sample_rate, size, min(step, size // 2))
+        step = _nearest_quick_size(step)
+        return cls(sample_rate, step * round(overlap), step)
+
+    @property
+    def n_bins(self) -> int:
+        return self.size // 2 + 1
+
+    @property
+    def bin_width(self) -> float:
+        return self.sample_rate / self.size
+
+    def bins_below(self, hertz: float) -> int:
+        return min(self.n_bins, round(hertz / self.bin_width) + 1)
+
+    def n_frames(self, length: int) -> int:
+        return (length + self.size - 1) // self.hop
+
+
+def _nearest_quick_size(size: int) -> int:
+    """An FFT is several times slower on a length with a large prime factor."""
+
+    def is_quick(number: int) -> bool:
+        for prime in (2, 3, 5, 7):
+            while number % prime == 0:
+                number //= prime
+        return number == 1
+
+    nearby = (size + sign * offset for offset in range(size) for sign in (1, -1))
+    return next(filter(is_quick, nearby))
+
+
+def stft(waveform: Tensor, grid: Grid) -> Tensor:
+    """(..., time) to complex (..., freq, frame)."""
+    length = waveform.shape[-1]
+    padded = pad(waveform, (grid.size - grid.hop, grid.n_frames(length) * grid.hop - length))
+    window = torch.hann_window(grid.size, dtype=waveform.dtype, device=waveform.device)
+    return torch.fft.rfft(padded.unfold(-1, grid.size, grid.hop) * window).mT
+
+
+def istft(spectrum: Tensor, grid: Grid, length: int) -> Tensor:
+    """Complex (..., freq, frame) to (..., time), by weighted overlap-add."""
+    frames = torch.fft.irfft(spectrum.mT, grid.size)
+    overlap = -(-grid.size // grid.hop)
+    window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)
+    if spare := overlap * grid.hop - grid.size:
+        frames, window = pad(frames, (0, spare)), pad(window, (0, spare))
+    window = window.view(overlap, grid.hop)
+    dual = window / window.square().sum(0)
+    parts = frames.unflatten(-1, (overlap, grid.hop))
+    n_frames = parts.shape[-3]
+    total = parts.new_zeros(*parts.shape[:-3], n_frames + overlap - 1, grid.hop)
+    for shift in range(overlap):
+        total[..., shift : shift + n_frames, :].addcmul_(parts[..., shift, :], dual[shift])
+    lead = grid.size - grid.hop
+    return total.flatten(-2)[..., lead : lead + length]

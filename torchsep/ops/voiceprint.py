@@ -1,0 +1,80 @@
+"""Compare voices by their short-time spectral envelopes.
+
+A voiceprint is a sample of a speaker's log-mel frames, (frame, band). A voice is scored by how
+close each of its loud frames comes to some frame of the print, as a cosine between cepstra.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchsep.ops import hermitian
+from torchsep.ops.nmf import TINY
+from torchsep.ops.stft import Grid, stft
+
+N_BANDS = 40
+N_FRAMES = 2048
+WINDOW = 0.032
+_LOWEST_MEL, _HIGHEST_MEL = (math.log1p(hertz / 700) for hertz in (60, 7600))
+_MEL_STEP = (_HIGHEST_MEL - _LOWEST_MEL) / (N_BANDS + 1)
+_SPEAKERS_AT_ONCE = 16
+
+
+def bands_at(sample_rate: int) -> int:
+    """How many mel bands lie clear of the Nyquist frequency."""
+    top = math.log1p(0.476 * sample_rate / 700)
+    return min(N_BANDS, int((top - _LOWEST_MEL) / _MEL_STEP) - 1)
+
+
+def mel_powers(waveform: Tensor, sample_rate: int) -> Tensor:
+    """(..., channel, time) to (..., band, frame)."""
+    grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
+    power = hermitian.powers(hermitian.to_vectors(stft(waveform, grid))).mean(-3)
+    hertz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_width
+    position = ((hertz / 700).log1p() - _LOWEST_MEL) / _MEL_STEP
+    centres = torch.arange(1, bands_at(sample_rate) + 1, device=power.device)[:, None]
+    return (1 - (position - centres).abs()).clamp_min(0) @ power
+
+
+def loud_log_frames(mels: Tensor) -> tuple[Tensor, Tensor]:
+    """Log-mel frames (..., frame, band), and which of them (..., frame) are loud enough to judge."""
+    mels = mels / (mels.amax((-2, -1), keepdim=True) + TINY)
+    loudness = mels.pow(0.3).sum(-2)
+    mean = loudness.sum(-1, keepdim=True) / (loudness > 0).sum(-1, keepdim=True).clamp_min(1)
+    n_frames = (loudness > 0).sum(-1, keepdim=True).clamp_min(1).unsqueeze(-1)
+    floor = 3e-3 * mels.sum(-1, keepdim=True) / n_frames + 1e-12
+    return (mels + floor).log().mT, loudness > 1.1 * mean
+
+
+def reverberated(mels: Tensor) -> Tensor:
+    """Training speech is dry and separated speech is not: add a small room's decay."""
+    result = mels.clone()
+    for lag in range(1, 9):
+        result[..., lag:] += 0.3 * 0.55 ** (lag - 1) * mels[..., :-lag]
+    return result
+
+
+def _cepstra(frames: Tensor) -> Tensor:
+    n_bands = frames.shape[-1]
+    bands = torch.arange(n_bands, dtype=frames.dtype, device=frames.device)
+    orders = bands[1 : n_bands * 3 // 5]
+    cosines = ((bands[:, None] + 0.5) * orders * (math.pi / n_bands)).cos()
+    return normalize(frames @ (cosines * orders**0.7), dim=-1)
+
+
+def similarity(frames: Tensor, loud: Tensor, prints: Tensor) -> Tensor:
+    """Scores (..., speaker) of `loud_log_frames` against prints (speaker, frame, band).
+
+    Half of each print's similarity to itself is taken away, since a print from little speech,
+    or with few bands, scores every voice differently.
+    """
+    n_bands = min(frames.shape[-1], prints.shape[-1])
+    voice, prints = _cepstra(frames[..., :n_bands]).unsqueeze(-3), _cepstra(prints[..., :n_bands])
+    nearest = [(voice @ some.mT).amax(-1) for some in prints.split(_SPEAKERS_AT_ONCE)]
+    weights = loud.unsqueeze(-2) / loud.sum(-1).clamp_min(1)[..., None, None]
+    index = torch.arange(prints.shape[1], device=prints.device)
+    nearby = (index[::16, None] - index).abs() < len(index) // 16
+    own = (prints[:, ::16] @ prints.mT).masked_fill(nearby, -1).amax(-1).mean(-1)
+    return (torch.cat(nearest, -2) * weights).sum(-1) - own / 2

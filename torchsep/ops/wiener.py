@@ -1,0 +1,76 @@
+"""The multichannel Wiener filter and the posterior of the source images (the E-step).
+
+With Sx the covariance of the mixture x and y = Sx^-1 x, the image of a source is c = v R y and
+its posterior covariance (eq:Rct) is
+
+    Rc = c c^H + (I - G) v R = v R + v^2 R (y y^H - Sx^-1) R.
+
+The bracket, called the excess here, is the same for every source. The updates need only the
+diagonal of Rc and its sum over frames, and both are linear in the excess, so Rc is never formed.
+
+    mixture    (..., 2, channel, freq, frame)
+    variances  (..., source, freq, frame)
+    spatial    (..., source, channel, channel, freq, 1)
+"""
+
+import torch
+from torch import Tensor
+
+from torchsep.ops import hermitian
+
+
+def filter_images(mixture: Tensor, variances: Tensor, spatial: Tensor, mu: float = 0.0) -> Tensor:
+    """The images (..., source, 2, channel, freq, frame) by eq:smooth; eq:MWF where mu is zero."""
+    covariance = hermitian.mix(spatial, variances).unsqueeze(-5)
+    variances = variances[..., None, None, :, :]
+    if mu:
+        covariance = torch.lerp(covariance, variances * spatial, mu)
+    solved = hermitian.apply(hermitian.inverse(covariance)[0], mixture.unsqueeze(-5))
+    return hermitian.apply(spatial, solved) * variances
+
+
+def _excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+    precision, _ = hermitian.inverse(hermitian.mix(spatial, variances))
+    return hermitian.outer(hermitian.apply(precision, mixture)).sub_(precision)
+
+
+def expect(
+    mixture: Tensor, variances: Tensor, spatial: Tensor, pooled: bool
+) -> tuple[Tensor, Tensor]:
+    """The excess, and the diagonal of Rc as (..., source, channel, freq, frame).
+
+    With `pooled`, one plane stands for all channels: the mean of each over its level in R.
+    """
+    excess = _excess(mixture, variances, spatial)
+    levels, probes = hermitian.diagonal(spatial), hermitian.column_outers(spatial)
+    variances = variances.unsqueeze(-3)
+    if pooled:
+        probes = (probes / levels[..., None, None, :, :]).mean(-5, keepdim=True)
+    change = hermitian.trace_with(probes.flatten(-6, -5), excess).unflatten(-3, probes.shape[-6:-4])
+    if pooled:
+        return excess, torch.addcmul(variances, change, variances * variances)
+    return excess, torch.addcmul(levels, change, variances) * variances
+
+
+def sum_posterior(excess: Tensor, variances: Tensor, spatial: Tensor, weights: Tensor) -> Tensor:
+    """The sum over frames of weights (..., source, freq, frame) times Rc, shaped as `spatial`."""
+    weighted = weights * variances
+    change = hermitian.sandwich(spatial, hermitian.sum_over_frames(excess, weighted * variances))
+    return torch.addcmul(change, spatial, weighted.sum(-1, keepdim=True)[..., None, None, :, :])
+
+
+def negative_log_likelihood(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+    """eq:ML for each (..., freq, frame), without its constant."""
+    precision, pivots = hermitian.inverse(hermitian.mix(spatial, variances))
+    return (hermitian.apply(precision, mixture) * mixture).sum((-4, -3)) + pivots.log().sum(-3)
+
+
+def em_step(mixture: Tensor, variances: Tensor, spatial: Tensor) -> tuple[Tensor, Tensor]:
+    """One exact EM iteration for free variances (eq:MINL): v = tr(R^-1 Rc) / M, then R = mean Rc / v."""
+    n_channels, n_frames = spatial.shape[-3], variances.shape[-1]
+    excess = _excess(mixture, variances, spatial)
+    change = hermitian.trace_with(spatial / n_channels, excess)
+    eps = torch.finfo(variances.dtype).eps
+    updated = torch.addcmul(variances, change, variances * variances).clamp_min(eps**2)
+    spatial = sum_posterior(excess, variances, spatial, updated.reciprocal()) / n_frames
+    return updated, hermitian.load(spatial, 100 * n_channels * eps)

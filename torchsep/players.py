@@ -1,0 +1,31 @@
+"""Audio players as self-contained HTML."""
+
+import base64
+import html
+import io
+from collections.abc import Sequence
+
+import soundfile
+from torch import Tensor
+
+
+def source_labels(speakers: Sequence[str | None] | None, n_sources: int) -> list[str]:
+    names = speakers or [None] * n_sources
+    return [name or f"source_{number}" for number, name in enumerate(names, 1)]
+
+
+def players(labels: Sequence[str], audio: Tensor, sample_rate: int) -> str:
+    """One player for each of audio (item, channel, time): its first two channels, with one gain
+    for all so that levels can be compared."""
+    audio = audio.detach().cpu().float()[:, :2]
+    audio = 0.95 * audio / audio.abs().max().clamp_min(1e-37)
+    figures = []
+    for label, item in zip(labels, audio, strict=True):
+        file = io.BytesIO()
+        soundfile.write(file, item.T.numpy(), sample_rate, "PCM_16", format="WAV")
+        source = f"data:audio/wav;base64,{base64.b64encode(file.getvalue()).decode()}"
+        figures.append(
+            f'<figure style="margin:0"><figcaption>{html.escape(label)}</figcaption>'
+            f'<audio controls src="{source}"></audio></figure>'
+        )
+    return f'<div style="display:flex;flex-wrap:wrap;gap:1em">{"".join(figures)}</div>'

@@ -1,0 +1,91 @@
+"""The presets. Each is a set of values for the one algorithm; docs/python.md lists them."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+from torchsep.algorithm.settings import Settings
+
+_PAPER = Settings(
+    window=0.128,
+    hop=0.064,
+    n_bases=35,
+    beta_extraction=0.6,
+    beta_detection=0.3,
+    beta_estimation=0.3,
+    mu=0.1,
+    n_iterations=100,
+    n_basis_iterations=2,
+    n_estimation_iterations=2,
+    n_first_iterations=20,
+    n_free_iterations=0,
+    smoothing=True,
+    pool_channels=False,
+    voiceprints=False,
+    n_starts=1,
+    n_passes=0,
+    n_cluster_iterations=6,
+    stages=(1.0,),
+    n_averaged=1,
+)
+_BALANCED = replace(
+    _PAPER,
+    window=0.256,
+    hop=0.064,
+    n_bases=16,
+    beta_extraction=0.75,
+    beta_estimation=0.5,
+    mu=0.0,
+    n_iterations=2,
+    n_basis_iterations=1,
+    n_estimation_iterations=1,
+    n_first_iterations=8,
+    n_free_iterations=2,
+    smoothing=False,
+    pool_channels=True,
+    voiceprints=True,
+    n_starts=3,
+    n_passes=1,
+    stages=(1.0, 0.5, 1.0),
+    n_averaged=2,
+)
+PRESETS = {
+    "paper": _PAPER,
+    "fast": replace(
+        _BALANCED,
+        n_iterations=1,
+        n_first_iterations=5,
+        n_free_iterations=1,
+        n_starts=2,
+        n_cluster_iterations=3,
+        stages=(1.0,),
+        n_averaged=1,
+    ),
+    "balanced": _BALANCED,
+    "best": replace(
+        _BALANCED,
+        n_iterations=3,
+        n_starts=6,
+        n_passes=2,
+        n_cluster_iterations=8,
+        stages=(1.0, 0.5, 1.0, 0.5, 1.5, 0.75, 0.5, 1.0),
+        n_averaged=4,
+    ),
+}
+DEFAULT_PRESET = "balanced"
+
+
+def settings_for(preset: str, overrides: dict[str, Any]) -> Settings:
+    if not isinstance(preset, str) or preset not in PRESETS:
+        raise ValueError(f"preset must be one of {', '.join(PRESETS)}, found {preset!r}")
+    names = [field.name for field in fields(Settings)]
+    if unknown := [name for name in overrides if name not in names]:
+        raise TypeError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(names)}")
+    base = PRESETS[preset]
+    chosen = {name: value for name, value in overrides.items() if value is not None}
+    if isinstance(chosen.get("window"), int | float):
+        chosen.setdefault("hop", chosen["window"] * base.hop / base.window)
+    if chosen.get("smoothing"):
+        chosen.setdefault("pool_channels", False)
+    if isinstance(chosen.get("stages"), list):
+        chosen["stages"] = tuple(chosen["stages"])
+    return replace(base, **chosen)

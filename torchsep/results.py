@@ -1,0 +1,60 @@
+"""What `Separator.separate` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from torchsep.ops.stft import Grid
+
+
+@dataclass(frozen=True)
+class Model:
+    """The local Gaussian model of the last stage. Pass it as `model=` to start another call.
+
+    Variances are relative to the mixture's mean power. `bases` and `activations` are None when a
+    `source_model` replaced the NMF.
+    """
+
+    variances: Tensor = field(repr=False)  # (..., source, freq, frame)
+    spatial_covariances: Tensor = field(repr=False)  # complex (..., source, freq, channel, channel)
+    bases: Tensor | None = field(repr=False)  # (..., source, freq, basis)
+    activations: Tensor | None = field(repr=False)  # (..., source, basis, frame)
+    grid: Grid
+
+
+@dataclass(frozen=True)
+class Separation:
+    images: Tensor  # (..., source, channel, time)
+    sample_rate: int
+    delays: Tensor  # (..., source, channel), in seconds after channel 0
+    model: Model
+    # A name, or None if unknown, for each image; nested like the batch. None when blind.
+    speakers: list[Any] | None = None
+    # The speakers that were scored, and their scores (..., source, candidate, detection).
+    candidates: list[str] | None = None
+    score_history: Tensor | None = None
+    costs: Tensor | None = None  # (..., iteration), with `separate(..., costs=True)`
+
+    @property
+    def n_sources(self) -> int:
+        return self.images.shape[-3]
+
+    @property
+    def scores(self) -> Tensor | None:
+        """The last scores, (..., source, candidate)."""
+        return None if self.score_history is None else self.score_history[..., -1]
+
+    def __repr__(self) -> str:
+        shape = tuple(self.images.shape)
+        return (
+            f"Separation(images={shape}, sample_rate={self.sample_rate}, speakers={self.speakers})"
+        )
+
+    def _repr_html_(self) -> str | None:
+        """Players in a notebook, for one mixture."""
+        from torchsep.players import players, source_labels
+
+        if self.images.ndim > 3:
+            return None
+        return players(source_labels(self.speakers, self.n_sources), self.images, self.sample_rate)
