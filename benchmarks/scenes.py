@@ -7,6 +7,9 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torchsep import Separation
+from torchsep.ops.assignment import best_assignment
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SAMPLE_RATE = 16000
 
@@ -47,3 +50,15 @@ def dry_sources(data: Path, scene: Scene) -> dict[str, list[Tensor]]:
     """The dry sources of a SiSEC recording, in the order of its images."""
     prefix = scene.name.partition("_liverec")[0]
     return {path.stem: [read(path)] for path in sorted((data / "sisec").glob(f"{prefix}_src_*"))}
+
+
+def names_given(scene: Scene, result: Separation) -> list[str | None]:
+    """The name on the image closest to each true talker."""
+    order = best_assignment(-torch.cdist(scene.images.flatten(1), result.images.flatten(1)))
+    return [(result.speakers or [])[index] for index in order]
+
+
+def named_correctly(scene: Scene, result: Separation) -> list[bool]:
+    return [
+        given == true for given, true in zip(names_given(scene, result), scene.talkers, strict=True)
+    ]

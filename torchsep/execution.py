@@ -60,7 +60,8 @@ class Compiler:
     """Compiles each step once, for any length and batch size. Use as `compiler(step)(...)`."""
 
     def __init__(self, **options: Any) -> None:
-        self.options, self.failed = options, False
+        self.options: dict[str, Any] = {"dynamic": True, **options}
+        self.failed = False
         self._compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -76,7 +77,7 @@ class Compiler:
         from torch._dynamo.exc import BackendCompilerFailed
 
         if step not in self._compiled:
-            self._compiled[step] = torch.compile(step, **({"dynamic": True} | self.options))
+            self._compiled[step] = torch.compile(step, **self.options)
         try:
             with _stable_guards():
                 return self._compiled[step](*map(_prepared, arguments))
@@ -93,22 +94,28 @@ def _stable_guards() -> Iterator[None]:
     from torch._dynamo import config as dynamo
     from torch.fx.experimental import _config as shapes
 
-    with (
-        torch.no_grad(),
-        dynamo.patch(recompile_limit=64, specialize_float=True),
-        shapes.patch(use_duck_shape=False),  # type: ignore[attr-defined]
-    ):
-        yield
+    wanted: list[tuple[Any, str, Any]] = [
+        (dynamo, "recompile_limit", 64),
+        (dynamo, "specialize_float", True),
+        (shapes, "use_duck_shape", False),
+    ]
+    # `config.patch` would do, but it costs as much as a small step.
+    before = [getattr(config, name) for config, name, _ in wanted]
+    try:
+        for config, name, value in wanted:
+            setattr(config, name, value)
+        with torch.no_grad():
+            yield
+    finally:
+        for (config, name, _), value in zip(wanted, before, strict=True):
+            setattr(config, name, value)
 
 
 def _prepared(argument: Any) -> Any:
     """One memory layout for every call, with the source and channel axes fixed for unrolling."""
     if not isinstance(argument, Tensor):
         return argument
-    tensor = argument.detach().contiguous()
-    tensor = (
-        tensor.view(-1).view(tensor.shape).detach()
-    )  # axes of size one keep odd strides otherwise
-    for axis in range(1, tensor.ndim - 2):
-        torch._dynamo.mark_static(tensor, axis)
+    # Through one flat axis, since axes of size one keep odd strides otherwise.
+    tensor = argument.contiguous().view(-1).view(argument.shape).detach()
+    torch._dynamo.mark_static(tensor, list(range(1, tensor.ndim - 2)))
     return tensor

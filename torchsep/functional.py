@@ -118,7 +118,7 @@ def gcc_phat(spectrum: Tensor, sample_rate: int, max_delay: float = 0.006) -> tu
 def estimate_delays(
     mixture: Tensor, n_sources: int, sample_rate: int, max_delay: float = 0.006
 ) -> Tensor:
-    """Delays (..., source, channel) in seconds after channel 0, from waveforms (..., channel, time)."""
+    """Delays (..., source, channel) in seconds after channel 0, from (..., channel, time)."""
     checks.check_mixture(mixture)
     if mixture.shape[-2] < 2:
         raise ValueError(f"delays need at least two channels, found shape {tuple(mixture.shape)}")
@@ -177,5 +177,5 @@ def _prepared(
     level = (variances.detach().mean(-1, keepdim=True) * gain).mean(-3, keepdim=True)
     level = torch.where(level > tiny, level, 1.0)
     eps = torch.finfo(variances.dtype).eps
-    variances = (variances * (gain / level)).clamp_min(eps**2)
+    variances = (variances * (gain / level)).clamp_min(eps**1.25)
     return mixture, variances, planes + 8 * eps * hermitian.identity(planes), level, gain

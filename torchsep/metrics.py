@@ -59,7 +59,7 @@ def bss_eval_images(
     pieces = (one.detach().reshape(-1, *shape).split(size) for one in (reference, estimate))
     with full_precision(reference.device):
         table = torch.cat(
-            [_all_pairs(*pair, filter_length) for pair in zip(*pieces, strict=True)], 1
+            [_all_pairs(true, found, filter_length) for true, found in zip(*pieces, strict=True)], 1
         )
     order = torch.arange(shape[0], device=table.device).expand(table.shape[1:3])
     if compute_permutation:

@@ -45,17 +45,19 @@ _BALANCED = replace(
     voiceprints=True,
     n_starts=3,
     n_passes=1,
-    stages=(1.0, 0.5, 1.0),
+    stages=(0.5, 1.5, 1.0),
     n_averaged=2,
 )
 PRESETS = {
     "paper": _PAPER,
     "fast": replace(
         _BALANCED,
+        hop=0.128,
+        beta_estimation=0.75,
         n_iterations=1,
         n_first_iterations=5,
         n_free_iterations=1,
-        n_starts=2,
+        n_starts=1,
         n_cluster_iterations=3,
         stages=(1.0,),
         n_averaged=1,
@@ -63,12 +65,11 @@ PRESETS = {
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
-        n_iterations=3,
+        n_first_iterations=16,
         n_starts=6,
         n_passes=2,
-        n_cluster_iterations=8,
-        stages=(1.0, 0.5, 1.0, 0.5, 1.5, 0.75, 0.5, 1.0),
-        n_averaged=4,
+        stages=(0.5, 1.5, 0.5, 1.0, 0.75, 2.0, 1.0),
+        n_averaged=5,
     ),
 }
 DEFAULT_PRESET = "balanced"

@@ -45,7 +45,8 @@ def render(
     sections["Settings"] = _table(["setting", "value"], settings.items())
     body = "".join(f"<h2>{heading}</h2>\n{content}\n" for heading, content in sections.items())
     return (
-        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><title>{escape(title)}</title>'
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f"<title>{escape(title)}</title>"
         f"<style>{_STYLE}</style></head>\n<body><h1>{escape(title)}</h1>\n{body}</body></html>\n"
     )
 

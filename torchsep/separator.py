@@ -110,7 +110,7 @@ class Separator(nn.Module):
         return self
 
     def extra_repr(self) -> str:
-        shown = {
+        shown: dict[str, object] = {
             "n_sources": self.n_sources,
             "sample_rate": self.sample_rate,
             "preset": self.preset,
@@ -250,7 +250,9 @@ class Separator(nn.Module):
         waveform = waveform.reshape(-1, n_channels, length)
         peak = waveform.detach().abs().amax((-2, -1), keepdim=True)
         peak = torch.where(peak > 0, peak, 1.0)
-        recording = Recording(waveform / peak, valid, self.sample_rate, self._compiler or eager)
+        waveform = waveform / peak
+        offset = _offset(waveform)
+        recording = Recording(waveform - offset, valid, self.sample_rate, self._compiler or eager)
         start = given_start(masks, model, recording, batch, self.n_sources)
 
         with full_precision(mixture.device):
@@ -260,8 +262,13 @@ class Separator(nn.Module):
                 # Compiled kernels differ for one item and for several; one size compiles once.
                 size = 1 if self._compiler else max(1, CPU_PIECE // (n_channels * length))
             outcome = pipeline.separate_in_pieces(recording, task, start, size)
-        found = outcome.by_source
-        found["images"] = (found["images"] * peak.unsqueeze(1)).to(mixture.dtype)
+        images = torch.add(
+            outcome.by_source["images"], offset.unsqueeze(1), alpha=1 / task.n_sources
+        )
+        images = images * peak.unsqueeze(1)
+        if valid is not None:
+            images = torch.where(valid.unsqueeze(1), images, 0)  # even in an item that holds NaN
+        outcome.by_source["images"] = images.to(mixture.dtype)
         return outcome.with_batch_shape(batch)
 
     def _task(
@@ -282,6 +289,12 @@ class Separator(nn.Module):
         return pipeline.Task(
             n_sources, settings, self.seed, voices, self.source_model, details, costs
         )
+
+
+def _offset(waveform: Tensor) -> Tensor:
+    """Each channel's DC offset, which belongs to no source. Digital silence has none."""
+    sounding = (waveform != 0).any(-2, keepdim=True)
+    return sounding * (waveform.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp_min(1))
 
 
 def _check_speakers(

@@ -1,4 +1,4 @@
-"""A caller's own start (masks, variances or a fitted model), checked and put in the algorithm's form."""
+"""A caller's own start (masks, variances or a fitted model), checked and reshaped."""
 
 import torch
 from torch import Tensor

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.observation import Observation
-from torchsep.algorithm.posterior import expect, filter_images, start_posterior
+from torchsep.algorithm.posterior import Posterior, expect, filter_images, start_posterior
 from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.source_models import SourceModel, free_variances
 from torchsep.ops import hermitian, nmf, wiener
 
 # The start's covariances come from masks, which leave them too sharp.
-FIRST_LOADING = 0.1
+FIRST_LOADING = 1e-2
 LOADING = 1e-4
 
 
@@ -31,31 +31,43 @@ def iterate(
     n_differentiated: int,
     costs: list[Tensor] | None = None,
 ) -> Fit:
-    """Refine waveform images. Iteration 0 fits the model to them; the free iterations come last."""
+    """Refine waveform images. Iteration 0 fits the model to them; the free iterations come last.
+
+    Gradients pass through the model's last `n_differentiated` iterations and all that follows.
+    """
     total = 1 + settings.n_iterations + settings.n_free_iterations
     wants_gradient = torch.is_grad_enabled()
-    with torch.set_grad_enabled(wants_gradient and n_differentiated >= total):
-        posterior = start_posterior(seen, seen.analyse(images), settings)
-    levels = torch.ones_like(posterior.powers[..., :1])
-    for iteration in range(total):
-        with torch.set_grad_enabled(wants_gradient and iteration >= total - n_differentiated):
-            if iteration:
-                del posterior  # with many channels, two of these would double the peak memory
-                posterior = expect(seen, variances, spatial, settings)
-            powers = posterior.powers.clamp_min(seen.floor.unsqueeze(1))
-            if iteration <= settings.n_iterations:
-                variances = model.fit(seen, powers, levels, iteration)
-            else:
-                variances = free_variances(powers, levels)
-            weights = seen.fuse(nmf.frame_weights)(variances, settings.beta_estimation, seen.active)
-            spatial, gain = _conditioned(posterior.sum(weights), spatial if iteration else None)
-            model.absorb(gain)
-            variances = (variances * gain).clamp_min(seen.floor)
-            if not settings.pool_channels:
-                levels = hermitian.diagonal(spatial)
+    first_differentiated = (
+        1 + settings.n_iterations - n_differentiated if n_differentiated else total
+    )
+
+    def update(
+        posterior: Posterior, before: Tensor | None, iteration: int
+    ) -> tuple[Tensor, Tensor]:
+        powers = posterior.powers.clamp_min(seen.floor.unsqueeze(1))
+        if before is None or settings.pool_channels:
+            levels = torch.ones_like(powers[..., :1])
+        else:
+            levels = hermitian.diagonal(before)
+        if iteration <= settings.n_iterations:
+            variances = model.fit(seen, powers, levels, iteration)
+        else:
+            variances = free_variances(powers, levels)
+        weights = seen.fuse(nmf.frame_weights)(variances, settings.beta_estimation, seen.active)
+        spatial, gain = _conditioned(posterior.sum(weights), before)
+        model.absorb(gain)
+        variances = (variances * gain).clamp_min(seen.floor)
         if costs is not None:
-            costs.append(_cost(seen, variances.detach(), spatial.detach()))
-    del posterior
+            costs.append(_cost(seen, variances, spatial))
+        return variances, spatial
+
+    with torch.set_grad_enabled(wants_gradient and first_differentiated <= 0):
+        variances, spatial = update(start_posterior(seen, seen.analyse(images), settings), None, 0)
+    for iteration in range(1, total):
+        with torch.set_grad_enabled(wants_gradient and iteration >= first_differentiated):
+            variances, spatial = update(
+                expect(seen, variances, spatial, settings), spatial, iteration
+            )
     images = seen.synthesise(filter_images(seen, variances, spatial, settings.mu))
     return Fit(images, variances, spatial)
 
@@ -63,8 +75,8 @@ def iterate(
 def _conditioned(update: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]:
     """The new R with a mean diagonal of one and a loaded diagonal, and the gain divided out."""
     gain = hermitian.mean_diagonal(update).clamp_min(1e-9)
-    loading = FIRST_LOADING if before is None else LOADING * (update.shape[-3] - 1)
-    spatial = update / gain + max(loading, LOADING) * hermitian.identity(update)
+    loading = FIRST_LOADING if before is None else LOADING * max(1, update.shape[-3] - 1)
+    spatial = update / gain + loading * hermitian.identity(update)
     if before is not None:
         # The posterior is a difference, and rounding can leave it indefinite: keep the old R there.
         pivots = hermitian.inverse(spatial.detach())[1]

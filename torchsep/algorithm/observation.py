@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,12 @@ SPEECH_BAND = 8000.0
 RUMBLE = 60.0
 
 
+class Fuse(Protocol):
+    """Gives the function to call for a step: the step itself, or a compiled one."""
+
+    def __call__(self, step: Step) -> Step: ...
+
+
 def eager(step: Step) -> Step:
     return step
 
@@ -29,7 +35,7 @@ class Recording:
     waveform: Tensor
     valid: Tensor | None  # (batch, 1, time)
     sample_rate: int
-    fuse: Callable[[Step], Step] = eager
+    fuse: Fuse = eager
     _views: dict[Grid, "Observation"] = field(default_factory=dict)
 
     def view(self, window: float, hop: float) -> "Observation":
@@ -37,7 +43,9 @@ class Recording:
 
     def on(self, grid: Grid) -> "Observation":
         if grid not in self._views:
-            self._views[grid] = Observation(self.waveform, self.valid, grid, self.fuse)
+            # The start asks first, without gradients; the last iterations need them.
+            with torch.set_grad_enabled(self.waveform.requires_grad):
+                self._views[grid] = Observation(self.waveform, self.valid, grid, self.fuse)
         return self._views[grid]
 
 
@@ -47,9 +55,7 @@ class Observation:
     Frames of digital silence, padding among them, are not `active` and count in no estimate.
     """
 
-    def __init__(
-        self, waveform: Tensor, valid: Tensor | None, grid: Grid, fuse: Callable[[Step], Step]
-    ) -> None:
+    def __init__(self, waveform: Tensor, valid: Tensor | None, grid: Grid, fuse: Fuse) -> None:
         self.grid, self.fuse, self.valid = grid, fuse, valid
         self.n_channels, self.length = waveform.shape[-2:]
         self.n_speech_bins = grid.bins_below(SPEECH_BAND)

@@ -39,9 +39,9 @@ class ModelPosterior:
     def __init__(self, seen: Observation, variances: Tensor, spatial: Tensor, pooled: bool) -> None:
         self.seen, self.pieces = seen, []
         powers = []
-        for mixture, *model in _in_pieces(seen, seen.spectrum, variances, spatial):
-            excess, power = seen.fuse(wiener.expect)(mixture, *model, pooled)
-            self.pieces.append((excess, *model))
+        for mixture, variance, covariance in _in_pieces(seen, seen.spectrum, variances, spatial):
+            excess, power = seen.fuse(wiener.expect)(mixture, variance, covariance, pooled)
+            self.pieces.append((excess, variance, covariance))
             powers.append(power)
         self.powers = _joined(powers)
 
@@ -79,7 +79,8 @@ def expect(seen: Observation, variances: Tensor, spatial: Tensor, settings: Sett
 
 def filter_images(seen: Observation, variances: Tensor, spatial: Tensor, mu: float) -> Tensor:
     step = seen.fuse(wiener.filter_images)
-    return _joined([step(*one, mu) for one in _in_pieces(seen, seen.spectrum, variances, spatial)])
+    pieces = _in_pieces(seen, seen.spectrum, variances, spatial)
+    return _joined([step(x, variance, covariance, mu) for x, variance, covariance in pieces])
 
 
 def _in_pieces(seen: Observation, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:

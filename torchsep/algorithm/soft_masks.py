@@ -33,15 +33,15 @@ def refine(
 ) -> Tensor:
     """Images from clustering with an ever narrower band, from shares (batch, source, freq, frame).
 
-    `reseed` starts each pass from the activity of a wide band alone, which mends bins whose
+    `reseed` first tilts each pass towards the activity of a wide band, which mends bins whose
     classes are swapped. A `gate` (batch, source, 1, frame) says who may be speaking.
     """
     directions, salience = seen.directions(), seen.salience.unsqueeze(1)
     count, shares = settings.n_cluster_iterations, shares.unsqueeze(1)
     for _ in range(max(1, settings.n_passes)):
         if reseed:
-            shares = clustering.band_prior(shares * salience, RESEED_BAND / seen.grid.bin_width)
-            shares = shares.square()
+            wide = clustering.band_prior(shares * salience, RESEED_BAND / seen.grid.bin_width)
+            shares = shares * wide.square()
         shares, _ = cluster(seen, directions, shares, WIDE_BAND, count, salience, gate)
     shares, _ = cluster(seen, directions, shares, NARROW_BAND, count, None, gate)
     # The round trip through the waveform lets overlapping frames and bins correct each other.

@@ -20,9 +20,7 @@ def run(args: Namespace) -> int:
     reference = scene.images.tile(-(-length // scene.images.shape[-1]))[..., :length]
     mixture = reference.sum(0)
     devices = [choose_device(args.device)] if args.device else present_devices()
-    print(
-        f"{args.seconds} s of 3 synthesised voices at 2 microphones, {torch.get_num_threads()} threads"
-    )
+    print(f"{args.seconds} s of 3 synthesised voices in stereo, {torch.get_num_threads()} threads")
     print(f"{'preset':10}{'device':8}{'batch':>6}{'x real time':>13}{'SDR (dB)':>10}")
     best: dict[str, tuple[float, str]] = {}
     for preset in PRESETS:

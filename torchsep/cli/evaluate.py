@@ -27,7 +27,10 @@ def run(args: Namespace) -> int:
     labels = [f"{path.name} <- {args.estimate[index].name}" for path, index in pairs]
     width = max(map(len, labels))
     print(f"{'':{width}}  {'images (dB)':^28}{'first channel (dB)':^21}")
-    print(f"{'':{width}}" + "".join(f"{name:>7}" for name in ["SDR", "ISR", "SIR", "SAR", "SDR", "SIR", "SAR"]))
+    print(
+        f"{'':{width}}"
+        + "".join(f"{name:>7}" for name in ["SDR", "ISR", "SIR", "SAR", "SDR", "SIR", "SAR"])
+    )
     for label, row in zip([*labels, "mean"], [*table, table.mean(0)], strict=True):
         print(f"{label:{width}}" + "".join(f" {value:6.2f}" for value in row))
     return 0

@@ -77,9 +77,7 @@ def _tell_apart(jobs: list[Job], tag: Callable[[Job], str]) -> None:
 
 def _checked(header: Header) -> Header:
     if header.n_channels > limits.MAX_CHANNELS:
-        raise AudioError(
-            f"it has {header.n_channels} channels and the limit is {limits.MAX_CHANNELS}; keep fewer"
-        )
+        raise AudioError(f"it has {header.n_channels} channels; the limit is {limits.MAX_CHANNELS}")
     try:
         checks.check_sample_rate(header.sample_rate)
     except ValueError as error:

@@ -44,7 +44,7 @@ def read_list(path: Path) -> Iterator[Listed]:
         if not line or (line.startswith("#") and not _located(line, path)[1]):
             continue
         if line.endswith("|") or line.startswith("|") or line.split(None, 1)[-1].startswith("|"):
-            cause = "is a shell pipe, which torchsep never runs; write the audio to a file and list that"
+            cause = "is a shell pipe, which torchsep never runs; list an audio file instead"
             yield Listed(Path(f"{path}:{number}"), error=f"the line {cause}")
             continue
         whole, exists = _located(line, path)

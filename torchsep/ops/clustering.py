@@ -16,7 +16,6 @@ from torchsep.ops.nmf import TINY, power
 
 LOADING = 1e-3
 SHRINKAGE = 0.3
-PAIR_SHRINKAGE = 0.0
 LEAST_PRIOR = 0.02
 # The likelihood's exponent is the number of channels; with many, it would drown the prior.
 LARGEST_EXPONENT = 4
@@ -39,7 +38,7 @@ def common_part(directions: Tensor, n_frames: Tensor) -> Tensor:
     """What is added to each class's matrix. Many channels have too few frames to fit a matrix,
     so a share of the mean direction keeps a class from merely memorising its own points."""
     mean = directions.sum(-1, keepdim=True) / n_frames
-    shrinkage = SHRINKAGE if directions.shape[-3] > 2 else PAIR_SHRINKAGE
+    shrinkage = SHRINKAGE if directions.shape[-3] > 2 else 0.0
     return shrinkage * mean + LOADING * hermitian.identity(mean)
 
 

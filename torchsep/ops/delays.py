@@ -1,4 +1,4 @@
-"""GCC-PHAT, and the steering vectors of delays and levels. Delays are in seconds after channel 0."""
+"""GCC-PHAT and steering vectors. Delays are in seconds after channel 0."""
 
 import math
 

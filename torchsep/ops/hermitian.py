@@ -8,10 +8,10 @@ packing is linear, keeps the diagonal, and turns tr(XY) into a plain sum of prod
     spatial   (..., source, channel, channel, freq, 1), matrices that do not change with time
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
+
+from torchsep.ops import pairs
 
 
 def pack(matrices: Tensor) -> Tensor:
@@ -25,7 +25,11 @@ def unpack(matrices: Tensor) -> Tensor:
 
 def to_vectors(spectrum: Tensor) -> Tensor:
     """Complex (..., channel, freq, frame) as real planes."""
-    return torch.view_as_real(spectrum.resolve_conj()).movedim(-1, -4).contiguous()
+    parts = torch.view_as_real(spectrum.resolve_conj())
+    if spectrum.stride(-2) == 1:
+        # An STFT leaves frequency innermost, and a plain transpose is much the quickest copy.
+        parts = parts.transpose(-3, -2).flatten(-2).mT.contiguous().unflatten(-2, (-1, 2)).mT
+    return parts.movedim(-1, -4).contiguous()
 
 
 def from_vectors(vectors: Tensor) -> Tensor:
@@ -38,7 +42,7 @@ def identity(like: Tensor) -> Tensor:
 
 def diagonal(matrices: Tensor) -> Tensor:
     """(..., channel, freq, frame)"""
-    return matrices.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+    return matrices.flatten(-4, -3)[..., :: matrices.shape[-3] + 1, :, :]
 
 
 def mean_diagonal(matrices: Tensor) -> Tensor:
@@ -68,20 +72,8 @@ def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Invert positive definite matrices. Also returns the pivots (..., channel, freq, frame),
     whose product is the determinant."""
     if matrices.shape[-3] == 2:
-        return _inverse_of_pairs(matrices)
+        return pairs.inverse(matrices)
     return _inverse_by_sweeps(matrices)
-
-
-def _inverse_of_pairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    first, upper, lower, last = matrices.flatten(-4, -3).unbind(-3)
-    product = first * last
-    coupling = torch.addcmul(upper * upper, lower, lower)
-    # The determinant cancels for matrices of nearly rank one; keep it above its rounding error.
-    least = torch.finfo(matrices.dtype).eps * product
-    determinant = torch.maximum(torch.sub(product, coupling, alpha=0.5), least)
-    adjugate = torch.stack([last, -upper, -lower, first], -3).unflatten(-3, (2, 2))
-    pivots = torch.stack([first, determinant / first], -3)
-    return adjugate / determinant[..., None, None, :, :], pivots
 
 
 def _inverse_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,12 +98,14 @@ def _inverse_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     """H x"""
+    if matrices.shape[-3] == 2:
+        return pairs.apply(matrices, vectors)
     real, imag = vectors.unbind(-4)
     plus, minus = (real + imag) / 2, (real - imag) / 2
     direct, mirrored = torch.stack([minus, plus], -4), torch.stack([plus, -minus], -4)
     matrices = matrices.unsqueeze(-5)
     columns_then_rows = matrices.unbind(-3) + matrices.unbind(-4)
-    return _sum_of_products(columns_then_rows, direct.split(1, -3) + mirrored.split(1, -3))
+    return pairs.sum_of_products(columns_then_rows, direct.split(1, -3) + mirrored.split(1, -3))
 
 
 def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
@@ -134,16 +128,10 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 def column_outers(matrices: Tensor) -> Tensor:
     """h h^H for each column h, as (..., column, channel, channel, freq, frame)."""
+    if matrices.shape[-3] == 2:
+        return pairs.column_outers(matrices)
     mirrored = matrices.transpose(-4, -3)
     return outer(torch.stack([mirrored + matrices, mirrored - matrices], -4) / 2)
-
-
-def _sum_of_products(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
-    """For a few terms this is as quick as a matrix product, and a compiler can fuse it."""
-    total = left[0] * right[0]
-    for one, other in zip(left[1:], right[1:], strict=True):
-        total = total.addcmul_(one, other)
-    return total
 
 
 def _per_frequency(spatial: Tensor) -> Tensor:
@@ -154,7 +142,7 @@ def _per_frequency(spatial: Tensor) -> Tensor:
 def mix(spatial: Tensor, weights: Tensor) -> Tensor:
     """Sum over sources of weights (..., source, freq, frame) times their spatial matrices."""
     if spatial.shape[-3] == 2:
-        return _sum_of_products(spatial.unbind(-5), weights[..., None, None, :, :].unbind(-5))
+        return pairs.sum_of_products(spatial.unbind(-5), weights[..., None, None, :, :].unbind(-5))
     planes = _per_frequency(spatial).mT @ weights.transpose(-3, -2)
     return planes.transpose(-3, -2).unflatten(-3, spatial.shape[-4:-2])
 
@@ -163,7 +151,7 @@ def trace_with(spatial: Tensor, matrices: Tensor) -> Tensor:
     """tr(spatial[source] matrices), as (..., source, freq, frame)."""
     planes = matrices.flatten(-4, -3)
     if spatial.shape[-3] == 2:
-        return _sum_of_products(spatial.flatten(-4, -3).unbind(-3), planes.split(1, -3))
+        return pairs.sum_of_products(spatial.flatten(-4, -3).unbind(-3), planes.split(1, -3))
     return (_per_frequency(spatial) @ planes.transpose(-3, -2)).transpose(-3, -2)
 
 

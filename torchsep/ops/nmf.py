@@ -18,10 +18,11 @@ TINY = 1e-30
 def power(positive: Tensor, exponent: float) -> Tensor:
     """`positive ** exponent`, avoiding the general power, which costs twice a log and an exp."""
     if exponent == -0.25:
-        return positive.rsqrt().sqrt()
+        root = positive.rsqrt()
+        return root * root.rsqrt()
     if exponent in (-2, -1, -0.5, 0, 0.5, 1, 2, 3):
         return positive**exponent
-    return positive.log().mul_(exponent).exp_()
+    return positive.log2().mul_(exponent).exp2_()
 
 
 def beta_divergence(target: Tensor, model: Tensor, beta: float) -> Tensor:
@@ -44,7 +45,7 @@ def gradient_parts(
 
 
 def scaled(factor: Tensor, negative: Tensor, positive: Tensor) -> Tensor:
-    return (factor * (negative / (positive + TINY))).clamp_min(SMALLEST_FACTOR)
+    return (factor * (negative / positive.clamp_min(TINY))).clamp_min(SMALLEST_FACTOR)
 
 
 def update_activations(
@@ -84,7 +85,7 @@ def pool_channels(powers: Tensor, levels: Tensor, beta: float) -> tuple[Tensor, 
 def frame_weights(variance: Tensor, beta: float, active: Tensor) -> Tensor:
     """The closed form of eq:Vr and eq:Rmm: R is the sum over frames of these weights times Rc."""
     weights = power(variance, beta - 1) * active
-    return weights / ((weights * variance).sum(-1, keepdim=True) + TINY)
+    return weights / (weights * variance).sum(-1, keepdim=True).clamp_min(TINY)
 
 
 def update_detection(

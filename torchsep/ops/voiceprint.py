@@ -39,7 +39,7 @@ def mel_powers(waveform: Tensor, sample_rate: int) -> Tensor:
 
 
 def loud_log_frames(mels: Tensor) -> tuple[Tensor, Tensor]:
-    """Log-mel frames (..., frame, band), and which of them (..., frame) are loud enough to judge."""
+    """Log-mel frames (..., frame, band), and which of them (..., frame) are loud enough to use."""
     mels = mels / (mels.amax((-2, -1), keepdim=True) + TINY)
     loudness = mels.pow(0.3).sum(-2)
     mean = loudness.sum(-1, keepdim=True) / (loudness > 0).sum(-1, keepdim=True).clamp_min(1)

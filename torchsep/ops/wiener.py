@@ -16,7 +16,7 @@ diagonal of Rc and its sum over frames, and both are linear in the excess, so Rc
 import torch
 from torch import Tensor
 
-from torchsep.ops import hermitian
+from torchsep.ops import hermitian, pairs
 
 
 def filter_images(mixture: Tensor, variances: Tensor, spatial: Tensor, mu: float = 0.0) -> Tensor:
@@ -30,6 +30,8 @@ def filter_images(mixture: Tensor, variances: Tensor, spatial: Tensor, mu: float
 
 
 def _excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+    if spatial.shape[-3] == 2:
+        return pairs.excess(mixture, variances, spatial)
     precision, _ = hermitian.inverse(hermitian.mix(spatial, variances))
     return hermitian.outer(hermitian.apply(precision, mixture)).sub_(precision)
 
@@ -66,11 +68,14 @@ def negative_log_likelihood(mixture: Tensor, variances: Tensor, spatial: Tensor)
 
 
 def em_step(mixture: Tensor, variances: Tensor, spatial: Tensor) -> tuple[Tensor, Tensor]:
-    """One exact EM iteration for free variances (eq:MINL): v = tr(R^-1 Rc) / M, then R = mean Rc / v."""
+    """One exact EM iteration for free variances (eq:MINL).
+
+    First v = tr(R^-1 Rc) / M, then R = the mean over frames of Rc / v.
+    """
     n_channels, n_frames = spatial.shape[-3], variances.shape[-1]
     excess = _excess(mixture, variances, spatial)
     change = hermitian.trace_with(spatial / n_channels, excess)
     eps = torch.finfo(variances.dtype).eps
-    updated = torch.addcmul(variances, change, variances * variances).clamp_min(eps**2)
+    updated = torch.addcmul(variances, change, variances * variances).clamp_min(eps**1.25)
     spatial = sum_posterior(excess, variances, spatial, updated.reciprocal()) / n_frames
     return updated, hermitian.load(spatial, 100 * n_channels * eps)

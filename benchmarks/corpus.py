@@ -1,0 +1,117 @@
+"""The command line on a corpus and on long recordings: `python -m benchmarks.corpus`."""
+
+import argparse
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from statistics import mean
+
+import psutil
+import soundfile
+import torch
+from torch import Tensor
+from torchaudio.functional import resample
+
+from benchmarks.scenes import DATA, load_scenes, read
+from benchmarks.tables import Row, markdown
+from benchmarks.workload import images_of
+from torchsep import Separator
+from torchsep.metrics import image_sdr
+from torchsep.ops.assignment import best_assignment
+
+
+def run_command(source: Path, out: Path, preset: str) -> tuple[float, float]:
+    """Seconds from start to exit, and the peak resident MiB of the main process."""
+    command = [sys.executable, "-m", "torchsep", "separate", str(source), "-n", "3", "-q"]
+    began, peak = time.perf_counter(), 0
+    with subprocess.Popen([*command, "--preset", preset, "-o", str(out)]) as process:
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, psutil.Process(process.pid).memory_info().rss)
+            time.sleep(0.05)
+    if process.returncode:
+        raise SystemExit(f"torchsep failed on {source}")
+    return time.perf_counter() - began, peak / 2**20
+
+
+def write(path: Path, audio: Tensor, rate: int = 16000) -> Path:
+    path.parent.mkdir(exist_ok=True)
+    soundfile.write(path, 0.5 * audio.T.numpy(), rate)
+    return path
+
+
+def bare_seconds(path: Path, preset: str) -> float:
+    """`Separator` alone on audio in memory: one call, or `stream` for a long file."""
+    audio, header = read(path), soundfile.info(path)
+    separator, began = Separator(3, header.samplerate, preset=preset), time.perf_counter()
+    if header.duration < 40:
+        separator(audio)
+    else:
+        for _ in separator.stream(audio.split(64000, -1)):
+            pass
+    return time.perf_counter() - began
+
+
+def throughput(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
+    draw, mixture = random.Random(0), images_of(1800).sum(0)
+    for index in range(200):
+        rate, first = draw.choice([8000, 16000, 16000, 22050, 44100, 48000]), draw.randrange(96000)
+        clip = mixture[:, first : first + draw.randrange(16000, 160000)]
+        write(folder / "mixed" / f"{index}.flac", resample(clip, 16000, rate), rate)
+    write(folder / "3" / "long.wav", mixture[:, : 180 * 16000])
+    write(folder / "30" / "long.wav", mixture)
+    for name, label in (
+        ("mixed", "200 files, 1 to 10 s, 8 to 48 kHz"),
+        ("3", "3 minutes"),
+        ("30", "30 minutes"),
+    ):
+        paths = list((folder / name).iterdir())
+        duration = sum(soundfile.info(path).duration for path in paths)
+        seconds, peak = run_command(folder / name, folder / f"out_{name}", args.preset)
+        bare = sum(bare_seconds(path, args.preset) for path in paths)
+        row: Row = {"input": label, "seconds": seconds, "x real time": duration / seconds}
+        yield row | {"of the bare Separator": f"{bare / seconds:.0%}", "peak MiB": round(peak)}
+
+
+def channels(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
+    path = write(folder / "wide.wav", images_of(24, 16).sum(0))
+    seconds, peak = run_command(path, folder / "out_wide", args.preset)
+    yield {"input": "24 s of 16 channels", "seconds": seconds, "peak MiB": round(peak)}
+
+
+def pauses(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
+    """Five minutes of a live recording's talkers, shifted anew every 10 s, each silent for 70 s."""
+    (scene,) = load_scenes(args.data / "sisec", "dev1_male3_liverec_250ms_1m")
+    draw = random.Random(0)
+    turns = [[one.roll(draw.randrange(160000), -1) for one in scene.images] for _ in range(30)]
+    images = torch.cat([torch.stack(turn) for turn in turns], -1)
+    for source, first in enumerate((0, 100, 150)):
+        images[source, :, first * 16000 : (first + 70) * 16000] = 0
+    run_command(write(folder / "pauses.wav", images.sum(0)), folder / "out_pauses", args.preset)
+    found = 2 * torch.stack([read(path) for path in sorted(folder.glob("out_pauses/*/*.wav"))])
+    aligned = []
+    for true, block in zip(images.split(160000, -1), found.split(160000, -1), strict=True):
+        aligned.append(block[best_assignment(true.flatten(1) @ block.flatten(1).T)])
+    scores = (mean(image_sdr(images, one).tolist()) for one in (found, torch.cat(aligned, -1)))
+    yield dict(zip(("SDR, one permutation", "SDR, one for each 10 s"), scores, strict=True))
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (throughput, channels, pauses)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--preset", default="balanced")
+    parser.add_argument("--data", type=Path, default=DATA)
+    args = parser.parse_args()
+    for part in args.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            print(markdown(list(parts[part](Path(folder), args))), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,209 @@
+"""Separation quality of the presets beside their peers: `python -m benchmarks.quality`.
+
+All figures are mean image SDR in dB. It exits with status 1 if a target is missed.
+"""
+
+import argparse
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+from torch import Tensor
+from torchaudio.functional import resample
+
+from benchmarks import peers
+from benchmarks.scenes import (
+    DATA,
+    SAMPLE_RATE,
+    Scene,
+    dry_sources,
+    load_scenes,
+    named_correctly,
+    names_given,
+    training_speech,
+)
+from benchmarks.tables import Row, markdown
+from torchsep import Library, Separator
+from torchsep.metrics import image_sdr
+
+TARGETS = {"fast": (7.5, 8.0), "balanced": (8.8, 9.5), "best": (9.8, 10.5)}  # sisec, rooms
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "balanced, whole": {},
+    "one search for directions, not three": {"n_starts": 1},
+    "the paper's binary start, no clustering": {"n_passes": 0},
+    "the paper's 128 ms window, not 256 ms": {"window": 0.128},
+    "one stage, not three": {"stages": (1.0,)},
+    "no averaging of stages": {"n_averaged": 1},
+    "no free iterations": {"n_free_iterations": 0},
+}
+
+
+def sdr(reference: Tensor, images: Tensor) -> float:
+    return image_sdr(reference, images).mean().item()
+
+
+def score(scene: Scene, **options: Any) -> float:
+    return sdr(scene.images, Separator(len(scene.images), SAMPLE_RATE, **options)(scene.mixture))
+
+
+class Study:
+    """Each public method is one part of the benchmark, and yields the rows of one table."""
+
+    def __init__(self, data: Path, simulated: Path | None, peer_iterations: int) -> None:
+        self.data, self.peer_iterations = data, peer_iterations
+        self.sets = {name: load_scenes(data / name) for name in ("sisec", "rooms")}
+        self.tuning = load_scenes(simulated) if simulated else []
+        self.missed: list[str] = []
+        self._scores: dict[tuple[str, str], float] = {}
+
+    def _score(self, scene: Scene, **options: Any) -> float:
+        key = scene.name, repr(sorted(({"preset": "balanced", "seed": 0} | options).items()))
+        if key not in self._scores:
+            self._scores[key] = score(scene, **options)
+        return self._scores[key]
+
+    def _require(self, what: str, found: float, least: float) -> None:
+        if not found >= least:
+            self.missed.append(f"{what}: {found:.2f}, below {least:.2f}")
+
+    def _peers(self, scene: Scene) -> Row:
+        row: Row = {}
+        for name, separate in peers.SEPARATORS.items():
+            options = {"n_iter": self.peer_iterations} if name == "fastmnmf2" else {}
+            try:
+                row[name] = sdr(scene.images, separate(scene.mixture, len(scene.images), **options))
+            except ImportError:
+                row[name] = "skipped"
+        return row
+
+    def presets(self) -> Iterator[Row]:
+        with (self.data / "baselines.tsv").open() as file:
+            recorded = {row["scene"]: row for row in csv.DictReader(file, delimiter="\t")}
+        for index, (name, scenes) in enumerate(self.sets.items()):
+            rows = []
+            for scene in scenes:
+                row = {preset: self._score(scene, preset=preset) for preset in TARGETS}
+                peer = max(float(recorded[scene.name][one]) for one in peers.SEPARATORS)
+                self._require(f"balanced on {scene.name}", row["balanced"], peer)
+                rows.append(row | self._peers(scene) | {"better peer, recorded": peer})
+                yield {"scene": scene.name} | rows[-1]
+            means = {
+                key: mean(row[key] for row in rows) for key in rows[0] if rows[0][key] != "skipped"
+            }
+            for preset, targets in TARGETS.items():
+                self._require(f"{preset} on {name}", means[preset], targets[index])
+            yield {"scene": f"**{name}, mean**"} | means
+
+    def seeds(self) -> Iterator[Row]:
+        for preset in TARGETS:
+            row: Row = {"five seeds": preset}
+            for name, scenes in self.sets.items():
+                means = [
+                    mean(self._score(one, preset=preset, seed=seed) for one in scenes)
+                    for seed in range(5)
+                ]
+                row[name] = f"{min(means):.2f} to {max(means):.2f}"
+            yield row
+
+    def ablation(self) -> Iterator[Row]:
+        for name, options in ABLATIONS.items():
+            yield {"ablation": name} | {
+                key: mean(self._score(one, **options) for one in scenes)
+                for key, scenes in self.sets.items()
+            }
+
+    def library(self) -> Iterator[Row]:
+        informed = []
+        for scene in self.sets["sisec"]:
+            library = Library.train(dry_sources(self.data, scene), SAMPLE_RATE)
+            informed.append(score(scene, preset="best", library=library, speakers=library.names))
+        self._require("best, informed", mean(informed), 10.5)
+        yield {"measure": "`best`, informed, on `sisec` (dB)", "value": mean(informed)}
+
+        six, rooms = Library.train(training_speech(self.data), SAMPLE_RATE), self.sets["rooms"]
+        correct, scores, unknown = [], [], []
+        for index, scene in enumerate(rooms):
+            count = len(scene.images)
+            result = Separator(count, SAMPLE_RATE, library=six).separate(scene.mixture)
+            correct += named_correctly(scene, result)
+            scores.append(sdr(scene.images, result.images))
+            rows = [
+                row for row, name in enumerate(six.names) if name != scene.talkers[index % count]
+            ]
+            five = Library(
+                [six.names[row] for row in rows],
+                six.bases[rows],
+                six.voiceprints[rows],
+                SAMPLE_RATE,
+                six.window,
+            )
+            result = Separator(count, SAMPLE_RATE, library=five).separate(scene.mixture)
+            unknown.append(names_given(scene, result)[index % count] is None)
+        gain = mean(scores) - mean(map(self._score, rooms))
+        self._require("share of talkers named", mean(correct), 0.95)
+        self._require("gain from a library", gain, 0)
+        yield {"measure": "talkers in `rooms` named correctly", "value": _share(correct)}
+        yield {"measure": "left-out talkers reported as unknown", "value": _share(unknown)}
+        yield {"measure": "gain over blind from the library, on `rooms` (dB)", "value": gain}
+
+    def abilities(self) -> Iterator[Row]:
+        scenes = self.sets["sisec"] + self.sets["rooms"]
+        counted = list(map(_is_counted, scenes))
+        self._require("scenes counted", sum(counted), 16)
+        yield {"measure": "scenes counted correctly", "value": _share(counted)}
+        changes = []
+        for scene in self.sets["sisec"]:
+            images = resample(scene.images, SAMPLE_RATE, 48000, lowpass_filter_width=64)
+            changes.append(sdr(images, Separator(3, 48000)(images.sum(0))) - self._score(scene))
+        self._require("48 kHz against 16 kHz", -max(map(abs, changes)), -0.5)
+        yield {
+            "measure": "largest change at 48 kHz, on `sisec` (dB)",
+            "value": max(changes, key=abs),
+        }
+        (array,) = load_scenes(self.data / "rooms", "sim_8x3*")
+        for step in (4, 2, 1):
+            images = Separator(3, SAMPLE_RATE)(array.mixture[::step])[:, :: 4 // step]
+            measure = f"{array.name}, {8 // step} microphones, scored on the same two (dB)"
+            yield {"measure": measure, "value": sdr(array.images[:, ::4], images)}
+
+    def simulated(self) -> Iterator[Row]:
+        for kind in dict.fromkeys(scene.name.partition("_")[0] for scene in self.tuning):
+            scenes = [scene for scene in self.tuning if scene.name.startswith(kind)]
+            means = {
+                one: mean(self._score(scene, preset=one) for scene in scenes)
+                for one in ("fast", "balanced")
+            }
+            yield {"simulated": kind} | means | {"counted": _share(list(map(_is_counted, scenes)))}
+
+
+def _is_counted(scene: Scene) -> bool:
+    return len(Separator(None, SAMPLE_RATE, preset="fast")(scene.mixture)) == len(scene.images)
+
+
+def _share(outcomes: list[bool]) -> str:
+    return f"{sum(outcomes)} of {len(outcomes)}"
+
+
+def main() -> None:
+    parts = ["presets", "library", "abilities", "ablation", "seeds", "simulated"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=DATA)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts[:3])
+    parser.add_argument("--simulated", type=Path, help="the output of benchmarks.simulate")
+    parser.add_argument(
+        "--peer-iterations", type=int, default=30, help="of FastMNMF2 (default: its own, 30)"
+    )
+    args = parser.parse_args()
+    if "simulated" in args.parts and args.simulated is None:
+        parser.error("the part `simulated` needs --simulated")
+    study = Study(args.data, args.simulated, args.peer_iterations)
+    for part in args.parts:
+        print(markdown(list(getattr(study, part)())), flush=True)
+    if study.missed:
+        raise SystemExit("\n".join(["Missed:", *study.missed]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""Audio of any size for speed benchmarks, and the peak memory of a piece of work."""
+
+import ctypes
+import sys
+import threading
+from collections.abc import Callable
+
+import psutil
+import torch
+from torch import Tensor
+
+from torchsep import demo_scene
+
+
+def images_of(seconds: float, n_channels: int = 2, n_sources: int = 3) -> Tensor:
+    """The demo's images at 16 kHz, repeated; further channels and sources are shifted copies."""
+    length = round(seconds * 16000)
+    demo = demo_scene().images
+    demo = demo.tile(-(-length // demo.shape[-1]))[..., :length]
+    rows = [
+        [
+            demo[n % 3, m % 2].roll(n // 3 * (9000 + 7 * m) + m // 2 * (3 * n - 2))
+            for m in range(n_channels)
+        ]
+        for n in range(n_sources)
+    ]
+    return torch.stack([torch.stack(row) for row in rows])
+
+
+def peak_megabytes(work: Callable[[], object], device: torch.device) -> float:
+    """Above what was held before. Off CUDA it is sampled from the process's resident size."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        work()
+        return (torch.cuda.max_memory_allocated(device) - before) / 2**20
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)  # or the work would reuse memory that an earlier one left resident
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        work()
+    finally:
+        done.set()
+        watcher.join()
+    return float(max(sizes) - sizes[0]) / 2**20

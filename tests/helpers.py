@@ -1,0 +1,65 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import soundfile
+import torch
+
+from torchsep import Separator
+from torchsep.metrics import image_sdr
+
+ROOT = Path(__file__).resolve().parents[1]
+PRESETS = ("paper", "fast", "balanced", "best")
+COMMAND = (sys.executable, "-m", "torchsep")
+
+
+def quick(preset="fast", n_sources=3, sample_rate=16000, **options):
+    """A preset with few outer iterations, for tests of behaviour rather than of quality."""
+    if preset == "paper":
+        options = {"n_iterations": 4, "n_first_iterations": 4} | options
+    return Separator(n_sources, sample_rate, preset=preset, **options)
+
+
+def sdr(reference, estimate):
+    return image_sdr(reference, estimate).mean().item()
+
+
+def closeness(reference, estimate):
+    """Signal-to-error ratio in dB, with no permutation."""
+    reference, estimate = reference.double(), estimate.double()
+    return 10 * (reference.square().sum() / (reference - estimate).square().sum()).log10().item()
+
+
+def noise(*shape, seed=0, dtype=torch.float32):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def array_images(dry, n_channels):
+    """Images of dry sources (source, time) through random short responses with delays."""
+    taps = noise(len(dry), n_channels, 1200) * 0.035 * torch.exp(-torch.arange(1200) / 350)
+    for source in range(len(dry)):
+        for channel in range(n_channels):
+            taps[source, channel, 20 + (source - 1) * (channel + 2 * (channel > 0))] += 1
+    size = dry.shape[-1] + 1200
+    spectra = torch.fft.rfft(dry[:, None], size) * torch.fft.rfft(taps, size)
+    return torch.fft.irfft(spectra, size)[..., : dry.shape[-1]]
+
+
+def write(path, audio, rate=16000, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, audio.T.numpy(), rate, **options)
+    return path
+
+
+def read(path):
+    return torch.from_numpy(soundfile.read(path, dtype="float32", always_2d=True)[0].T.copy())
+
+
+def read_images(folder):
+    return torch.stack([read(path) for path in sorted(folder.glob("source_*"))])
+
+
+def run_python(code, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout

@@ -1,0 +1,95 @@
+import re
+import shutil
+import subprocess
+
+import pytest
+from torchaudio.functional import resample
+
+from tests.helpers import quick, write
+from torchsep import Library, demo_speech
+from torchsep.cli.main import main
+from torchsep.report import render
+
+
+def run(*arguments):
+    return main(list(map(str, arguments)))
+
+
+def test_train_separate_report_evaluate(tmp_path, scene, capsys):
+    for index, (name, (speech,)) in enumerate(demo_speech().items()):
+        rate = 16000 if index else 22050
+        write(tmp_path / "speakers" / name / "a.flac", resample(speech, 16000, rate), rate)
+    voices, out = tmp_path / "voices.safetensors", tmp_path / "out"
+    assert run("train", tmp_path / "speakers", "-o", voices, "--n-iterations", 30) == 0
+    assert Library.load(voices).sample_rate == 16000
+    assert run("train", tmp_path / "speakers", "-o", voices) == 1
+    mixture = write(tmp_path / "talk_mix.wav", scene.mixture)
+    references = [
+        write(tmp_path / f"talk_sim_{n}.wav", one) for n, one in enumerate(scene.images, 1)
+    ]
+    assert run("separate", mixture, "-n", 3, "-o", out, "--library", voices, "--report") == 0
+    page = (out / "talk_mix" / "report.html").read_text()
+    assert "Scores (dB)" in page
+    assert page.count("<img") == 5
+    capsys.readouterr()
+    assert run("evaluate", "--reference", *references, "--estimate", *out.glob("*/*.wav")) == 0
+    printed = capsys.readouterr().out
+    assert "talk_sim_2.wav <- low.wav" in printed
+    assert min(map(float, printed.splitlines()[-1].split()[1:])) > 8
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("separate a.wav -o out -n 1", "n_sources"),
+        ("separate a.wav -o out -n 3 --device gpu", "'gpu' is not available"),
+        ("separate a.wav -o out --library a.wav", "not a torchsep library"),
+        ("separate a.wav -o out --library absent", "absent: No such file"),
+        ("separate a.wav -o out --speakers a,b", "need a library"),
+        ("separate a.wav -o a.wav -n 3", "must be a folder"),
+        ("separate absent.wav -o out -n 3", "no such file"),
+        ("train . -o voices", "one subfolder"),
+        ("evaluate --reference a.wav --estimate a.wav a.wav", "one estimate for each"),
+        ("evaluate --reference a.wav --estimate b.wav", "b.wav has 2 channels of 50 samples"),
+    ],
+)
+def test_a_mistake_gives_one_line(tmp_path, monkeypatch, capsys, scene, arguments, words):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "a.wav", scene.mixture)
+    write(tmp_path / "b.wav", scene.mixture[:, :50])
+    assert run(*arguments.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+
+
+def test_demo(tmp_path, capsys):
+    assert run("demo", "-o", tmp_path) == 0
+    before, after = map(float, re.findall(r"SDR \w+: +(\S+)", capsys.readouterr().out))
+    assert after > before + 7
+    assert (tmp_path / "report.html").read_text().count("<audio") == 4
+
+
+def test_bench(capsys):
+    assert run("bench", "--seconds", 1, "--repeats", 1, "--device", "cpu") == 0
+    assert "For throughput: --preset fast --device cpu --batch-size" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_the_report_in_a_browser(tmp_path, scene, library):
+    markup = "<b id=x>$^$</b>"
+    renamed = Library(
+        [markup, *library.names[1:]], library.bases, library.voiceprints, 16000, 0.128
+    )
+    result = quick(library=renamed).separate(scene.mixture, costs=True)
+    assert result._repr_html_().count("<audio") == 3
+    probe = """<script>onload = () => { document.title = [
+        [...document.images].filter(image => image.naturalWidth > 0).length,
+        [...document.querySelectorAll("audio")].filter(audio => audio.duration == 6).length,
+        document.querySelectorAll("b").length] }</script>"""
+    page = tmp_path / "report.html"
+    page.write_text(render(markup, scene.mixture, result, {"name": markup}, scene.images) + probe)
+    flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    command = ["chromium", *flags, f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    assert "<title>5,4,0</title>" in dom
+    assert "<figcaption>&lt;b id=x&gt;$^$&lt;/b&gt;</figcaption>" in dom

@@ -1,0 +1,65 @@
+"""Ready for a GPU: shown without one where that is possible, and on one where it is present."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from benchmarks.operators import Operators
+from tests.helpers import PRESETS, closeness, quick
+
+# These read a value back, or wait for the device to learn a size or an error code.
+WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "unique_dim", "_unique2"}
+WAITING |= {
+    "_linalg_check_errors",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "repeat_interleave",
+    "lift_fresh",
+}
+
+
+def traced(separator, device, *shape):
+    mixture = torch.empty(shape, device=device)
+    lengths = torch.empty(shape[0], dtype=torch.long, device=device)
+    with Operators() as operators:
+        images = separator(mixture, lengths)
+    assert images.shape == (shape[0], 3, *shape[1:])
+    assert operators.devices == {device}
+    assert not WAITING & set(operators.names)
+    return len(operators.names)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("n_channels", [2, 4])
+def test_meta_device_and_constant_operator_count(preset, n_channels):
+    separator = quick(preset)
+    small = traced(separator, "meta", 2, n_channels, 16000)
+    assert traced(separator, "meta", 9, n_channels, 400000) == small
+
+
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("n_channels", [2, 4])
+def test_fake_cuda(preset, n_channels):
+    with FakeTensorMode():
+        assert traced(quick(preset), "cuda", 2, n_channels, 16000) > 0
+
+
+@pytest.mark.parametrize("preset", ["paper", "fast"])
+@pytest.mark.parametrize("speakers", [None, ["low", "high", "middle"]])
+def test_meta_device_with_a_library(library, preset, speakers):
+    separator = quick(preset, library=library, speakers=speakers).to("meta")
+    assert traced(separator, "meta", 2, 2, 16000) > 0
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_cuda_matches_cpu(scene, library, preset, compiled, monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    separator = quick(preset, library=library)
+    expected = separator(scene.mixture)
+    separator = (separator.compile() if compiled else separator).cuda()
+    with torch.autocast("cuda"):
+        assert closeness(expected, separator(scene.mixture.cuda()).cpu()) > 30

@@ -1,0 +1,88 @@
+"""Closed forms for two channels, written plane by plane so that a compiler makes one loop of each.
+
+Shapes are those of `hermitian`.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+Planes = Sequence[Tensor]
+
+
+def sum_of_products(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    """For a few terms this is as quick as a matrix product, and a compiler can fuse it."""
+    total = left[0] * right[0]
+    for one, other in zip(left[1:], right[1:], strict=True):
+        total.addcmul_(one, other)
+    return total
+
+
+def _planes(matrices: Tensor) -> Planes:
+    return matrices.flatten(-4, -3).unbind(-3)
+
+
+def _inverse_planes(matrix: Planes) -> tuple[Planes, Tensor]:
+    first, upper, lower, last = matrix
+    product = first * last
+    coupling = (upper * upper).addcmul_(lower, lower)
+    # The determinant cancels for matrices of nearly rank one; keep it above its rounding error.
+    least = torch.finfo(first.dtype).eps * product
+    determinant = torch.maximum(torch.sub(product, coupling, alpha=0.5), least)
+    scale = determinant.rsqrt().square()  # a reciprocal's gradient would overflow on silence
+    negated = -scale
+    return (last * scale, upper * negated, lower * negated, first * scale), determinant
+
+
+def _apply_planes(matrix: Planes, vectors: Tensor) -> Planes:
+    first, upper, lower, last = matrix
+    real, imag = upper + lower, upper - lower  # twice the upper right entry
+    real0, real1, imag0, imag1 = vectors.flatten(-4, -3).unbind(-3)
+    return (
+        (first * real0).addcmul_(real, real1, value=0.5).addcmul_(imag, imag1, value=-0.5),
+        (last * real1).addcmul_(real, real0, value=0.5).addcmul_(imag, imag0, value=0.5),
+        (first * imag0).addcmul_(real, imag1, value=0.5).addcmul_(imag, real1, value=0.5),
+        (last * imag1).addcmul_(real, imag0, value=0.5).addcmul_(imag, real0, value=-0.5),
+    )
+
+
+def _stacked(planes: Planes) -> Tensor:
+    return torch.stack(list(planes), -3).unflatten(-3, (2, 2))
+
+
+def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    planes, determinant = _inverse_planes(_planes(matrices))
+    first = matrices[..., 0, 0, :, :]
+    return _stacked(planes), torch.stack([first, determinant / first], -3)
+
+
+def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return _stacked(_apply_planes(_planes(matrices), vectors))
+
+
+def column_outers(matrices: Tensor) -> Tensor:
+    first, upper, lower, last = _planes(matrices)
+    coupling = (upper * upper + lower * lower) / 2
+    left = [first * first, first * upper, first * lower, coupling]
+    right = [coupling, last * upper, last * lower, last * last]
+    return torch.stack(left + right, -3).unflatten(-3, (2, 2, 2))
+
+
+def excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+    """See `wiener`."""
+    sources = variances.unbind(-3)
+    covariance = [sum_of_products(plane.unbind(-3), sources) for plane in _planes(spatial)]
+    precision, _ = _inverse_planes(covariance)
+    real0, real1, imag0, imag1 = _apply_planes(precision, mixture)
+    real = (real0 * real1).addcmul_(imag0, imag1)
+    imag = (imag0 * real1).addcmul_(real0, imag1, value=-1)
+    first, upper, lower, last = precision
+    return _stacked(
+        (
+            (real0 * real0).addcmul_(imag0, imag0).sub_(first),
+            (real + imag).sub_(upper),
+            (real - imag).sub_(lower),
+            (real1 * real1).addcmul_(imag1, imag1).sub_(last),
+        )
+    )
