@@ -54,6 +54,11 @@ class Study:
     def __init__(self, data: Path, simulated: Path | None, peer_iterations: int) -> None:
         self.data, self.peer_iterations = data, peer_iterations
         self.sets = {name: load_scenes(data / name) for name in ("sisec", "rooms")}
+        # The parts that repeat every scene many times leave out the three slow arrays.
+        self.stereo = {
+            f"{name}, stereo": [scene for scene in scenes if len(scene.mixture) == 2]
+            for name, scenes in self.sets.items()
+        }
         self.tuning = load_scenes(simulated) if simulated else []
         self.missed: list[str] = []
         self._scores: dict[tuple[str, str], float] = {}
@@ -99,7 +104,7 @@ class Study:
     def seeds(self) -> Iterator[Row]:
         for preset in TARGETS:
             row: Row = {"five seeds": preset}
-            for name, scenes in self.sets.items():
+            for name, scenes in self.stereo.items():
                 means = [
                     mean(self._score(one, preset=preset, seed=seed) for one in scenes)
                     for seed in range(5)
@@ -111,7 +116,7 @@ class Study:
         for name, options in ABLATIONS.items():
             yield {"ablation": name} | {
                 key: mean(self._score(one, **options) for one in scenes)
-                for key, scenes in self.sets.items()
+                for key, scenes in self.stereo.items()
             }
 
     def library(self) -> Iterator[Row]:

@@ -26,6 +26,7 @@ _PAPER = Settings(
     n_cluster_iterations=6,
     stages=(1.0,),
     n_averaged=1,
+    array_scale=1.0,
 )
 _BALANCED = replace(
     _PAPER,
@@ -47,6 +48,7 @@ _BALANCED = replace(
     n_passes=1,
     stages=(0.5, 1.5, 1.0),
     n_averaged=2,
+    array_scale=0.75,
 )
 PRESETS = {
     "paper": _PAPER,
@@ -84,6 +86,7 @@ def settings_for(preset: str, overrides: dict[str, Any]) -> Settings:
     base = PRESETS[preset]
     chosen = {name: value for name, value in overrides.items() if value is not None}
     if isinstance(chosen.get("window"), int | float):
+        chosen.setdefault("array_scale", 1.0)
         chosen.setdefault("hop", chosen["window"] * base.hop / base.window)
     if chosen.get("smoothing"):
         chosen.setdefault("pool_channels", False)

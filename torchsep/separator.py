@@ -81,7 +81,7 @@ class Separator(nn.Module):
                     "source_model replaces the NMF, so it cannot be used with a library"
                 )
             # A network is built for one grid, and has the last word on the variances.
-            settings = {"stages": (1.0,), "n_averaged": 1, "n_free_iterations": 0} | settings
+            settings = {"stages": (1.0,), "array_scale": 1.0, "n_free_iterations": 0} | settings
         self.n_sources, self.sample_rate = n_sources, int(sample_rate)
         self.preset, self.seed, self.source_model = preset, int(seed), source_model
         self.settings = settings_for(preset, settings)
@@ -274,7 +274,7 @@ class Separator(nn.Module):
     def _task(
         self, recording: Recording, start: pipeline.Start, details: bool, costs: bool
     ) -> pipeline.Task:
-        settings, voices = self.settings, None
+        settings, voices = self.settings.for_channels(recording.waveform.shape[1]), None
         n_sources = self.n_sources or start.n_sources
         if n_sources is None:
             if len(recording.waveform) > 1:

@@ -13,6 +13,11 @@ from torchsep.ops.assignment import best_assignment
 from torchsep.ops.noise import positive_noise
 
 
+# Multiplicative updates cannot revive a speaker that they have driven to zero, so detection
+# starts afresh after this many outer iterations.
+RESTART_EVERY = 10
+
+
 @dataclass
 class Factors:
     """variances = (gain * bases) @ activations"""
@@ -115,7 +120,7 @@ class Detected:
     """The paper's detection, run at every outer iteration so that a wrong pick can heal."""
 
     def __init__(self, library: Tensor, settings: Settings) -> None:
-        self.library, self.beta = library, settings.beta_detection
+        self.library, self.settings = library, settings
         self.state: tuple[Tensor, Tensor] | None = None
         self.picks: Tensor | None = None
         self.scores: list[Tensor] = []
@@ -124,6 +129,9 @@ class Detected:
         self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
     ) -> Factors:
         self.scores.append(self._score(seen, powers.detach(), n_steps, seed))
+        if len(self.scores) <= self.settings.n_iterations // 5:
+            # A pick made from the rough first images would shape them, and so confirm itself.
+            return Extracted(self.settings)(seen, powers, factors, n_steps, seed)
         before, self.picks = self.picks, best_assignment(self.scores[-1].log())
         fresh = fresh_factors(seen, powers, self.library[self.picks], seed)
         if factors is None or before is None:
@@ -136,13 +144,14 @@ class Detected:
     def _score(self, seen: Observation, powers: Tensor, n_steps: int, seed: int) -> Tensor:
         """Each speaker's share (batch, source, speaker) of D times W; D alone is a weak score."""
         bases = self.library.transpose(0, 1).flatten(1)
-        if self.state is None:
+        if self.state is None or len(self.scores) % RESTART_EVERY == 0:
+            n_steps = self.settings.n_first_iterations
             drawn = fresh_factors(seen, powers, bases, seed).activations
             gains = drawn.new_ones(*powers.shape[:3], bases.shape[-1], 1)
             self.state = gains, (drawn * seen.active).unsqueeze(2)
         for _ in range(n_steps):
             self.state = seen.fuse(nmf.update_detection)(
-                powers, bases, *self.state, self.beta, seen.floor.unsqueeze(1)
+                powers, bases, *self.state, self.settings.beta_detection, seen.floor.unsqueeze(1)
             )
         gains, activations = self.state
         used = gains.mean(2).squeeze(-1) * activations.sum((2, -1)) * bases.sum(0)

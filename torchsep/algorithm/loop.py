@@ -12,8 +12,10 @@ from torchsep.algorithm.source_models import SourceModel, free_variances
 from torchsep.ops import hermitian, nmf, wiener
 
 # The start's covariances come from masks, which leave them too sharp.
-FIRST_LOADING = 1e-2
-LOADING = 1e-4
+FIRST_LOADING = 3e-3
+# Enough to keep the inverse accurate in float32; it has to grow with the channels.
+LEAST_LOADING = 1e-4
+LOADING_PER_CHANNEL = 2.5e-5
 
 
 @dataclass
@@ -75,7 +77,9 @@ def iterate(
 def _conditioned(update: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]:
     """The new R with a mean diagonal of one and a loaded diagonal, and the gain divided out."""
     gain = hermitian.mean_diagonal(update).clamp_min(1e-9)
-    loading = FIRST_LOADING if before is None else LOADING * max(1, update.shape[-3] - 1)
+    loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * update.shape[-3])
+    if before is None:
+        loading = FIRST_LOADING
     spatial = update / gain + loading * hermitian.identity(update)
     if before is not None:
         # The posterior is a difference, and rounding can leave it indefinite: keep the old R there.

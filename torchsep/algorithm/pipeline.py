@@ -142,6 +142,8 @@ def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor
     """The one place where blind, informed and detecting runs differ."""
     if task.voices is None:
         return Extracted(task.settings)
+    if len(task.settings.stages) > 1 and task.voices.grid.bin_width > 2.5 * grid.bin_width:
+        return Extracted(task.settings)  # the trained bases are too coarse for this stage
     library = task.voices.bases_on(grid)
     if not (task.settings.voiceprints or task.voices.all_present):
         return Detected(library, task.settings)

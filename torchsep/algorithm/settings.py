@@ -1,7 +1,7 @@
 """The values that steer the algorithm. docs/python.md describes each."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 
 
@@ -27,6 +27,7 @@ class Settings:
     n_cluster_iterations: int
     stages: tuple[float, ...]
     n_averaged: int
+    array_scale: float
     max_delay: float = 0.006
     grad_iterations: int = 2
 
@@ -43,7 +44,8 @@ class Settings:
             raise TypeError(f"stages must be a tuple of window multiples, found {self.stages!r}")
         for scale in self.stages:
             check_number("each of stages", scale)
-            check_window(self.window * scale, self.hop * scale)
+            for factor in (scale, scale * self.array_scale):
+                check_window(self.window * factor, self.hop * factor)
         if not 0 <= self.mu <= 1:
             raise ValueError(f"mu must be from 0 to 1, found {self.mu}")
         if self.max_delay <= 0:
@@ -52,6 +54,11 @@ class Settings:
             )
         if self.smoothing and self.pool_channels:
             raise ValueError("smoothing needs each channel's power: pass pool_channels=False too")
+
+    def for_channels(self, n_channels: int) -> "Settings":
+        """A large array's covariances need more frames to fit, and so a shorter window."""
+        scale = self.array_scale if n_channels > 4 else 1.0
+        return replace(self, window=self.window * scale, hop=self.hop * scale, array_scale=1.0)
 
 
 _AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_starts", "n_averaged"}

@@ -14,7 +14,7 @@ import soundfile
 from scipy import signal
 
 SAMPLE_RATE, SECONDS = 16000, 6
-VOICES = {"high": "en-us+f4", "low": "en-gb+m3", "middle": "en-us+f2", "absent": "en-gb+m7"}
+VOICES = {"high": "en-us+f4", "low": "en-gb", "middle": "en-us+f2", "absent": "en-us+m7"}
 SPOKEN = {
     "high": "Two microphones stand on a table, and three voices reach them at once. "
     "Listen to the first.",

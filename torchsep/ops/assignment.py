@@ -18,25 +18,31 @@ def _permutations(size: int, device: torch.device) -> Tensor:
 def best_assignment(scores: Tensor) -> Tensor:
     """The column (..., row) that each row of scores (..., row, column) takes, none twice.
 
-    The total score is the highest possible for small square problems, and greedy otherwise.
-    There must be at least as many columns as rows.
+    Columns are chosen greedily, and then dealt to the rows for the highest total, unless there
+    are too many rows. There must be at least as many columns as rows.
     """
     n_rows, n_columns = scores.shape[-2:]
-    rows = torch.arange(n_rows, device=scores.device)
     scores = scores.nan_to_num(0.0, 1e30, -1e30)
-    if n_rows == n_columns <= LARGEST_EXACT:
-        orders = _permutations(n_rows, scores.device)
-        best = scores[..., rows, orders].sum(-1).argmax(-1)
-        return orders.index_select(0, best.flatten()).view(scores.shape[:-1])
-    columns = torch.arange(n_columns, device=scores.device)
+    if n_rows > LARGEST_EXACT:
+        return _greedy(scores)
+    if n_rows < n_columns:
+        chosen = _greedy(scores)
+        among = scores.gather(-1, chosen.unsqueeze(-2).expand(*chosen.shape, n_rows))
+        return chosen.gather(-1, best_assignment(among))
+    orders = _permutations(n_rows, scores.device)
+    best = scores[..., torch.arange(n_rows, device=scores.device), orders].sum(-1).argmax(-1)
+    return orders.index_select(0, best.flatten()).view(scores.shape[:-1])
+
+
+def _greedy(scores: Tensor) -> Tensor:
+    rows, columns = (torch.arange(size, device=scores.device) for size in scores.shape[-2:])
     taken = torch.zeros_like(scores[..., 0], dtype=torch.long)
-    for _ in range(n_rows):
+    for _ in range(len(rows)):
         best = scores.flatten(-2).argmax(-1, keepdim=True)
-        is_row, column = rows == best // n_columns, best % n_columns
+        is_row, column = rows == best // len(columns), best % len(columns)
         taken = torch.where(is_row, column, taken)
-        scores = scores.masked_fill(
-            is_row[..., None] | (columns == column)[..., None, :], -torch.inf
-        )
+        used = is_row[..., None] | (columns == column)[..., None, :]
+        scores = scores.masked_fill(used, -torch.inf)
     return taken
 
 
