@@ -123,6 +123,13 @@ def test_list_files(tmp_path, clip, encoding):
     assert results(tmp_path / "out") == ["b", "é 1"]
 
 
+def test_a_list_in_a_legacy_code_page_is_explained(tmp_path, clip):
+    write(tmp_path / "é.wav", clip)
+    (tmp_path / "wav.scp").write_bytes("utt é.wav".encode("cp1252"))
+    assert separate("wav.scp") == 1
+    assert "line 1 of wav.scp is not UTF-8" in manifest(tmp_path / "out")[0]["error"]
+
+
 def test_kaldi_list_never_runs_a_pipe(tmp_path, clip, capsys):
     write(tmp_path / "a.wav", clip)
     (tmp_path / "wav.scp").write_text("../utt1 a.wav\nutt2 touch ran |\n")

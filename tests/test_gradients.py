@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from torch import nn
@@ -28,6 +30,15 @@ def test_gradients_are_finite_on_silence(preset, n_channels, n_loud):
     mixture = (noise(n_channels, 16000) * (torch.arange(16000) < n_loud)).requires_grad_()
     quick(preset)(mixture)[0].sum().backward()
     assert mixture.grad.isfinite().all()
+
+
+def test_a_library_whose_bases_are_a_parameter(scene, short, library):
+    learned = copy.copy(library)
+    learned.bases = nn.Parameter(library.bases.clone())
+    separator = quick(library=learned, speakers=scene.speakers)
+    assert next(separator.parameters()) is learned.bases
+    separator(short)[0].square().sum().backward()
+    assert learned.bases.grad.flatten(1).any(1).tolist() == [True, True, True, False]
 
 
 def test_memory_does_not_grow_with_the_iteration_count(short):

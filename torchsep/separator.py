@@ -93,16 +93,16 @@ class Separator(nn.Module):
             self._check_enough_speakers(n_sources)
 
     def _hold(self, library: Library | None) -> None:
-        """Copy the speakers that may occur into buffers, which follow `.to()` and `state_dict`."""
-        self.candidates: list[str] | None = None
-        bases = prints = None
+        """Keep the library's tensors as buffers, which follow `.to()` and `state_dict`."""
+        self.register_buffer("bases", None)
+        self.register_buffer("voiceprints", None)
+        self.candidates = None if library is None else self.speakers or list(library.names)
         if library is not None:
-            self.candidates = self.speakers or list(library.names)
-            rows = [library.names.index(name) for name in self.candidates]
-            bases, prints = library.bases.detach()[rows], library.voiceprints[rows]
+            # Bases that are being learned stay the caller's own tensor; others are copied.
+            self.bases = library.bases if library.bases.requires_grad else library.bases.clone()
+            self.voiceprints = library.voiceprints.clone()
             self._library_grid = library.grid
-        self.register_buffer("bases", bases)
-        self.register_buffer("voiceprints", prints)
+            self._rows = [library.names.index(name) for name in self.speakers or ()]
 
     def compile(self, **options: Any) -> "Separator":  # type: ignore[override]
         """Run fused kernels from here on. `options` go to `torch.compile`."""
@@ -284,7 +284,12 @@ class Separator(nn.Module):
             n_sources = count_sources(recording, settings)
             self._check_enough_speakers(n_sources)
         if self.bases is not None and self.voiceprints is not None:
-            bases, prints = (one.to(recording.waveform) for one in (self.bases, self.voiceprints))
+            bases, prints = (
+                (torch.stack([one[row] for row in self._rows]) if self._rows else one).to(
+                    recording.waveform
+                )
+                for one in (self.bases, self.voiceprints)
+            )
             voices = Voices(bases, prints, self._library_grid, self.speakers is not None)
         return pipeline.Task(
             n_sources, settings, self.seed, voices, self.source_model, details, costs

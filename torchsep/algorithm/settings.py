@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 
+MOST_STARTS = 6  # one for each of directions.SEARCHES
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -46,6 +48,7 @@ class Settings:
             check_number("each of stages", scale)
             for factor in (scale, scale * self.array_scale):
                 check_window(self.window * factor, self.hop * factor)
+        check_integer("n_starts", self.n_starts, 1, MOST_STARTS)
         if not 0 <= self.mu <= 1:
             raise ValueError(f"mu must be from 0 to 1, found {self.mu}")
         if self.max_delay <= 0:
@@ -61,7 +64,7 @@ class Settings:
         return replace(self, window=self.window * scale, hop=self.hop * scale, array_scale=1.0)
 
 
-_AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_starts", "n_averaged"}
+_AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_averaged"}
 
 
 def check_integer(name: str, value: object, least: int, most: float = math.inf) -> None:

@@ -226,7 +226,7 @@ class Runner:
     def _succeed(self, notes: list[str]) -> None:
         self.tally.separated += 1
         for note in notes:
-            tqdm.write(note, sys.stderr)
+            _say(note)
 
     @contextmanager
     def _reporting(self, job: Job) -> Iterator[None]:
@@ -241,8 +241,13 @@ class Runner:
 
     def _fail(self, job: Job, cause: str) -> None:
         self.tally.failed += 1
-        tqdm.write(f"torchsep: error: {job.path}: {cause}", sys.stderr)
+        _say(f"torchsep: error: {job.path}: {cause}")
         self.store.log(job.path, {"status": "failed", "error": cause, "rank": self.rank.index})
+
+
+def _say(line: str) -> None:
+    """A file's name may hold bytes that are not text."""
+    tqdm.write(line.encode(errors="backslashreplace").decode(), sys.stderr)
 
 
 def _is_out_of_memory(error: BaseException) -> bool:

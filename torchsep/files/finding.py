@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -47,17 +48,22 @@ def read_list(path: Path) -> Iterator[Listed]:
             cause = "is a shell pipe, which torchsep never runs; list an audio file instead"
             yield Listed(Path(f"{path}:{number}"), error=f"the line {cause}")
             continue
-        whole, exists = _located(line, path)
+        name, (found, exists) = None, _located(line, path)
         if not exists and len(fields := line.split(None, 1)) == 2:
             rest, exists = _located(fields[1], path)
             if exists or path.suffix.lower() == ".scp":
-                yield Listed(rest, fields[0])
-                continue
-        yield Listed(whole, error=None if exists else f"no such file (line {number} of {path})")
+                name, found = fields[0], rest
+        error = f"no such file (line {number} of {path})"
+        if re.search("[\udc80-\udcff]", line):
+            error = (
+                f"line {number} of {path} is not UTF-8 and names no file; save the list as UTF-8"
+            )
+        yield Listed(found, name, None if exists else error)
 
 
 def _located(text: str, list_file: Path) -> tuple[Path, bool]:
     """Relative to the working folder, as in Kaldi, or else to the list. Quotes may surround it."""
+    text = os.fsdecode(text.encode("utf-8", "surrogateescape"))  # whatever the locale
     bare = text[1:-1] if len(text) > 2 and text[0] == text[-1] and text[0] in "\"'" else text
     for path in (Path(text), Path(bare), list_file.parent / bare):
         if os.path.exists(path):
