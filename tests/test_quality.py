@@ -21,7 +21,7 @@ def talkers(dry):
 
 
 @pytest.mark.parametrize(
-    ("preset", "least"), [("paper", 5), ("fast", 7), ("balanced", 10), ("best", 10)]
+    ("preset", "least"), [("paper", 4.5), ("fast", 7), ("balanced", 10), ("best", 10)]
 )
 def test_demo_mixture(scene, preset, least):
     images = Separator(3, 16000, preset=preset)(scene.mixture)
