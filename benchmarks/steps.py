@@ -67,8 +67,7 @@ def step_contests(device: torch.device) -> list[Contest]:
         def work() -> object:
             left, right = bases, activations
             for _ in range(NMF_ITERATIONS):
-                right = fuse(nmf.update_activations)(target, left, right, BETA, floor)
-                left = fuse(nmf.update_bases)(target, left, right, BETA, floor, active)
+                left, right = fuse(nmf.update_both)(target, left, right, BETA, floor, active)
             return left
 
         return work

@@ -117,5 +117,7 @@ def _prepared(argument: Any) -> Any:
         return argument
     # Through one flat axis, since axes of size one keep odd strides otherwise.
     tensor = argument.contiguous().view(-1).view(argument.shape).detach()
-    torch._dynamo.mark_static(tensor, list(range(1, tensor.ndim - 2)))
+    for axis, size in enumerate(argument.shape[1:-2], 1):
+        if size > 1:  # a size of one is fixed anyway, and marking takes time
+            torch._dynamo.mark_static(tensor, axis)
     return tensor

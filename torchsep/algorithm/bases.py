@@ -61,13 +61,11 @@ def extract(
     bases, activations = factors.bases * factors.gain, factors.activations.tile(n_channels)
     active = seen.active.tile(n_channels)
     for _ in range(n_steps):
-        activations = seen.fuse(nmf.update_activations)(
-            target, bases, activations, beta, seen.floor
-        )
-        if not fixed:
-            bases = seen.fuse(nmf.update_bases)(
-                target, bases, activations, beta, seen.floor, active
-            )
+        arguments = target, bases, activations, beta, seen.floor
+        if fixed:
+            activations = seen.fuse(nmf.update_activations)(*arguments)
+        else:
+            bases, activations = seen.fuse(nmf.update_both)(*arguments, active)
     activations = activations.unflatten(-1, (n_channels, -1)).mean(-2)
     return Factors(bases, activations, torch.ones_like(factors.gain))
 

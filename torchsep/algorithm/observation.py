@@ -59,7 +59,8 @@ class Observation:
         self.grid, self.fuse, self.valid = grid, fuse, valid
         self.n_channels, self.length = waveform.shape[-2:]
         self.n_speech_bins = grid.bins_below(SPEECH_BAND)
-        spectrum = hermitian.to_vectors(stft(waveform, grid))
+        self._unscaled = stft(waveform, grid)
+        spectrum = hermitian.to_vectors(self._unscaled)
         power = hermitian.powers(spectrum.detach()).mean(-3, keepdim=True)
         self.active = (power.amax(-2, keepdim=True) > 0).to(power.dtype)  # (batch, 1, 1, frame)
         self.n_active = self.active.sum(-1, keepdim=True).clamp_min(1)
@@ -93,19 +94,23 @@ class Observation:
 
     def analyse(self, images: Tensor) -> Tensor:
         """Waveforms (batch, source, channel, time) as vectors on this grid, at this scale."""
-        return hermitian.to_vectors(stft(images, self.grid)) / self.scale[:, None, None]
+        return hermitian.to_vectors(stft(images, self.grid)).div_(self.scale[:, None, None])
 
     def synthesise(self, images: Tensor) -> Tensor:
-        waveforms = istft(
-            hermitian.from_vectors(images * self.scale[:, None, None]), self.grid, self.length
-        )
-        return waveforms if self.valid is None else waveforms * self.valid.unsqueeze(1)
+        return self._waveforms(hermitian.from_vectors(images).mul_(self.scale.unsqueeze(1)))
 
     def masked(self, masks: Tensor) -> Tensor:
         """Waveform images from masks (batch, source, freq, frame)."""
-        return self.synthesise(masks[:, :, None, None] * self.spectrum.unsqueeze(1))
+        # An FFT wants frequency innermost. Here and below only the masks are transposed.
+        masks = masks.mT.contiguous().to(self._unscaled.dtype).mT
+        return self._waveforms(masks.unsqueeze(2) * self._unscaled.unsqueeze(1))
 
     def shares_of(self, images: Tensor) -> Tensor:
         """Each source's share of the power of waveform images: the inverse of `masked`."""
-        power = hermitian.powers(self.analyse(images)).sum(-3) + self.floor
+        real, imag = torch.view_as_real(stft(images, self.grid).mT).square().sum(2).unbind(-1)
+        power = (real + imag).mT.contiguous() + self.floor * self.scale.square()
         return power / power.sum(1, keepdim=True)
+
+    def _waveforms(self, spectra: Tensor) -> Tensor:
+        waveforms = istft(spectra, self.grid, self.length)
+        return waveforms if self.valid is None else waveforms * self.valid.unsqueeze(1)

@@ -25,11 +25,7 @@ def unpack(matrices: Tensor) -> Tensor:
 
 def to_vectors(spectrum: Tensor) -> Tensor:
     """Complex (..., channel, freq, frame) as real planes."""
-    parts = torch.view_as_real(spectrum.resolve_conj())
-    if spectrum.stride(-2) == 1:
-        # An STFT leaves frequency innermost, and a plain transpose is much the quickest copy.
-        parts = parts.transpose(-3, -2).flatten(-2).mT.contiguous().unflatten(-2, (-1, 2)).mT
-    return parts.movedim(-1, -4).contiguous()
+    return torch.view_as_real(spectrum.resolve_conj()).movedim(-1, -4).contiguous()
 
 
 def from_vectors(vectors: Tensor) -> Tensor:

@@ -17,10 +17,12 @@ TINY = 1e-30
 
 def power(positive: Tensor, exponent: float) -> Tensor:
     """`positive ** exponent`, avoiding the general power, which costs twice a log and an exp."""
+    if exponent == -0.5:
+        return positive.rsqrt()  # a compiler would not spot it
     if exponent == -0.25:
         root = positive.rsqrt()
         return root * root.rsqrt()
-    if exponent in (-2, -1, -0.5, 0, 0.5, 1, 2, 3):
+    if exponent in (-2, -1, 0, 0.5, 1, 2, 3):
         return positive**exponent
     return positive.log2().mul_(exponent).exp2_()
 
@@ -69,6 +71,14 @@ def update_bases(
     negative, positive = gradient_parts(target, bases, activations, beta, floor)
     weighted = (activations * active).mT
     return scaled(bases, negative @ weighted, positive @ weighted)
+
+
+def update_both(
+    target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor, active: Tensor
+) -> tuple[Tensor, Tensor]:
+    """One whole iteration. Returns the bases, which are updated second, and the activations."""
+    activations = update_activations(target, bases, activations, beta, floor)
+    return update_bases(target, bases, activations, beta, floor, active), activations
 
 
 def pool_channels(powers: Tensor, levels: Tensor, beta: float) -> tuple[Tensor, Tensor]:
