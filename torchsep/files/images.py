@@ -1,10 +1,12 @@
 """Write the images of one recording, block by block, with nothing clipped."""
 
+import math
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import soundfile
 from torch import Tensor
 
@@ -49,13 +51,17 @@ class ImageWriter:
 
     def write(self, images: Tensor) -> None:
         """Append images (source, channel, time)."""
-        if not images.isfinite().all():
+        # NumPy, since torch would start a second thread pool for a writing thread, and the
+        # crowding slows the separation by half.
+        samples = images.numpy(force=True)
+        peak = float(np.abs(samples).max())
+        if not math.isfinite(peak):
             raise AudioError("the separation overflowed; try the default settings")
         while len(self.files) < len(images):
             self.files.append(self._create(f"{len(self.files)}.float", FORMATS["wav"]))
-        self.peak = max(self.peak, float(images.abs().max()))
-        for file, image in zip(self.files, images.float().cpu(), strict=True):
-            _write(file, image.T.contiguous().numpy())
+        self.peak = max(self.peak, peak)
+        for file, image in zip(self.files, samples, strict=True):
+            _write(file, np.ascontiguousarray(image.T, np.float32))
 
     def close(self) -> None:
         for file in self.files:
