@@ -7,7 +7,7 @@ from tests.helpers import ROOT
 LAYERS = [
     "ops limits",
     "algorithm",
-    "checks execution functional library metrics players presets results separator "
+    "checks execution functional heap library metrics players presets results separator "
     "starts streaming",
     "corpus demo devices files plots report assets",
     "cli __main__ __init__",

@@ -1,28 +1,32 @@
-"""How the algorithm's steps are run: at full float32 precision, and compiled on request."""
+"""How the algorithm's steps are run: at full precision, in reused memory, compiled on request."""
 
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchsep.algorithm.observation import Step
+from torchsep.heap import keeping_freed_memory
+
+# From about here the spectra of the images outgrow what the allocator reuses unasked.
+LARGE_IMAGES = 2_000_000
 
 
-class _FullPrecision:
-    """Switches TF32 and bfloat16 products off. The switch is global, so threads share one count."""
+class _Shared:
+    """A change to the whole process, made by the first thread to enter and undone by the last."""
 
-    def __init__(self) -> None:
-        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
+    def __init__(self, change: Callable[[], AbstractContextManager[None]]) -> None:
+        self.change, self.lock, self.users, self.undo = change, threading.Lock(), 0, ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:
+            if self.users == 0:
+                self.undo.enter_context(self.change())
             self.users += 1
-            if self.users == 1:
-                self._switch_off()
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
@@ -30,21 +34,31 @@ class _FullPrecision:
             if self.users == 0:
                 self.undo.close()
 
-    def _switch_off(self) -> None:
-        backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-        if all(backend.fp32_precision in ("none", "ieee") for backend in backends):
-            return
-        for backend in backends:
-            self.undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-        try:
-            before = torch.get_float32_matmul_precision()
-        except RuntimeError:  # the caller used the per-backend switches alone
-            before = "highest"
-        self.undo.callback(torch.set_float32_matmul_precision, before)
-        torch.set_float32_matmul_precision("highest")
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """Switches TF32 and bfloat16 products off."""
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    with ExitStack() as undo:
+        if any(backend.fp32_precision not in ("none", "ieee") for backend in backends):
+            for backend in backends:
+                undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            try:
+                before = torch.get_float32_matmul_precision()
+            except RuntimeError:  # the caller used the per-backend switches alone
+                before = "highest"
+            undo.callback(torch.set_float32_matmul_precision, before)
+            torch.set_float32_matmul_precision("highest")
+        yield
 
 
-_FULL_PRECISION = _FullPrecision()
+_FULL_PRECISION = _Shared(_exact_products)
+_KEPT_MEMORY = _Shared(keeping_freed_memory)
+
+
+def reusing_memory(images_size: int) -> AbstractContextManager[None]:
+    """For work on the CPU whose images hold `images_size` samples in all."""
+    return _KEPT_MEMORY if images_size > LARGE_IMAGES else nullcontext()
 
 
 @contextmanager

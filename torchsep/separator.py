@@ -15,7 +15,7 @@ from torchsep.algorithm.counting import count_sources
 from torchsep.algorithm.observation import Recording, eager
 from torchsep.algorithm.settings import check_integer, check_number
 from torchsep.algorithm.voices import Voices
-from torchsep.execution import Compiler, full_precision
+from torchsep.execution import Compiler, full_precision, reusing_memory
 from torchsep.library import Library
 from torchsep.ops import hermitian
 from torchsep.ops.delays import delays_of_covariances
@@ -257,11 +257,7 @@ class Separator(nn.Module):
 
         with full_precision(mixture.device):
             task = self._task(recording, start, details, costs)
-            size = len(waveform)
-            if mixture.device.type == "cpu":
-                # Compiled kernels differ for one item and for several; one size compiles once.
-                size = 1 if self._compiler else max(1, CPU_PIECE // (n_channels * length))
-            outcome = pipeline.separate_in_pieces(recording, task, start, size)
+            outcome = self._separate_batch(recording, task, start)
         images = torch.add(
             outcome.by_source["images"], offset.unsqueeze(1), alpha=1 / task.n_sources
         )
@@ -270,6 +266,17 @@ class Separator(nn.Module):
             images = torch.where(valid.unsqueeze(1), images, 0)  # even in an item that holds NaN
         outcome.by_source["images"] = images.to(mixture.dtype)
         return outcome.with_batch_shape(batch)
+
+    def _separate_batch(
+        self, recording: Recording, task: pipeline.Task, start: pipeline.Start
+    ) -> pipeline.Outcome:
+        if recording.waveform.device.type != "cpu":
+            return pipeline.separate(recording, task, start)
+        n_samples = recording.waveform[0].numel()
+        # Compiled kernels differ for one item and for several; one size compiles once.
+        size = 1 if self._compiler else max(1, CPU_PIECE // n_samples)
+        with reusing_memory(task.n_sources * n_samples):
+            return pipeline.separate_in_pieces(recording, task, start, size)
 
     def _task(
         self, recording: Recording, start: pipeline.Start, details: bool, costs: bool

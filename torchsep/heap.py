@@ -1,0 +1,55 @@
+"""Let a long separation on the CPU reuse the memory that it frees.
+
+glibc maps every allocation past 32 MiB afresh, and unmaps it when it is freed. Faulting those
+pages in again for each temporary costs several times the arithmetic.
+"""
+
+import ctypes
+import mmap
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# Parameters of mallopt(3).
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
+_KEEP_EVERYTHING = {_MMAP_MAX: 0, _TRIM_THRESHOLD: -1}
+# glibc cannot report its thresholds; these are where it moves them once large blocks are freed.
+_USUAL = {_MMAP_MAX: 65536, _MMAP_THRESHOLD: 32 * 2**20, _TRIM_THRESHOLD: 64 * 2**20}
+_HUGE_REGION = 2**32  # of address space; a page counts as memory only once it is used
+
+
+def is_adjustable() -> bool:
+    """Only glibc's allocator, and not one that the user has tuned or replaced."""
+    names = ("TRIM_THRESHOLD", "MMAP_THRESHOLD", "MMAP_MAX", "TOP_PAD")
+    tuned = any(f"MALLOC_{name}_" in os.environ for name in names)
+    tuned |= "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "")
+    tuned |= "malloc" in os.environ.get("LD_PRELOAD", "")
+    return not tuned and platform.libc_ver()[0] == "glibc"
+
+
+@contextmanager
+def keeping_freed_memory() -> Iterator[None]:
+    """Freed memory stays with the process until the end, and then goes back to the system."""
+    if not is_adjustable():
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    try:
+        for parameter, value in _KEEP_EVERYTHING.items():
+            libc.mallopt(parameter, value)
+        _ask_for_huge_pages(libc)
+        yield
+    finally:
+        for parameter, value in _USUAL.items():
+            libc.mallopt(parameter, value)
+        libc.malloc_trim(0)
+
+
+def _ask_for_huge_pages(libc: ctypes.CDLL) -> None:
+    """Grow the heap ahead of need and advise it, so that even the first touches are cheap."""
+    libc.valloc.restype = ctypes.c_void_p
+    size = ctypes.c_size_t(_HUGE_REGION)
+    if region := ctypes.c_void_p(libc.valloc(size)):
+        libc.madvise(region, size, mmap.MADV_HUGEPAGE)
+        libc.free(region)
