@@ -31,7 +31,7 @@ from torchsep.metrics import image_sdr
 TARGETS = {"fast": (7.5, 8.0), "balanced": (8.8, 9.5), "best": (9.8, 10.5)}  # sisec, rooms
 ABLATIONS: dict[str, dict[str, Any]] = {
     "balanced, whole": {},
-    "one search for directions, not three": {"n_starts": 1},
+    "no second pass over the low band": {"n_passes": 1},
     "the paper's binary start, no clustering": {"n_passes": 0},
     "the paper's 128 ms window, not 256 ms": {"window": 0.128},
     "one stage, not three": {"stages": (1.0,)},
@@ -167,20 +167,33 @@ class Study:
             "measure": "largest change at 48 kHz, on `sisec` (dB)",
             "value": max(changes, key=abs),
         }
-        (array,) = load_scenes(self.data / "rooms", "sim_8x3*")
-        for step in (4, 2, 1):
-            images = Separator(3, SAMPLE_RATE)(array.mixture[::step])[:, :: 4 // step]
-            measure = f"{array.name}, {8 // step} microphones, scored on the same two (dB)"
-            yield {"measure": measure, "value": sdr(array.images[:, ::4], images)}
 
     def simulated(self) -> Iterator[Row]:
-        for kind in dict.fromkeys(scene.name.partition("_")[0] for scene in self.tuning):
-            scenes = [scene for scene in self.tuning if scene.name.startswith(kind)]
-            means = {
-                one: mean(self._score(scene, preset=one) for scene in scenes)
-                for one in ("fast", "balanced")
+        stereo = [scene for scene in self.tuning if len(scene.mixture) == 2]
+        columns: dict[str, dict[str, Any]] = {preset: {"preset": preset} for preset in TARGETS}
+        columns["balanced, one pass"] = {"n_passes": 1}
+        for kind in [*dict.fromkeys(scene.name.partition("_")[0] for scene in stereo), ""]:
+            scenes = [scene for scene in stereo if scene.name.startswith(kind)]
+            yield {"simulated": kind or "**all**", "scenes": len(scenes)} | {
+                name: mean(self._score(scene, **options) for scene in scenes)
+                for name, options in columns.items()
             }
-            yield {"simulated": kind} | means | {"counted": _share(list(map(_is_counted, scenes)))}
+
+    def microphones(self) -> Iterator[Row]:
+        """The same scenes with fewer microphones, always scored on the same two."""
+        for name, scenes in (self.sets | {"simulated": self.tuning}).items():
+            if arrays := [scene for scene in scenes if len(scene.mixture) > 4]:
+                yield {"set": name, "scenes": len(arrays)} | {
+                    label: mean(_with_microphones(scene, count) for scene in arrays)
+                    for label, count in (("2 microphones", 2), ("4", 4), ("all 6 or 8", None))
+                }
+
+
+def _with_microphones(scene: Scene, count: int | None) -> float:
+    total = len(scene.mixture)
+    order = list(dict.fromkeys([0, total // 2, total // 4, 3 * total // 4, *range(total)]))
+    images = Separator(len(scene.images), SAMPLE_RATE)(scene.mixture[order[:count]])
+    return sdr(scene.images[:, order[:2]], images[:, :2])
 
 
 def _is_counted(scene: Scene) -> bool:
@@ -192,7 +205,7 @@ def _share(outcomes: list[bool]) -> str:
 
 
 def main() -> None:
-    parts = ["presets", "library", "abilities", "ablation", "seeds", "simulated"]
+    parts = ["presets", "library", "abilities", "ablation", "seeds", "simulated", "microphones"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts[:3])

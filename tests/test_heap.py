@@ -1,32 +1,36 @@
 """Long separations reuse freed memory, and give it back."""
 
-import psutil
+import subprocess
+import sys
+
 import pytest
-import torch
 
 from torchsep import heap
 
-MEGABYTE = 2**20
+# In a new process, since earlier tests leave holes in the heap.
+PROGRAM = """
+import psutil
+from torchsep import heap
 
+def growth_after_use():
+    b"x" * size
+    now = psutil.Process().memory_info()
+    print((now.rss - before.rss) >> 20, (now.vms - before.vms) >> 20)
 
-def resident():
-    return psutil.Process().memory_info().rss / MEGABYTE
+size, before = 300 << 20, psutil.Process().memory_info()
+with heap.keeping_freed_memory():
+    growth_after_use()
+growth_after_use()
+"""
 
 
 @pytest.mark.skipif(not heap.is_adjustable(), reason="needs glibc's own allocator, untuned")
 def test_freed_memory_is_kept_and_then_returned():
-    def use(megabytes):
-        torch.ones(megabytes * MEGABYTE, dtype=torch.uint8)
-
-    with heap.keeping_freed_memory():
-        pass  # returns what earlier tests freed
-    before = resident()
-    with heap.keeping_freed_memory():
-        use(300)
-        assert resident() > before + 250
-    assert resident() < before + 50
-    use(300)
-    assert resident() < before + 50
+    output = subprocess.check_output([sys.executable, "-c", PROGRAM], text=True)
+    kept, _, left, address_space_left = map(int, output.split())
+    assert kept > 250
+    assert left < 50
+    assert address_space_left < 100
 
 
 def test_an_allocator_tuned_by_the_user_is_left_alone(monkeypatch):

@@ -7,6 +7,8 @@ from torchaudio.functional import resample
 from benchmarks.scenes import load_scenes, read
 from tests.helpers import array_images, closeness, sdr
 from torchsep import Library, Separator, demo_speech
+from torchsep.algorithm.blend import blend
+from torchsep.algorithm.observation import Recording
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +49,23 @@ def test_real_recordings(data, folder, name, least):
 def test_awkward_recording(data, preset):
     mixture = read(data / "awkward" / "dc_offset_2x3.flac")
     assert closeness(mixture, Separator(3, 16000, preset=preset)(mixture).sum(0)) > 100
+
+
+def test_blending_prefers_the_better_run_and_aligns_their_order(scene):
+    mixture, clean = scene.mixture[None], scene.images[None]
+    leaky = 0.7 * clean + 0.1 * mixture.unsqueeze(1)
+    blended = blend(Recording(mixture, None, 16000), [clean.roll(1, 1), leaky], [0.256, 0.256])
+    assert closeness(clean, blended) > closeness(clean, leaky) + 20
+
+
+def test_best_is_no_worse_than_balanced_on_a_short_clip(data):
+    (one,) = load_scenes(data / "sisec", "*_male3*250ms_1m")
+    images = one.images[..., 16000:64000]
+    best, balanced = (
+        sdr(images, Separator(3, 16000, preset=preset)(images.sum(0)))
+        for preset in ("best", "balanced")
+    )
+    assert best > balanced - 0.3
 
 
 def test_level_panning(talkers):

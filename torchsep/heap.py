@@ -48,8 +48,9 @@ def keeping_freed_memory() -> Iterator[None]:
 
 def _ask_for_huge_pages(libc: ctypes.CDLL) -> None:
     """Grow the heap ahead of need and advise it, so that even the first touches are cheap."""
-    libc.valloc.restype = ctypes.c_void_p
-    size = ctypes.c_size_t(_HUGE_REGION)
-    if region := ctypes.c_void_p(libc.valloc(size)):
-        libc.madvise(region, size, mmap.MADV_HUGEPAGE)
-        libc.free(region)
+    # Not an aligned allocation: its offcut could stay behind and stop the heap from shrinking.
+    libc.malloc.restype = ctypes.c_void_p
+    if address := libc.malloc(ctypes.c_size_t(_HUGE_REGION)):
+        page = ctypes.c_void_p(address - address % mmap.PAGESIZE)
+        libc.madvise(page, ctypes.c_size_t(_HUGE_REGION), mmap.MADV_HUGEPAGE)
+        libc.free(ctypes.c_void_p(address))

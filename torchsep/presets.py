@@ -21,11 +21,11 @@ _PAPER = Settings(
     smoothing=True,
     pool_channels=False,
     voiceprints=False,
-    n_starts=1,
     n_passes=0,
     n_cluster_iterations=6,
     stages=(1.0,),
     n_averaged=1,
+    runs=(1.0,),
     array_scale=1.0,
 )
 _BALANCED = replace(
@@ -44,8 +44,7 @@ _BALANCED = replace(
     smoothing=False,
     pool_channels=True,
     voiceprints=True,
-    n_starts=3,
-    n_passes=1,
+    n_passes=2,
     stages=(0.5, 1.5, 1.0),
     n_averaged=2,
     array_scale=0.75,
@@ -59,20 +58,12 @@ PRESETS = {
         n_iterations=1,
         n_first_iterations=5,
         n_free_iterations=1,
-        n_starts=1,
         n_cluster_iterations=3,
         stages=(1.0,),
         n_averaged=1,
     ),
     "balanced": _BALANCED,
-    "best": replace(
-        _BALANCED,
-        n_first_iterations=16,
-        n_starts=6,
-        n_passes=2,
-        stages=(0.5, 1.5, 0.5, 1.0, 0.75, 2.0, 1.0),
-        n_averaged=5,
-    ),
+    "best": replace(_BALANCED, n_passes=3, runs=(2.0, 1.5, 0.75, 0.5, 1.0)),
 }
 DEFAULT_PRESET = "balanced"
 
@@ -90,6 +81,5 @@ def settings_for(preset: str, overrides: dict[str, Any]) -> Settings:
         chosen.setdefault("hop", chosen["window"] * base.hop / base.window)
     if chosen.get("smoothing"):
         chosen.setdefault("pool_channels", False)
-    if isinstance(chosen.get("stages"), list):
-        chosen["stages"] = tuple(chosen["stages"])
+    chosen |= {name: tuple(value) for name, value in chosen.items() if isinstance(value, list)}
     return replace(base, **chosen)

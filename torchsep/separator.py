@@ -81,7 +81,8 @@ class Separator(nn.Module):
                     "source_model replaces the NMF, so it cannot be used with a library"
                 )
             # A network is built for one grid, and has the last word on the variances.
-            settings = {"stages": (1.0,), "array_scale": 1.0, "n_free_iterations": 0} | settings
+            one_grid = {"stages": (1.0,), "runs": (1.0,), "array_scale": 1.0}
+            settings = one_grid | {"n_free_iterations": 0} | settings
         self.n_sources, self.sample_rate = n_sources, int(sample_rate)
         self.preset, self.seed, self.source_model = preset, int(seed), source_model
         self.settings = settings_for(preset, settings)

@@ -12,7 +12,6 @@ from torchsep.ops import nmf
 from torchsep.ops.assignment import best_assignment
 from torchsep.ops.noise import positive_noise
 
-
 # Multiplicative updates cannot revive a speaker that they have driven to zero, so detection
 # starts afresh after this many outer iterations.
 RESTART_EVERY = 10

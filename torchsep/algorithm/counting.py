@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.directions import SEARCHES, match, propose, winners
-from torchsep.algorithm.observation import Recording
+from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.soft_masks import try_starts
+from torchsep.algorithm.soft_masks import TRIAL_BAND, trial
 from torchsep.algorithm.start import TRIAL_WINDOW
+from torchsep.ops import clustering
 
 MOST_COUNTED = 8
 
@@ -24,12 +25,12 @@ def count_sources(recording: Recording, settings: Settings) -> int:
     """Add sources while they explain new cells and raise the likelihood of a short clustering."""
     seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     directions = seen.directions(seen.n_speech_bins)
-    searches = [propose(recording, search, settings.max_delay) for search in SEARCHES[:4]]
+    searches = [propose(recording, search, settings.max_delay) for search in SEARCHES]
     evidence = torch.stack([_new_evidence(one.evidence[0]) for one in searches]).mean(0).tolist()
 
     def likelihood(count: int) -> float:
-        masks = [winners(match(seen, directions, *one.choose(count))) for one in searches[:2]]
-        return float(try_starts(seen, directions, torch.stack(masks, 1), 6)[1].max())
+        masks = (winners(match(seen, directions, *one.choose(count))) for one in searches[:2])
+        return max(_likelihood(seen, directions, one) for one in masks)
 
     best, lead, before = 1, 0.0, likelihood(1)
     for count in range(2, MOST_COUNTED + 1):
@@ -41,6 +42,15 @@ def count_sources(recording: Recording, settings: Settings) -> int:
         elif lead < -4:
             break
     return best
+
+
+def _likelihood(seen: Observation, directions: Tensor, masks: Tensor) -> float:
+    """The mean log-likelihood after a short clustering from the masks."""
+    shares, misfit = trial(seen, directions, masks, 6)
+    weights = seen.salience[..., : seen.n_speech_bins, :]
+    prior = clustering.band_prior(shares * weights, TRIAL_BAND[1] / seen.grid.bin_width)
+    likelihood = clustering.log_likelihood(misfit, prior, seen.n_channels) * weights[:, 0]
+    return float(likelihood.sum() / (weights.sum() + 1e-9))
 
 
 def _new_evidence(evidence: Tensor) -> Tensor:

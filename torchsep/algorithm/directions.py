@@ -21,7 +21,7 @@ N_CANDIDATES = 96
 
 @dataclass(frozen=True)
 class Search:
-    """One way to look for directions. Different searches fail on different scenes."""
+    """One way to look for directions. A start uses one; counting pools them all."""
 
     window: float
     n_bands: int
@@ -33,8 +33,6 @@ SEARCHES = (
     Search(0.128, 8, 1.0),
     Search(0.032, 4, 1.0),
     Search(0.064, 8, 0.0),
-    Search(0.128, 16, 0.0),
-    Search(0.032, 8, 0.0),
 )
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.ops import hermitian
-from torchsep.ops.stft import Grid, istft, stft
+from torchsep.ops.stft import Grid, istft, stft, total_power
 
 Step = TypeVar("Step", bound=Callable[..., Any])
 
@@ -47,6 +47,9 @@ class Recording:
             with torch.set_grad_enabled(self.waveform.requires_grad):
                 self._views[grid] = Observation(self.waveform, self.valid, grid, self.fuse)
         return self._views[grid]
+
+    def forget_views(self) -> None:
+        self._views.clear()
 
 
 class Observation:
@@ -101,14 +104,13 @@ class Observation:
 
     def masked(self, masks: Tensor) -> Tensor:
         """Waveform images from masks (batch, source, freq, frame)."""
-        # An FFT wants frequency innermost. Here and below only the masks are transposed.
+        # An FFT wants frequency innermost. So transpose the masks, not the many images.
         masks = masks.mT.contiguous().to(self._unscaled.dtype).mT
         return self._waveforms(masks.unsqueeze(2) * self._unscaled.unsqueeze(1))
 
     def shares_of(self, images: Tensor) -> Tensor:
         """Each source's share of the power of waveform images: the inverse of `masked`."""
-        real, imag = torch.view_as_real(stft(images, self.grid).mT).square().sum(2).unbind(-1)
-        power = (real + imag).mT.contiguous() + self.floor * self.scale.square()
+        power = total_power(images, self.grid).contiguous() + self.floor * self.scale.square()
         return power / power.sum(1, keepdim=True)
 
     def _waveforms(self, spectra: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
-"""From mixtures to images: a start, then the outer loop on each stage's window."""
+"""From mixtures to images: a start, then for each run the outer loop on each stage's window."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchsep.algorithm import one_channel, start
 from torchsep.algorithm.bases import Bases, Detected, Extracted, Given
+from torchsep.algorithm.blend import blend
 from torchsep.algorithm.loop import Fit, iterate
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import Settings
@@ -56,6 +57,20 @@ class Outcome:
         return Outcome(by_source, self.grid, None if self.costs is None else shaped(self.costs))
 
 
+@dataclass
+class _History:
+    costs: list[Tensor] = field(default_factory=list)  # one for each iteration
+    scores: list[Tensor] = field(default_factory=list)  # one for each naming
+
+
+@dataclass
+class _Stage:
+    grid: Grid
+    bases: Bases
+    model: SourceModel
+    fit: Fit
+
+
 def separate_in_pieces(recording: Recording, task: Task, given: Start, size: int) -> Outcome:
     """`separate`, over `size` items of the batch at a time."""
     if size >= len(recording.waveform):
@@ -82,42 +97,55 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
         return _separate_one_channel(recording, task, voices)
     # A start that needs a gradient gets one only through every iteration.
     unrolled = given.masks is not None and given.masks.requires_grad
-    wants_gradient = torch.is_grad_enabled()
-    with torch.set_grad_enabled(wants_gradient and unrolled):
-        images = _start(recording, task, given)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and unrolled):
+        first = _start(recording, task, given)
+    history, results = _History(), []
+    for scale in settings.runs:
+        scaled, images = replace(task, settings=settings.scaled(scale)), first
+        if given.n_sources is None and settings.n_passes:
+            with torch.no_grad():
+                images = start.refined(recording, first, scaled.settings)
+        images, last = _run_stages(recording, scaled, images, unrolled, history)
+        results.append(images)
+        recording.forget_views()
+    images = blend(recording, results, [settings.window * scale for scale in settings.runs])
+    images = _summing_to(recording.waveform, images, settings)
 
-    costs: list[Tensor] = []
-    scores: list[Tensor] = []
-    outputs, naming = [], None
-    for index, scale in enumerate(settings.stages):
-        seen = recording.view(settings.window * scale, settings.hop * scale)
-        is_output = index >= len(settings.stages) - settings.n_averaged
-        with torch.set_grad_enabled(wants_gradient and (unrolled or is_output)):
-            bases = _source_of_bases(task, seen.grid, images, scores)
-            model: SourceModel = Factorised(bases, settings, task.seed + index)
-            if task.network is not None:
-                model = Learned(task.network)
-            n_differentiated = 2**31 if unrolled else settings.grad_iterations
-            fit = iterate(
-                seen, images, model, settings, n_differentiated, costs if task.keeps_costs else None
-            )
-        images = fit.images
-        if is_output:
-            outputs.append(images)
-    images = _summing_to(recording.waveform, sum(outputs[1:], outputs[0]) / len(outputs), settings)
-
-    if isinstance(bases, Detected) and bases.picks is not None:
-        naming, scores = Naming(bases.picks, bases.scores[-1]), bases.scores
+    naming, scores = None, history.scores
+    if isinstance(last.bases, Detected) and last.bases.picks is not None:
+        naming, scores = Naming(last.bases.picks, last.bases.scores[-1]), last.bases.scores
     elif voices is not None:
         naming = voices.identify(images, recording.sample_rate)
         scores.append(naming.scores)
-    found = {"images": images} | (_parameters(fit, model) if task.keeps_model else {})
+    found = {"images": images} | (_parameters(last) if task.keeps_model else {})
     if voices is not None and naming is not None:
         found |= {"picks": naming.picks, "scores": torch.stack(scores, -1)}
         if voices.all_present:
             order = naming.picks.argsort(1)
             found = {name: take_sources(values, order) for name, values in found.items()}
-    return Outcome(found, seen.grid, torch.stack(costs, -1) if costs else None)
+    return Outcome(found, last.grid, torch.stack(history.costs, -1) if history.costs else None)
+
+
+def _run_stages(
+    recording: Recording, task: Task, images: Tensor, unrolled: bool, history: _History
+) -> tuple[Tensor, _Stage]:
+    """The mean images of the stages that are averaged, and the last stage."""
+    settings, outputs = task.settings, []
+    n_differentiated = 2**31 if unrolled else settings.grad_iterations
+    costs = history.costs if task.keeps_costs else None
+    for index, scale in enumerate(settings.stages):
+        seen = recording.view(settings.window * scale, settings.hop * scale)
+        is_output = index >= len(settings.stages) - settings.n_averaged
+        with torch.set_grad_enabled(torch.is_grad_enabled() and (unrolled or is_output)):
+            bases = _source_of_bases(task, seen.grid, images, history.scores)
+            model: SourceModel = Factorised(bases, settings, task.seed + index)
+            if task.network is not None:
+                model = Learned(task.network)
+            fit = iterate(seen, images, model, settings, n_differentiated, costs)
+        images = fit.images
+        if is_output:
+            outputs.append(images)
+    return sum(outputs[1:], outputs[0]) / len(outputs), _Stage(seen.grid, bases, model, fit)
 
 
 def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> Outcome:
@@ -160,8 +188,8 @@ def _summing_to(mixture: Tensor, images: Tensor, settings: Settings) -> Tensor:
     return images + ((mixture - images.sum(1)) / images.shape[1]).unsqueeze(1)
 
 
-def _parameters(fit: Fit, model: SourceModel) -> dict[str, Tensor]:
-    found = {"variances": fit.variances, "spatial": fit.spatial}
-    if isinstance(model, Factorised) and (factors := model.factors) is not None:
+def _parameters(stage: _Stage) -> dict[str, Tensor]:
+    found = {"variances": stage.fit.variances, "spatial": stage.fit.spatial}
+    if isinstance(stage.model, Factorised) and (factors := stage.model.factors) is not None:
         found |= {"bases": factors.bases * factors.gain, "activations": factors.activations}
     return found

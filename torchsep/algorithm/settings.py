@@ -2,9 +2,8 @@
 
 import math
 from dataclasses import dataclass, fields, replace
+from itertools import product
 from numbers import Integral, Real
-
-MOST_STARTS = 6  # one for each of directions.SEARCHES
 
 
 @dataclass(frozen=True)
@@ -24,11 +23,11 @@ class Settings:
     smoothing: bool
     pool_channels: bool
     voiceprints: bool
-    n_starts: int
     n_passes: int
     n_cluster_iterations: int
     stages: tuple[float, ...]
     n_averaged: int
+    runs: tuple[float, ...]
     array_scale: float
     max_delay: float = 0.006
     grad_iterations: int = 2
@@ -42,13 +41,13 @@ class Settings:
                 check_integer(field.name, value, 1 if field.name in _AT_LEAST_ONE else 0)
             if field.type is float:
                 check_number(field.name, value)
-        if not isinstance(self.stages, tuple) or not self.stages:
-            raise TypeError(f"stages must be a tuple of window multiples, found {self.stages!r}")
-        for scale in self.stages:
-            check_number("each of stages", scale)
-            for factor in (scale, scale * self.array_scale):
-                check_window(self.window * factor, self.hop * factor)
-        check_integer("n_starts", self.n_starts, 1, MOST_STARTS)
+        for name, scales in (("stages", self.stages), ("runs", self.runs)):
+            if not isinstance(scales, tuple) or not scales:
+                raise TypeError(f"{name} must be a tuple of window multiples, found {scales!r}")
+            for scale in scales:
+                check_number(f"each of {name}", scale)
+        for factors in product(self.stages, self.runs, (1, self.array_scale)):
+            check_window(self.window * math.prod(factors), self.hop * math.prod(factors))
         if not 0 <= self.mu <= 1:
             raise ValueError(f"mu must be from 0 to 1, found {self.mu}")
         if self.max_delay <= 0:
@@ -62,6 +61,10 @@ class Settings:
         """A large array's covariances need more frames to fit, and so a shorter window."""
         scale = self.array_scale if n_channels > 4 else 1.0
         return replace(self, window=self.window * scale, hop=self.hop * scale, array_scale=1.0)
+
+    def scaled(self, scale: float) -> "Settings":
+        """The settings of one of the `runs`."""
+        return replace(self, window=self.window * scale, hop=self.hop * scale, runs=(1.0,))
 
 
 _AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_averaged"}

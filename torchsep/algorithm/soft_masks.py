@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import clustering
+from torchsep.ops.nmf import TINY
 
 # Half-widths in Hz of the band that shares class weights, from a phase's first iteration to its
 # last. Narrow bands from the outset would swap sources between bands.
@@ -14,18 +15,20 @@ RESEED_BAND = 840.0
 WIDE_BAND = (560.0, 280.0)
 NARROW_BAND = (280.0, 45.0)
 FINE_BAND = (90.0, 11.0)
+# In Hz. Bins below the first are clustered again, in the company of those below the second.
+LOW_BAND = (1200.0, 2000.0)
+# The lowest centre in Hz of a band that is trusted to say who speaks when.
+TRUSTED_CENTRE = 700.0
+# The power to which the low band's shares are raised, so that a wrong order can be overturned.
+FORGETTING = 0.2
 
 
-def try_starts(
+def trial(
     seen: Observation, directions: Tensor, masks: Tensor, n_iterations: int
 ) -> tuple[Tensor, Tensor]:
-    """Shares fitted from masks (batch, start, source, freq, frame), and each start's mean
-    log-likelihood."""
-    weights = seen.salience[:, None, :, : directions.shape[-2]]
-    shares, misfit = cluster(seen, directions, masks + 1e-3, TRIAL_BAND, n_iterations, weights)
-    prior = clustering.band_prior(shares * weights, TRIAL_BAND[1] / seen.grid.bin_width)
-    likelihood = clustering.log_likelihood(misfit, prior, seen.n_channels) * weights[:, 0]
-    return shares, likelihood.sum((-2, -1)) / (weights[:, 0].sum((-2, -1)) + 1e-9)
+    """Shares and their misfits, from the masks of freshly found directions."""
+    weights = seen.salience[..., : directions.shape[-2], :]
+    return cluster(seen, directions, masks + 1e-3, TRIAL_BAND, n_iterations, weights)
 
 
 def refine(
@@ -33,21 +36,43 @@ def refine(
 ) -> Tensor:
     """Images from clustering with an ever narrower band, from shares (batch, source, freq, frame).
 
-    `reseed` first tilts each pass towards the activity of a wide band, which mends bins whose
-    classes are swapped. A `gate` (batch, source, 1, frame) says who may be speaking.
+    `reseed` tilts the shares towards the activity of a wide band, which mends bins whose classes
+    are swapped. A `gate` (batch, source, 1, frame) says who may be speaking.
     """
-    directions, salience = seen.directions(), seen.salience.unsqueeze(1)
-    count, shares = settings.n_cluster_iterations, shares.unsqueeze(1)
-    for _ in range(max(1, settings.n_passes)):
-        if reseed:
-            wide = clustering.band_prior(shares * salience, RESEED_BAND / seen.grid.bin_width)
-            shares = shares * wide.square()
-        shares, _ = cluster(seen, directions, shares, WIDE_BAND, count, salience, gate)
-    shares, _ = cluster(seen, directions, shares, NARROW_BAND, count, None, gate)
+    directions, count = seen.directions(), settings.n_cluster_iterations
+    if reseed:
+        shares = shares * _wide_activity(seen, shares).square()
+    shares = _wide_then_narrow(seen, directions, shares, count, gate)
+    for _ in range(settings.n_passes - 1 if reseed else 0):
+        shares = _mend_low_band(seen, directions, shares, count)
     # The round trip through the waveform lets overlapping frames and bins correct each other.
-    shares = seen.shares_of(seen.masked(shares[:, 0])).unsqueeze(1)
+    shares = seen.shares_of(seen.masked(shares))
     shares, _ = cluster(seen, directions, shares, FINE_BAND, count, None, gate)
-    return seen.masked(shares[:, 0])
+    return seen.masked(shares)
+
+
+def _wide_activity(seen: Observation, shares: Tensor) -> Tensor:
+    return clustering.band_prior(shares * seen.salience, RESEED_BAND / seen.grid.bin_width)
+
+
+def _wide_then_narrow(
+    seen: Observation, directions: Tensor, shares: Tensor, count: int, gate: Tensor | None = None
+) -> Tensor:
+    weights = seen.salience[..., : shares.shape[-2], :]
+    shares, _ = cluster(seen, directions, shares, WIDE_BAND, count, weights, gate)
+    return cluster(seen, directions, shares, NARROW_BAND, count, None, gate)[0]
+
+
+def _mend_low_band(seen: Observation, directions: Tensor, shares: Tensor, count: int) -> Tensor:
+    """Reverberation and noise mislead the directions at low frequencies, where most of the energy
+    is. Start those bins again from the activity found above them."""
+    n_mended, n_bins = map(seen.grid.bins_below, LOW_BAND)
+    trusted = seen.grid.bins_below(TRUSTED_CENTRE) - 1
+    rows = torch.arange(n_bins, device=shares.device).clamp_min(trusted)
+    activity = _wide_activity(seen, shares).index_select(-2, rows)
+    low = (shares[..., :n_bins, :] + TINY) ** FORGETTING * activity.square()
+    low = _wide_then_narrow(seen, directions[..., :n_bins, :].contiguous(), low, count)
+    return torch.cat([low[..., :n_mended, :], shares[..., n_mended:, :]], -2)
 
 
 def cluster(
@@ -69,6 +94,6 @@ def cluster(
         prior = clustering.band_prior(weighted, half_width / seen.grid.bin_width)
         shares, misfit = seen.fuse(clustering.step)(directions, weighted / misfit, prior, common)
         if gate is not None:
-            shares = shares * gate.unsqueeze(1)
+            shares = shares * gate
             shares = shares / shares.sum(-3, keepdim=True)
     return shares, misfit

@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from torchsep.algorithm.directions import SEARCHES, match, propose, winners
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.soft_masks import refine, try_starts
+from torchsep.algorithm.soft_masks import refine, trial
 from torchsep.ops import clustering, hermitian
 from torchsep.ops.nmf import TINY
 
@@ -20,7 +20,11 @@ BINARY_BINS = 9
 def blind_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
     if settings.n_passes == 0:
         return binary_start(recording, n_sources, settings)
-    images = likeliest_start(recording, n_sources, settings)
+    return rough_start(recording, n_sources, settings)
+
+
+def refined(recording: Recording, images: Tensor, settings: Settings) -> Tensor:
+    """A rough start, clustered in full on the settings' window."""
     seen = recording.view(settings.window, settings.hop)
     return refine(seen, seen.shares_of(images), settings, reseed=True)
 
@@ -34,17 +38,13 @@ def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Te
     return seen.masked(winners(avg_pool2d(matches, kernel, 1, (BINARY_BINS // 2, 0))))
 
 
-def likeliest_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
-    """Cluster briefly from each search's directions, side by side, and keep the likeliest."""
+def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
+    """Find the directions, and cluster briefly from them over the speech band."""
     seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     directions = seen.directions(seen.n_speech_bins)
-    found = (
-        propose(recording, search, settings.max_delay).choose(n_sources)
-        for search in SEARCHES[: settings.n_starts]
-    )
-    masks = torch.stack([winners(match(seen, directions, *one)) for one in found], 1)
-    shares, likelihoods = try_starts(seen, directions, masks, settings.n_cluster_iterations)
-    shares = shares[torch.arange(len(shares), device=shares.device), likelihoods.argmax(1)]
+    found = propose(recording, SEARCHES[0], settings.max_delay).choose(n_sources)
+    masks = winners(match(seen, directions, *found))
+    shares, _ = trial(seen, directions, masks, settings.n_cluster_iterations)
     top = shares[..., -seen.n_speech_bins // 4 :, :].mean(-2, keepdim=True)
     above = top.expand(-1, -1, seen.grid.n_bins - seen.n_speech_bins, -1)
     return seen.masked(torch.cat([shares, above], -2))
@@ -73,6 +73,6 @@ def start_from_spatial(seen: Observation, spatial: Tensor, settings: Settings) -
     """Start from spatial covariances fitted earlier to the same sources, keeping their order."""
     directions = seen.directions()
     common = clustering.LOADING * hermitian.identity(directions)
-    misfit = clustering.misfits(directions, spatial, common).unsqueeze(1)
+    misfit = clustering.misfits(directions, spatial, common)
     joint, _ = clustering.joint_likelihoods(misfit, torch.ones_like(misfit), seen.n_channels)
-    return refine(seen, (joint / joint.sum(-3, keepdim=True))[:, 0], settings, reseed=False)
+    return refine(seen, joint / joint.sum(-3, keepdim=True), settings, reseed=False)

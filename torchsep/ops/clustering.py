@@ -4,7 +4,7 @@ The class weights change with time and are shared by a band of neighbouring bins
 source in the same class across frequency.
 
     directions  (..., channel, channel, freq, frame), x x^H scaled to a mean diagonal of one
-    shares      (..., start, source, freq, frame); the starts are fitted side by side
+    shares      (..., source, freq, frame)
 """
 
 import torch
@@ -63,13 +63,13 @@ def step(
     directions: Tensor, weighted: Tensor, prior: Tensor, common: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One iteration. `weighted` is the last shares over the last misfits; returns the new two."""
-    spatial = hermitian.sum_over_frames(directions, weighted.flatten(-4, -3))
-    misfit = misfits(directions, spatial, common).unflatten(-3, weighted.shape[-4:-2])
+    spatial = hermitian.sum_over_frames(directions, weighted)
+    misfit = misfits(directions, spatial, common)
     joint, _ = joint_likelihoods(misfit, prior, directions.shape[-3])
     return joint / joint.sum(-3, keepdim=True), misfit
 
 
 def log_likelihood(misfit: Tensor, prior: Tensor, n_channels: int) -> Tensor:
-    """(..., start, freq, frame)"""
+    """(..., freq, frame)"""
     joint, least = joint_likelihoods(misfit, prior, n_channels)
     return joint.sum(-3).log() - min(n_channels, LARGEST_EXPONENT) * least.squeeze(-3).log()

@@ -65,6 +65,12 @@ def stft(waveform: Tensor, grid: Grid) -> Tensor:
     return torch.fft.rfft(padded.unfold(-1, grid.size, grid.hop) * window).mT
 
 
+def total_power(waveform: Tensor, grid: Grid) -> Tensor:
+    """The power (..., freq, frame) of (..., channel, time), summed over the channels."""
+    real, imag = torch.view_as_real(stft(waveform, grid).mT).square().sum(-4).unbind(-1)
+    return (real + imag).mT
+
+
 def istft(spectrum: Tensor, grid: Grid, length: int) -> Tensor:
     """Complex (..., freq, frame) to (..., time), by weighted overlap-add."""
     frames = torch.fft.irfft(spectrum.mT, grid.size)
