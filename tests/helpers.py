@@ -17,6 +17,8 @@ def quick(preset="fast", n_sources=3, sample_rate=16000, **options):
     """A preset with few outer iterations, for tests of behaviour rather than of quality."""
     if preset == "paper":
         options = {"n_iterations": 4, "n_first_iterations": 4} | options
+    if preset == "best":
+        options = {"runs": (1.5, 1.0), "stages": (1.0,)} | options
     return Separator(n_sources, sample_rate, preset=preset, **options)
 
 

@@ -8,9 +8,8 @@ from torch import Tensor
 from torchsep.algorithm.directions import SEARCHES, match, propose, winners
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.soft_masks import TRIAL_BAND, trial
+from torchsep.algorithm.soft_masks import likelihoods, trial
 from torchsep.algorithm.start import TRIAL_WINDOW
-from torchsep.ops import clustering
 
 MOST_COUNTED = 8
 
@@ -46,11 +45,8 @@ def count_sources(recording: Recording, settings: Settings) -> int:
 
 def _likelihood(seen: Observation, directions: Tensor, masks: Tensor) -> float:
     """The mean log-likelihood after a short clustering from the masks."""
-    shares, misfit = trial(seen, directions, masks, 6)
-    weights = seen.salience[..., : seen.n_speech_bins, :]
-    prior = clustering.band_prior(shares * weights, TRIAL_BAND[1] / seen.grid.bin_width)
-    likelihood = clustering.log_likelihood(misfit, prior, seen.n_channels) * weights[:, 0]
-    return float(likelihood.sum() / (weights.sum() + 1e-9))
+    total = likelihoods(seen, *trial(seen, directions, masks, 6)).sum()
+    return float(total / (seen.salience[..., : seen.n_speech_bins, :].sum() + 1e-9))
 
 
 def _new_evidence(evidence: Tensor) -> Tensor:

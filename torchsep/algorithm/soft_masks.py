@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
@@ -17,10 +18,10 @@ NARROW_BAND = (280.0, 45.0)
 FINE_BAND = (90.0, 11.0)
 # In Hz. Bins below the first are clustered again, in the company of those below the second.
 LOW_BAND = (1200.0, 2000.0)
-# The lowest centre in Hz of a band that is trusted to say who speaks when.
-TRUSTED_CENTRE = 700.0
 # The power to which the low band's shares are raised, so that a wrong order can be overturned.
-FORGETTING = 0.2
+FORGETTING = 0.15
+# Half-width in Hz of the band that votes between a bin's old and new shares.
+VOTING_BAND = 150.0
 
 
 def trial(
@@ -65,14 +66,27 @@ def _wide_then_narrow(
 
 def _mend_low_band(seen: Observation, directions: Tensor, shares: Tensor, count: int) -> Tensor:
     """Reverberation and noise mislead the directions at low frequencies, where most of the energy
-    is. Start those bins again from the activity found above them."""
+    is. Start those bins again from the activity above them, and keep what is likelier."""
     n_mended, n_bins = map(seen.grid.bins_below, LOW_BAND)
-    trusted = seen.grid.bins_below(TRUSTED_CENTRE) - 1
-    rows = torch.arange(n_bins, device=shares.device).clamp_min(trusted)
+    rows = torch.arange(n_bins, device=shares.device).clamp_min(n_mended - 1)
     activity = _wide_activity(seen, shares).index_select(-2, rows)
-    low = (shares[..., :n_bins, :] + TINY) ** FORGETTING * activity.square()
-    low = _wide_then_narrow(seen, directions[..., :n_bins, :].contiguous(), low, count)
+    old, directions = shares[..., :n_bins, :], directions[..., :n_bins, :].contiguous()
+    new = _wide_then_narrow(seen, directions, (old + TINY) ** FORGETTING * activity.square(), count)
+    before, after = (
+        likelihoods(seen, *cluster(seen, directions, one, (NARROW_BAND[1],) * 2, 1, None))
+        for one in (old, new)
+    )
+    reach = round(VOTING_BAND / seen.grid.bin_width)
+    gain = avg_pool1d((after - before).unsqueeze(1), 2 * reach + 1, 1, reach).unsqueeze(-1)
+    low = torch.where(gain > 0, new, old)
     return torch.cat([low[..., :n_mended, :], shares[..., n_mended:, :]], -2)
+
+
+def likelihoods(seen: Observation, shares: Tensor, misfit: Tensor) -> Tensor:
+    """Each bin's log-likelihood (batch, freq), weighted by salience, under a wide band's prior."""
+    weights = seen.salience[..., : shares.shape[-2], :]
+    prior = clustering.band_prior(shares * weights, WIDE_BAND[0] / seen.grid.bin_width)
+    return (clustering.log_likelihood(misfit, prior, seen.n_channels) * weights[:, 0]).sum(-1)
 
 
 def cluster(
