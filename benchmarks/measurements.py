@@ -9,17 +9,15 @@ import torch
 from benchmarks import peers
 from benchmarks.operators import count_operators
 from benchmarks.peers import Work
+from benchmarks.scaling import scaling
 from benchmarks.steps import Contest, step_contests
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Separator
 from torchsep.algorithm.observation import Fuse, eager
-from torchsep.algorithm.voices import Voices
 from torchsep.devices import Timing, time_in_turns
 from torchsep.execution import Compiler
 from torchsep.metrics import bss_eval_images, image_sdr
-from torchsep.ops import nmf
-from torchsep.ops.stft import Grid
 from torchsep.presets import PRESETS
 
 BASE_CASE: dict[str, Any] = {
@@ -31,7 +29,7 @@ BASE_CASE: dict[str, Any] = {
 }
 VARIED: dict[str, list[Any]] = {
     "batch": [10],
-    "duration": [3, 30, 100],
+    "duration": [3, 30],
     "microphones": [4],
     "sources": [2, 4],
     "preset": ["balanced", "best"],
@@ -164,26 +162,6 @@ def sweep(device: torch.device, repeats: int) -> Iterator[Row]:
             }
 
 
-def detection(device: torch.device, repeats: int) -> Iterator[Row]:
-    """Both detectors, against the size of the library."""
-    images, ones = images_of(10)[None].to(device), partial(torch.ones, device=device)
-    work: dict[str, Work] = {}
-    for size in (6, 60):
-        voices = Voices(
-            ones(size, 1025, 35),
-            torch.randn(size, 2048, 40, device=device),
-            Grid(16000, 2048, 1024),
-            False,
-        )
-        work[f"voiceprints, {size} speakers"] = partial(voices.identify, images, 16000)
-        factors = ones(1025, 35 * size), ones(3, 2, 35 * size, 1), ones(3, 1, 35 * size, 158)
-        work[f"one step of the paper's, {size} speakers"] = partial(
-            nmf.update_detection, ones(3, 2, 1025, 158), *factors, 0.3, ones(())
-        )
-    for name, own in sorted(time_in_turns(work, device, 3 * repeats).items()):
-        yield {"work": name, "seconds": own.median, "ms": _spread(own)}
-
-
 def tradeoff(device: torch.device, repeats: int) -> Iterator[Row]:
     """SDR against time on the demo mixture."""
     images = images_of(6)
@@ -210,4 +188,4 @@ def operators() -> Iterator[Row]:
         }
 
 
-ON_A_DEVICE = {part.__name__: part for part in (steps, separators, sweep, detection, tradeoff)}
+ON_A_DEVICE = {part.__name__: part for part in (steps, separators, sweep, scaling, tradeoff)}
