@@ -24,14 +24,17 @@ LARGEST_EXPONENT = 4
 def band_prior(shares: Tensor, half_width: float) -> Tensor:
     """Each source's share of a triangular band of `half_width` bins around each bin."""
     n_bins, block = shares.shape[-2], max(1, round(half_width / 3))
-    whole = n_bins // block * block
-    sums = shares[..., :whole, :].unflatten(-2, (whole // block, block)).sum(-2)
+    sums = shares
+    if block > 1:
+        whole = n_bins // block * block
+        sums = shares[..., :whole, :].unflatten(-2, (whole // block, block)).sum(-2)
     # The bins left over join no sum, and take the prior of the block past the last.
     sums = pad(sums, (0, 0, 2, 3))
     for _ in range(2):
         sums = (sums[..., :-2, :] + sums[..., 1:-1, :]).add_(sums[..., 2:, :])
     prior = sums / (sums.sum(-3, keepdim=True) + TINY)
-    return prior.index_select(-2, torch.arange(n_bins, device=shares.device) // block)
+    repeated = prior.unsqueeze(-2).expand(*prior.shape[:-1], block, -1)
+    return repeated.flatten(-3, -2)[..., :n_bins, :]
 
 
 def common_part(directions: Tensor, n_frames: Tensor) -> Tensor:

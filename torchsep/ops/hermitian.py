@@ -25,7 +25,8 @@ def unpack(matrices: Tensor) -> Tensor:
 
 def to_vectors(spectrum: Tensor) -> Tensor:
     """Complex (..., channel, freq, frame) as real planes."""
-    return torch.view_as_real(spectrum.resolve_conj()).movedim(-1, -4).contiguous()
+    # Transposing an FFT's output and splitting it are quicker as two copies than as one.
+    return torch.view_as_real(spectrum.resolve_conj().contiguous()).movedim(-1, -4).contiguous()
 
 
 def from_vectors(vectors: Tensor) -> Tensor:
@@ -159,6 +160,8 @@ def sum_over_frames(matrices: Tensor, weights: Tensor) -> Tensor:
 
 def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
     """The sum over frames of weights (..., freq, frame) times x x^H, without forming x x^H."""
+    if vectors.shape[-3] == 2:
+        return pairs.sum_outers(vectors, weights)
     rows = vectors.flatten(-4, -3).transpose(-3, -2).contiguous()
     gram = ((rows * weights.unsqueeze(-2)) @ rows.mT).movedim(-3, -1).unsqueeze(-1).contiguous()
     (real_real, real_imag), (imag_real, imag_imag) = (

@@ -47,6 +47,14 @@ def _apply_planes(matrix: Planes, vectors: Tensor) -> Planes:
     )
 
 
+def _outer_planes(vector: Planes) -> Planes:
+    real0, real1, imag0, imag1 = vector
+    real = (real0 * real1).addcmul_(imag0, imag1)
+    imag = (imag0 * real1).addcmul_(real0, imag1, value=-1)
+    first, last = (real0 * real0).addcmul_(imag0, imag0), (real1 * real1).addcmul_(imag1, imag1)
+    return first, real + imag, real - imag, last
+
+
 def _stacked(planes: Planes) -> Tensor:
     return torch.stack(list(planes), -3).unflatten(-3, (2, 2))
 
@@ -69,20 +77,15 @@ def column_outers(matrices: Tensor) -> Tensor:
     return torch.stack(left + right, -3).unflatten(-3, (2, 2, 2))
 
 
+def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
+    planes = _outer_planes(vectors.flatten(-4, -3).unbind(-3))
+    return _stacked([(plane * weights).sum(-1, keepdim=True) for plane in planes])
+
+
 def excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
     """See `wiener`."""
     sources = variances.unbind(-3)
     covariance = [sum_of_products(plane.unbind(-3), sources) for plane in _planes(spatial)]
     precision, _ = _inverse_planes(covariance)
-    real0, real1, imag0, imag1 = _apply_planes(precision, mixture)
-    real = (real0 * real1).addcmul_(imag0, imag1)
-    imag = (imag0 * real1).addcmul_(real0, imag1, value=-1)
-    first, upper, lower, last = precision
-    return _stacked(
-        (
-            (real0 * real0).addcmul_(imag0, imag0).sub_(first),
-            (real + imag).sub_(upper),
-            (real - imag).sub_(lower),
-            (real1 * real1).addcmul_(imag1, imag1).sub_(last),
-        )
-    )
+    outer = _outer_planes(_apply_planes(precision, mixture))
+    return _stacked([one.sub_(other) for one, other in zip(outer, precision, strict=True)])

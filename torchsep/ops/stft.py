@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.ops.pairs import sum_of_products
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -67,7 +69,8 @@ def stft(waveform: Tensor, grid: Grid) -> Tensor:
 
 def total_power(waveform: Tensor, grid: Grid) -> Tensor:
     """The power (..., freq, frame) of (..., channel, time), summed over the channels."""
-    real, imag = torch.view_as_real(stft(waveform, grid).mT).square().sum(-4).unbind(-1)
+    channels = torch.view_as_real(stft(waveform, grid).mT).unbind(-4)
+    real, imag = sum_of_products(channels, channels).unbind(-1)
     return (real + imag).mT
 
 
