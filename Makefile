@@ -7,7 +7,7 @@ demo: .venv/.has-plot
 	$(BIN)/torchsep demo
 
 test: .venv/.has-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
