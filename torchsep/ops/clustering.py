@@ -7,7 +7,6 @@ source in the same class across frequency.
     shares      (..., source, freq, frame)
 """
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
