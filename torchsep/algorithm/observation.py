@@ -1,6 +1,6 @@
 """A batch of mixtures, and its view on one time-frequency grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -48,8 +48,8 @@ class Recording:
                 self._views[grid] = Observation(self.waveform, self.valid, grid, self.fuse)
         return self._views[grid]
 
-    def forget_views(self) -> None:
-        self._views.clear()
+    def forget_views(self, but: Collection[Grid] = ()) -> None:
+        self._views = {grid: seen for grid, seen in self._views.items() if grid in but}
 
 
 class Observation:

@@ -133,8 +133,13 @@ def _run_stages(
     settings, outputs = task.settings, []
     n_differentiated = 2**31 if unrolled else settings.grad_iterations
     costs = history.costs if task.keeps_costs else None
-    for index, scale in enumerate(settings.stages):
-        seen = recording.view(settings.window * scale, settings.hop * scale)
+    grids = [
+        Grid.from_seconds(recording.sample_rate, settings.window * scale, settings.hop * scale)
+        for scale in settings.stages
+    ]
+    for index, grid in enumerate(grids):
+        recording.forget_views(but=grids[index:])
+        seen = recording.on(grid)
         is_output = index >= len(settings.stages) - settings.n_averaged
         with torch.set_grad_enabled(torch.is_grad_enabled() and (unrolled or is_output)):
             bases = _source_of_bases(task, seen.grid, images, history.scores)

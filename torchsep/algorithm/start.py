@@ -41,8 +41,8 @@ def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Te
 def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
     """Find the directions, and cluster briefly from them over the speech band."""
     seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    directions = seen.directions(seen.n_speech_bins)
     found = propose(recording, SEARCHES[0], settings.max_delay).choose(n_sources)
+    directions = seen.directions(seen.n_speech_bins)
     masks = winners(match(seen, directions, *found))
     shares, _ = trial(seen, directions, masks, settings.n_cluster_iterations)
     top = shares[..., -seen.n_speech_bins // 4 :, :].mean(-2, keepdim=True)
