@@ -37,7 +37,9 @@ def sum_smoothing_change(vectors: Tensor, weights: Tensor, active: Tensor) -> Te
     """
     spread = _along_time(weights / _total_weight(weights, active))
     padded = pad(spread / 2, (0, 0, 1, 1))
-    own = hermitian.sum_outers(vectors, spread - weights)
-    for_lower = hermitian.sum_outers(vectors, padded[..., :-2, :])
-    for_upper = hermitian.sum_outers(vectors, padded[..., 2:, :])
+    each = spread - weights, padded[..., :-2, :], padded[..., 2:, :]
+    if vectors.shape[-3] == 2:  # forms x x^H once; with more channels it would triple the memory
+        own, for_lower, for_upper = hermitian.sum_outers(vectors, torch.stack(each)).unbind()
+    else:
+        own, for_lower, for_upper = (hermitian.sum_outers(vectors, one) for one in each)
     return own + pad(for_lower, (0, 0, -1, 1)) + pad(for_upper, (0, 0, 1, -1))
