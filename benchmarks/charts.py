@@ -32,7 +32,8 @@ def _tradeoff(rows: list[Row], path: Path) -> None:
     for row in rows:
         point = row["seconds"], row["SDR"]
         axes.plot(*point, "o", color="C0" if row["work"] in PRESETS else "C1")
-        axes.annotate(f"{row['work']} ({row['device']})", point, (5, 4), textcoords="offset points")
+        label = f"{row['work']} ({row['device']})"
+        axes.annotate(label, point, (0, 6), textcoords="offset points", ha="center")
     axes.margins(0.22)
     axes.grid(alpha=0.3)
     figure.savefig(path, dpi=100)
@@ -59,6 +60,8 @@ def _sweep(rows: list[Row], path: Path) -> None:
                 "o-",
                 label=label,
             )
+        if varied != "preset":
+            axes.set_xticks(sorted({row[varied] for row in chosen}))
         axes.set_ylim(bottom=0)
-    axes.legend()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper")
     figure.savefig(path, dpi=100)
