@@ -42,7 +42,7 @@ def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Ten
     """Find the directions, and cluster briefly from them over the speech band."""
     seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     found = propose(recording, SEARCHES[0], settings.max_delay).choose(n_sources)
-    directions = seen.directions(seen.n_speech_bins)
+    directions = seen.directions(seen.n_speech_bins)  # after the search, whose peak is high
     masks = winners(match(seen, directions, *found))
     shares, _ = trial(seen, directions, masks, settings.n_cluster_iterations)
     top = shares[..., -seen.n_speech_bins // 4 :, :].mean(-2, keepdim=True)

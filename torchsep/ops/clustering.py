@@ -24,7 +24,7 @@ def band_prior(shares: Tensor, half_width: float) -> Tensor:
     """Each source's share of a triangular band of `half_width` bins around each bin."""
     n_bins, block = shares.shape[-2], max(1, round(half_width / 3))
     sums = shares
-    if block > 1:
+    if block > 1:  # a sum over one bin would be a slow copy
         whole = n_bins // block * block
         sums = shares[..., :whole, :].unflatten(-2, (whole // block, block)).sum(-2)
     # The bins left over join no sum, and take the prior of the block past the last.

@@ -159,7 +159,10 @@ def sum_over_frames(matrices: Tensor, weights: Tensor) -> Tensor:
 
 
 def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
-    """The sum over frames of weights (..., freq, frame) times x x^H, without forming x x^H."""
+    """The sum over frames of weights (..., freq, frame) times x x^H.
+
+    Only two channels form x x^H, where that is quicker than thousands of tiny products.
+    """
     if vectors.shape[-3] == 2:
         return pairs.sum_outers(vectors, weights)
     rows = vectors.flatten(-4, -3).transpose(-3, -2).contiguous()
