@@ -14,11 +14,10 @@ from benchmarks.steps import Contest, step_contests
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Separator
-from torchsep.algorithm.observation import Fuse, eager
-from torchsep.devices import Timing, time_in_turns
-from torchsep.execution import Compiler
+from torchsep.arguments.presets import PRESETS
 from torchsep.metrics import bss_eval_images, image_sdr
-from torchsep.presets import PRESETS
+from torchsep.runtime.compiling import Compiler, Fuse, eager
+from torchsep.runtime.timing import Timing, time_in_turns
 
 BASE_CASE: dict[str, Any] = {
     "preset": "fast",

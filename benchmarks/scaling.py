@@ -9,10 +9,10 @@ from benchmarks.peers import Work
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Separator
-from torchsep.algorithm.voices import Voices
-from torchsep.devices import time_in_turns
+from torchsep.algorithm.model.voices import Voices
 from torchsep.ops import nmf
 from torchsep.ops.stft import Grid
+from torchsep.runtime.timing import time_in_turns
 
 Pair = tuple[str, Work, Work, float]  # name, smaller, larger, the most that their ratio may be
 

@@ -17,7 +17,7 @@ import torch
 
 from benchmarks import charts, measurements
 from benchmarks.tables import Row, markdown
-from torchsep.devices import present_devices
+from torchsep.runtime.devices import present_devices
 
 PACKAGES = ["torchsep", "torch", "numpy"]
 PACKAGES += ["pyroomacoustics", "ssspy", "norbert", "openunmix", "torchnmf", "mir_eval"]

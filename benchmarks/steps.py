@@ -9,8 +9,8 @@ import torch
 from benchmarks import peers
 from benchmarks.peers import Work
 from tests import plain
-from torchsep.algorithm.observation import Fuse
 from torchsep.ops import hermitian, nmf, wiener
+from torchsep.runtime.compiling import Fuse
 
 N_SOURCES, N_BINS, N_FRAMES, N_BASES = 3, 1025, 313, 35
 BETA, NMF_ITERATIONS = 0.6, 9  # torchnmf also computes its loss on every tenth iteration

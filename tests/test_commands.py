@@ -8,7 +8,7 @@ from torchaudio.functional import resample
 from tests.helpers import quick, write
 from torchsep import Library, demo_speech
 from torchsep.cli.main import main
-from torchsep.report import render
+from torchsep.pages.report import render
 
 
 def run(*arguments):

@@ -5,12 +5,12 @@ import sys
 
 import pytest
 
-from torchsep import heap
+from torchsep.runtime import heap
 
 # In a new process, since earlier tests leave holes in the heap.
 PROGRAM = """
 import psutil
-from torchsep import heap
+from torchsep.runtime import heap
 
 def growth_after_use():
     b"x" * size

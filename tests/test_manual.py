@@ -9,9 +9,9 @@ from nbclient import NotebookClient
 
 from tests.helpers import ROOT, write
 from torchsep import demo_speech
+from torchsep.arguments.presets import PRESETS
 from torchsep.cli.main import main
 from torchsep.cli.parser import build_parser
-from torchsep.presets import PRESETS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -7,7 +7,7 @@ from torchaudio.functional import resample
 from benchmarks.scenes import load_scenes, read
 from tests.helpers import array_images, closeness, sdr
 from torchsep import Library, Separator, demo_speech
-from torchsep.algorithm.blend import blend
+from torchsep.algorithm.model.blend import blend
 from torchsep.algorithm.observation import Recording
 
 

@@ -6,6 +6,8 @@ Names are imported on first use, so that `torchsep --help` does not wait for tor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchsep.runtime.moved import keep_importable
+
 if TYPE_CHECKING:
     from torchsep import functional, metrics, plots
     from torchsep.demo import demo_scene, demo_speech
@@ -34,6 +36,8 @@ _HOMES = {
     "demo_scene": "demo",
     "demo_speech": "demo",
 }
+
+keep_importable()
 
 
 def __getattr__(name: str) -> Any:

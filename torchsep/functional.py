@@ -13,12 +13,12 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchsep import checks
-from torchsep.algorithm.directions import SEARCHES, propose
 from torchsep.algorithm.observation import Recording
-from torchsep.execution import full_precision
+from torchsep.algorithm.start.directions import SEARCHES, propose
+from torchsep.arguments import checks
 from torchsep.ops import delays, hermitian, nmf, smoothing, wiener
 from torchsep.ops.nmf import beta_divergence
+from torchsep.runtime.precision import full_precision
 
 __all__ = [
     "beta_divergence",

@@ -11,13 +11,13 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchsep import limits
+from torchsep.algorithm.model.voices import train_bases, train_print
 from torchsep.algorithm.settings import check_integer, check_number, check_window
-from torchsep.algorithm.voices import train_bases, train_print
-from torchsep.checks import check_floating, check_sample_rate
-from torchsep.execution import full_precision
+from torchsep.arguments.checks import check_floating, check_sample_rate
 from torchsep.ops import voiceprint
 from torchsep.ops.stft import Grid
+from torchsep.runtime import limits
+from torchsep.runtime.precision import full_precision
 
 FORMAT = "torchsep-library"
 FORMAT_VERSION = 1

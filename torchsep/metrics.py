@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.checks import check_floating
-from torchsep.execution import full_precision
+from torchsep.arguments.checks import check_floating
 from torchsep.ops.assignment import best_assignment
+from torchsep.runtime.precision import full_precision
 
 __all__ = ["ImageScores", "bss_eval_images", "image_sdr"]
 

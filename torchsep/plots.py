@@ -7,8 +7,7 @@ from torch import Tensor
 
 from torchsep.functional import gcc_phat
 from torchsep.ops.stft import Grid, stft
-from torchsep.players import source_labels
-from torchsep.results import Separation
+from torchsep.results import Separation, source_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,11 +1,17 @@
 """What `Separator.separate` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
 from torchsep.ops.stft import Grid
+
+
+def source_labels(speakers: Sequence[str | None] | None, n_sources: int) -> list[str]:
+    names = speakers or [None] * n_sources
+    return [name or f"source_{number}" for number, name in enumerate(names, 1)]
 
 
 @dataclass(frozen=True)
@@ -53,7 +59,7 @@ class Separation:
 
     def _repr_html_(self) -> str | None:
         """Players in a notebook, for one mixture."""
-        from torchsep.players import players, source_labels
+        from torchsep.pages.players import players
 
         if self.images.ndim > 3:
             return None

@@ -9,21 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsep import checks, limits
 from torchsep.algorithm import pipeline
-from torchsep.algorithm.counting import count_sources
-from torchsep.algorithm.observation import Recording, eager
+from torchsep.algorithm.blocks.stream import Stream
+from torchsep.algorithm.model.voices import Voices
+from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import check_integer, check_number
-from torchsep.algorithm.voices import Voices
-from torchsep.execution import Compiler, full_precision, reusing_memory
+from torchsep.algorithm.start.counting import count_sources
+from torchsep.arguments import checks
+from torchsep.arguments.given import given_start
+from torchsep.arguments.presets import DEFAULT_PRESET, PRESETS, settings_for
 from torchsep.library import Library
 from torchsep.ops import hermitian
 from torchsep.ops.delays import delays_of_covariances
 from torchsep.ops.stft import Grid, stft
-from torchsep.presets import DEFAULT_PRESET, PRESETS, settings_for
 from torchsep.results import Model, Separation
-from torchsep.starts import given_start
-from torchsep.streaming import Stream
+from torchsep.runtime import limits
+from torchsep.runtime.compiling import Compiler, eager
+from torchsep.runtime.heap import reusing_memory
+from torchsep.runtime.precision import full_precision
 
 Lengths = Tensor | Sequence[int] | None
 

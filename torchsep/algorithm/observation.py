@@ -1,31 +1,19 @@
 """A batch of mixtures, and its view on one time-frequency grid."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsep.ops import hermitian
 from torchsep.ops.stft import Grid, istft, stft, total_power
-
-Step = TypeVar("Step", bound=Callable[..., Any])
+from torchsep.runtime.compiling import Fuse, eager
 
 # Levels are measured, and directions found, below this frequency, whatever the sample rate.
 SPEECH_BAND = 8000.0
 RUMBLE = 60.0
-
-
-class Fuse(Protocol):
-    """Gives the function to call for a step: the step itself, or a compiled one."""
-
-    def __call__(self, step: Step) -> Step: ...
-
-
-def eager(step: Step) -> Step:
-    return step
 
 
 @dataclass

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchsep.algorithm import one_channel, start
-from torchsep.algorithm.bases import Bases, Detected, Extracted, Given
-from torchsep.algorithm.blend import blend
-from torchsep.algorithm.loop import Fit, iterate
+from torchsep.algorithm.model import one_channel
+from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
+from torchsep.algorithm.model.blend import blend
+from torchsep.algorithm.model.loop import Fit, iterate
+from torchsep.algorithm.model.source_models import Factorised, Learned, SourceModel
+from torchsep.algorithm.model.voices import Naming, Voices
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.source_models import Factorised, Learned, SourceModel
-from torchsep.algorithm.voices import Naming, Voices
+from torchsep.algorithm.start import first_images
 from torchsep.ops.assignment import take_sources
 from torchsep.ops.stft import Grid
 
@@ -104,7 +105,7 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
         scaled, images = replace(task, settings=settings.scaled(scale)), first
         if given.n_sources is None and settings.n_passes:
             with torch.no_grad():
-                images = start.refined(recording, first, scaled.settings)
+                images = first_images.refined(recording, first, scaled.settings)
         images, last = _run_stages(recording, scaled, images, unrolled, history)
         results.append(images)
         recording.forget_views()
@@ -165,10 +166,10 @@ def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> O
 def _start(recording: Recording, task: Task, given: Start) -> Tensor:
     settings = task.settings
     if given.masks is not None:
-        return start.start_from_masks(recording, given.masks, settings)
+        return first_images.start_from_masks(recording, given.masks, settings)
     if given.spatial is not None and given.grid is not None:
-        return start.start_from_spatial(recording.on(given.grid), given.spatial, settings)
-    return start.blind_start(recording, task.n_sources, settings)
+        return first_images.start_from_spatial(recording.on(given.grid), given.spatial, settings)
+    return first_images.blind_start(recording, task.n_sources, settings)
 
 
 def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor]) -> Bases:

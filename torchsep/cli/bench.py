@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsep.demo import demo_scene
-from torchsep.devices import choose_device, present_devices, time_in_turns
 from torchsep.metrics import image_sdr
+from torchsep.runtime.devices import choose_device, present_devices
+from torchsep.runtime.timing import time_in_turns
 from torchsep.separator import Separator
 
 PRESETS = ("fast", "balanced", "best")

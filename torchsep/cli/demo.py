@@ -7,10 +7,10 @@ import soundfile
 
 from torchsep import plots
 from torchsep.demo import demo_scene
-from torchsep.devices import choose_device
 from torchsep.metrics import image_sdr
-from torchsep.players import source_labels
-from torchsep.report import can_report, render
+from torchsep.pages.report import can_report, render
+from torchsep.results import source_labels
+from torchsep.runtime.devices import choose_device
 from torchsep.separator import Separator
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchsep import __version__
+from torchsep.arguments.presets import DEFAULT_PRESET, PRESETS
 from torchsep.files.formats import FORMATS
-from torchsep.presets import DEFAULT_PRESET, PRESETS
 
 SETTING_FLAGS = {
     "n_bases": (int, "spectral bases for each source (the paper's K)"),

@@ -6,15 +6,16 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
-from torchsep import limits, plots
+from torchsep import plots
 from torchsep.cli.parser import SETTING_FLAGS
 from torchsep.corpus.jobs import find_jobs
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.runner import Options, Runner
 from torchsep.corpus.store import Store, fingerprint
-from torchsep.devices import choose_device
 from torchsep.library import Library
-from torchsep.report import can_report
+from torchsep.pages.report import can_report
+from torchsep.runtime import limits
+from torchsep.runtime.devices import choose_device
 from torchsep.separator import Separator
 
 

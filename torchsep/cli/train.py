@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsep.devices import choose_device
 from torchsep.files.audio import AudioError, probe, read_named
 from torchsep.files.finding import audio_in
 from torchsep.library import Library
+from torchsep.runtime.devices import choose_device
 
 
 class _Speech(Mapping[str, list[Tensor]]):

@@ -9,7 +9,7 @@ import psutil
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from torchsep.checks import lacks_spatial_information
+from torchsep.arguments.checks import lacks_spatial_information
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.store import fingerprint
 from torchsep.files.audio import Header, read

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchsep import checks, limits
+from torchsep.arguments import checks
 from torchsep.corpus.store import MANIFEST, Store
 from torchsep.files.audio import AudioError, Header, probe
 from torchsep.files.finding import audio_in, read_list
 from torchsep.files.formats import LIST_SUFFIXES
 from torchsep.files.images import safe_name
+from torchsep.runtime import limits
 
 
 @dataclass

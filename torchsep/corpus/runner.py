@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from tqdm import tqdm
 
-from torchsep.checks import lacks_spatial_information
+from torchsep.arguments.checks import lacks_spatial_information
 from torchsep.corpus import batches
 from torchsep.corpus.batches import Loaded
 from torchsep.corpus.jobs import Job
@@ -24,9 +24,8 @@ from torchsep.corpus.ranks import Rank
 from torchsep.corpus.store import Store, fingerprint
 from torchsep.files import audio
 from torchsep.files.images import ImageWriter, check_format
-from torchsep.players import source_labels
-from torchsep.report import render
-from torchsep.results import Separation
+from torchsep.pages.report import render
+from torchsep.results import Separation, source_labels
 from torchsep.separator import NO_SPATIAL_INFORMATION, Separator
 
 REPORT = "report.html"

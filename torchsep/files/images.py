@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsep.files.audio import AudioError, Header, open_sound
 from torchsep.files.formats import FORMATS, Format
-from torchsep.players import source_labels
+from torchsep.results import source_labels
 
 LARGEST_WAV = 2**32 - 2**16
 _FULL_SCALE = 1 - 2**-15

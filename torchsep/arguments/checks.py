@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsep import limits
 from torchsep.algorithm.settings import check_integer
+from torchsep.runtime import limits
 
 
 def check_sample_rate(sample_rate: int) -> None:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchsep.algorithm.bases import Bases, Factors
+from torchsep.algorithm.model.bases import Bases, Factors
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import nmf

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchsep.algorithm.bases import extract, fresh_factors, random_bases
+from torchsep.algorithm.model.bases import extract, fresh_factors, random_bases
 from torchsep.algorithm.observation import Recording
 from torchsep.ops import voiceprint
 from torchsep.ops.assignment import best_assignment

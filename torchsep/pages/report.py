@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchsep import plots
 from torchsep.metrics import bss_eval_images
-from torchsep.players import players, source_labels
-from torchsep.results import Separation
+from torchsep.pages.players import players
+from torchsep.results import Separation, source_labels
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from torchsep.algorithm.directions import SEARCHES, match, propose, winners
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.soft_masks import refine, trial
+from torchsep.algorithm.start.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.start.soft_masks import refine, trial
 from torchsep.ops import clustering, hermitian
 from torchsep.ops.nmf import TINY
 

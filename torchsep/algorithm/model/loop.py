@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.model.posterior import Posterior, expect, filter_images, start_posterior
+from torchsep.algorithm.model.source_models import SourceModel, free_variances
 from torchsep.algorithm.observation import Observation
-from torchsep.algorithm.posterior import Posterior, expect, filter_images, start_posterior
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.source_models import SourceModel, free_variances
 from torchsep.ops import hermitian, nmf, wiener
 
 # The start's covariances come from masks, which leave them too sharp.

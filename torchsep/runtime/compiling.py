@@ -1,73 +1,24 @@
-"""How the algorithm's steps are run: at full precision, in reused memory, compiled on request."""
+"""Run the algorithm's steps as they are, or compiled."""
 
-import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any, cast
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.observation import Step
-from torchsep.heap import keeping_freed_memory
-
-# From about here the spectra of the images outgrow what the allocator reuses unasked.
-LARGE_IMAGES = 2_000_000
+Step = TypeVar("Step", bound=Callable[..., Any])
 
 
-class _Shared:
-    """A change to the whole process, made by the first thread to enter and undone by the last."""
+class Fuse(Protocol):
+    """Gives the function to call for a step: the step itself, or a compiled one."""
 
-    def __init__(self, change: Callable[[], AbstractContextManager[None]]) -> None:
-        self.change, self.lock, self.users, self.undo = change, threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if self.users == 0:
-                self.undo.enter_context(self.change())
-            self.users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                self.undo.close()
+    def __call__(self, step: Step) -> Step: ...
 
 
-@contextmanager
-def _exact_products() -> Iterator[None]:
-    """Switches TF32 and bfloat16 products off."""
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    with ExitStack() as undo:
-        if any(backend.fp32_precision not in ("none", "ieee") for backend in backends):
-            for backend in backends:
-                undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-            try:
-                before = torch.get_float32_matmul_precision()
-            except RuntimeError:  # the caller used the per-backend switches alone
-                before = "highest"
-            undo.callback(torch.set_float32_matmul_precision, before)
-            torch.set_float32_matmul_precision("highest")
-        yield
-
-
-_FULL_PRECISION = _Shared(_exact_products)
-_KEPT_MEMORY = _Shared(keeping_freed_memory)
-
-
-def reusing_memory(images_size: int) -> AbstractContextManager[None]:
-    """For work on the CPU whose images hold `images_size` samples in all."""
-    return _KEPT_MEMORY if images_size > LARGE_IMAGES else nullcontext()
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    with ExitStack() as stack:
-        stack.enter_context(_FULL_PRECISION)
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        yield
+def eager(step: Step) -> Step:
+    return step
 
 
 class Compiler:

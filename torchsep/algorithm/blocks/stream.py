@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep import checks
-from torchsep.execution import full_precision
+from torchsep.arguments import checks
 from torchsep.ops.assignment import best_assignment
 from torchsep.results import Separation
+from torchsep.runtime.precision import full_precision
 
 OVERLAP = 1.0
 EXCERPT = 0.8

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.directions import SEARCHES, match, propose, winners
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.soft_masks import likelihoods, trial
-from torchsep.algorithm.start import TRIAL_WINDOW
+from torchsep.algorithm.start.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.start.first_images import TRIAL_WINDOW
+from torchsep.algorithm.start.soft_masks import likelihoods, trial
 
 MOST_COUNTED = 8
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsep import checks
 from torchsep.algorithm import pipeline
 from torchsep.algorithm.observation import Recording
+from torchsep.arguments import checks
 from torchsep.ops import hermitian
 from torchsep.results import Model
 

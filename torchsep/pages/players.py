@@ -9,11 +9,6 @@ import soundfile
 from torch import Tensor
 
 
-def source_labels(speakers: Sequence[str | None] | None, n_sources: int) -> list[str]:
-    names = speakers or [None] * n_sources
-    return [name or f"source_{number}" for number, name in enumerate(names, 1)]
-
-
 def players(labels: Sequence[str], audio: Tensor, sample_rate: int) -> str:
     """One player for each of audio (item, channel, time): its first two channels, with one gain
     for all so that levels can be compared."""

@@ -7,7 +7,7 @@ to the few loudest points, and a fitted gain per frequency lets one voice imitat
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.bases import fresh_factors
+from torchsep.algorithm.model.bases import fresh_factors
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import nmf

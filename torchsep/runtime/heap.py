@@ -9,7 +9,12 @@ import mmap
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+from torchsep.runtime.shared import Shared
+
+# From about here the spectra of the images outgrow what the allocator reuses unasked.
+LARGE_IMAGES = 2_000_000
 
 # Parameters of mallopt(3).
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
@@ -54,3 +59,11 @@ def _ask_for_huge_pages(libc: ctypes.CDLL) -> None:
         page = ctypes.c_void_p(address - address % mmap.PAGESIZE)
         libc.madvise(page, ctypes.c_size_t(_HUGE_REGION), mmap.MADV_HUGEPAGE)
         libc.free(ctypes.c_void_p(address))
+
+
+_KEPT_MEMORY = Shared(keeping_freed_memory)
+
+
+def reusing_memory(images_size: int) -> AbstractContextManager[None]:
+    """For work on the CPU whose images hold `images_size` samples in all."""
+    return _KEPT_MEMORY if images_size > LARGE_IMAGES else nullcontext()

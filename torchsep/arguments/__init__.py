@@ -1,0 +1,1 @@
+"""A caller's arguments, checked and turned into what the algorithm takes."""

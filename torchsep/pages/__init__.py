@@ -1,0 +1,1 @@
+"""HTML: the reports, and the players of a notebook."""
