@@ -1,101 +1,124 @@
-"""Read audio through soundfile, and refuse what it would silently misread."""
+"""Read a recording, whole or in stretches, from one file or from one file for each microphone."""
 
-import os
-import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-import soundfile
+import numpy as np
 import torch
 from torch import Tensor
 
-_CONVERT = "convert it to WAV or FLAC, for example with `ffmpeg -i FILE out.wav`"
-_REPAIR = "copy it again, or keep what is left with `ffmpeg -i FILE out.wav`"
-# libsndfile shortens a chunk that runs past the end of the file, and says so only in its log.
-_SHORTENED = re.compile(
-    r"^\s*(?:data|SSND|Data Size|Riff size|riff)\s*: (\d+) \(should be (\d+)\)", re.M
-)
-_CUT_OFF = re.compile(
-    r"does not match value from 'ds64'|lacks an end-of-stream|without an End-Of-Stream", re.I
-)
+from torchsep.files.decoders import Ffmpeg, Sndfile, open_stream
+from torchsep.files.header import AudioError, Header
+from torchsep.files.layout import streams_in
 
-
-class AudioError(ValueError):
-    """One file cannot be used. The message gives the cause and what to do."""
+# Files of one recording may differ in length by the larger of these.
+SLACK_SECONDS, SLACK_SHARE = 3.0, 0.02
 
 
 @dataclass(frozen=True)
-class Header:
-    sample_rate: int
-    n_channels: int
-    length: int
+class Source:
+    """Files whose channels stand side by side, and which of those to use; None is all."""
 
-    @property
-    def seconds(self) -> float:
-        return self.length / self.sample_rate
+    paths: tuple[Path, ...]
+    channels: tuple[int, ...] | None = None
 
 
-def open_sound(path: Path, mode: str = "r", **options: object) -> soundfile.SoundFile:
-    """Bytes keep a name that is not valid in the file system's encoding."""
-    return soundfile.SoundFile(os.fsencode(path) if os.name == "posix" else path, mode, **options)
+class Reader(ExitStack):
+    """An open recording. Files shorter than the longest are continued with silence."""
 
+    def __init__(self, source: Source | Path, exact: bool = True) -> None:
+        super().__init__()
+        self.source = source if isinstance(source, Source) else Source((source,))
+        try:
+            self._files = [self._open(path, exact) for path in self.source.paths]
+            self.header = self._common_header()
+        except BaseException:
+            self.close()
+            raise
 
-@contextmanager
-def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
-    try:
-        if not path.is_file():
-            raise AudioError("it is not a regular file" if path.exists() else "no such file")
-        with path.open("rb") as raw:
-            if not raw.read(1):
-                raise AudioError("the file is empty; copy or record it again")
-        file = open_sound(path)
-    except OSError as error:
-        raise AudioError(f"it cannot be opened ({error.strerror})") from error
-    except (soundfile.SoundFileError, TypeError) as error:
-        cause = getattr(error, "error_string", "it has no header").rstrip(".")
-        raise AudioError(f"not audio that soundfile can read ({cause}); {_CONVERT}") from error
-    try:
-        with file:
-            yield file
-    except soundfile.SoundFileError as error:
-        cause = getattr(error, "error_string", str(error)).rstrip(".")
-        raise AudioError(f"it is truncated or damaged ({cause}); {_REPAIR}") from error
+    def _open(self, path: Path, exact: bool) -> list[Sndfile | Ffmpeg]:
+        try:
+            try:
+                if not path.is_file():
+                    raise AudioError(
+                        "it is not a regular file" if path.exists() else "no such file"
+                    )
+                if path.stat().st_size == 0:
+                    raise AudioError("the file is empty; copy or record it again")
+                parts = [open_stream(path, one, exact, self) for one in streams_in(path)]
+            except OSError as error:
+                raise AudioError(f"it cannot be opened ({error.strerror})") from error
+            if len({(one.header.sample_rate, one.header.n_channels) for one in parts}) > 1:
+                raise AudioError("it joins streams of different rates or channels; split it")
+            if not any(one.header.length for one in parts):
+                raise AudioError("it holds no samples; copy or record it again")
+        except AudioError as error:
+            if len(self.source.paths) > 1:
+                raise AudioError(f"{path.name}: {error}") from error
+            raise
+        return parts
 
-
-def probe(path: Path) -> Header:
-    """The header, checked against what the file holds, without reading it all."""
-    with _opened(path) as file:
-        log = file.extra_info
-        shortened = any(int(claimed) > int(held) + 1 for claimed, held in _SHORTENED.findall(log))
-        if shortened or _CUT_OFF.search(log) or file.frames >= 2**62:
-            raise AudioError(f"it is truncated: its header claims more than it holds; {_REPAIR}")
-        if file.frames == 0:
-            raise AudioError("it holds no samples; copy or record it again")
-        if file.format == "FLAC":
-            file.seek(file.frames - 1)
-        return Header(file.samplerate, file.channels, file.frames)
-
-
-def read_blocks(path: Path, size: int) -> Iterator[Tensor]:
-    """Consecutive float32 blocks (channel, time)."""
-    with _opened(path) as file:
-        n_read = 0
-        while (block := _next_block(file, size)).shape[-1]:
-            n_read += block.shape[-1]
-            yield block
-        # An MP3 header may only estimate the length.
-        if n_read < file.frames * (0.98 if file.format == "MP3" else 1):
+    def _common_header(self) -> Header:
+        paths, first = self.source.paths, self._files[0][0].header
+        lengths = [sum(one.header.length for one in parts) for parts in self._files]
+        rate, length = first.sample_rate, max(lengths)
+        for path, parts, own in zip(paths, self._files, lengths, strict=True):
+            if (found := parts[0].header.sample_rate) != rate:
+                raise AudioError(f"{path.name} is at {found} Hz, but {paths[0].name} is at {rate}")
+            if length - own > max(SLACK_SECONDS * rate, SLACK_SHARE * length):
+                raise AudioError(
+                    f"{path.name} lasts {own / rate:.1f} s and {paths[lengths.index(length)].name} "
+                    f"{length / rate:.1f} s, too different to be one recording"
+                )
+        total = sum(parts[0].header.n_channels for parts in self._files)
+        self._channels = self.source.channels or range(total)
+        if max(self._channels) >= total:
             raise AudioError(
-                f"it is truncated: {n_read} of {file.frames} samples are there; {_REPAIR}"
+                f"it has channels 0 to {total - 1}, so no channel {max(self._channels)}"
             )
+        return Header(rate, len(self._channels), length)
+
+    def read(self, start: int, stop: int) -> Tensor:
+        """float32 (channel, time), silent before the start and past the end."""
+        samples, lowest = np.zeros((len(self._channels), stop - start), np.float32), 0
+        for parts in self._files:
+            own, offset = range(lowest, lowest + parts[0].header.n_channels), 0
+            rows = [(row, one - lowest) for row, one in enumerate(self._channels) if one in own]
+            for part in parts if rows else ():
+                first, last = max(start, offset), min(stop, offset + part.header.length)
+                if first < last:
+                    block = part.read(first - offset, last - first)
+                    for row, column in rows:
+                        samples[row, first - start : last - start] = block[:, column]
+                offset += part.header.length
+            lowest = own.stop
+        if not np.isfinite(samples).all():
+            raise AudioError("it holds NaN or infinite samples; mend the program that wrote it")
+        return torch.from_numpy(samples)
+
+    def blocks(self, size: int) -> Iterator[Tensor]:
+        for start in range(0, self.header.length, size):
+            yield self.read(start, min(start + size, self.header.length))
+
+    def excerpts(self, count: int, size: int) -> Tensor:
+        """Excerpts spread evenly over the recording, end to end."""
+        room = max(0, self.header.length - size)
+        starts = (room * (2 * index + 1) // (2 * count) for index in range(count))
+        return torch.cat([self.read(start, start + size) for start in starts], -1)
 
 
-def read(path: Path) -> tuple[Tensor, int]:
-    """The whole file as (channel, time), and its sample rate."""
-    header = probe(path)
-    return torch.cat(list(read_blocks(path, 2**22)), -1), header.sample_rate
+def probe(source: Source | Path) -> Header:
+    """The header, checked against what the files hold. A lossy file's length may be estimated."""
+    with Reader(source, exact=False) as reader:
+        return reader.header
+
+
+def read(source: Source | Path) -> tuple[Tensor, int]:
+    """The whole recording as (channel, time), and its sample rate."""
+    with Reader(source) as reader:
+        return reader.read(0, reader.header.length), reader.header.sample_rate
 
 
 def read_named(path: Path) -> tuple[Tensor, int]:
@@ -104,23 +127,6 @@ def read_named(path: Path) -> tuple[Tensor, int]:
         return read(path)
     except AudioError as error:
         raise AudioError(f"{path}: {error}") from error
-
-
-def read_excerpts(path: Path, count: int, size: int) -> Tensor:
-    """Excerpts spread evenly over the file, end to end."""
-    with _opened(path) as file:
-        excerpts = []
-        for index in range(count):
-            file.seek(max(0, file.frames - size) * (2 * index + 1) // (2 * count))
-            excerpts.append(_next_block(file, size))
-        return torch.cat(excerpts, -1)
-
-
-def _next_block(file: soundfile.SoundFile, size: int) -> Tensor:
-    block = torch.from_numpy(file.read(size, dtype="float32", always_2d=True).T.copy())
-    if not block.isfinite().all():
-        raise AudioError("it holds NaN or infinite samples; mend the program that wrote it")
-    return block
 
 
 def references_beside(path: Path, shape: Sequence[int]) -> Tensor | None:

@@ -1,82 +1,111 @@
-"""Find audio in folders and in list files."""
+"""Find audio in folders and in list files, and tell which files are one array's microphones."""
 
-import codecs
 import os
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from torchsep.files.formats import AUDIO_SUFFIXES
+from torchsep.files.layout import looks_like_audio
+from torchsep.files.text import is_undecoded, numbered_lines, read_text
+
+_MICROPHONE = re.compile(
+    r"(.*?)(?:[._ -]*(?:channel|chan|ch|mic|track|tr)[._ -]?\d+|[._ -]+(?:\d+|l|r|left|right))",
+    re.I,
+)
 
 
 class Listed(NamedTuple):
-    path: Path
+    paths: tuple[Path, ...]
     name: str | None = None  # a Kaldi utterance id
     error: str | None = None
 
 
-def audio_in(folder: Path, excluded: Path | None = None) -> Iterator[Path]:
-    """Audio files at any depth, in a fixed order. Hidden names are passed over, and a folder
-    reached twice through links is read once."""
+@dataclass
+class Contents:
+    audio: list[Path] = field(default_factory=list)
+    passed_over: Counter[str] = field(default_factory=Counter)  # by reason
+    unreadable: list[OSError] = field(default_factory=list)
+
+
+def look_in(folder: Path, excluded: Path | None = None) -> Contents:
+    """Audio files at any depth, by name or by content, in a fixed order. A folder reached twice
+    through links is read once."""
     visited = set() if excluded is None or excluded == folder.resolve() else {excluded}
-
-    def refuse(error: OSError) -> None:
-        raise error
-
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+    found = Contents()
+    for parent, folders, names in os.walk(folder, True, found.unreadable.append, True):
         if (real := Path(parent).resolve()) in visited:
             folders.clear()
             continue
         visited.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        for name in sorted(names):
-            if not name.startswith(".") and Path(name).suffix.lower() in AUDIO_SUFFIXES:
-                yield Path(parent, name)
+        for path in (Path(parent, name) for name in sorted(names)):
+            if path.name.startswith("."):
+                found.passed_over["hidden"] += 1
+            elif path.suffix.lower() in AUDIO_SUFFIXES or looks_like_audio(path):
+                found.audio.append(path)
+            else:
+                found.passed_over["not audio"] += 1
+    return found
+
+
+def by_array(paths: Iterable[Path]) -> dict[Path, tuple[Path, ...]]:
+    """Files whose names differ only in a closing microphone number, under the name they share."""
+    groups: dict[Path, list[Path]] = {}
+    for path in paths:
+        named = _MICROPHONE.fullmatch(path.stem)
+        stem = (named[1] or path.absolute().parent.name) if named else None
+        groups.setdefault(path.with_name(stem + path.suffix) if stem else path, []).append(path)
+    return {
+        name if len(group) > 1 else group[0]: tuple(sorted(group, key=_in_numeric_order))
+        for name, group in groups.items()
+    }
+
+
+def _in_numeric_order(path: Path) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), path.name)
 
 
 def read_list(path: Path) -> Iterator[Listed]:
-    """One path per line, or Kaldi's `id path`. A command is reported, never run."""
-    text = _decoded(path.read_bytes())
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file with one path on each line")
-    for number, raw in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
-        line = raw.strip().strip("\ufeff\x1a").strip()
-        if not line or (line.startswith("#") and not _located(line, path)[1]):
+    """On each line a path, or Kaldi's `id path`. Several paths are one recording's microphones.
+    A command is reported, never run."""
+    is_kaldi = path.suffix.lower() == ".scp"
+    for number, line in numbered_lines(read_text(path)):
+        whole = _located(line, path)
+        if line.startswith("#") and whole is None:
             continue
         if line.endswith("|") or line.startswith("|") or line.split(None, 1)[-1].startswith("|"):
             cause = "is a shell pipe, which torchsep never runs; list an audio file instead"
-            yield Listed(Path(f"{path}:{number}"), error=f"the line {cause}")
+            yield Listed((Path(f"{path}:{number}"),), error=f"the line {cause}")
             continue
-        name, (found, exists) = None, _located(line, path)
-        if not exists and len(fields := line.split(None, 1)) == 2:
-            rest, exists = _located(fields[1], path)
-            if exists or path.suffix.lower() == ".scp":
-                name, found = fields[0], rest
-        error = f"no such file (line {number} of {path})"
-        if re.search("[\udc80-\udcff]", line):
-            error = (
-                f"line {number} of {path} is not UTF-8 and names no file; save the list as UTF-8"
-            )
-        yield Listed(found, name, None if exists else error)
+        name, rest = line.split(None, 1)[0], line.split(None, 1)[-1]
+        words = re.findall(r"\"[^\"]+\"|'[^']+'|\S+", line)
+        readings = [(None, [line]), (name, [rest]), (None, words), (name, words[1:])]
+        for label, texts in readings[:2] + readings[2 + is_kaldi :]:
+            paths = [_located(text, path) for text in texts]
+            if paths and all(paths):
+                yield Listed(tuple(filter(None, paths)), label)
+                break
+        else:
+            missing = rest if is_kaldi else line
+            if any(_located(word, path) for word in words):
+                missing = next(word for word in words[is_kaldi:] if not _located(word, path))
+            error = f"no such file (line {number} of {path})"
+            if is_undecoded(line):
+                error = f"line {number} of {path} is not UTF-8 and names no file; save it as UTF-8"
+            yield Listed((Path(missing),), name if is_kaldi else None, error)
 
 
-def _located(text: str, list_file: Path) -> tuple[Path, bool]:
-    """Relative to the working folder, as in Kaldi, or else to the list. Quotes may surround it."""
+def _located(text: str, list_file: Path) -> Path | None:
+    """Relative to the working folder, as in Kaldi, or else to the list. Quotes may surround it,
+    and backslashes may part its folders."""
     text = os.fsdecode(text.encode("utf-8", "surrogateescape"))  # whatever the locale
     bare = text[1:-1] if len(text) > 2 and text[0] == text[-1] and text[0] in "\"'" else text
-    for path in (Path(text), Path(bare), list_file.parent / bare):
-        if os.path.exists(path):
-            return path, True
-    return Path(bare), False
-
-
-def _decoded(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace")
-    if b"\0" in data:
-        is_little = data[1::2].count(0) > data[::2].count(0)
-        return data.decode("utf-16-le" if is_little else "utf-16-be", "replace")
-    return data.decode("utf-8-sig", "surrogateescape")
+    for spelling in (text, bare, bare.replace("\\", "/")):
+        for path in (Path(spelling), list_file.parent / spelling):
+            if os.path.exists(path):
+                return path
+    return None

@@ -17,10 +17,11 @@ FORMATS = {
     "flac": Format(".flac", "FLAC", "PCM_24", 3),
 }
 
-# The last row is audio that soundfile cannot read: it fails with a remedy, and is not passed over.
+# A file with one of these names must be audio. Any other is taken if its content is.
 AUDIO_SUFFIXES = {
     *(".wav", ".wave", ".rf64", ".w64", ".bwf", ".flac", ".ogg", ".oga", ".opus", ".mp3"),
     *(".aif", ".aiff", ".aifc", ".caf", ".au", ".snd", ".sph"),
-    *(".m4a", ".aac", ".wma", ".amr", ".ac3", ".ape", ".wv"),
+    *(".m4a", ".aac", ".wma", ".amr", ".ac3", ".ape", ".wv", ".amb", ".mka", ".weba"),
+    *(".mp4", ".mov", ".webm", ".mkv", ".3gp", ".mts", ".m2ts", ".mxf", ".mpg"),
 }
 LIST_SUFFIXES = {".txt", ".scp", ".list", ".lst"}

@@ -10,9 +10,9 @@ import numpy as np
 import soundfile
 from torch import Tensor
 
-from torchsep.files.audio import AudioError, Header, open_sound
+from torchsep.files.decoders import open_sound
 from torchsep.files.formats import FORMATS, Format
-from torchsep.results import source_labels
+from torchsep.files.header import AudioError, Header
 
 LARGEST_WAV = 2**32 - 2**16
 _FULL_SCALE = 1 - 2**-15
@@ -23,12 +23,15 @@ def check_format(name: str, header: Header) -> None:
         raise AudioError(
             f"FLAC holds at most 8 channels, found {header.n_channels}; use --format wav24"
         )
+    # libsndfile writes FLAC's streamable subset, whose frames give high rates in tens of hertz.
+    if FORMATS[name].container == "FLAC" and header.sample_rate > 65535 and header.sample_rate % 10:
+        raise AudioError(f"FLAC cannot hold a rate of {header.sample_rate} Hz; use --format wav24")
 
 
-def file_names(speakers: Sequence[str | None] | None, n_sources: int, suffix: str) -> list[str]:
+def file_names(labels: Sequence[str], suffix: str) -> list[str]:
     """Names that stay inside their folder, are not hidden, and differ even ignoring case."""
     names: list[str] = []
-    for number, label in enumerate(source_labels(speakers, n_sources), 1):
+    for number, label in enumerate(labels, 1):
         stem = safe_name(label)
         while f"{stem}{suffix}".casefold() in map(str.casefold, names):
             stem = f"{stem}_{number}"
@@ -67,9 +70,7 @@ class ImageWriter:
         for file in self.files:
             file.close()
 
-    def finish(
-        self, speakers: Sequence[str | None] | None, format_name: str
-    ) -> tuple[list[str], float]:
+    def finish(self, labels: Sequence[str], format_name: str) -> tuple[list[str], float]:
         """Give the files their format and names. Returns the names and the common gain."""
         self.close()
         target = FORMATS[format_name]
@@ -81,7 +82,7 @@ class ImageWriter:
         for path in paths:
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
-        names = file_names(speakers, len(paths), target.suffix)
+        names = file_names(labels, target.suffix)
         for path, name in zip(paths, names, strict=True):
             path.rename(self.folder / name)
         return names, gain
