@@ -2,6 +2,7 @@
 
 import heapq
 import os
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,7 +10,8 @@ from dataclasses import dataclass
 
 import torch
 
-from torchsep.corpus.jobs import Job
+# A rank that shows no sign of life for this long is given up.
+SILENCE_SECONDS = 600.0
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Rank:
     count: int = 1
     local_index: int = 0
     local_count: int = 1
+    names_device: bool = False
 
     @classmethod
     def from_environment(cls) -> "Rank":
@@ -27,16 +30,22 @@ class Rank:
             raise ValueError(f"RANK must be below WORLD_SIZE ({rank.count}), found {rank.index}")
         return rank
 
-    def share(self, jobs: Sequence[Job]) -> list[Job]:
-        """Longest first, each to the rank with the least so far. Finished jobs are dealt too,
-        so ranks that start at different times agree."""
+    def share(self, seconds: Sequence[float]) -> list[int]:
+        """The places of this rank's work: longest first, each to the rank with the least so far.
+        Finished work is dealt too, so ranks that start at different times agree."""
         loads, mine = [(0.0, index) for index in range(self.count)], []
-        for job in sorted(jobs, key=lambda job: -job.header.seconds):
+        for place in sorted(range(len(seconds)), key=lambda place: -seconds[place]):
             load, index = loads[0]
-            heapq.heapreplace(loads, (load + job.header.seconds, index))
+            heapq.heapreplace(loads, (load + seconds[place], index))
             if index == self.index:
-                mine.append(job)
+                mine.append(place)
         return mine
+
+    def sharing(self, device: torch.device) -> int:
+        """How many ranks use this rank's device. One that was named is every local rank's."""
+        if device.type != "cuda" or self.names_device:
+            return self.local_count
+        return max(1, len(range(device.index, self.local_count, torch.cuda.device_count())))
 
     def take_cores(self) -> None:
         if self.local_count > 1:
@@ -52,11 +61,41 @@ class Rank:
             yield
             return
         store, _, _ = next(torch.distributed.rendezvous("env://"))
-        key = f"torchsep/finished/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}"
+        # Keys name the share, not the attempt: each machine counts restarts for itself, and a
+        # share that was finished before a restart is still finished.
+        keys = [f"torchsep/{self.count}/{index}" for index in range(self.count)]
+        with _beating(store, f"{keys[self.index]}/beats"):
+            yield
+        with suppress(torch.distributed.DistError):  # the store's host saw all finish, and left
+            store.add(f"{keys[self.index]}/finished", 1)
+            for index, key in enumerate(keys):
+                _wait_for(store, key, index)
+
+
+@contextmanager
+def _beating(store: "torch.distributed.Store", key: str) -> Iterator[None]:
+    stop = threading.Event()
+
+    def beat() -> None:
+        with suppress(torch.distributed.DistError):
+            while not stop.wait(SILENCE_SECONDS / 20):
+                store.add(key, 1)
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
         yield
-        with suppress(
-            torch.distributed.DistError
-        ):  # the store's host has seen all finish, and left
-            store.add(key, 1)
-            while store.add(key, 0) < self.count:
-                time.sleep(0.2)
+    finally:
+        stop.set()
+
+
+def _wait_for(store: "torch.distributed.Store", key: str, index: int) -> None:
+    n_beats, heard = 0, time.monotonic()
+    while not store.add(f"{key}/finished", 0):
+        if (now := store.add(f"{key}/beats", 0)) != n_beats:
+            n_beats, heard = now, time.monotonic()
+        if time.monotonic() - heard > SILENCE_SECONDS:
+            raise TimeoutError(
+                f"rank {index} has shown no sign of life for {SILENCE_SECONDS:.0f} s; this rank's "
+                "results are saved, and the same command finishes what is missing"
+            )
+        time.sleep(0.2)

@@ -10,13 +10,15 @@ import json
 import os
 import re
 import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+from torchsep.corpus.locks import locked
+from torchsep.corpus.records import Description, fingerprint, stamp
 
 MANIFEST = "manifest.jsonl"
 _RESULT_NAME = re.compile(r"source_\d+\.(wav|flac)")
@@ -27,65 +29,72 @@ class Conflict(ValueError):
     """A result is in the way, and may not be replaced."""
 
 
-def fingerprint(path: Path) -> dict[str, Any]:
-    stamp, digest = _stamp(path), hashlib.sha256()
-    with path.open("rb") as file:
-        while chunk := file.read(2**20):
-            digest.update(chunk)
-    return {"stamp": stamp, "sha256": digest.hexdigest()}
-
-
-def _stamp(path: Path) -> list[int]:
-    status = path.stat()
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-
-
 class Store:
-    def __init__(self, root: Path, settings: dict[str, Any], overwrite: bool) -> None:
+    def __init__(self, root: Path, description: Description, overwrite: bool) -> None:
         if root.exists() and not root.is_dir():
             raise ValueError(f"the output {root} is a file, and must be a folder")
-        self.root, self.overwrite = root, overwrite
-        self.settings = json.loads(json.dumps(settings))
+        self.root, self.overwrite, self._description = root, overwrite, description
         self._own = root / ".torchsep"
+        # Further settings of single results, by name, such as a meeting's turns.
+        self.particulars: dict[Path, dict[str, Any]] = {}
+
+    def check_writable(self) -> None:
+        try:
+            self._own.mkdir(parents=True, exist_ok=True)
+            for folder in (self.root, self._own):
+                with tempfile.TemporaryFile(dir=folder) as file:
+                    file.write(b"0")
+                    file.flush()
+        except OSError as error:
+            cause = f"the output folder {self.root} cannot be written ({error.strerror})"
+            raise ValueError(cause) from error
+
+    def _described(self, name: Path) -> Description:
+        settings = self._description.settings | self.particulars.get(name, {})
+        return Description(settings, self._description.defaulted)
+
+    def has_record(self, name: Path) -> bool:
+        return self._record(name) is not None
 
     def is_output(self, file: Path) -> bool:
-        folder, root = file.parent.resolve(), self.root.resolve()
-        record = self._record(folder.relative_to(root)) if folder.is_relative_to(root) else None
-        return record is not None and file.name in record["outputs"]
+        path, root = file.parent.resolve() / file.name, self.root.resolve()
+        for folder in path.parents[:2]:
+            record = self._record(folder.relative_to(root)) if folder.is_relative_to(root) else None
+            if record and path.relative_to(folder).as_posix() in record["outputs"]:
+                return True
+        return False
 
-    def is_done(self, name: Path, source: Path) -> bool:
+    def is_done(self, name: Path, sources: Sequence[Path]) -> bool:
         """Whether the result is up to date. Raises `Conflict` if another is in its place."""
         record, folder = self._record(name), self.root / name
         if record is None:
             if not self.overwrite and any(map(_RESULT_NAME.fullmatch, _names_in(folder))):
                 raise Conflict(f"{folder} holds a result of unknown origin; {_REPLACE}")
             return False
-        present = {
-            one: _stamp(folder / one) for one in record["outputs"] if (folder / one).exists()
-        }
+        present = {one: stamp(folder / one) for one in record["outputs"] if (folder / one).exists()}
         if not record["complete"] or not present:
             return False
-        if cause := self._difference(record, source, present):
+        if cause := self._difference(name, record, sources, present):
             if self.overwrite:
                 return False
             raise Conflict(f"{folder} holds a result {cause}; {_REPLACE}")
         return len(present) == len(record["outputs"])
 
     def _difference(
-        self, record: dict[str, Any], source: Path, present: dict[str, list[int]]
+        self,
+        name: Path,
+        record: dict[str, Any],
+        sources: Sequence[Path],
+        present: dict[str, list[int]],
     ) -> str | None:
-        if changed := [
-            key for key, now in self.settings.items() if record["settings"].get(key) != now
-        ]:
+        if changed := self._described(name).changed_since(record):
             return f"made with other settings ({', '.join(changed[:4])})"
         known = record["input"]
-        if known["stamp"] != _stamp(source) and known["sha256"] != fingerprint(source)["sha256"]:
+        if known["stamp"] != stamp(*sources) and known["sha256"] != fingerprint(*sources)["sha256"]:
             return "of another input, or of this one before it changed"
         # Copying a corpus changes its times, so they count only when replacing is allowed.
         compared = 2 if self.overwrite else 1
-        if any(
-            stamp[:compared] != record["outputs"][one][:compared] for one, stamp in present.items()
-        ):
+        if any(now[:compared] != record["outputs"][one][:compared] for one, now in present.items()):
             return "that was changed since"
         return None
 
@@ -102,11 +111,54 @@ class Store:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
+    def part_files(self, name: Path, sources: Sequence[Path], count: int) -> list[Path]:
+        """Where a result's parts wait. Parts from other settings or inputs are cleared."""
+        made_from = json.dumps([self._described(name).settings, stamp(*sources), count])
+        folder = self._own / "parts" / f"{_key(name)}.{_key(Path(made_from))}"
+        for stale in folder.parent.glob(f"{_key(name)}.*") if count else ():
+            if not stale.name.startswith(folder.name):
+                shutil.rmtree(stale, ignore_errors=True)
+        return [folder / str(index) for index in range(count)]
+
+    @contextmanager
+    def new_part(self, file: Path) -> Iterator[Path]:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        yield (partial := file.with_suffix(".partial"))
+        partial.replace(file)
+
+    @contextmanager
+    def claiming(self, files: list[Path]) -> Iterator[list[Path] | None]:
+        """The parts, moved out of other ranks' sight; None if some are missing or were claimed."""
+        if not files or not all(map(Path.exists, files)):
+            yield None if files else []
+            return
+        folder = files[0].parent
+        claimed = folder.with_name(f"{folder.name}.{uuid.uuid4().hex}")
+        try:
+            folder.rename(claimed)
+        except FileNotFoundError:
+            yield None
+            return
+        try:
+            yield [claimed / file.name for file in files]
+        except BaseException:
+            with suppress(OSError):
+                claimed.rename(folder)
+            raise
+        for one in folder.parent.glob(f"{folder.name}.*"):  # with any that a killed run claimed
+            shutil.rmtree(one, ignore_errors=True)
+
     def commit(
-        self, name: Path, staged: Path, source: Path, read: dict[str, Any], entry: dict[str, Any]
+        self,
+        name: Path,
+        staged: Path,
+        sources: Sequence[Path],
+        read: dict[str, Any],
+        entry: dict[str, Any],
     ) -> None:
         """Move a staged result into place. `read` is the fingerprint of the input that made it."""
-        folder, outputs = self.root / name, {path.name: _stamp(path) for path in staged.iterdir()}
+        folder, described = self.root / name, self._described(name)
+        outputs = {one: stamp(staged / one) for one in _names_in(staged)}
         before = (self._record(name) or {}).get("outputs", {})
         replaced = [
             one
@@ -114,13 +166,14 @@ class Store:
             if one in before or one in outputs or _RESULT_NAME.fullmatch(one)
         ]
         for one in replaced:
-            if (folder / one).resolve() == source.resolve():
+            if (folder / one).resolve() in [source.resolve() for source in sources]:
                 raise Conflict(
                     "its result would replace the input itself; choose another output folder"
                 )
             if one not in before and not self.overwrite:
                 raise Conflict(f"{folder / one} exists; {_REPLACE}")
-        record = {"settings": self.settings, "input": read, "outputs": before | outputs}
+        record = {"settings": described.settings, "defaulted": sorted(described.defaulted)}
+        record |= {"input": read, "outputs": before | outputs}
         self._write_record(name, record | {"complete": False})
         folder.parent.mkdir(parents=True, exist_ok=True)
         if folder.exists():
@@ -128,17 +181,22 @@ class Store:
             for one in replaced:
                 (folder / one).unlink()
             for one in outputs:
+                (folder / one).parent.mkdir(exist_ok=True)
                 (staged / one).replace(folder / one)
         else:
             staged.rename(folder)
-        self.log(source, entry)
-        self._write_record(name, record | {"outputs": outputs, "complete": True})
+        self.log(name, sources, entry)
+        self._write_record(
+            name, record | {"outputs": outputs, "complete": entry["status"] == "done"}
+        )
 
-    def log(self, source: Path, entry: dict[str, Any]) -> None:
+    def log(self, name: Path, sources: Sequence[Path], entry: dict[str, Any]) -> None:
         """Append one whole line to the manifest, which all ranks share."""
-        line = json.dumps({"input": os.path.abspath(source), **entry, "settings": self.settings})
+        inputs = list(map(os.path.abspath, sources))
+        entry = {"input": inputs[0], **({"inputs": inputs} if inputs[1:] else {}), **entry}
+        line = json.dumps(entry | {"settings": self._described(name).settings})
         self._own.mkdir(parents=True, exist_ok=True)
-        with FileLock(self._own / "manifest.lock"), (self.root / MANIFEST).open("ab+", 0) as file:
+        with locked(self._own / "manifest.lock"), (self.root / MANIFEST).open("ab+", 0) as file:
             end = file.seek(0, os.SEEK_END)
             file.seek(max(0, end - 1))
             data = (b"" if file.read(1) in (b"", b"\n") else b"\n") + line.encode() + b"\n"
@@ -166,4 +224,5 @@ def _key(name: Path) -> str:
 
 
 def _names_in(folder: Path) -> list[str]:
-    return os.listdir(folder) if folder.is_dir() else []
+    """The files in a result's folder, and in the folders within."""
+    return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]

@@ -1,0 +1,43 @@
+"""How much memory a device has left, and what running out of it looks like."""
+
+import psutil
+import torch
+
+_OUT_OF_MEMORY = (
+    "out of memory",  # CUDA and MPS
+    "can't allocate memory",  # the CPU
+    "not enough memory",  # the CPU on Windows
+    "bad_alloc",
+    "bad allocation",
+    "alloc_failed",  # cuBLAS, cuFFT and cuSOLVER
+    "cufft_internal_error",  # cuFFT, when a plan does not fit
+    "invalid buffer size",  # MPS, for one tensor that is too large
+    "failed to allocate",
+)
+
+
+def free_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return int(psutil.virtual_memory().available)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return known or any(phrase in str(error).lower() for phrase in _OUT_OF_MEMORY)
+
+
+def release(device: torch.device) -> None:
+    """Give cached blocks and FFT plans back, since cuFFT allocates outside torch's cache."""
+    if device.type == "cuda":
+        torch.backends.cuda.cufft_plan_cache[device].clear()
+        torch.cuda.empty_cache()
+    elif device.type == "mps":
+        torch.mps.empty_cache()
+
+
+def rounded_up(size: int) -> int:
+    """One of eight sizes in each octave, so that a corpus needs few FFT plans."""
+    step = 1 << max(0, size.bit_length() - 4)
+    return -(-size // step) * step
