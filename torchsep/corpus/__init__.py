@@ -1,1 +1,1 @@
-"""The batch runner behind `torchsep separate`."""
+"""Dealing, batching, resuming and ranks, for any task that turns a recording into files."""

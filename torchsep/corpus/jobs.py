@@ -4,83 +4,173 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from torchsep.arguments import checks
 from torchsep.corpus.store import MANIFEST, Store
-from torchsep.files.audio import AudioError, Header, probe
-from torchsep.files.finding import audio_in, read_list
+from torchsep.files.audio import Source, probe
+from torchsep.files.finding import by_array, look_in, read_list
 from torchsep.files.formats import LIST_SUFFIXES
+from torchsep.files.header import Header, NoSound
 from torchsep.files.images import safe_name
-from torchsep.runtime import limits
+from torchsep.files.layout import looks_like_audio
 
 
 @dataclass
 class Job:
-    path: Path
+    source: Source
     name: Path  # of the output folder, relative to OUT
     error: str | None = None
     header: Header = Header(1, 0, 0)  # noqa: RUF009 (it is frozen)
+    label: str | None = None  # the id that a list or a manifest gave it
+    is_from_folder: bool = False
+
+    @property
+    def path(self) -> Path:
+        return self.source.paths[0]
+
+    def read_header(self) -> None:
+        self.header = probe(self.source)
+        try:
+            checks.check_sample_rate(self.header.sample_rate)
+        except ValueError as error:
+            raise ValueError(f"its {error}; resample it") from error
 
 
-def find_jobs(inputs: Sequence[Path], store: Store) -> list[Job]:
-    """Every input once, in an order that is the same on every rank, with its header read."""
-    unique: dict[str, Job] = {}
-    for path in inputs:
-        for job in _expand(path, store):
-            unique.setdefault(os.path.abspath(job.path), job)
-    jobs = list(unique.values())
-    _tell_apart(jobs, lambda job: job.path.suffix.lstrip(".") or "audio")
-    _tell_apart(jobs, lambda job: hashlib.sha256(os.fsencode(job.path.absolute())).hexdigest()[:8])
-    for job in jobs:
-        if job.error is None:
+@dataclass
+class Finder:
+    store: Store
+    channels: tuple[int, ...] | None = None
+    join: bool = False  # files hold one microphone each
+    passed_over: Counter[str] = field(default_factory=Counter)
+
+    def find(self, inputs: Sequence[Path]) -> list[Job]:
+        """Every input once, in an order that is the same on every rank, with its header read."""
+        loose = [one for one in inputs if self.join and not (one.is_dir() or _is_list(one))]
+        found = [job for path in inputs if path not in loose for job in self._expand(path)]
+        if loose:
+            found.append(self._job(tuple(dict.fromkeys(loose)), Path(_shared_stem(loose))))
+        jobs = []
+        for job in _distinct(found):
             try:
-                job.header = _checked(probe(job.path))
+                if job.error is None:
+                    job.read_header()
             except ValueError as error:
                 job.error = str(error)
-    return jobs
+                if isinstance(error, NoSound) and job.is_from_folder:
+                    self.passed_over["with no audio track"] += 1
+                    continue
+            jobs.append(job)
+        self._tell_apart(jobs)
+        return jobs
+
+    def _job(self, paths: tuple[Path, ...], name: Path, error: str | None = None) -> Job:
+        return Job(Source(paths, self.channels), name, error)
+
+    def _expand(self, path: Path) -> Iterator[Job]:
+        if path.is_dir():
+            yield from self._in_folder(path)
+        elif _is_list(path):
+            entries = list(read_list(path))
+            if not entries:
+                yield self._job((path,), Path(_stem(path)), "the list names no files")
+            for entry in entries:
+                name = safe_name(entry.name) if entry.name else _shared_stem(entry.paths)
+                yield Job(
+                    Source(entry.paths, self.channels), Path(name), entry.error, label=entry.name
+                )
+        else:
+            yield self._job((path,), Path(_stem(path)))
+
+    def _in_folder(self, folder: Path) -> Iterator[Job]:
+        root = self.store.root.resolve()
+        contents = look_in(folder, excluded=root)
+        self.passed_over += contents.passed_over
+        files = contents.audio
+        if folder.resolve().is_relative_to(root):
+            files = [file for file in files if not self.store.is_output(file)]
+        for error in contents.unreadable:
+            path = Path(error.filename)
+            yield self._job((path,), Path(path.name), f"it cannot be listed ({error.strerror})")
+        if not files and not contents.unreadable:
+            yield self._job((folder,), Path(folder.name), "the folder holds no audio files")
+        groups = by_array(files) if self.join else {file: (file,) for file in files}
+        for shared, paths in groups.items():
+            name = shared.relative_to(folder).with_name(_stem(shared))
+            yield Job(Source(paths, self.channels), name, is_from_folder=True)
+
+    def _tell_apart(self, jobs: list[Job]) -> None:
+        """By extension, or else by the folders that the inputs are in."""
+        plain = {id(job): job.name for job in jobs}
+        _rename(_clashing(jobs), lambda job: job.path.suffix.lstrip(".") or "audio")
+        renamed = []
+        for job in _clashing(jobs):
+            hashed = job.name.with_name(f"{job.name.name}_{_hash(job)}")
+            if self.store.has_record(hashed):  # the name that release 0.1 gave it
+                job.name = hashed
+            else:
+                renamed.append((job, job.name, _telling_folders(job, jobs, plain)))
+        for job, tagged, folders in renamed:
+            job.name = tagged.with_name(safe_name("_".join([*folders, plain[id(job)].name])))
+        for tag in (lambda job: job.path.suffix.lstrip("."), _hash):
+            _rename(_clashing(jobs), tag)
 
 
-def _expand(path: Path, store: Store) -> Iterator[Job]:
-    if path.is_dir():
-        found = list(audio_in(path, excluded=store.root.resolve()))
-        if path.resolve().is_relative_to(store.root.resolve()):
-            found = [file for file in found if not store.is_output(file)]
-        if not found:
-            yield Job(path, Path(path.name), "the folder holds no audio files")
-        for file in found:
-            yield Job(file, file.relative_to(path).with_name(_stem(file)))
-    elif path.suffix.lower() in LIST_SUFFIXES and path.is_file():
-        entries = list(read_list(path))
-        if not entries:
-            yield Job(path, Path(_stem(path)), "the list names no files")
-        for entry in entries:
-            name = safe_name(entry.name) if entry.name else _stem(entry.path)
-            yield Job(entry.path, Path(name), entry.error)
-    else:
-        yield Job(path, Path(_stem(path)))
+def _distinct(jobs: list[Job]) -> list[Job]:
+    """A recording counts once, and once more for each further id that it is given."""
+    labels: dict[tuple[str, ...], set[str | None]] = {}
+    kept = []
+    for job in jobs:
+        known = labels.setdefault(tuple(map(os.path.abspath, job.source.paths)), set())
+        if not known or (job.label is not None and job.label not in known):
+            kept.append(job)
+        known.add(job.label)
+    return kept
+
+
+def _is_list(path: Path) -> bool:
+    return path.suffix.lower() in LIST_SUFFIXES and path.is_file() and not looks_like_audio(path)
 
 
 def _stem(path: Path) -> str:
     return safe_name(path.stem or "_") if path.stem[:1] in ("", ".") else path.stem
 
 
-def _tell_apart(jobs: list[Job], tag: Callable[[Job], str]) -> None:
-    """Tag each output folder that another shares, even ignoring case, or lies inside."""
+def _shared_stem(paths: Sequence[Path]) -> str:
+    """`S02_U01` for `S02_U01.CH1.wav`, ..., and `S02` if there are several such arrays."""
+    stems = [_stem(name) for name in by_array(paths)]
+    shared = os.path.commonprefix(stems)  # noqa: RUF071 (these are names, not paths)
+    while len(set(stems)) > 1 and shared[-1:].isalnum():
+        shared = shared[:-1]
+    return stems[0] if len(set(stems)) == 1 else shared.rstrip("._ -") or stems[0]
+
+
+def _hash(job: Job) -> str:
+    label = b"" if job.label in (None, job.name.name.rpartition("_")[0]) else os.fsencode(job.label)
+    return hashlib.sha256(os.fsencode(job.path.absolute()) + label).hexdigest()[:8]
+
+
+def _telling_folders(job: Job, jobs: list[Job], plain: dict[int, Path]) -> tuple[str, ...]:
+    """The fewest closing folders of a job's path that differ from those of its namesakes."""
+    own, name = Path(os.path.abspath(job.path)).parent.parts, str(plain[id(job)]).casefold()
+    others = {
+        Path(os.path.abspath(one.path)).parent.parts
+        for one in jobs
+        if str(plain[id(one)]).casefold() == name
+    } - {own}
+    depths = (n for n in range(1, len(own)) if all(one[-n:] != own[-n:] for one in others))
+    return own[-next(depths, 1) :]
+
+
+def _clashing(jobs: list[Job]) -> list[Job]:
+    """Those whose output folder another shares, even ignoring case, or lies inside."""
     taken = Counter(str(job.name).casefold() for job in jobs)
-    parents = {str(parent).casefold() for job in jobs for parent in job.name.parents}
+    taken.update({str(parent).casefold() for job in jobs for parent in job.name.parents})
+    taken[MANIFEST] += 1
+    return [job for job in jobs if job.error is None and taken[str(job.name).casefold()] > 1]
+
+
+def _rename(jobs: list[Job], tag: Callable[[Job], str]) -> None:
     for job in jobs:
-        key = str(job.name).casefold()
-        if job.error is None and (taken[key] > 1 or key in parents or key == MANIFEST):
-            job.name = job.name.with_name(f"{job.name.name}_{tag(job)}")
-
-
-def _checked(header: Header) -> Header:
-    if header.n_channels > limits.MAX_CHANNELS:
-        raise AudioError(f"it has {header.n_channels} channels; the limit is {limits.MAX_CHANNELS}")
-    try:
-        checks.check_sample_rate(header.sample_rate)
-    except ValueError as error:
-        raise AudioError(f"its {error}; resample it") from error
-    return header
+        job.name = job.name.with_name(f"{job.name.name}_{tag(job)}")

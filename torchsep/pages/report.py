@@ -15,6 +15,7 @@ from torchsep.metrics import bss_eval_images
 from torchsep.pages.players import players
 from torchsep.results import Separation, source_labels
 
+REPORT = "report.html"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% } audio { width: 255px } h1 { overflow-wrap: anywhere }

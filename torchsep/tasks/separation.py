@@ -1,0 +1,175 @@
+"""Separate recordings into image files: short ones in batches, long ones in blocks."""
+
+import copy
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.arguments.checks import lacks_spatial_information
+from torchsep.corpus.jobs import Job
+from torchsep.corpus.task import Advance, Task, Write, Written
+from torchsep.files.audio import Reader, references_beside
+from torchsep.files.images import ImageWriter, check_format
+from torchsep.pages.report import REPORT, render
+from torchsep.results import Separation, source_labels
+from torchsep.runtime import limits, memory
+from torchsep.separator import CPU_PIECE, NO_SPATIAL_INFORMATION, Separator
+from torchsep.tasks.messages import ONE_CHANNEL, gain_notes
+
+# Memory is estimated for this many sources when they have yet to be counted.
+TYPICAL_SOURCES = 4
+BLOCK_BYTES = 2.5e9
+LIBRARY_FACTOR = 3
+
+
+@dataclass
+class _Finding:
+    """What is known of a file beside its images."""
+
+    speakers: list[Any] | None = None
+    seconds: float = 0.0
+    page: str | None = None
+    is_flat: bool = False
+
+
+@dataclass
+class Separating(Task):
+    separator: Separator
+    device: torch.device
+    settings: dict[str, Any]  # shown in the report
+    format: str = "wav"
+    block: float | None = None
+    batch_size: int | None = None
+    report: bool = False
+
+    out_of_memory_advice = "pass a shorter --block"
+
+    def check(self, job: Job) -> None:
+        if job.header.n_channels > limits.MAX_CHANNELS:
+            raise ValueError(
+                f"it has {job.header.n_channels} channels, and the limit is "
+                f"{limits.MAX_CHANNELS}; pick some with --channels"
+            )
+        if job.header.n_channels == 1 and self.separator.speakers is None:
+            raise ValueError(f"{ONE_CHANNEL}; or else pass --library and --speakers")
+        check_format(self.format, job.header)
+
+    def bytes_needed(self, job: Job) -> float | None:
+        if job.header.seconds > 1.25 * self._block(job):
+            return None
+        factor = 1 if self.separator.candidates is None else LIBRARY_FACTOR
+        return factor * self._bytes_per_sample(job) * self._padded(job.header.length)
+
+    def largest_batch(self, job: Job) -> float:
+        if self.report or self.separator.n_sources is None:
+            return 1
+        if self.batch_size is None and self.device.type == "cpu":
+            return max(1, CPU_PIECE // (job.header.n_channels * job.header.length))
+        return self.batch_size or float("inf")
+
+    def _bytes_per_sample(self, job: Job) -> int:
+        """A bound on the measured peaks of `balanced`."""
+        n_channels, n_sources = job.header.n_channels, self.separator.n_sources or TYPICAL_SOURCES
+        return 20 * n_channels**2 + 100 * n_channels * n_sources + 400
+
+    def _block(self, job: Job) -> float:
+        fitting = BLOCK_BYTES / (self._bytes_per_sample(job) * job.header.sample_rate)
+        return self.block or min(30.0, max(8.0, fitting))
+
+    def _padded(self, length: int) -> int:
+        return memory.rounded_up(length) if self.device.type == "cuda" else length
+
+    def _separator(self, job: Job) -> Separator:
+        """All rates share one library and one set of compiled steps."""
+        same = copy.copy(self.separator)
+        same.sample_rate = job.header.sample_rate
+        return same
+
+    def compute_batch(self, jobs: list[Job], samples: list[np.ndarray]) -> list[Write]:
+        began, lengths = time.perf_counter(), [one.shape[-1] for one in samples]
+        separator = self._separator(jobs[0])
+        batch = np.zeros((len(jobs), len(samples[0]), self._padded(max(lengths))), np.float32)
+        for row, one in zip(batch, samples, strict=True):
+            row[:, : one.shape[-1]] = one
+        mixture, page = torch.from_numpy(batch).to(self.device), None
+        with _own_warnings():
+            if len(jobs) == 1 and (self.report or lengths[0] == batch.shape[-1]):
+                mixture = mixture[0, :, : lengths[0]]
+                result = separator.separate(mixture, costs=self.report)
+                images, speakers = result.images.cpu()[None], [result.speakers]
+                page = self._page(jobs[0], jobs[0].path.name, mixture, result)
+            else:
+                result = separator.separate(mixture, lengths)
+                images, speakers = result.images.cpu(), result.speakers or [None] * len(jobs)
+        each = (time.perf_counter() - began) / sum(lengths)
+        writes: list[Write] = []
+        for job, one, image, names in zip(jobs, samples, images, speakers, strict=True):
+            is_flat = len(one) > 1 and bool(lacks_spatial_information(torch.from_numpy(one)))
+            finding = _Finding(names, each * one.shape[-1], page, is_flat)
+            writes.append(partial(self._write, job, [image[..., : one.shape[-1]]], finding))
+        return writes
+
+    def compute(self, job: Job, parts: list[Path], folder: Path, advance: Advance) -> Written:
+        began, rate, block = time.perf_counter(), job.header.sample_rate, self._block(job)
+        with Reader(job.source) as reader, _own_warnings():
+            preview = reader.excerpts(round(block), rate).to(self.device)
+            pieces = (piece.to(self.device) for piece in reader.blocks(4 * rate))
+            stream = self._separator(job).stream(pieces, preview=preview, block=block)
+            finding = _Finding(
+                is_flat=len(preview) > 1 and bool(lacks_spatial_information(preview))
+            )
+
+            def images() -> Iterator[Tensor]:
+                for piece in stream:
+                    yield piece
+                    advance(piece.shape[-1] / rate)
+                finding.speakers, finding.seconds = stream.speakers, time.perf_counter() - began
+                if stream.first is not None:
+                    title = f"{job.path.name} (excerpts)"
+                    finding.page = self._page(job, title, preview, stream.first)
+
+            return self._write(job, images(), finding, folder)
+
+    def _page(self, job: Job, title: str, mixture: Tensor, result: Separation) -> str | None:
+        if not self.report:
+            return None
+        reference = references_beside(job.path, result.images.shape)
+        return render(title, mixture, result, self.settings, reference)
+
+    def _write(self, job: Job, images: Iterable[Tensor], found: _Finding, folder: Path) -> Written:
+        with closing(ImageWriter(folder, job.header)) as writer:
+            for piece in images:
+                writer.write(piece)
+            labels = source_labels(found.speakers, len(writer.files))
+            names, gain = writer.finish(labels, self.format)
+        if found.page is not None:
+            (folder / REPORT).write_text(found.page, "utf-8", "replace")
+        entry = {"n_sources": len(labels), "speakers": found.speakers, "gain": gain}
+        notes = []
+        if self.separator.n_sources is None:
+            notes.append(f"found {len(labels)} source{'s' * (len(labels) > 1)}")
+        if found.speakers is not None:
+            notes.append(", ".join(labels))
+        return Written(
+            names,
+            entry | {"time": round(found.seconds, 3)},
+            notes + gain_notes(gain),
+            [NO_SPATIAL_INFORMATION] * found.is_flat,
+        )
+
+
+@contextmanager
+def _own_warnings() -> Iterator[None]:
+    """The runner says them, with the file's name."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the channels hold no spatial|clamping frac")
+        yield
