@@ -1,1 +1,1 @@
-"""The command line. `main` and `parser` import no torch; each command's module does."""
+"""The command line: a file for each command. `--help` imports no torch."""

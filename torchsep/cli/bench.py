@@ -1,55 +1,32 @@
-"""`torchsep bench`: the short form of the benchmark, for an installed package."""
+"""`torchsep bench`"""
 
-from argparse import Namespace
-from functools import partial
+from argparse import ArgumentParser, Namespace
+from typing import Any
 
-import torch
-from torch import Tensor
+from torchsep.cli import options
 
-from torchsep.demo import demo_scene
-from torchsep.metrics import image_sdr
-from torchsep.runtime.devices import choose_device, present_devices
-from torchsep.runtime.timing import time_in_turns
-from torchsep.separator import Separator
 
-PRESETS = ("fast", "balanced", "best")
+def add_to(commands: Any) -> ArgumentParser:
+    parser = options.new_command(
+        commands, "bench", "find the device, batch size and preset for this machine"
+    )
+    add = parser.add_argument
+    add(
+        "--seconds",
+        type=options.positive,
+        default=6,
+        help="length of each test mixture (default: 6)",
+    )
+    add("--repeats", type=options.positive, default=2, help="timings of each case (default: 2)")
+    add("--compile", action="store_true", help="time the compiled steps")
+    add("--device", help="time this device alone (default: all that are present)")
+    return parser
 
 
 def run(args: Namespace) -> int:
-    scene = demo_scene()
-    length = args.seconds * scene.sample_rate
-    reference = scene.images.tile(-(-length // scene.images.shape[-1]))[..., :length]
-    mixture = reference.sum(0)
+    from torchsep.runtime.devices import choose_device, present_devices
+    from torchsep.tasks.bench import time_presets
+
     devices = [choose_device(args.device)] if args.device else present_devices()
-    print(f"{args.seconds} s of 3 synthesised voices in stereo, {torch.get_num_threads()} threads")
-    print(f"{'preset':10}{'device':8}{'batch':>6}{'x real time':>13}{'SDR (dB)':>10}")
-    best: dict[str, tuple[float, str]] = {}
-    for preset in PRESETS:
-        separator = Separator(3, scene.sample_rate, preset=preset)
-        if args.compile:
-            separator.compile()
-        for device in devices:
-            sdr = image_sdr(reference, separator(mixture.to(device)).cpu()).mean()
-            for size, seconds in _seconds_per_item(
-                separator, mixture.to(device), args.repeats
-            ).items():
-                speed = args.seconds / seconds
-                print(f"{preset:10}{device!s:8}{size:6}{speed:13.1f}{sdr:10.2f}", flush=True)
-                # A larger batch costs memory, so it has to win by more than noise.
-                if speed > 1.1 * best.get(preset, (0.0, ""))[0]:
-                    best[preset] = speed, f"--preset {preset} --device {device} --batch-size {size}"
-    usable = [preset for preset in PRESETS if best[preset][0] >= 10] or ["fast"]
-    for goal, preset in (("throughput", "fast"), ("quality at 10x real time or near", usable[-1])):
-        print(f"For {goal}: {best[preset][1]} ({best[preset][0]:.0f}x real time)")
+    time_presets(devices, args.seconds, args.repeats, args.compile)
     return 0
-
-
-def _seconds_per_item(separator: Separator, mixture: Tensor, repeats: int) -> dict[int, float]:
-    seconds = {}
-    for size in (1, 2) if mixture.device.type == "cpu" else (1, 4, 16, 64, 256):
-        work = partial(separator, mixture.expand(size, -1, -1))
-        try:
-            seconds[size] = time_in_turns({"": work}, mixture.device, repeats)[""].median / size
-        except torch.OutOfMemoryError:
-            break
-    return seconds

@@ -1,20 +1,36 @@
 """`torchsep demo`"""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
-import soundfile
+from torchsep.arguments.presets import PRESETS
+from torchsep.cli import options
 
-from torchsep import plots
-from torchsep.demo import demo_scene
-from torchsep.metrics import image_sdr
-from torchsep.pages.report import can_report, render
-from torchsep.results import source_labels
-from torchsep.runtime.devices import choose_device
-from torchsep.separator import Separator
+
+def add_to(commands: Any) -> ArgumentParser:
+    parser = options.new_command(
+        commands, "demo", "separate a shipped mixture of three synthesised voices"
+    )
+    default = Path("torchsep-demo")
+    parser.add_argument("-o", "--output", type=Path, default=default, help="default: %(default)s")
+    options.add_preset(parser, PRESETS)
+    options.add_device(parser)
+    return parser
 
 
 def run(args: Namespace) -> int:
+    import soundfile
+
+    from torchsep import plots
+    from torchsep.demo import demo_scene
+    from torchsep.metrics import image_sdr
+    from torchsep.pages.report import can_report, render
+    from torchsep.results import source_labels
+    from torchsep.runtime.devices import choose_device
+    from torchsep.separator import Separator
+
     mixture, reference, _, sample_rate = demo_scene()
     device, count = choose_device(args.device), len(reference)
     args.output.mkdir(parents=True, exist_ok=True)

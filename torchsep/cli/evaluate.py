@@ -1,55 +1,27 @@
 """`torchsep evaluate`"""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
-import fast_bss_eval
-import torch
-from torch import Tensor
+from torchsep.cli import options
 
-from torchsep.files.audio import read_named
-from torchsep.metrics import bss_eval_images
+
+def add_to(commands: Any) -> ArgumentParser:
+    more = "Prints the image metrics, and the source metrics of the first channel, in dB."
+    parser = options.new_command(commands, "evaluate", "score estimates against true images", more)
+    for name, text in (
+        ("reference", "true images"),
+        ("estimate", "separated images, in any order"),
+    ):
+        parser.add_argument(
+            f"--{name}", nargs="+", type=Path, required=True, metavar="FILE", help=text
+        )
+    return parser
 
 
 def run(args: Namespace) -> int:
-    count = len(args.reference)
-    if len(args.estimate) != count:
-        raise ValueError(
-            f"give one estimate for each reference, found {len(args.estimate)} for {count}"
-        )
-    reference, estimate = _read_alike(args.reference + args.estimate).split(count)
-    for path, image in zip(args.reference, reference, strict=True):
-        if not image.any():
-            raise ValueError(f"{path} is silent, so nothing can be scored against it")
-    *images, order = bss_eval_images(reference, estimate)
-    table = torch.stack([*images, *_source_metrics(reference[:, 0], estimate[order, 0])], 1)
-    pairs = zip(args.reference, order.tolist(), strict=True)
-    labels = [f"{path.name} <- {args.estimate[index].name}" for path, index in pairs]
-    width = max(map(len, labels))
-    print(f"{'':{width}}  {'images (dB)':^28}{'first channel (dB)':^21}")
-    print(
-        f"{'':{width}}"
-        + "".join(f"{name:>7}" for name in ["SDR", "ISR", "SIR", "SAR", "SDR", "SIR", "SAR"])
-    )
-    for label, row in zip([*labels, "mean"], [*table, table.mean(0)], strict=True):
-        print(f"{label:{width}}" + "".join(f" {value:6.2f}" for value in row))
+    from torchsep.tasks.evaluation import print_scores
+
+    print_scores(args.reference, args.estimate)
     return 0
-
-
-def _source_metrics(reference: Tensor, estimate: Tensor) -> list[Tensor]:
-    reference, estimate = (one.double() / one.abs().max() for one in (reference, estimate))
-    try:
-        return list(fast_bss_eval.bss_eval_sources(reference, estimate, compute_permutation=False))
-    except RuntimeError:  # a dead first channel, or fewer samples than filter taps
-        return [torch.full_like(reference[:, 0], torch.nan)] * 3
-
-
-def _read_alike(paths: list[Path]) -> Tensor:
-    files = [read_named(path) for path in paths]
-    kinds = [
-        f"{len(audio)} channels of {audio.shape[-1]} samples at {rate} Hz" for audio, rate in files
-    ]
-    for path, kind in zip(paths, kinds, strict=True):
-        if kind != kinds[0]:
-            raise ValueError(f"{path} has {kind}, but {paths[0]} has {kinds[0]}")
-    return torch.stack([audio for audio, _ in files])

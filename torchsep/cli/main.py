@@ -1,19 +1,22 @@
 """Run a command, and turn a user's mistake into one line and a status."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
 
 from torchsep.cli.parser import build_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console's code page may lack a name's letters
+            stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment, misc]
-            return int(import_module(f"torchsep.cli.{args.command}").run(args))
+            return int(args.run(args))
     except KeyboardInterrupt:
         print("\ntorchsep: interrupted; the same command finishes what is missing", file=sys.stderr)
         return 130

@@ -1,67 +1,91 @@
 """`torchsep separate`"""
 
-import copy
-import functools
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from torchsep import plots
-from torchsep.cli.parser import SETTING_FLAGS
-from torchsep.corpus.jobs import find_jobs
-from torchsep.corpus.ranks import Rank
-from torchsep.corpus.runner import Options, Runner
-from torchsep.corpus.store import Store, fingerprint
-from torchsep.library import Library
-from torchsep.pages.report import can_report
-from torchsep.runtime import limits
-from torchsep.runtime.devices import choose_device
-from torchsep.separator import Separator
+from torchsep.arguments.presets import PRESETS
+from torchsep.cli import options
+
+if TYPE_CHECKING:
+    from torchsep.corpus.records import Description
+    from torchsep.separator import Separator
+
+SETTING_FLAGS = {
+    "n_bases": (int, "spectral bases for each source (the paper's K)"),
+    "beta_extraction": (float, "beta for extracting bases"),
+    "beta_detection": (float, "beta for the paper's detection"),
+    "beta_estimation": (float, "beta for the activations and spatial covariances"),
+    "mu": (float, "smoothing of the Wiener filter; above 0 the images no longer add up"),
+    "window": (float, "STFT window in seconds"),
+    "hop": (float, "STFT hop in seconds"),
+    "n_iterations": (int, "outer iterations on each window"),
+    "n_basis_iterations": (int, "extraction or detection steps in each outer iteration"),
+    "n_estimation_iterations": (int, "estimation steps in each outer iteration"),
+    "max_delay": (float, "largest delay between microphones, in seconds (default: 0.006, 2 m)"),
+}
+
+
+def add_to(commands: Any) -> ArgumentParser:
+    more = (
+        "talk.flac gives OUT/talk/source_1.wav, ..., or OUT/talk/NAME.wav for a known speaker. "
+        "After any interruption, the same command finishes what is missing."
+    )
+    parser = options.new_command(
+        commands, "separate", "separate files, folders or lists of files", more
+    )
+    add = parser.add_argument
+    add("-n", "--n-sources", type=int, metavar="N", help="how many sources (default: count them)")
+    options.add_preset(parser, PRESETS)
+    add("--library", type=Path, metavar="FILE", help="trained speakers, to name the outputs")
+    add("--speakers", metavar="A,B,C", help="the library's speakers who are in the recordings")
+    options.add_corpus(parser)
+    add("--compile", action="store_true", help="fuse the steps; pays off on a large corpus")
+    add("--batch-size", type=options.positive, metavar="N", help="default: what fits in memory")
+    add("--block", type=float, metavar="SECONDS", help="block for long files (default: up to 30)")
+    add("--workers", type=int, default=1, metavar="N", help="reading processes (default: 1)")
+    add("--seed", type=int, default=0, help="default: 0")
+    settings = parser.add_argument_group("settings that override the preset")
+    for name, (kind, text) in SETTING_FLAGS.items():
+        settings.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar="X", help=text)
+    return parser
 
 
 def run(args: Namespace) -> int:
-    if args.report and not can_report():
-        raise ImportError(f"--report: {plots.MISSING}")
+    from torchsep.cli import corpus_run
+    from torchsep.corpus.runner import Runner
+    from torchsep.corpus.store import Store
+    from torchsep.tasks.separation import Separating
+
     if args.block is not None and not 4 <= args.block < float("inf"):
         raise ValueError(f"--block is in seconds and must be at least 4, found {args.block}")
     if args.workers < 0:
         raise ValueError(f"--workers must be at least 0, found {args.workers}")
-    rank = Rank.from_environment()
-    device = choose_device(args.device, rank.local_index)
-    rank.take_cores()
+    rank, device = corpus_run.begin(args)
     separator = _separator(args).to(device)
-
-    @functools.cache
-    def separator_for(sample_rate: int) -> Separator:
-        """All rates share one library and one set of compiled steps."""
-        same = copy.copy(separator)
-        same.sample_rate = sample_rate
-        return same
-
-    store = Store(args.output, _description(args, separator), args.overwrite)
-    options = Options(
+    description = _description(args, separator)
+    store = Store(args.output, description, args.overwrite)
+    task = Separating(
+        separator,
         device,
-        separator.n_sources,
+        description.settings,
         args.format,
         args.block,
         args.batch_size,
-        args.workers,
         args.report,
-        args.quiet,
     )
     with rank.leaving_together():
-        jobs = rank.share(find_jobs(args.inputs, store))
-        tally = Runner(separator_for, store, options, rank).run(jobs)
-    if not args.quiet and (tally.separated or tally.skipped or tally.failed != 1):
-        who = f"rank {rank.index}: " if rank.count > 1 else ""
-        print(
-            f"{who}{tally.separated} separated, {tally.skipped} already done, "
-            f"{tally.failed} failed; results in {args.output}"
-        )
-    return int(tally.failed > 0)
+        jobs = corpus_run.find_jobs(args, store, rank)
+        tally = Runner(task, store, rank, device, args.workers, args.quiet).run(jobs)
+    return corpus_run.finish(args, rank, tally, "separated")
 
 
-def _separator(args: Namespace) -> Separator:
+def _separator(args: Namespace) -> "Separator":
+    from torchsep.library import Library
+    from torchsep.runtime import limits
+    from torchsep.separator import Separator
+
     speakers = (
         None if args.speakers is None else [name.strip() for name in args.speakers.split(",")]
     )
@@ -77,9 +101,10 @@ def _separator(args: Namespace) -> Separator:
     return separator.compile() if args.compile else separator
 
 
-def _description(args: Namespace, separator: Separator) -> dict[str, Any]:
-    """Everything that decides a result. A result made with other values is out of date."""
-    return {
+def _description(args: Namespace, separator: "Separator") -> "Description":
+    from torchsep.corpus.records import Description, fingerprint
+
+    chosen = {
         "preset": args.preset,
         "n_sources": separator.n_sources,
         "speakers": separator.speakers,
@@ -88,5 +113,8 @@ def _description(args: Namespace, separator: Separator) -> dict[str, Any]:
         "format": args.format,
         "block": args.block,
         "report": args.report,
-        **asdict(separator.settings),
+        "channels": args.channels,
     }
+    settings = asdict(separator.settings)
+    defaulted = [name for name in settings if getattr(args, name, None) is None]
+    return Description(chosen | settings, defaulted)

@@ -1,0 +1,44 @@
+"""What the commands that run a task over a corpus share."""
+
+import sys
+from argparse import Namespace
+from dataclasses import replace
+
+import torch
+
+from torchsep import plots
+from torchsep.corpus.jobs import Finder, Job
+from torchsep.corpus.ranks import Rank
+from torchsep.corpus.runner import Tally
+from torchsep.corpus.store import Store
+from torchsep.pages.report import can_report
+from torchsep.runtime.devices import choose_device
+
+
+def begin(args: Namespace) -> tuple[Rank, torch.device]:
+    if getattr(args, "report", False) and not can_report():
+        raise ImportError(f"--report: {plots.MISSING}")
+    rank = replace(Rank.from_environment(), names_device=":" in (args.device or ""))
+    device = choose_device(args.device, rank.local_index)
+    rank.take_cores()
+    return rank, device
+
+
+def find_jobs(args: Namespace, store: Store, rank: Rank) -> list[Job]:
+    store.check_writable()
+    finder = Finder(store, args.channels, args.join)
+    jobs = finder.find(args.inputs)
+    if (count := finder.passed_over.total()) and rank.index == 0 and not args.quiet:
+        reasons = ", ".join(f"{n} {reason}" for reason, n in finder.passed_over.most_common())
+        print(f"passed over {count} file{'s' * (count > 1)}: {reasons}", file=sys.stderr)
+    return jobs
+
+
+def finish(args: Namespace, rank: Rank, tally: Tally, verb: str) -> int:
+    if not args.quiet and (tally.done or tally.skipped or tally.failed != 1):
+        who = f"rank {rank.index}: " if rank.count > 1 else ""
+        print(
+            f"{who}{tally.done} {verb}, {tally.skipped} already done, "
+            f"{tally.failed} failed; results in {args.output}"
+        )
+    return int(tally.failed > 0)

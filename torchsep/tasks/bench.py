@@ -1,0 +1,53 @@
+"""The short form of the benchmark, for an installed package."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsep.demo import demo_scene
+from torchsep.metrics import image_sdr
+from torchsep.runtime.memory import is_out_of_memory, release
+from torchsep.runtime.timing import time_in_turns
+from torchsep.separator import Separator
+
+PRESETS = ("fast", "balanced", "best")
+
+
+def time_presets(devices: list[torch.device], duration: int, repeats: int, compiled: bool) -> None:
+    scene = demo_scene()
+    length = duration * scene.sample_rate
+    reference = scene.images.tile(-(-length // scene.images.shape[-1]))[..., :length]
+    mixture = reference.sum(0)
+    print(f"{duration} s of 3 synthesised voices in stereo, {torch.get_num_threads()} threads")
+    print(f"{'preset':10}{'device':8}{'batch':>6}{'x real time':>13}{'SDR (dB)':>10}")
+    best: dict[str, tuple[float, str]] = {}
+    for preset in PRESETS:
+        separator = Separator(3, scene.sample_rate, preset=preset)
+        if compiled:
+            separator.compile()
+        for device in devices:
+            sdr = image_sdr(reference, separator(mixture.to(device)).cpu()).mean()
+            for size, seconds in _seconds_per_item(separator, mixture.to(device), repeats).items():
+                speed = duration / seconds
+                print(f"{preset:10}{device!s:8}{size:6}{speed:13.1f}{sdr:10.2f}", flush=True)
+                # A larger batch costs memory, so it has to win by more than noise.
+                if speed > 1.1 * best.get(preset, (0.0, ""))[0]:
+                    best[preset] = speed, f"--preset {preset} --device {device} --batch-size {size}"
+    usable = [preset for preset in PRESETS if best[preset][0] >= 10] or ["fast"]
+    for goal, preset in (("throughput", "fast"), ("quality at 10x real time or near", usable[-1])):
+        print(f"For {goal}: {best[preset][1]} ({best[preset][0]:.0f}x real time)")
+
+
+def _seconds_per_item(separator: Separator, mixture: Tensor, repeats: int) -> dict[int, float]:
+    seconds = {}
+    for size in (1, 2) if mixture.device.type == "cpu" else (1, 4, 16, 64, 256):
+        work = partial(separator, mixture.expand(size, -1, -1))
+        try:
+            seconds[size] = time_in_turns({"": work}, mixture.device, repeats)[""].median / size
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            break
+    release(mixture.device)
+    return seconds

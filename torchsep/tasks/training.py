@@ -1,0 +1,53 @@
+"""Read a folder of speakers for training."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchsep.files.audio import probe, read_named
+from torchsep.files.finding import look_in
+from torchsep.files.header import AudioError
+from torchsep.files.resampling import resampled
+
+
+class Speech(Mapping[str, list[Tensor]]):
+    """Reads one speaker at a time, so that only one is ever in memory."""
+
+    def __init__(self, folder: Path, sample_rate: int | None, device: torch.device) -> None:
+        folders = [path for path in sorted(folder.iterdir()) if path.is_dir()]
+        self.files = {one.name: _audio_in(one) for one in folders if not one.name.startswith(".")}
+        if not self.files:
+            raise ValueError(
+                f"{folder} must hold one subfolder of speech for each speaker, found none"
+            )
+        lowest = min(_rate(path) for paths in self.files.values() for path in paths)
+        self.sample_rate, self.device = lowest if sample_rate is None else sample_rate, device
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.files)
+
+    def __getitem__(self, name: str) -> list[Tensor]:
+        print(f"training {name} ({list(self.files).index(name) + 1} of {len(self)})", flush=True)
+        read = map(read_named, self.files[name])
+        return [resampled(*one, self.sample_rate).to(self.device) for one in read]
+
+
+def _audio_in(folder: Path) -> list[Path]:
+    contents = look_in(folder)
+    if contents.unreadable:
+        raise contents.unreadable[0]
+    if not contents.audio:
+        raise ValueError(f"{folder} holds no audio files")
+    return contents.audio
+
+
+def _rate(path: Path) -> int:
+    try:
+        return probe(path).sample_rate
+    except AudioError as error:
+        raise AudioError(f"{path}: {error}") from error
