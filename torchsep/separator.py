@@ -25,7 +25,6 @@ from torchsep.ops.stft import Grid, stft
 from torchsep.results import Model, Separation
 from torchsep.runtime import limits
 from torchsep.runtime.compiling import Compiler, eager
-from torchsep.runtime.heap import reusing_memory
 from torchsep.runtime.precision import full_precision
 
 Lengths = Tensor | Sequence[int] | None
@@ -279,8 +278,7 @@ class Separator(nn.Module):
         n_samples = recording.waveform[0].numel()
         # Compiled kernels differ for one item and for several; one size compiles once.
         size = 1 if self._compiler else max(1, CPU_PIECE // n_samples)
-        with reusing_memory(task.n_sources * n_samples):
-            return pipeline.separate_in_pieces(recording, task, start, size)
+        return pipeline.separate_in_pieces(recording, task, start, size)
 
     def _task(
         self, recording: Recording, start: pipeline.Start, details: bool, costs: bool

@@ -1,10 +1,12 @@
-"""Long separations reuse freed memory, and give it back."""
+"""The command line reuses freed memory, and gives it back."""
 
 import subprocess
 import sys
 
 import pytest
 
+from tests.helpers import quick
+from torchsep.cli.main import main
 from torchsep.runtime import heap
 
 # In a new process, since earlier tests leave holes in the heap.
@@ -36,3 +38,12 @@ def test_freed_memory_is_kept_and_then_returned():
 def test_an_allocator_tuned_by_the_user_is_left_alone(monkeypatch):
     monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "0")
     assert not heap.is_adjustable()
+
+
+def test_a_library_call_leaves_the_allocator_alone(scene, monkeypatch):
+    asked = []
+    monkeypatch.setattr(heap, "is_adjustable", lambda: asked.append(1))
+    quick()(scene.mixture.tile(4))
+    assert not asked
+    assert main(["evaluate", "--reference", "absent", "--estimate", "absent"]) == 1
+    assert asked

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from torchsep.cli.parser import build_parser
+from torchsep.runtime.heap import keeping_freed_memory
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -14,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), keeping_freed_memory():
             warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment, misc]
             return int(args.run(args))
     except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""Let a long separation on the CPU reuse the memory that it frees.
+"""Let the command line, which owns its process, reuse the memory that it frees.
 
 glibc maps every allocation past 32 MiB afresh, and unmaps it when it is freed. Faulting those
 pages in again for each temporary costs several times the arithmetic.
@@ -9,12 +9,7 @@ import mmap
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-
-from torchsep.runtime.shared import Shared
-
-# From about here the spectra of the images outgrow what the allocator reuses unasked.
-LARGE_IMAGES = 2_000_000
+from contextlib import contextmanager
 
 # Parameters of mallopt(3).
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
@@ -59,11 +54,3 @@ def _ask_for_huge_pages(libc: ctypes.CDLL) -> None:
         page = ctypes.c_void_p(address - address % mmap.PAGESIZE)
         libc.madvise(page, ctypes.c_size_t(_HUGE_REGION), mmap.MADV_HUGEPAGE)
         libc.free(ctypes.c_void_p(address))
-
-
-_KEPT_MEMORY = Shared(keeping_freed_memory)
-
-
-def reusing_memory(images_size: int) -> AbstractContextManager[None]:
-    """For work on the CPU whose images hold `images_size` samples in all."""
-    return _KEPT_MEMORY if images_size > LARGE_IMAGES else nullcontext()

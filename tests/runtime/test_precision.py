@@ -1,0 +1,42 @@
+"""The precision guard, in new processes, since torch's switches cannot all be set back."""
+
+from tests.helpers import run_python
+
+PROGRAM = """
+import threading, torch
+from torchsep.runtime.precision import full_precision
+B, cpu = torch.backends, torch.device("cpu")
+leaves = B.cuda.matmul, B.cudnn.conv, B.cudnn.rnn, B.mkldnn.matmul, B.mkldnn.conv
+
+def state():
+    "What each switch reads as, under every value of the root."
+    root, seen = B.fp32_precision, []
+    for value in ("ieee", "tf32", root):
+        B.fp32_precision = value
+        seen.append([one.fp32_precision for one in leaves])
+    return seen
+
+def guarded(barrier, inside):
+    with full_precision(cpu):
+        barrier.wait()
+        inside.update(one.fp32_precision for one in leaves)
+
+for change in (
+    "None",
+    "B.fp32_precision = 'tf32'",
+    "B.fp32_precision = 'none'; B.cuda.matmul.fp32_precision = 'tf32'",
+    "torch.set_float32_matmul_precision('medium')",
+    "B.cudnn.conv.fp32_precision = 'tf32'",
+):
+    exec(change)
+    before, barrier, inside = state(), threading.Barrier(3), set()
+    threads = [threading.Thread(target=guarded, args=(barrier, inside)) for _ in range(3)]
+    [one.start() for one in threads], [one.join() for one in threads]
+    assert inside and inside <= {"none", "ieee"}, (change, inside)
+    assert state() == before, change
+print(torch.get_float32_matmul_precision())
+"""
+
+
+def test_reduced_precision_is_off_inside_and_as_it_was_after():
+    assert run_python(PROGRAM).strip() == "medium"
