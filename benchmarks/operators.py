@@ -15,6 +15,7 @@ class Operators(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.names: list[str] = []
+        self.complex_names: set[str] = set()
         self.devices: set[str] = set()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -25,6 +26,8 @@ class Operators(TorchDispatchMode):
             self.devices |= {one.device.type for one in tensors if one.ndim}
             if not func.is_view and func is not torch.ops.aten._unsafe_view.default:
                 self.names.append(func.overloadpacket.__name__)
+                if any(one.is_complex() for one in tensors):
+                    self.complex_names.add(self.names[-1])
         return result
 
 

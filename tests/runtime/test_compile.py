@@ -1,10 +1,15 @@
 import os
 import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import pytest
 import torch
 from torch._dynamo.utils import counters
 
 from tests.helpers import closeness, quick, run_python
+from torchsep.runtime import compiling
 
 
 def test_compiled_steps_match_and_serve_any_length_and_batch(scene):
@@ -54,3 +59,34 @@ def test_inside_a_compiled_model(scene):
 
     model, mixture = Pipeline(), scene.mixture[:, :16000]
     assert closeness(model(mixture), torch.compile(model, backend="aot_eager")(mixture)) > 100
+
+
+@pytest.mark.parametrize("name", ["TritonMissing", "GPUTooOldForTriton"])
+def test_without_triton_it_warns_once_and_runs(scene, monkeypatch, name):
+    from torch._inductor import exc
+
+    def refuse(*arguments):
+        gpu = SimpleNamespace(name="K80", major=3, minor=7)
+        raise (
+            exc.TritonMissing(None)
+            if name == "TritonMissing"
+            else exc.GPUTooOldForTriton(gpu, None)
+        )
+
+    monkeypatch.setattr(torch, "compile", lambda step, **options: refuse)
+    mixture = scene.mixture[:, :16000]
+    with pytest.warns(UserWarning, match="runs eagerly") as caught:
+        assert closeness(quick()(mixture), quick().compile()(mixture)) > 60
+    assert len(caught) == 1
+
+
+def test_threads_leave_the_compilers_switches_as_they_were():
+    def hold(seconds):
+        with compiling._stable_guards():
+            time.sleep(seconds)
+            return torch._dynamo.config.recompile_limit
+
+    before = torch._dynamo.config.recompile_limit
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(hold, (0.05, 0.1))) == [64, 64]
+    assert torch._dynamo.config.recompile_limit == before

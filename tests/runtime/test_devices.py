@@ -6,6 +6,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from benchmarks.operators import Operators
 from tests.helpers import PRESETS, closeness, quick
+from torchsep.runtime.devices import choose_device, present_devices
 
 # These read a value back, or wait for the device to learn a size or an error code.
 WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "unique_dim", "_unique2"}
@@ -63,3 +64,25 @@ def test_cuda_matches_cpu(scene, library, preset, compiled, monkeypatch):
     separator = (separator.compile() if compiled else separator).cuda()
     with torch.autocast("cuda"):
         assert closeness(expected, separator(scene.mixture.cuda()).cpu()) > 30
+
+
+def test_a_gpu_that_is_listed_but_does_not_open(monkeypatch):
+    def refuse(*size, device):
+        if device != "cpu":
+            raise RuntimeError("CUDA driver initialization failed")
+        return torch.ones(1)
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "zeros", refuse)
+    with pytest.warns(UserWarning, match="the CPU is used: CUDA driver"):
+        assert choose_device(None).type == "cpu"
+    with pytest.raises(ValueError, match="cannot be opened: CUDA driver"):
+        choose_device("cuda")
+    assert all(device.type != "cuda" for device in present_devices())
+
+
+def test_no_complex_gather_which_mps_lacks():
+    with Operators() as operators:
+        quick()(torch.empty(2, 16000, device="meta"))
+    assert "gather" in operators.names
+    assert "gather" not in operators.complex_names

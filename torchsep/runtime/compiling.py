@@ -1,5 +1,6 @@
 """Run the algorithm's steps as they are, or compiled."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 Step = TypeVar("Step", bound=Callable[..., Any])
+_SWITCHING = threading.RLock()
 
 
 class Fuse(Protocol):
@@ -39,23 +41,32 @@ class Compiler:
         tensors = [one for one in arguments if isinstance(one, Tensor)]
         if self.failed or (torch.is_grad_enabled() and any(one.requires_grad for one in tensors)):
             return step(*arguments)
-        from torch._dynamo.exc import BackendCompilerFailed
-
         if step not in self._compiled:
             self._compiled[step] = torch.compile(step, **self.options)
         try:
-            with _stable_guards():
+            with _stable_guards(), torch.no_grad():
                 return self._compiled[step](*map(_prepared, arguments))
-        except (BackendCompilerFailed, torch._inductor.exc.InductorError) as error:
+        except _compiling_errors() as error:
             self.failed = True
             cause = str(error).strip().splitlines()[0]
             warnings.warn(f"torchsep cannot compile here and runs eagerly: {cause}", stacklevel=2)
             return step(*arguments)
 
 
+def _compiling_errors() -> tuple[type[Exception], ...]:
+    from torch._dynamo import exc as dynamo
+    from torch._inductor import exc as inductor
+
+    errors = dynamo.BackendCompilerFailed, inductor.TritonMissing, inductor.GPUTooOldForTriton
+    return *errors, getattr(dynamo, "TritonUnavailableError", inductor.TritonMissing)
+
+
 @contextmanager
 def _stable_guards() -> Iterator[None]:
-    """Keep sizes that happen to be equal apart, and fold each beta into its kernel."""
+    """Keep sizes that happen to be equal apart, and fold each beta into its kernel.
+
+    Older torch keeps these switches for the whole process, so threads take turns.
+    """
     from torch._dynamo import config as dynamo
     from torch.fx.experimental import _config as shapes
 
@@ -65,15 +76,15 @@ def _stable_guards() -> Iterator[None]:
         (shapes, "use_duck_shape", False),
     ]
     # `config.patch` would do, but it costs as much as a small step.
-    before = [getattr(config, name) for config, name, _ in wanted]
-    try:
-        for config, name, value in wanted:
-            setattr(config, name, value)
-        with torch.no_grad():
+    with _SWITCHING:
+        before = [getattr(config, name) for config, name, _ in wanted]
+        try:
+            for config, name, value in wanted:
+                setattr(config, name, value)
             yield
-    finally:
-        for (config, name, _), value in zip(wanted, before, strict=True):
-            setattr(config, name, value)
+        finally:
+            for (config, name, _), value in zip(wanted, before, strict=True):
+                setattr(config, name, value)
 
 
 def _prepared(argument: Any) -> Any:

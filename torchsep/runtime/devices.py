@@ -1,19 +1,40 @@
 """Find devices."""
 
+import warnings
+
 import torch
 
 
-def present_devices() -> list[torch.device]:
+def _why_unusable(name: str) -> str | None:
+    """A GPU is counted through NVML, which may list one that the runtime cannot open."""
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+        return str(error).strip().partition("\n")[0]
+    return None
+
+
+def _listed() -> list[str]:
     names = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    return [torch.device(name) for name in names + ["mps"] * torch.backends.mps.is_available()]
+    return names + ["mps"] * torch.backends.mps.is_available()
+
+
+def present_devices() -> list[torch.device]:
+    return [torch.device(name) for name in _listed() if _why_unusable(name) is None]
 
 
 def choose_device(name: str | None, local_rank: int = 0) -> torch.device:
-    """The device named, or CUDA if present. Plain "cuda" means this rank's own GPU."""
-    name = name or ("cuda" if torch.cuda.is_available() else "cpu")
-    if name == "cuda" and torch.cuda.is_available():
-        name = f"cuda:{local_rank % torch.cuda.device_count()}"
-    present = [str(device) for device in present_devices()]
-    if name not in present:
-        raise ValueError(f"device {name!r} is not available; this machine has {', '.join(present)}")
-    return torch.device(name)
+    """The device named, or CUDA if it works. Plain "cuda" means this rank's own GPU."""
+    chosen = name or ("cuda" if torch.cuda.is_available() or torch.cuda.device_count() else "cpu")
+    if chosen == "cuda":
+        chosen = f"cuda:{local_rank % max(1, torch.cuda.device_count())}"
+    if name and chosen not in _listed():
+        raise ValueError(
+            f"device {name!r} is not available; this machine has {', '.join(_listed())}"
+        )
+    if (cause := _why_unusable(chosen)) is None:
+        return torch.device(chosen)
+    if name:
+        raise ValueError(f"device {name!r} cannot be opened: {cause}")
+    warnings.warn(f"{chosen} cannot be opened, so the CPU is used: {cause}", stacklevel=2)
+    return torch.device("cpu")

@@ -75,7 +75,9 @@ def propose(recording: Recording, search: Search, max_delay: float) -> Candidate
 
     delays = pad(at_frames(delays.unsqueeze(-2)).squeeze(-2), (0, 0, 1, 0))
     aimed = steering(delays, torch.ones_like(delays), n_bins, bin_width)
-    aligned = (at_frames(phases) * hermitian.from_vectors(aimed).conj()).mean(1, keepdim=True)
+    # Older torch has no complex gather on MPS.
+    phases = torch.complex(at_frames(phases.real), at_frames(phases.imag))
+    aligned = (phases * hermitian.from_vectors(aimed).conj()).mean(1, keepdim=True)
     agreement = hermitian.powers(hermitian.to_vectors(aligned)).square().square()
     magnitudes = at_frames(magnitudes)
     shares = magnitudes * magnitudes.square().sum(1, keepdim=True).rsqrt()
