@@ -1,13 +1,17 @@
+import io
 import re
 import shutil
 import subprocess
+import sys
 
 import pytest
+import torch
 from torchaudio.functional import resample
 
-from tests.helpers import quick, write
-from torchsep import Library, demo_speech
+from tests.helpers import closeness, quick, write
+from torchsep import Library, Separator, demo_speech
 from torchsep.cli.main import main
+from torchsep.files.resampling import resampled
 from torchsep.pages.report import render
 
 
@@ -93,3 +97,27 @@ def test_the_report_in_a_browser(tmp_path, scene, library):
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     assert "<title>5,4,0</title>" in dom
     assert "<figcaption>&lt;b id=x&gt;$^$&lt;/b&gt;</figcaption>" in dom
+
+
+def test_train_on_a_cp1252_console_without_torchaudio(tmp_path, monkeypatch):
+    speech = demo_speech()["low"][0][:, :32000]
+    write(tmp_path / "speakers/語/a.wav", speech, 22050)
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
+    options = ["--sample-rate", 16000, "--n-iterations", 2]
+    assert run("train", tmp_path / "speakers", "-o", tmp_path / "voices", *options) == 0
+    assert Library.load(tmp_path / "voices").names == ["語"]
+    tone = [torch.arange(rate).mul(2000 / rate).sin()[None] for rate in (22050, 16000)]
+    assert closeness(tone[1], resampled(tone[0], 22050, 16000)) > 40
+
+
+def test_bench_survives_running_out_of_memory(monkeypatch, capsys):
+    def scarce(self, mixture):
+        if mixture.ndim == 3 and len(mixture) > 1:
+            raise RuntimeError("MPS backend out of memory")
+        return mixture.expand(3, -1, -1) if mixture.ndim == 2 else None
+
+    monkeypatch.setattr(Separator, "forward", scarce)
+    assert run("bench", "--seconds", 1, "--repeats", 1, "--device", "cpu") == 0
+    assert "--batch-size 1" in capsys.readouterr().out

@@ -4,10 +4,12 @@ import json
 import os
 import resource
 import signal
+import socket
 import subprocess
 import sys
 import time
 
+import psutil
 import pytest
 
 from tests.helpers import COMMAND, closeness, quick, read, read_images, run_python, write
@@ -82,6 +84,26 @@ def test_two_ranks_do_each_file_once_despite_a_bad_one(tmp_path, arguments):
     entries = map(json.loads, (tmp_path / "out" / "manifest.jsonl").read_text().splitlines())
     assert sorted(one["rank"] for one in entries if one["status"] == "done") == [0] * 4 + [1] * 4
     assert closeness(quick()(read(tmp_path / "in/3.wav")), read_images(tmp_path / "out/3")) > 40
+
+
+def test_two_agents_finish_after_one_worker_is_killed(tmp_path, arguments):
+    """Only the agent whose worker died counts a restart."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        endpoint = f"--rdzv-endpoint=127.0.0.1:{free.getsockname()[1]}"
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--max-restarts=2"]
+    torchrun += ["--rdzv-backend=c10d", endpoint, "--rdzv-id=a", "--local-addr=127.0.0.1"]
+    command = [*torchrun, "-m", "torchsep", *arguments, "--batch-size=1", "--workers=0"]
+    agents = [subprocess.Popen(command, start_new_session=True) for _ in range(2)]
+    try:
+        while not list((tmp_path / "out").glob("[0-9]")) and agents[0].poll() is None:
+            time.sleep(0.01)
+        psutil.Process(agents[1].pid).children()[0].kill()
+        assert [agent.wait(120) for agent in agents] == [0, 0]
+    finally:
+        for agent in agents:
+            agent.terminate()
+    assert len(whole_results(tmp_path)) == N_FILES
 
 
 def test_help_does_not_import_torch():

@@ -143,7 +143,7 @@ def test_inputs_never_share_an_output(tmp_path, clip):
     for name in ("x/a.wav", "x/a.flac", "y/a.wav", "x/b.wav", "x/b/c.wav"):
         write(tmp_path / name, clip[:, :2000])
     assert separate("x", "y") == 0
-    assert len(results(tmp_path / "out")) == 5
+    assert results(tmp_path / "out") == ["a_flac", "b/c", "b_wav", "x_a", "y_a"]
 
 
 @pytest.mark.parametrize("out", ["in/out", "in"])
@@ -235,3 +235,55 @@ def test_counts_and_warns(tmp_path, scene, capsys):
     printed = capsys.readouterr().err
     assert "a.wav: found 3 sources" in printed
     assert "copies.wav: warning: the channels hold no spatial information" in printed
+
+
+def test_a_file_for_each_microphone(tmp_path, clip, capsys):
+    for array in ("U01", "U02"):
+        write(tmp_path / f"in/S02_{array}.CH1.wav", clip[:1])
+        write(tmp_path / f"in/S02_{array}.CH2.wav", clip[1:, :-7])
+    assert separate("in") == 1
+    assert "pass --join" in capsys.readouterr().err
+    (tmp_path / "wav.scp").write_text("one in\\S02_U01.CH1.wav in/S02_U01.CH2.wav\n")
+    assert separate("in", "--join") == separate("wav.scp") == 0
+    assert results(tmp_path / "out") == ["S02_U01", "S02_U02", "one"]
+    assert closeness(clip, read_images(tmp_path / "out/one").sum(0)) > 25
+
+
+def test_channels_are_picked_from_a_wide_file(tmp_path, clip, capsys):
+    write(tmp_path / "a.wav", torch.cat([noise(18, clip.shape[-1]) / 9, clip]), subtype="FLOAT")
+    assert separate("a.wav", "--channels", "19,18") == 0
+    assert closeness(clip.flip(0), read_images(tmp_path / "out/a").sum(0)) > 100
+    assert separate("a.wav", "--channels", "0,20") == 1
+    assert "no channel 20" in capsys.readouterr().err
+
+
+def test_two_ids_for_one_file(tmp_path, clip):
+    write(tmp_path / "a.wav", clip)
+    (tmp_path / "wav.scp").write_text("x a.wav\ny a.wav\n")
+    assert separate("wav.scp") == 0
+    assert results(tmp_path / "out") == ["x", "y"]
+
+
+def test_a_folder_says_what_it_passed_over_or_could_not_list(tmp_path, clip, monkeypatch, capsys):
+    def scandir(path=".", real=os.scandir):
+        if str(path).endswith("locked"):
+            raise PermissionError(13, "Permission denied", path)
+        return real(path)
+
+    write(tmp_path / "in/locked/b.wav", clip)
+    write(tmp_path / "in/a.dat", 50 * clip, format="WAV", subtype="FLOAT")
+    for name in ("notes.txt", "cover.jpg", ".hidden"):
+        (tmp_path / "in" / name).write_text("text")
+    monkeypatch.setattr(os, "scandir", scandir)
+    assert separate("in", "--format", "wav16") == 1
+    printed = capsys.readouterr().err
+    assert "passed over 3 files: 2 not audio, 1 hidden" in printed
+    assert "locked: it cannot be listed (Permission denied)" in printed
+    assert "dB keeps the outputs from clipping" in printed
+    assert results(tmp_path / "out") == ["a"]
+
+
+def test_an_unwritable_output_is_noticed_first(tmp_path, clip, monkeypatch, capsys):
+    monkeypatch.delattr(Separator, "separate")
+    assert separate(write(tmp_path / "a.wav", clip), out="a.wav/out") == 1
+    assert "cannot be written (Not a directory)" in capsys.readouterr().err
