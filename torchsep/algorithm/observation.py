@@ -7,8 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsep.ops import hermitian
-from torchsep.ops.stft import Grid, istft, stft, total_power
+from torchsep.ops import clustering, hermitian
+from torchsep.ops.regridding import resampled
+from torchsep.ops.stft import Grid, istft, stft
+from torchsep.ops.subspace import strongest_directions
 from torchsep.runtime.compiling import Fuse, eager
 
 # Levels are measured, and directions found, below this frequency, whatever the sample rate.
@@ -24,7 +26,8 @@ class Recording:
     valid: Tensor | None  # (batch, 1, time)
     sample_rate: int
     fuse: Fuse = eager
-    _views: dict[Grid, "Observation"] = field(default_factory=dict)
+    most_channels: int | None = None  # more are projected on each frequency's strongest directions
+    _views: dict[Grid, "Observation"] = field(default_factory=dict, init=False)
 
     def view(self, window: float, hop: float) -> "Observation":
         return self.on(Grid.from_seconds(self.sample_rate, window, hop))
@@ -33,7 +36,7 @@ class Recording:
         if grid not in self._views:
             # The start asks first, without gradients; the last iterations need them.
             with torch.set_grad_enabled(self.waveform.requires_grad):
-                self._views[grid] = Observation(self.waveform, self.valid, grid, self.fuse)
+                self._views[grid] = Observation(self, stft(self.waveform, grid), grid)
         return self._views[grid]
 
     def forget_views(self, but: Collection[Grid] = ()) -> None:
@@ -46,20 +49,25 @@ class Observation:
     Frames of digital silence, padding among them, are not `active` and count in no estimate.
     """
 
-    def __init__(self, waveform: Tensor, valid: Tensor | None, grid: Grid, fuse: Fuse) -> None:
-        self.grid, self.fuse, self.valid = grid, fuse, valid
-        self.n_channels, self.length = waveform.shape[-2:]
+    def __init__(self, recording: Recording, unscaled: Tensor, grid: Grid) -> None:
+        self.grid, self.fuse, self.valid = grid, recording.fuse, recording.valid
+        self.waveform, self.unscaled = recording.waveform, unscaled
+        self.length = self.waveform.shape[-1]
         self.n_speech_bins = grid.bins_below(SPEECH_BAND)
-        self._unscaled = stft(waveform, grid)
-        spectrum = hermitian.to_vectors(self._unscaled)
+        self.basis: Tensor | None = None  # (batch, freq, channel, direction)
+        if (recording.most_channels or torch.inf) < unscaled.shape[1]:
+            self.basis = _strongest(unscaled.detach(), recording.most_channels or 0)
+        self._within = self._projected(unscaled)
+        spectrum = hermitian.to_vectors(self._within)
+        self.n_channels = spectrum.shape[2]
         power = hermitian.powers(spectrum.detach()).mean(-3, keepdim=True)
-        self.active = (power.amax(-2, keepdim=True) > 0).to(power.dtype)  # (batch, 1, 1, frame)
+        self.active = power.amax(-2, keepdim=True).sign()  # (batch, 1, 1, frame)
         self.n_active = self.active.sum(-1, keepdim=True).clamp_min(1)
-        level = self._level(self.mean(power))  # (batch, 1, freq, 1)
+        mean_power = power.sum(-1, keepdim=True) / self.n_active
+        level = self._level(mean_power)  # (batch, 1, freq, 1)
         self.scale = level.sqrt()
         self.spectrum = spectrum / self.scale.unsqueeze(1)  # (batch, 2, channel, freq, frame)
-        self.power = power / level  # (batch, 1, freq, frame)
-        self.mean_power = self.mean(self.power)
+        self.power, self.mean_power = power / level, mean_power / level  # (batch, 1, freq, ...)
         self.floor = 1e-6 * self.mean_power + 1e-9
 
     def _level(self, mean_power: Tensor) -> Tensor:
@@ -68,7 +76,21 @@ class Observation:
         loudest = mean_power[..., lowest:, :].amax(-2, keepdim=True)
         excess = (mean_power / (loudest + 1e-20)).clamp_min(1)
         total = (mean_power / excess).sum(-2, keepdim=True)
-        return excess * torch.where(total > 0, total / self.n_speech_bins, 1.0)
+        return excess * torch.where(total > 0, total * (self.grid.bin_width / SPEECH_BAND), 1.0)
+
+    def _projected(self, spectra: Tensor) -> Tensor:
+        """(batch, ..., channel, freq, frame), in the directions of the basis."""
+        if self.basis is None:
+            return spectra
+        return torch.einsum("bfcd,b...cft->b...dft", self.basis.conj(), spectra)
+
+    def projected_covariances(self, spatial: Tensor, back: bool = False) -> Tensor:
+        """Packed (batch, source, channel, channel, freq, 1), onto the basis or `back` from it."""
+        if self.basis is None:
+            return spatial
+        basis = (self.basis.mH if back else self.basis).unsqueeze(1)
+        matrices = basis.mH @ hermitian.unpack(spatial)[..., 0].movedim(-1, 2) @ basis
+        return hermitian.pack(matrices).movedim(2, -1).unsqueeze(-1)
 
     def mean(self, planes: Tensor) -> Tensor:
         """The mean of planes (batch, any, freq, frame) over active frames."""
@@ -76,31 +98,60 @@ class Observation:
 
     @cached_property
     def salience(self) -> Tensor:
-        """Near one where the mixture is loud, near zero where noise may rule."""
-        return self.power / (self.power + 0.03 * self.mean_power + 1e-3)
+        """(batch, freq, 1, frame): near one where the mixture is loud, near zero where noise may
+        rule."""
+        power = self.power + 1e-12  # so that no band's weights sum to zero
+        return (power / (power + (0.03 * self.mean_power + 1e-3))).transpose(1, 2)
 
     def directions(self, n_bins: int | None = None) -> Tensor:
         scale = (self.power + self.floor)[..., :n_bins, :].rsqrt().unsqueeze(1)
-        return hermitian.outer(self.spectrum[..., :n_bins, :] * scale)
+        return clustering.packed_outers(self.spectrum[..., :n_bins, :] * scale)
 
     def analyse(self, images: Tensor) -> Tensor:
         """Waveforms (batch, source, channel, time) as vectors on this grid, at this scale."""
-        return hermitian.to_vectors(stft(images, self.grid)).div_(self.scale[:, None, None])
+        spectra = self._projected(stft(images, self.grid))
+        return hermitian.to_vectors(spectra).div_(self.scale[:, None, None])
 
-    def synthesise(self, images: Tensor) -> Tensor:
-        return self._waveforms(hermitian.from_vectors(images).mul_(self.scale.unsqueeze(1)))
+    def spectra(self, images: Tensor, variances: Tensor) -> Tensor:
+        """The inverse of `analyse`, short of the waveforms. What the basis misses is shared out
+        by the variances."""
+        spectra = hermitian.from_vectors(images * self.scale[:, None, None])
+        if self.basis is None:
+            return spectra
+        shares = (variances / variances.sum(1, keepdim=True))[:, : images.shape[1]].unsqueeze(2)
+        beyond_masks = spectra - shares * self._within.unsqueeze(1)
+        lifted = torch.einsum("bfcd,bsdft->bscft", self.basis, beyond_masks)
+        return self.masked_spectra(shares[:, :, 0]).add_(lifted)
+
+    def masked_spectra(self, masks: Tensor) -> Tensor:
+        """From masks (batch, source, freq, frame), which may cover only the lowest bins."""
+        # An FFT wants frequency innermost. So transpose the masks, not the many images.
+        masks = masks.mT.to(self.unscaled.dtype, memory_format=torch.contiguous_format).mT
+        return masks.unsqueeze(2) * self.unscaled[..., : masks.shape[-2], :].unsqueeze(1)
 
     def masked(self, masks: Tensor) -> Tensor:
-        """Waveform images from masks (batch, source, freq, frame)."""
-        # An FFT wants frequency innermost. So transpose the masks, not the many images.
-        masks = masks.mT.contiguous().to(self._unscaled.dtype).mT
-        return self._waveforms(masks.unsqueeze(2) * self._unscaled.unsqueeze(1))
+        return self.waveforms(self.masked_spectra(masks))
 
-    def shares_of(self, images: Tensor) -> Tensor:
-        """Each source's share of the power of waveform images: the inverse of `masked`."""
-        power = total_power(images, self.grid).contiguous() + self.floor * self.scale.square()
-        return power / power.sum(1, keepdim=True)
+    def regridded(self, shares: Tensor, grid: Grid) -> Tensor:
+        """Shares (batch, freq, source, frame) from another grid, each point the mean of those that
+        it covers. Frames are matched by time, and must be zero where they are not active."""
+        n_frames, like = self.power.shape[-1], {"dtype": shares.dtype, "device": shares.device}
+        times = (torch.arange(1, n_frames + 1, **like) * self.grid.hop) - self.grid.size / 2
+        shares = resampled(
+            shares, -1, (times + grid.size / 2) / grid.hop - 1, self.grid.size / grid.size
+        )
+        ratio = self.grid.bin_width / grid.bin_width
+        return resampled(shares, 1, torch.arange(self.grid.n_bins, **like) * ratio, ratio).add_(
+            1e-6
+        )
 
-    def _waveforms(self, spectra: Tensor) -> Tensor:
+    def waveforms(self, spectra: Tensor) -> Tensor:
         waveforms = istft(spectra, self.grid, self.length)
         return waveforms if self.valid is None else waveforms * self.valid.unsqueeze(1)
+
+
+def _strongest(spectrum: Tensor, count: int) -> Tensor:
+    """Loud frames count for less than their power, so that a quiet source keeps its direction."""
+    rows = spectrum.transpose(1, 2).contiguous()
+    power = (rows.real.square() + rows.imag.square()).sum(2, keepdim=True)
+    return strongest_directions((rows * (power + 1e-20).rsqrt()) @ rows.mH, count)

@@ -36,5 +36,5 @@ def steering(delays: Tensor, levels: Tensor, n_bins: int, bin_width: float) -> T
 def delays_of_covariances(spatial: Tensor, bin_width: float, max_delay: float) -> Tensor:
     """Delays (..., channel) from complex spatial covariances (..., freq, channel, channel)."""
     scale = spatial.diagonal(dim1=-2, dim2=-1).real.sqrt()
-    coherence = spatial[..., 0] / (scale * scale[..., :1])
+    coherence = spatial[..., 0] / (scale * scale[..., :1] + 1e-20)
     return strongest_delays(coherence, bin_width, max_delay)[0]

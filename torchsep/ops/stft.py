@@ -28,7 +28,7 @@ class Grid:
         if abs(overlap - round(overlap)) > 1e-6:
             size = max(2, 2 * round(window * sample_rate / 2))
             return cls(sample_rate, size, min(step, size // 2))
-        step = _nearest_quick_size(step)
+        step = nearest_quick_size(step)
         return cls(sample_rate, step * round(overlap), step)
 
     @property
@@ -46,7 +46,7 @@ class Grid:
         return (length + self.size - 1) // self.hop
 
 
-def _nearest_quick_size(size: int) -> int:
+def nearest_quick_size(size: int) -> int:
     """An FFT is several times slower on a length with a large prime factor."""
 
     def is_quick(number: int) -> bool:

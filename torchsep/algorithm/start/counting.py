@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.observation import Observation, Recording
+from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.start.directions import SEARCHES, match, propose, winners
 from torchsep.algorithm.start.first_images import TRIAL_WINDOW
-from torchsep.algorithm.start.soft_masks import likelihoods, trial
+from torchsep.algorithm.start.soft_masks import Clusters
 
 MOST_COUNTED = 8
 
@@ -23,13 +23,14 @@ def _log_odds(new_evidence: float, likelihood_gain: float) -> float:
 def count_sources(recording: Recording, settings: Settings) -> int:
     """Add sources while they explain new cells and raise the likelihood of a short clustering."""
     seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    directions = seen.directions(seen.n_speech_bins)
+    clusters = Clusters.of(seen, seen.n_speech_bins)
+    directions = clusters.directions
     searches = [propose(recording, search, settings.max_delay) for search in SEARCHES]
     evidence = torch.stack([_new_evidence(one.evidence[0]) for one in searches]).mean(0).tolist()
 
     def likelihood(count: int) -> float:
         masks = (winners(match(seen, directions, *one.choose(count))) for one in searches[:2])
-        return max(_likelihood(seen, directions, one) for one in masks)
+        return max(_likelihood(clusters, one) for one in masks)
 
     best, lead, before = 1, 0.0, likelihood(1)
     for count in range(2, MOST_COUNTED + 1):
@@ -43,10 +44,10 @@ def count_sources(recording: Recording, settings: Settings) -> int:
     return best
 
 
-def _likelihood(seen: Observation, directions: Tensor, masks: Tensor) -> float:
+def _likelihood(clusters: Clusters, masks: Tensor) -> float:
     """The mean log-likelihood after a short clustering from the masks."""
-    total = likelihoods(seen, *trial(seen, directions, masks, 6)).sum()
-    return float(total / (seen.salience[..., : seen.n_speech_bins, :].sum() + 1e-9))
+    total = clusters.likelihoods(*clusters.trial(masks, 6)).sum()
+    return float(total / (clusters.salience.sum() + 1e-9))
 
 
 def _new_evidence(evidence: Tensor) -> Tensor:

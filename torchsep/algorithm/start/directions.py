@@ -6,14 +6,16 @@ in the same cells as its source, so unlike a peak of the mean GCC-PHAT it adds n
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.observation import Observation, Recording
-from torchsep.ops import hermitian
-from torchsep.ops.delays import steering, strongest_delays
+from torchsep.ops import clustering, hermitian
+from torchsep.ops.assignment import take_sources
+from torchsep.ops.delays import gcc_phat, steering
 from torchsep.ops.nmf import TINY
 
 N_CANDIDATES = 96
@@ -46,12 +48,12 @@ class Candidates:
         """Delays and levels (batch, channel, source): greedy picks, then each one revisited."""
         picks: list[Tensor] = []
         rows: list[Tensor] = []
-        for turn in range(3 * n_sources):
+        for turn in range(2 * n_sources):
             if turn >= n_sources:
                 del picks[0], rows[0]
             covered = self.evidence
             if rows:
-                covered = torch.maximum(covered, torch.cat(rows, 1).amax(1, keepdim=True))
+                covered = torch.maximum(covered, reduce(torch.maximum, rows))
             picks.append(covered.sum(-1, keepdim=True).argmax(1, keepdim=True))
             rows.append(self.evidence.gather(1, picks[-1].expand(-1, -1, covered.shape[-1])))
         chosen = torch.cat(picks, -1).expand(-1, self.delays.shape[1], -1)
@@ -63,25 +65,44 @@ def propose(recording: Recording, search: Search, max_delay: float) -> Candidate
     seen = recording.view(window, window / 2)
     n_bins, bin_width = seen.n_speech_bins, seen.grid.bin_width
     weights = _onset_weights(seen)[..., :n_bins, :]
-    spectrum = hermitian.from_vectors(seen.spectrum[..., :n_bins, :])
-    magnitudes = (hermitian.powers(seen.spectrum[..., :n_bins, :]) + TINY).sqrt()
-    phases = spectrum * magnitudes.reciprocal()
-    cross = phases[:, 1:] * (phases[:, :1].conj() * weights)
-    delays, heights = strongest_delays(cross, bin_width, max_delay)
+    phases = seen.unscaled[..., :n_bins, :].detach().sgn()
+    is_pair = seen.n_channels == 2
+    reference = phases[:, :1] if is_pair else take_sources(phases, _reference_channel(seen))
+    cross = phases[:, int(is_pair) :] * (reference.conj() * weights)
+    correlations, lags = gcc_phat(cross, bin_width, max_delay)
+    # A channel that is wired backwards has its peaks upside down.
+    cubes = correlations.pow(3)
+    skews = torch.add(cubes, cubes.abs(), alpha=0.2).sum((-2, -1), keepdim=True)
+    signs = torch.where(skews < 0, -1, 1)
+    correlations = correlations * signs
+    if not is_pair:
+        # A figure of eight hears half of all directions backwards, and with no delay.
+        at_zero = correlations[..., len(lags) // 2, None]
+        flips = torch.where(-at_zero > correlations.amax(-1, keepdim=True), -1, 1)
+        correlations, signs = correlations * flips, signs * flips
+    heights, index = correlations.max(-1)
     frames = _clearest_frames(heights.sum(1), seen)
 
     def at_frames(planes: Tensor) -> Tensor:
-        return planes.gather(-1, frames[:, None, None].expand(*planes.shape[:-1], -1))
+        places = frames.view(len(frames), *[1] * (planes.ndim - 2), -1)
+        return planes.gather(-1, places.expand(*planes.shape[:-1], -1))
 
-    delays = pad(at_frames(delays.unsqueeze(-2)).squeeze(-2), (0, 0, 1, 0))
-    aimed = steering(delays, torch.ones_like(delays), n_bins, bin_width)
-    # Older torch has no complex gather on MPS.
-    phases = torch.complex(at_frames(phases.real), at_frames(phases.imag))
-    aligned = (phases * hermitian.from_vectors(aimed).conj()).mean(1, keepdim=True)
-    agreement = hermitian.powers(hermitian.to_vectors(aligned)).square().square()
-    magnitudes = at_frames(magnitudes)
+    delays = lags[at_frames(index)]
+    if is_pair:
+        delays, signs = pad(delays, (0, 0, 1, 0)), pad(signs, (0, 0, 0, 0, 1, 0), value=1)
+    signs = signs[..., 0] if signs.shape[-2] == 1 else at_frames(signs[..., 0])
+    delays = delays - delays[:, :1]
+    aimed = steering(delays, signs, n_bins, bin_width)
+    heard = at_frames(seen.spectrum[..., :n_bins, :])
+    magnitudes = (hermitian.powers(heard) + TINY).sqrt()
+    turned = (
+        hermitian.from_vectors(heard / magnitudes.unsqueeze(1))
+        * hermitian.from_vectors(aimed).conj()
+    )
+    aligned = turned.mean(1, keepdim=True)
+    agreement = (aligned.real.square() + aligned.imag.square()).square().square()
     shares = magnitudes * magnitudes.square().sum(1, keepdim=True).rsqrt()
-    levels = (shares * agreement * at_frames(weights)).sum(-2)
+    levels = (shares * (agreement * at_frames(weights))).sum(-2)
     levels = levels * (levels.square().sum(1, keepdim=True) + TINY).rsqrt()
 
     evidence = _evidence(seen, aimed * levels[:, None, :, None], weights, search)
@@ -89,7 +110,15 @@ def propose(recording: Recording, search: Search, max_delay: float) -> Candidate
     elsewhere = (
         torch.arange(weights.shape[-1], device=frames.device) - frames[..., None]
     ).abs() > 1
-    return Candidates(delays, levels, (evidence * elsewhere.unsqueeze(-2)).flatten(-2))
+    return Candidates(delays, levels * signs, (evidence * elsewhere.unsqueeze(-2)).flatten(-2))
+
+
+def _reference_channel(seen: Observation) -> Tensor:
+    """(batch, 1): the first whose level swings as sound does, unlike a dead or hissing one."""
+    power = hermitian.powers(seen.spectrum.detach())
+    levels = ((power / (seen.mean(power) + TINY)).mean(-2, keepdim=True) + 1e-3).log()
+    swings = seen.mean((levels - seen.mean(levels)).abs())[..., 0]
+    return (swings >= 0.5 * swings.amax(1, keepdim=True)).int().argmax(1)
 
 
 def _onset_weights(seen: Observation) -> Tensor:
@@ -112,27 +141,27 @@ def _clearest_frames(heights: Tensor, seen: Observation) -> Tensor:
 def _evidence(seen: Observation, aimed: Tensor, weights: Tensor, search: Search) -> Tensor:
     """How well each steering vector matches each cell, as (batch, candidate, band, frame)."""
     n_bins = weights.shape[-2] // search.n_bands * search.n_bands
-    weights, directions = weights[:, None, :, :n_bins], seen.directions(n_bins)
-    directions = (directions - hermitian.identity(directions)).mul_(weights)
+    weights, directions = weights[:, :, :n_bins].transpose(1, 2), seen.directions(n_bins)
+    eye = torch.eye(seen.n_channels, dtype=weights.dtype, device=weights.device).view(-1, 1)
+    directions = directions.sub_(eye).mul_(weights)
     mean = directions.sum(-1, keepdim=True) / (weights.sum(-1, keepdim=True) + TINY)
     directions.addcmul_(mean, weights, value=-search.centring)
 
     def by_band(matrices: Tensor) -> Tensor:
-        return matrices.unflatten(-2, (search.n_bands, -1)).movedim(-3, 1).flatten(2, 4)
+        return matrices.unflatten(1, (search.n_bands, -1)).flatten(2, 3)
 
-    matches = by_band(hermitian.outer(aimed[..., :n_bins, :])).mT @ by_band(directions)
-    return matches.transpose(1, 2).clamp_min(0).square()
+    matches = by_band(clustering.packed_outers(aimed[..., :n_bins, :])).mT @ by_band(directions)
+    return matches.transpose(1, 2).contiguous().clamp_min_(0).square_()
 
 
 def match(seen: Observation, directions: Tensor, delays: Tensor, levels: Tensor) -> Tensor:
-    """How well each point agrees with each steering vector, as (batch, source, freq, frame)."""
-    aimed = steering(delays, levels, directions.shape[-2], seen.grid.bin_width)
-    spatial = hermitian.outer(aimed.movedim(-1, 1).unsqueeze(-1))
-    return hermitian.trace_with(spatial, directions)
+    """How well each point agrees with each steering vector, as (batch, freq, source, frame)."""
+    aimed = steering(delays, levels, directions.shape[1], seen.grid.bin_width)
+    return clustering.packed_outers(aimed).mT @ directions
 
 
 def winners(matches: Tensor) -> Tensor:
     """Binary masks: each point goes to the source that it matches best."""
     # Near ties are shared, so that rounding does not decide them: at 0 Hz every delay ties.
-    masks = (matches >= matches.amax(1, keepdim=True) - 1e-5).to(matches.dtype)
-    return masks / masks.sum(1, keepdim=True)
+    masks = (matches >= matches.amax(2, keepdim=True) - 1e-5).to(matches.dtype)
+    return masks / masks.sum(2, keepdim=True)

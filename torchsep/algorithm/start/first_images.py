@@ -1,5 +1,7 @@
 """The first estimate of the images, as waveforms (batch, source, channel, time)."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
@@ -7,47 +9,59 @@ from torch.nn.functional import avg_pool2d, interpolate
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.start.directions import SEARCHES, match, propose, winners
-from torchsep.algorithm.start.soft_masks import refine, trial
-from torchsep.ops import clustering, hermitian
+from torchsep.algorithm.start.soft_masks import Clusters, refine
+from torchsep.ops import clustering
 from torchsep.ops.nmf import TINY
+from torchsep.ops.stft import Grid
 
 # Directions are compared on a short window; masks are refined on the settings' longer one.
 TRIAL_WINDOW = 0.128
 # Bins that vote on each binary decision: one bin's phase is ambiguous for a wide array.
 BINARY_BINS = 9
+MOST_SEARCHED = 6
 
 
-def blind_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
-    if settings.n_passes == 0:
-        return binary_start(recording, n_sources, settings)
-    return rough_start(recording, n_sources, settings)
-
-
-def refined(recording: Recording, images: Tensor, settings: Settings) -> Tensor:
-    """A rough start, clustered in full on the settings' window."""
+def refined(recording: Recording, rough: Tensor, settings: Settings) -> tuple[Observation, Tensor]:
+    """Masks from the shares of a rough start, clustered in full on the settings' window."""
     seen = recording.view(settings.window, settings.hop)
-    return refine(seen, seen.shares_of(images), settings, reseed=True)
+    trial = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    return seen, refine(seen, seen.regridded(rough, trial), settings, reseed=True)
 
 
 def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
     """The paper's start: GCC-PHAT delays, then binary clustering by phase alone."""
     seen = recording.view(settings.window, settings.hop)
     delays, levels = propose(recording, SEARCHES[1], settings.max_delay).choose(n_sources)
-    matches = match(seen, seen.directions(), delays, torch.ones_like(levels))
-    kernel = (BINARY_BINS, 1)
-    return seen.masked(winners(avg_pool2d(matches, kernel, 1, (BINARY_BINS // 2, 0))))
+    matches = match(seen, seen.directions(), delays, levels.sign()).transpose(1, 2)
+    voted = avg_pool2d(matches, (BINARY_BINS, 1), 1, (BINARY_BINS // 2, 0)).transpose(1, 2)
+    return seen.masked(winners(voted).transpose(1, 2))
 
 
 def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
-    """Find the directions, and cluster briefly from them over the speech band."""
-    seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    found = propose(recording, SEARCHES[0], settings.max_delay).choose(n_sources)
-    directions = seen.directions(seen.n_speech_bins)  # after the search, whose peak is high
-    masks = winners(match(seen, directions, *found))
-    shares, _ = trial(seen, directions, masks, settings.n_cluster_iterations)
-    top = shares[..., -seen.n_speech_bins // 4 :, :].mean(-2, keepdim=True)
-    above = top.expand(-1, -1, seen.grid.n_bins - seen.n_speech_bins, -1)
-    return seen.masked(torch.cat([shares, above], -2))
+    """Find the directions, and cluster briefly from them. Returns shares, not waveforms."""
+    few = searched_channels(recording)
+    found = propose(few, SEARCHES[0], settings.max_delay).choose(n_sources)
+    seen = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    speech = Clusters.of(recording.on(seen.grid), seen.n_speech_bins)
+    directions = speech.directions if few is recording else seen.directions(seen.n_speech_bins)
+    shares, _ = speech.trial(
+        winners(match(seen, directions, *found)), settings.n_cluster_iterations
+    )
+    shares = shares * seen.active
+    if n_above := seen.grid.n_bins - seen.n_speech_bins:
+        top = shares[:, -seen.n_speech_bins // 4 :].mean(1, keepdim=True)
+        shares = torch.cat([shares, top.expand(-1, n_above, -1, -1)], 1)
+    return shares
+
+
+def searched_channels(recording: Recording) -> Recording:
+    """Delays are those of microphones, so a projection will not do. A few of many are enough."""
+    n_channels = recording.waveform.shape[1]
+    if n_channels <= (recording.most_channels or n_channels):
+        return recording
+    count = min(n_channels, MOST_SEARCHED)
+    rows = [recording.waveform[:, index * n_channels // count] for index in range(count)]
+    return replace(recording, waveform=torch.stack(rows, 1), most_channels=None)
 
 
 def start_from_masks(recording: Recording, masks: Tensor, settings: Settings) -> Tensor:
@@ -66,13 +80,16 @@ def start_from_masks(recording: Recording, masks: Tensor, settings: Settings) ->
     if not activity_only or seen.n_channels == 1:
         return seen.masked(shares)
     gate = masks / masks.amax(1, keepdim=True) + 1e-3
-    return refine(seen, shares.expand(-1, -1, seen.grid.n_bins, -1), settings, False, gate)
+    shares = shares.transpose(1, 2).expand(-1, seen.grid.n_bins, -1, -1)
+    return seen.masked(refine(seen, shares, settings, False, gate.transpose(1, 2)))
 
 
 def start_from_spatial(seen: Observation, spatial: Tensor, settings: Settings) -> Tensor:
     """Start from spatial covariances fitted earlier to the same sources, keeping their order."""
     directions = seen.directions()
-    common = clustering.LOADING * hermitian.identity(directions)
-    misfit = clustering.misfits(directions, spatial, common)
-    joint, _ = clustering.joint_likelihoods(misfit, torch.ones_like(misfit), seen.n_channels)
-    return refine(seen, joint / joint.sum(-3, keepdim=True), settings, reseed=False)
+    common = clustering.common_part(directions, 1, shrinkage=0.0)
+    matrices = seen.projected_covariances(spatial).flatten(2, 3)[..., 0].permute(0, 3, 1, 2)
+    misfit = clustering.precisions(matrices, common) @ directions
+    exponent = min(seen.n_channels, clustering.LARGEST_EXPONENT)
+    shares, _, _ = clustering.posterior(misfit, torch.ones_like(misfit[:, :1]), exponent)
+    return seen.masked(refine(seen, shares, settings, reseed=False))

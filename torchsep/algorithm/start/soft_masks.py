@@ -1,4 +1,9 @@
-"""Schedules of spatial clustering, which turn rough masks into good soft ones."""
+"""Schedules of spatial clustering, which turn rough masks into good soft ones.
+
+Shares are (batch, freq, source, frame), as in `ops.clustering`.
+"""
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,6 +21,8 @@ RESEED_BAND = 840.0
 WIDE_BAND = (560.0, 280.0)
 NARROW_BAND = (280.0, 45.0)
 FINE_BAND = (90.0, 11.0)
+# Bins above this many Hz hold little energy, and get a few iterations with the band below.
+PATIENT_BAND, UPPER_BAND = 3500.0, (400.0, 150.0)
 # In Hz. Bins below the first are clustered again, in the company of those below the second.
 LOW_BAND = (1200.0, 2000.0)
 # The power to which the low band's shares are raised, so that a wrong order can be overturned.
@@ -24,90 +31,110 @@ FORGETTING = 0.15
 VOTING_BAND = 150.0
 
 
-def trial(
-    seen: Observation, directions: Tensor, masks: Tensor, n_iterations: int
-) -> tuple[Tensor, Tensor]:
-    """Shares and their misfits, from the masks of freshly found directions."""
-    weights = seen.salience[..., : directions.shape[-2], :]
-    return cluster(seen, directions, masks + 1e-3, TRIAL_BAND, n_iterations, weights)
+@dataclass
+class Clusters:
+    """The points of some neighbouring bins, ready for EM."""
+
+    seen: Observation
+    directions: Tensor
+    salience: Tensor
+    common: Tensor
+    gate: Tensor | None = None  # (batch, 1, source, frame): who may be speaking
+
+    @classmethod
+    def of(
+        cls, seen: Observation, n_bins: int | None = None, gate: Tensor | None = None
+    ) -> "Clusters":
+        directions = seen.directions(n_bins)
+        common = clustering.common_part(directions, seen.n_active)
+        return cls(seen, directions, seen.salience[:, :n_bins], common, gate)
+
+    def within(self, first: int, last: int | None) -> "Clusters":
+        directions, salience = self.directions[:, first:last], self.salience[:, first:last]
+        common = self.common[:, first:last] if self.common.ndim > 2 else self.common
+        return replace(self, directions=directions.contiguous(), salience=salience, common=common)
+
+    @property
+    def exponent(self) -> int:
+        return min(self.seen.n_channels, clustering.LARGEST_EXPONENT)
+
+    def fit(
+        self, shares: Tensor, band: tuple[float, float], n_iterations: int, by_salience: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Run EM while the band narrows. Returns the shares and their closeness."""
+        widest, narrowest = band
+        step, closeness = self.seen.fuse(clustering.step), None
+        for iteration in range(n_iterations):
+            half_width = widest * (narrowest / widest) ** (iteration / max(1, n_iterations - 1))
+            weighted = shares * self.salience if by_salience else shares
+            prior = clustering.band_prior(weighted, half_width / self.seen.grid.bin_width)
+            prior = prior if self.gate is None else prior * self.gate
+            weighted = weighted if closeness is None else weighted * closeness
+            shares, closeness, _ = step(
+                self.directions, weighted, prior, self.common, self.exponent
+            )
+        return shares, torch.ones_like(shares) if closeness is None else closeness
+
+    def activity(self, shares: Tensor, half_width: float, least: float = 0.0) -> Tensor:
+        """Each source's share of the salient points in a band."""
+        width = half_width / self.seen.grid.bin_width
+        prior = clustering.band_prior(shares * self.salience, width, least)
+        return prior / prior.sum(2, keepdim=True)
+
+    def likelihoods(self, shares: Tensor, closeness: Tensor) -> Tensor:
+        """Each bin's log-likelihood (batch, freq), weighted by salience, under a wide prior."""
+        prior = self.activity(shares, WIDE_BAND[0], clustering.LEAST_PRIOR)
+        total = (clustering.whole_power(closeness, self.exponent) * prior).sum(2, keepdim=True)
+        return (total.log() * self.salience).sum((2, 3))
+
+    def trial(self, masks: Tensor, n_iterations: int) -> tuple[Tensor, Tensor]:
+        """From the masks of freshly found directions."""
+        return self.fit(masks + 1e-3, TRIAL_BAND, n_iterations, True)
+
+    def wide_then_narrow(self, shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        return self.fit(self.fit(shares, WIDE_BAND, count, True)[0], NARROW_BAND, count, False)
 
 
 def refine(
     seen: Observation, shares: Tensor, settings: Settings, reseed: bool, gate: Tensor | None = None
 ) -> Tensor:
-    """Images from clustering with an ever narrower band, from shares (batch, source, freq, frame).
+    """Masks (batch, source, freq, frame) from clustering with an ever narrower band.
 
     `reseed` tilts the shares towards the activity of a wide band, which mends bins whose classes
-    are swapped. A `gate` (batch, source, 1, frame) says who may be speaking.
+    are swapped.
     """
-    directions, count = seen.directions(), settings.n_cluster_iterations
+    clusters, count = Clusters.of(seen, gate=gate), settings.n_cluster_iterations
     if reseed:
-        shares = shares * _wide_activity(seen, shares).square()
-    shares = _wide_then_narrow(seen, directions, shares, count, gate)
+        shares = shares * clusters.activity(shares, RESEED_BAND).square()
+    edge = seen.grid.bins_below(PATIENT_BAND)
+    low, above = clusters.within(0, edge), shares[:, edge:]
+    shares, closeness = low.wide_then_narrow(shares[:, :edge], count)
     for _ in range(settings.n_passes - 1 if reseed else 0):
-        shares = _mend_low_band(seen, directions, shares, count)
-    # The round trip through the waveform lets overlapping frames and bins correct each other.
-    shares = seen.shares_of(seen.masked(shares))
-    shares, _ = cluster(seen, directions, shares, FINE_BAND, count, None, gate)
-    return seen.masked(shares)
+        shares, closeness = _mend_low_band(low, shares, closeness, count)
+    if above.shape[1]:
+        above, _ = clusters.within(edge, None).fit(above, UPPER_BAND, -(-count // 3), False)
+        shares = torch.cat([shares, above], 1)
+    return clusters.fit(shares, FINE_BAND, min(count, 4), False)[0].transpose(1, 2)
 
 
-def _wide_activity(seen: Observation, shares: Tensor) -> Tensor:
-    return clustering.band_prior(shares * seen.salience, RESEED_BAND / seen.grid.bin_width)
-
-
-def _wide_then_narrow(
-    seen: Observation, directions: Tensor, shares: Tensor, count: int, gate: Tensor | None = None
-) -> Tensor:
-    weights = seen.salience[..., : shares.shape[-2], :]
-    shares, _ = cluster(seen, directions, shares, WIDE_BAND, count, weights, gate)
-    return cluster(seen, directions, shares, NARROW_BAND, count, None, gate)[0]
-
-
-def _mend_low_band(seen: Observation, directions: Tensor, shares: Tensor, count: int) -> Tensor:
+def _mend_low_band(
+    clusters: Clusters, shares: Tensor, closeness: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
     """Reverberation and noise mislead the directions at low frequencies, where most of the energy
     is. Start those bins again from the activity above them, and keep what is likelier."""
-    n_mended, n_bins = map(seen.grid.bins_below, LOW_BAND)
+    grid = clusters.seen.grid
+    n_mended, n_bins = map(grid.bins_below, LOW_BAND)
     rows = torch.arange(n_bins, device=shares.device).clamp_min(n_mended - 1)
-    activity = _wide_activity(seen, shares).index_select(-2, rows)
-    old, directions = shares[..., :n_bins, :], directions[..., :n_bins, :].contiguous()
-    new = _wide_then_narrow(seen, directions, (old + TINY) ** FORGETTING * activity.square(), count)
-    before, after = (
-        likelihoods(seen, *cluster(seen, directions, one, (NARROW_BAND[1],) * 2, 1, None))
-        for one in (old, new)
+    activity = clusters.activity(shares, RESEED_BAND).index_select(1, rows)
+    low, old = clusters.within(0, n_bins), (shares[:, :n_bins], closeness[:, :n_bins])
+    new = low.wide_then_narrow((old[0] + TINY) ** FORGETTING * activity.square(), count)
+    reach = round(VOTING_BAND / grid.bin_width)
+    gain = (low.likelihoods(*new) - low.likelihoods(*old)).unsqueeze(1)
+    is_better = avg_pool1d(gain, 2 * reach + 1, 1, reach)[:, 0, :n_mended, None, None] > 0
+    shares, closeness = (
+        torch.cat(
+            [torch.where(is_better, one[:, :n_mended], was[:, :n_mended]), was[:, n_mended:]], 1
+        )
+        for one, was in zip(new, (shares, closeness), strict=True)
     )
-    reach = round(VOTING_BAND / seen.grid.bin_width)
-    gain = avg_pool1d((after - before).unsqueeze(1), 2 * reach + 1, 1, reach).unsqueeze(-1)
-    low = torch.where(gain > 0, new, old)
-    return torch.cat([low[..., :n_mended, :], shares[..., n_mended:, :]], -2)
-
-
-def likelihoods(seen: Observation, shares: Tensor, misfit: Tensor) -> Tensor:
-    """Each bin's log-likelihood (batch, freq), weighted by salience, under a wide band's prior."""
-    weights = seen.salience[..., : shares.shape[-2], :]
-    prior = clustering.band_prior(shares * weights, WIDE_BAND[0] / seen.grid.bin_width)
-    return (clustering.log_likelihood(misfit, prior, seen.n_channels) * weights[:, 0]).sum(-1)
-
-
-def cluster(
-    seen: Observation,
-    directions: Tensor,
-    shares: Tensor,
-    band: tuple[float, float],
-    n_iterations: int,
-    weights: Tensor | None,
-    gate: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """Run EM while the band narrows. Returns the shares and their misfits."""
-    widest, narrowest = band
-    common = clustering.common_part(directions, seen.n_active.unsqueeze(1))
-    misfit = torch.ones_like(shares[..., :1, :1, :1])
-    for iteration in range(n_iterations):
-        half_width = widest * (narrowest / widest) ** (iteration / max(1, n_iterations - 1))
-        weighted = shares if weights is None else shares * weights
-        prior = clustering.band_prior(weighted, half_width / seen.grid.bin_width)
-        shares, misfit = seen.fuse(clustering.step)(directions, weighted / misfit, prior, common)
-        if gate is not None:
-            shares = shares * gate
-            shares = shares / shares.sum(-3, keepdim=True)
-    return shares, misfit
+    return shares, closeness

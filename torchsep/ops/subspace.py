@@ -1,0 +1,32 @@
+"""The strongest few directions of each frequency, with no eigensolver to wait for."""
+
+import torch
+from torch import Tensor
+
+N_ITERATIONS = 3
+
+
+def strongest_directions(covariance: Tensor, count: int) -> Tensor:
+    """Orthonormal columns (..., channel, count) of complex (..., channel, channel), by subspace
+    iteration. They follow the leading eigenvectors."""
+    index = torch.arange(
+        covariance.shape[-1], dtype=covariance.real.dtype, device=covariance.device
+    )
+    angles = index[:, None] * index[:count] * (2 * torch.pi / len(index)) + index[:, None].square()
+    basis = torch.polar(torch.ones_like(angles), angles)
+    level = covariance.diagonal(0, -2, -1).real.mean(-1)[..., None, None]
+    # The loading keeps the columns apart where the covariance has too low a rank.
+    covariance = covariance / (level + 1e-20) + 1e-3 * torch.diag_embed(torch.ones_like(index))
+    for _ in range(N_ITERATIONS):
+        basis = _orthonormal(covariance @ basis)
+    return basis
+
+
+def _orthonormal(columns: Tensor) -> Tensor:
+    rest, done = columns.mT.contiguous(), []
+    for _ in range(columns.shape[-1]):
+        first, rest = rest[..., :1, :], rest[..., 1:, :]
+        length = torch.view_as_real(first).square().sum((-2, -1)).unsqueeze(-1)
+        done.append(first := first * (length + 1e-30).rsqrt())
+        rest = rest - (rest * first.conj()).sum(-1, keepdim=True) * first
+    return torch.cat(done, -2).mT
