@@ -6,17 +6,21 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.low_band import LowBand
 from torchsep.algorithm.model import one_channel
 from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
 from torchsep.algorithm.model.blend import blend
 from torchsep.algorithm.model.loop import Fit, iterate
 from torchsep.algorithm.model.source_models import Factorised, Learned, SourceModel
 from torchsep.algorithm.model.voices import Naming, Voices
-from torchsep.algorithm.observation import Recording
+from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.start import first_images
 from torchsep.ops.assignment import take_sources
 from torchsep.ops.stft import Grid
+
+# The earlier stages' part in the low band's mean with the last stage.
+EARLIER_SHARE = 0.4
 
 
 @dataclass
@@ -66,7 +70,7 @@ class _History:
 
 @dataclass
 class _Stage:
-    grid: Grid
+    seen: Observation
     bases: Bases
     model: SourceModel
     fit: Fit
@@ -83,7 +87,7 @@ def separate_in_pieces(recording: Recording, task: Task, given: Start, size: int
             for one in (recording.valid, given.masks, given.spatial)
         )
         waveform = recording.waveform[first : first + size]
-        piece = Recording(waveform, valid, recording.sample_rate, recording.fuse)
+        piece = replace(recording, waveform=waveform, valid=valid)
         parts.append(separate(piece, task, Start(masks, spatial, given.grid)))
     by_source = {
         name: torch.cat([one.by_source[name] for one in parts]) for name in parts[0].by_source
@@ -98,15 +102,16 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
         return _separate_one_channel(recording, task, voices)
     # A start that needs a gradient gets one only through every iteration.
     unrolled = given.masks is not None and given.masks.requires_grad
+    recording = replace(recording, most_channels=max(settings.most_channels, task.n_sources + 1))
     with torch.set_grad_enabled(torch.is_grad_enabled() and unrolled):
         first = _start(recording, task, given)
     history, results = _History(), []
     for scale in settings.runs:
-        scaled, images = replace(task, settings=settings.scaled(scale)), first
+        scaled = replace(task, settings=settings.scaled(scale))
         if given.n_sources is None and settings.n_passes:
-            with torch.no_grad():
-                images = first_images.refined(recording, first, scaled.settings)
-        images, last = _run_stages(recording, scaled, images, unrolled, history)
+            images, last = _run_clustered(recording, scaled, first, history)
+        else:
+            images, last = _run_stages(recording, scaled, first, unrolled, history)
         results.append(images)
         recording.forget_views()
     images = blend(recording, results, [settings.window * scale for scale in settings.runs])
@@ -124,11 +129,44 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
         if voices.all_present:
             order = naming.picks.argsort(1)
             found = {name: take_sources(values, order) for name, values in found.items()}
-    return Outcome(found, last.grid, torch.stack(history.costs, -1) if history.costs else None)
+    return Outcome(found, last.seen.grid, torch.stack(history.costs, -1) if history.costs else None)
+
+
+def _run_clustered(
+    recording: Recording, task: Task, first: Tensor, history: _History
+) -> tuple[Tensor, _Stage]:
+    """Cluster from a rough start, and run the stages: all but the last on the low band alone."""
+    settings = task.settings
+    with torch.no_grad():
+        seen, masks = first_images.refined(recording, first, settings)
+        needs_all_bins = task.voices is not None or task.network is not None
+        if (
+            needs_all_bins
+            or len(settings.stages) == 1
+            or not LowBand.fits(seen.grid, settings.low_band)
+        ):
+            images, earlier_share = seen.masked(masks), 0.0
+        else:
+            low = LowBand(recording, seen, settings.low_band)
+            early = replace(
+                task, settings=replace(settings, stages=settings.stages[:-1], n_averaged=1)
+            )
+            images, _ = _run_stages(low.recording, early, low.images(masks), False, history)
+            images, earlier_share = (
+                low.joined(images, masks),
+                EARLIER_SHARE * (settings.n_averaged > 1),
+            )
+            task = replace(task, settings=settings.closing())
+    return _run_stages(recording, task, images, False, history, earlier_share)
 
 
 def _run_stages(
-    recording: Recording, task: Task, images: Tensor, unrolled: bool, history: _History
+    recording: Recording,
+    task: Task,
+    images: Tensor,
+    unrolled: bool,
+    history: _History,
+    earlier_share: float = 0.0,
 ) -> tuple[Tensor, _Stage]:
     """The mean images of the stages that are averaged, and the last stage."""
     settings, outputs = task.settings, []
@@ -147,11 +185,13 @@ def _run_stages(
             model: SourceModel = Factorised(bases, settings, task.seed + index)
             if task.network is not None:
                 model = Learned(task.network)
-            fit = iterate(seen, images, model, settings, n_differentiated, costs)
+            fit = iterate(seen, images, model, settings, n_differentiated, costs, earlier_share)
         images = fit.images
         if is_output:
             outputs.append(images)
-    return sum(outputs[1:], outputs[0]) / len(outputs), _Stage(seen.grid, bases, model, fit)
+    if len(outputs) > 1:
+        images = sum(outputs[1:], outputs[0]) / len(outputs)
+    return images, _Stage(seen, bases, model, fit)
 
 
 def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> Outcome:
@@ -169,7 +209,9 @@ def _start(recording: Recording, task: Task, given: Start) -> Tensor:
         return first_images.start_from_masks(recording, given.masks, settings)
     if given.spatial is not None and given.grid is not None:
         return first_images.start_from_spatial(recording.on(given.grid), given.spatial, settings)
-    return first_images.blind_start(recording, task.n_sources, settings)
+    if settings.n_passes:
+        return first_images.rough_start(recording, task.n_sources, settings)
+    return first_images.binary_start(recording, task.n_sources, settings)
 
 
 def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor]) -> Bases:
@@ -189,13 +231,14 @@ def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor
 
 def _summing_to(mixture: Tensor, images: Tensor, settings: Settings) -> Tensor:
     """Share out what rounding lost. The smoothed filter is not meant to add up."""
-    if settings.mu:
+    if settings.mu or len(settings.runs) == 1:
         return images
     return images + ((mixture - images.sum(1)) / images.shape[1]).unsqueeze(1)
 
 
 def _parameters(stage: _Stage) -> dict[str, Tensor]:
-    found = {"variances": stage.fit.variances, "spatial": stage.fit.spatial}
+    spatial = stage.seen.projected_covariances(stage.fit.spatial, back=True)
+    found = {"variances": stage.fit.variances, "spatial": spatial}
     if isinstance(stage.model, Factorised) and (factors := stage.model.factors) is not None:
-        found |= {"bases": factors.bases * factors.gain, "activations": factors.activations}
+        found |= {"bases": factors.coloured(), "activations": factors.activations}
     return found

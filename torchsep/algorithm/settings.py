@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, fields, replace
 from itertools import product
 from numbers import Integral, Real
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Settings:
     array_scale: float
     max_delay: float = 0.006
     grad_iterations: int = 2
+    low_band: float = 0.0
+    most_channels: int = 16
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -54,6 +57,10 @@ class Settings:
             raise ValueError(
                 f"max_delay must be a positive time in seconds, found {self.max_delay}"
             )
+        if self.low_band and self.low_band < 500:
+            raise ValueError(
+                f"low_band is in Hz and must be 0 or at least 500, found {self.low_band}"
+            )
         if self.smoothing and self.pool_channels:
             raise ValueError("smoothing needs each channel's power: pass pool_channels=False too")
 
@@ -65,6 +72,12 @@ class Settings:
     def scaled(self, scale: float) -> "Settings":
         """The settings of one of the `runs`."""
         return replace(self, window=self.window * scale, hop=self.hop * scale, runs=(1.0,))
+
+    def closing(self) -> "Settings":
+        """The last stage alone. After stages on the low band, half the iterations are enough."""
+        counts = ("n_first_iterations", "n_iterations", "n_free_iterations")
+        halved: dict[str, Any] = {name: -(-getattr(self, name) // 2) for name in counts}
+        return replace(self, stages=self.stages[-1:], n_averaged=1, **halved)
 
 
 _AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_averaged"}

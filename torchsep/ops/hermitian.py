@@ -73,22 +73,29 @@ def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return _inverse_by_sweeps(matrices)
 
 
+def least_pivot(matrices: Tensor) -> Tensor:
+    """(..., freq, frame), positive only for a positive definite matrix."""
+    if matrices.shape[-3] == 2:
+        return pairs.least_pivot(matrices)
+    return _inverse_by_sweeps(matrices)[1].amin(-3)
+
+
 def _inverse_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Symmetric Gauss-Jordan elimination: an LDL^H factorisation that builds the inverse as it
     goes, with one rank-one update per channel."""
     eye = identity(matrices)
+    outside, minus_eye = 1 - eye, -eye
+    kept = outside.unsqueeze(-3) * outside.unsqueeze(-4)
     least = torch.finfo(matrices.dtype).eps * diagonal(matrices)
     pivots = []
     for k in range(matrices.shape[-3]):
-        own, others = eye[k], 1 - eye[k]
         pivot = torch.maximum(matrices[..., k, k : k + 1, :, :], least[..., k : k + 1, :, :])
-        plus = torch.addcmul(-own, matrices[..., :, k, :, :], others)
-        minus = torch.addcmul(-own, matrices[..., k, :, :, :], others)
-        scale = -0.5 / pivot
-        real, imag = (plus + minus) * scale, (minus - plus) * scale
-        matrices = matrices * (others.unsqueeze(-3) * others)
-        matrices.addcmul_(plus.unsqueeze(-3), real.unsqueeze(-4))
-        matrices.addcmul_(minus.unsqueeze(-3), imag.unsqueeze(-4))
+        plus = torch.addcmul(minus_eye[k], matrices[..., :, k, :, :], outside[k])
+        minus = torch.addcmul(minus_eye[k], matrices[..., k, :, :, :], outside[k])
+        real, imag = (plus + minus) / pivot, (minus - plus) / pivot
+        matrices = matrices * kept[k]
+        matrices.addcmul_(plus.unsqueeze(-3), real.unsqueeze(-4), value=-0.5)
+        matrices.addcmul_(minus.unsqueeze(-3), imag.unsqueeze(-4), value=-0.5)
         pivots.append(pivot)
     return -matrices, torch.cat(pivots, -3)
 
@@ -118,7 +125,7 @@ def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    if left.shape[-4] == 2:
+    if left.shape[-4] <= 4:
         return (left.unsqueeze(-3) * right.unsqueeze(-5)).sum(-4)
     return torch.einsum("...ijfl,...jkfl->...ikfl", left, right)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 # Updates drive unused values towards denormals, which are slow on a CPU.
 SMALLEST_FACTOR = 1e-12
 TINY = 1e-30
+N_GROUPINGS, GROUPING_SHARPNESS = 2, 12
 
 
 def power(positive: Tensor, exponent: float) -> Tensor:
@@ -79,6 +80,34 @@ def update_both(
     """One whole iteration. Returns the bases, which are updated second, and the activations."""
     activations = update_activations(target, bases, activations, beta, floor)
     return update_bases(target, bases, activations, beta, floor, active), activations
+
+
+def update_jointly(
+    target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """As `update_both`, from one pass over the plane. The bases' denominator has the new
+    activations, so that the two updates do not both correct one error. Frames to ignore must
+    start with activations of about zero."""
+    negative, positive = gradient_parts(target, bases, activations, beta, floor)
+    moved = scaled(activations, bases.mT @ negative, bases.mT @ positive)
+    return scaled(bases, negative @ activations.mT, positive @ moved.mT), moved
+
+
+def typical_frames(target: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+    """Factors from a soft k-means of the frames' magnitudes. They fit as well as many updates of
+    random ones. `members` (..., basis, frame) is the first grouping."""
+    magnitudes = target.sqrt()
+    for _ in range(N_GROUPINGS):
+        centres = magnitudes @ members.mT
+        lengths = centres.square().sum(-2).unsqueeze(-1).add(TINY).rsqrt()
+        likeness = (centres.mT @ magnitudes) * lengths
+        likeness = likeness / (likeness.amax(-2, keepdim=True) + TINY)
+        members = (likeness.clamp_min(0.46) ** GROUPING_SHARPNESS) * members.sign()
+    bases = (magnitudes @ members.mT).square() + SMALLEST_FACTOR
+    members = members / members.sum(-1, keepdim=True).clamp_min(TINY)
+    members = members + 0.05 * members.mean(-2, keepdim=True)
+    level = target.sum(-2, keepdim=True) / members.sum(-2, keepdim=True).clamp_min(1e-9)
+    return bases / bases.sum(-2, keepdim=True), members * level + SMALLEST_FACTOR
 
 
 def pool_channels(powers: Tensor, levels: Tensor, beta: float) -> tuple[Tensor, Tensor]:

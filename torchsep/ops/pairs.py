@@ -65,16 +65,25 @@ def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return _stacked(planes), torch.stack([first, determinant / first], -3)
 
 
+def least_pivot(matrices: Tensor) -> Tensor:
+    first, upper, lower, last = _planes(matrices)
+    coupling = (upper * upper).addcmul_(lower, lower)
+    return torch.minimum(first, torch.addcdiv(last, coupling, first, value=-0.5))
+
+
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     return _stacked(_apply_planes(_planes(matrices), vectors))
 
 
 def column_outers(matrices: Tensor) -> Tensor:
     first, upper, lower, last = _planes(matrices)
-    coupling = (upper * upper + lower * lower) / 2
-    left = [first * first, first * upper, first * lower, coupling]
-    right = [coupling, last * upper, last * lower, last * last]
-    return torch.stack(left + right, -3).unflatten(-3, (2, 2, 2))
+    coupling = (upper * upper).addcmul_(lower, lower).unsqueeze(-3) / 2
+    planes = matrices.flatten(-4, -3)
+    left, right = (
+        planes[..., :3, :, :] * first.unsqueeze(-3),
+        planes[..., 1:, :, :] * last.unsqueeze(-3),
+    )
+    return torch.cat([left, coupling, coupling, right], -3).unflatten(-3, (2, 2, 2))
 
 
 def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:

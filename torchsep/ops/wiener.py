@@ -19,10 +19,13 @@ from torch import Tensor
 from torchsep.ops import hermitian, pairs
 
 
-def filter_images(mixture: Tensor, variances: Tensor, spatial: Tensor, mu: float = 0.0) -> Tensor:
-    """The images (..., source, 2, channel, freq, frame) by eq:smooth; eq:MWF where mu is zero."""
+def filter_images(
+    mixture: Tensor, variances: Tensor, spatial: Tensor, mu: float = 0.0, count: int | None = None
+) -> Tensor:
+    """The first `count` images (..., source, 2, channel, freq, frame) by eq:smooth; eq:MWF where
+    mu is zero."""
     covariance = hermitian.mix(spatial, variances).unsqueeze(-5)
-    variances = variances[..., None, None, :, :]
+    variances, spatial = variances[..., :count, None, None, :, :], spatial[..., :count, :, :, :, :]
     if mu:
         covariance = torch.lerp(covariance, variances * spatial, mu)
     solved = hermitian.apply(hermitian.inverse(covariance)[0], mixture.unsqueeze(-5))

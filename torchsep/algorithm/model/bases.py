@@ -23,7 +23,10 @@ class Factors:
 
     bases: Tensor  # (batch, source, freq, basis)
     activations: Tensor  # (batch, source, basis, frame)
-    gain: Tensor  # (batch, source, freq, 1): the room's colouring, taken out of R
+    gain: Tensor | None = None  # (batch, source, freq, 1): the room's colouring, taken out of R
+
+    def coloured(self) -> Tensor:
+        return self.bases if self.gain is None else self.bases * self.gain
 
 
 class Bases(Protocol):
@@ -38,7 +41,7 @@ def fresh_factors(seen: Observation, powers: Tensor, bases: Tensor, seed: int) -
     noise = positive_noise((powers.shape[1], bases.shape[-1], powers.shape[-1]), seed, powers)
     wanted = seen.mean(powers.detach().mean(2)).sum(-2, keepdim=True)
     level = wanted / (0.6 * bases.detach().sum((-2, -1), keepdim=True) + nmf.TINY)
-    return Factors(bases, noise * level + nmf.SMALLEST_FACTOR, torch.ones_like(bases[..., :1]))
+    return Factors(bases, noise * level + nmf.SMALLEST_FACTOR)
 
 
 def random_bases(seen: Observation, powers: Tensor, n_bases: int, seed: int) -> Tensor:
@@ -53,20 +56,25 @@ def extract(
     n_steps: int,
     beta: float,
     fixed: bool = False,
+    jointly: bool = False,
 ) -> Factors:
     """eq:EX: the channels lie side by side in time, and each has its own activations."""
     n_channels = powers.shape[2]
     target = powers.transpose(2, 3).flatten(-2)
-    bases, activations = factors.bases * factors.gain, factors.activations.tile(n_channels)
-    active = seen.active.tile(n_channels)
+    bases, activations, active = factors.coloured(), factors.activations, seen.active
+    if n_channels > 1:
+        activations, active = activations.tile(n_channels), active.tile(n_channels)
     for _ in range(n_steps):
         arguments = target, bases, activations, beta, seen.floor
         if fixed:
             activations = seen.fuse(nmf.update_activations)(*arguments)
+        elif jointly:
+            bases, activations = seen.fuse(nmf.update_jointly)(*arguments)
         else:
             bases, activations = seen.fuse(nmf.update_both)(*arguments, active)
-    activations = activations.unflatten(-1, (n_channels, -1)).mean(-2)
-    return Factors(bases, activations, torch.ones_like(factors.gain))
+    if n_channels > 1:
+        activations = activations.unflatten(-1, (n_channels, -1)).mean(-2)
+    return Factors(bases, activations)
 
 
 @dataclass
@@ -76,10 +84,16 @@ class Extracted:
     def __call__(
         self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
     ) -> Factors:
-        if factors is None:
-            bases = random_bases(seen, powers, self.settings.n_bases, seed)
+        settings = self.settings
+        if factors is None and settings.pool_channels:
+            shape = powers.shape[1], settings.n_bases, powers.shape[-1]
+            members = positive_noise(shape, seed, powers) ** 8 * seen.active
+            factors = Factors(*nmf.typical_frames(powers[:, :, 0].detach(), members))
+        elif factors is None:
+            bases = random_bases(seen, powers, settings.n_bases, seed)
             factors = fresh_factors(seen, powers, bases, seed)
-        return extract(seen, powers, factors, n_steps, self.settings.beta_extraction)
+        beta = settings.beta_extraction
+        return extract(seen, powers, factors, n_steps, beta, jointly=settings.pool_channels)
 
 
 @dataclass
@@ -104,7 +118,8 @@ class Given:
             moved = extract(
                 seen, powers, factors, 1, self.settings.beta_extraction, self.known is None
             )
-            factors = Factors(moved.bases / factors.gain, moved.activations, factors.gain)
+            bases = moved.bases if factors.gain is None else moved.bases / factors.gain
+            factors = Factors(bases, moved.activations, factors.gain)
         return replace(factors, bases=self._pinned(factors.bases))
 
     def _pinned(self, bases: Tensor) -> Tensor:
@@ -135,7 +150,8 @@ class Detected:
             return fresh
         same = (self.picks == before)[..., None, None]
         activations = torch.where(same, factors.activations, fresh.activations)
-        return Factors(fresh.bases, activations, torch.where(same, factors.gain, fresh.gain))
+        gain = None if factors.gain is None else torch.where(same, factors.gain, 1.0)
+        return Factors(fresh.bases, activations, gain)
 
     @torch.no_grad()
     def _score(self, seen: Observation, powers: Tensor, n_steps: int, seed: int) -> Tensor:

@@ -12,7 +12,7 @@ from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, nmf, wiener
 
 # The start's covariances come from masks, which leave them too sharp.
-FIRST_LOADING = 3e-3
+FIRST_LOADING = 1e-3
 # Enough to keep the inverse accurate in float32; it has to grow with the channels.
 LEAST_LOADING = 1e-4
 LOADING_PER_CHANNEL = 2.5e-5
@@ -32,10 +32,12 @@ def iterate(
     settings: Settings,
     n_differentiated: int,
     costs: list[Tensor] | None = None,
+    earlier_share: float = 0.0,
 ) -> Fit:
     """Refine waveform images. Iteration 0 fits the model to them; the free iterations come last.
 
     Gradients pass through the model's last `n_differentiated` iterations and all that follows.
+    In the low band, the result is blended with `earlier_share` of the images given.
     """
     total = 1 + settings.n_iterations + settings.n_free_iterations
     wants_gradient = torch.is_grad_enabled()
@@ -48,29 +50,40 @@ def iterate(
     ) -> tuple[Tensor, Tensor]:
         powers = posterior.powers.clamp_min(seen.floor.unsqueeze(1))
         if before is None or settings.pool_channels:
-            levels = torch.ones_like(powers[..., :1])
+            levels = powers.new_ones(*powers.shape[:-1], 1)
         else:
             levels = hermitian.diagonal(before)
         if iteration <= settings.n_iterations:
             variances = model.fit(seen, powers, levels, iteration)
         else:
             variances = free_variances(powers, levels)
-        weights = seen.fuse(nmf.frame_weights)(variances, settings.beta_estimation, seen.active)
+        weights = nmf.frame_weights(variances, settings.beta_estimation, seen.active)
         spatial, gain = _conditioned(posterior.sum(weights), before)
         model.absorb(gain)
-        variances = (variances * gain).clamp_min(seen.floor)
+        variances = torch.addcmul(seen.floor, variances, gain)
         if costs is not None:
             costs.append(_cost(seen, variances, spatial))
         return variances, spatial
 
     with torch.set_grad_enabled(wants_gradient and first_differentiated <= 0):
-        variances, spatial = update(start_posterior(seen, seen.analyse(images), settings), None, 0)
+        given = seen.analyse(images)
+        variances, spatial = update(start_posterior(seen, given, settings), None, 0)
+        given = given[
+            ..., : seen.grid.bins_below(settings.low_band) * (earlier_share > 0), :
+        ].clone()
     for iteration in range(1, total):
         with torch.set_grad_enabled(wants_gradient and iteration >= first_differentiated):
             variances, spatial = update(
                 expect(seen, variances, spatial, settings), spatial, iteration
             )
-    images = seen.synthesise(filter_images(seen, variances, spatial, settings.mu))
+    # Where the images add up, the last is what the others leave, which saves its synthesis.
+    count = variances.shape[1] - (settings.mu == 0 and variances.shape[1] > 1)
+    images = filter_images(seen, variances, spatial, settings.mu, count)
+    if earlier_share:
+        images[..., : given.shape[-2], :].lerp_(given[:, :count], earlier_share)
+    images = seen.waveforms(seen.spectra(images, variances))
+    if count < variances.shape[1]:
+        images = torch.cat([images, (seen.waveform - images.sum(1)).unsqueeze(1)], 1)
     return Fit(images, variances, spatial)
 
 
@@ -80,11 +93,10 @@ def _conditioned(update: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]
     loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * update.shape[-3])
     if before is None:
         loading = FIRST_LOADING
-    spatial = update / gain + loading * hermitian.identity(update)
+    spatial = torch.addcdiv(loading * hermitian.identity(update), update, gain)
     if before is not None:
         # The posterior is a difference, and rounding can leave it indefinite: keep the old R there.
-        pivots = hermitian.inverse(spatial.detach())[1]
-        sound = (pivots.amin(-3) > loading / 2)[:, :, None, None]
+        sound = (hermitian.least_pivot(spatial.detach()) > loading / 2)[:, :, None, None]
         spatial, gain = torch.where(sound, spatial, before), torch.where(sound, gain, 1.0)
     return spatial, gain[:, :, 0, 0]
 

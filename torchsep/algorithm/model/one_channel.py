@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.model.bases import fresh_factors
-from torchsep.algorithm.observation import Observation
+from torchsep.algorithm.model.voices import train_bases
+from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import nmf
+from torchsep.ops.stft import Grid
 
 N_ITERATIONS = 20
 
@@ -36,3 +38,12 @@ def separate(
         "bases": trained.expand(len(variances), -1, -1, -1),
         "activations": activations,
     }
+
+
+@torch.no_grad()
+def by_example(mixture: Tensor, examples: Tensor, grid: Grid, settings: Settings) -> Tensor:
+    """Images of (1, time), from bases trained on each source's (source, 1, other time)."""
+    peak = mixture.abs().max().clamp_min(1e-37)
+    trained = torch.stack([train_bases(one[0] / peak, grid, 32, 0.9, 25, 0) for one in examples])
+    seen = Recording(mixture[None] / peak, None, grid.sample_rate).on(grid)
+    return separate(seen, trained, settings, 0)["images"][0] * peak

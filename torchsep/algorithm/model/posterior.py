@@ -77,10 +77,12 @@ def expect(seen: Observation, variances: Tensor, spatial: Tensor, settings: Sett
     return SmoothedPosterior(seen, plain, filter_images(seen, variances, spatial, 0.0))
 
 
-def filter_images(seen: Observation, variances: Tensor, spatial: Tensor, mu: float) -> Tensor:
+def filter_images(
+    seen: Observation, variances: Tensor, spatial: Tensor, mu: float, count: int | None = None
+) -> Tensor:
     step = seen.fuse(wiener.filter_images)
     pieces = _in_pieces(seen, seen.spectrum, variances, spatial)
-    return _joined([step(x, variance, covariance, mu) for x, variance, covariance in pieces])
+    return _joined([step(x, variance, covariance, mu, count) for x, variance, covariance in pieces])
 
 
 def _in_pieces(seen: Observation, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -90,7 +92,7 @@ def _in_pieces(seen: Observation, *tensors: Tensor) -> Iterator[tuple[Tensor, ..
         count = -(-seen.power.numel() * seen.n_channels**2 // CACHE_ELEMENTS)
     else:
         count = -(-(seen.n_channels**2) // 64)
-    count = min(count, max(1, seen.grid.n_bins // 2))
+    count = min(count, max(1, seen.power.shape[-2] // 2))
     return zip(*(tensor.tensor_split(count, -2) for tensor in tensors), strict=True)
 
 

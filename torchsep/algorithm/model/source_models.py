@@ -40,21 +40,27 @@ class Factorised:
         settings, beta = self.settings, self.settings.beta_estimation
         n_steps = settings.n_basis_iterations if iteration else settings.n_first_iterations
         factors = self.source_of_bases(seen, powers, self.factors, n_steps, self.seed)
-        bases, activations = factors.bases * factors.gain, factors.activations
-        for step in range(settings.n_estimation_iterations):
+        bases, activations = factors.coloured(), factors.activations
+        # On one plane, estimation repeats the update of the activations that extraction just made.
+        is_repeat = powers.shape[2] == 1 and n_steps > 0
+        for step in range(int(is_repeat), settings.n_estimation_iterations):
             if step:
                 weights = nmf.frame_weights(bases @ activations + seen.floor, beta, seen.active)
                 levels = (powers * weights.unsqueeze(2)).sum(-1, keepdim=True) + 1e-9
-            target, weights = nmf.pool_channels(powers, levels, beta)
+            target, tilt = powers[:, :, 0], None
+            if step or powers.shape[2] > 1:
+                target, tilt = nmf.pool_channels(powers, levels, beta)
             activations = seen.fuse(nmf.update_activations)(
-                target, bases, activations, beta, seen.floor, weights
+                target, bases, activations, beta, seen.floor, tilt
             )
         self.factors = replace(factors, activations=activations)
         return (bases @ activations).add_(seen.floor)
 
     def absorb(self, gain: Tensor) -> None:
         if self.factors is not None:
-            self.factors = replace(self.factors, gain=(self.factors.gain * gain).clamp(1e-9, 1e9))
+            if self.factors.gain is not None:
+                gain = (self.factors.gain * gain).clamp(1e-9, 1e9)
+            self.factors = replace(self.factors, gain=gain)
 
 
 @dataclass
