@@ -41,6 +41,7 @@ class Separation:
     candidates: list[str] | None = None
     score_history: Tensor | None = None
     costs: Tensor | None = None  # (..., iteration), with `separate(..., costs=True)`
+    rig: Any = None  # a `Rig`, nested like the batch: what was found of the channels, and done
 
     @property
     def n_sources(self) -> int:

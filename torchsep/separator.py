@@ -10,12 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.algorithm import pipeline
-from torchsep.algorithm.blocks.stream import Stream
+from torchsep.algorithm.blocks.stream import Steps, Stream
+from torchsep.algorithm.channels.care import Care
+from torchsep.algorithm.channels.examination import NO_SPATIAL_INFORMATION, examine
+from torchsep.algorithm.channels.levels import Levels
+from torchsep.algorithm.channels.rig import Rig, RigWarning
+from torchsep.algorithm.model.one_channel import by_example
 from torchsep.algorithm.model.voices import Voices
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import check_integer, check_number
 from torchsep.algorithm.start.counting import count_sources
-from torchsep.arguments import checks
+from torchsep.arguments import checks, items
 from torchsep.arguments.given import given_start
 from torchsep.arguments.presets import DEFAULT_PRESET, PRESETS, settings_for
 from torchsep.library import Library
@@ -31,10 +36,6 @@ Lengths = Tensor | Sequence[int] | None
 
 # Samples, over all channels, that a CPU works through at once without leaving its cache.
 CPU_PIECE = 200_000
-NO_SPATIAL_INFORMATION = (
-    "the channels hold no spatial information (they are silent, dead, or copies of each other), "
-    "so the sources cannot be told apart"
-)
 
 
 class Separator(nn.Module):
@@ -48,12 +49,14 @@ class Separator(nn.Module):
         speakers: the names in the library that speak. The images come in this order.
         source_model: a module that replaces the NMF, from powers to variances, both
             (batch, source, freq, frame).
+        repair: whether `separate` and `stream` look after a flawed rig.
         seed: of the factors' starting values.
         settings: any setting in docs/python.md, such as `n_bases`; it overrides the preset.
     """
 
     bases: Tensor | None
     voiceprints: Tensor | None
+    repair = True  # for modules that were saved without it
 
     def __init__(
         self,
@@ -64,16 +67,18 @@ class Separator(nn.Module):
         library: Library | None = None,
         speakers: Sequence[str] | None = None,
         source_model: nn.Module | None = None,
+        repair: bool = True,
         seed: int = 0,
         **settings: Any,
     ) -> None:
         super().__init__()
         checks.check_sample_rate(sample_rate)
+        checks.check_switches(repair=repair)
         check_integer("seed", seed, -(2**63))
         if library is not None and not isinstance(library, Library):
             raise TypeError(f"library must be a Library (see Library.load), found {library!r}")
         if speakers is not None:
-            _check_speakers(speakers, library, n_sources)
+            checks.check_speakers(speakers, None if library is None else library.names, n_sources)
             n_sources = len(speakers)
         if n_sources is not None:
             check_integer("n_sources", n_sources, 2, limits.MAX_SOURCES)
@@ -90,6 +95,7 @@ class Separator(nn.Module):
         self.settings = settings_for(preset, settings)
         check_integer("n_bases", self.settings.n_bases, 1, limits.MAX_BASES)
         self.speakers = None if speakers is None else list(speakers)
+        self.repair = repair
         self._hold(library)
         self._compiler: Compiler | None = None
         if n_sources is not None:
@@ -124,6 +130,7 @@ class Separator(nn.Module):
             shown |= (
                 {"speakers": self.speakers} if self.speakers else {"library": len(self.candidates)}
             )
+        shown |= {} if self.repair else {"repair": False}
         shown |= {"seed": self.seed, "compiled": self._compiler is not None}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
@@ -166,7 +173,7 @@ class Separator(nn.Module):
         model: Model | None = None,
         costs: bool = False,
     ) -> Separation:
-        """As `forward`, but check the values and return all that was found.
+        """As `forward`, but check the values, look after the rig, and return all that was found.
 
         With `costs`, also record the negative log-likelihood after each iteration.
         """
@@ -175,9 +182,54 @@ class Separator(nn.Module):
         for start in (masks, variances):
             if isinstance(start, Tensor) and not (start.isfinite() & (start >= 0)).all():
                 raise ValueError("masks and variances must be finite and not negative")
-        if mixture.shape[-2] > 1 and checks.lacks_spatial_information(trimmed).any():
-            warnings.warn(NO_SPATIAL_INFORMATION, stacklevel=2)
-        outcome = self._run(mixture, lengths, masks, variances, model, details=True, costs=costs)
+        batch = mixture.shape[:-2]
+        recordings = items.trimmed(trimmed, lengths)
+        rigs = [self._examine(one) for one in recordings]
+        for rig in rigs:
+            _warn_of(rig)
+        if not any(rig.repairs for rig in rigs):
+            outcome = self._run(mixture, lengths, masks, variances, model, True, costs)
+            return self._result(outcome, items.nested(rigs, batch))
+        if masks is None and variances is None and model is None:
+            self._check_counting(len(rigs))
+        starts = items.starts(masks, variances, model, recordings, mixture, self.n_sources)
+        results = [
+            self._mended(*item, costs) for item in zip(recordings, rigs, starts, strict=True)
+        ]
+        return items.stacked(results, batch, mixture.shape[-1])
+
+    def _examine(self, mixture: Tensor) -> Rig:
+        if self.repair:
+            with full_precision(mixture.device):
+                return examine(mixture, self.sample_rate, self.settings.max_delay)
+        is_flat = len(mixture) > 1 and mixture.numel() and checks.lacks_spatial_information(mixture)
+        return Rig.untouched(len(mixture), *[NO_SPATIAL_INFORMATION] * bool(is_flat))
+
+    def _care(self) -> Care:
+        def separate_edge(mixture: Tensor, examples: Tensor) -> Tensor:
+            if len(mixture) > 1:
+                return self._separate_into(mixture, len(examples))
+            grid = Grid.from_seconds(self.sample_rate, 0.128, 0.032)
+            return by_example(mixture, examples, grid, self.settings)
+
+        return Care(self.sample_rate, separate_edge, self.settings.mu == 0, False)
+
+    def _mended(self, mixture: Tensor, rig: Rig, start: items.Start, costs: bool) -> Separation:
+        """One (channel, time), through its repairs."""
+        masks, variances, model = start
+        model, outcomes = model and items.in_mended_channels(model, rig), []
+
+        def separate(mended: Tensor) -> Tensor:
+            mended = mended if mended.shape[-1] else mended.new_zeros(len(mended), 1)
+            outcomes.append(self._run(mended, None, masks, variances, model, True, costs))
+            return outcomes[0].by_source["images"]
+
+        with full_precision(mixture.device):
+            images = self._care().through(rig, mixture, separate)
+            outcomes[0].by_source["images"] = images
+            return items.in_own_channels(self._result(outcomes[0], rig), rig)
+
+    def _result(self, outcome: pipeline.Outcome, rig: Any) -> Separation:
         found, grid = outcome.by_source, outcome.grid
         spatial = hermitian.unpack(found["spatial"]).squeeze(-1).movedim(-1, -3)
         return Separation(
@@ -191,6 +243,7 @@ class Separator(nn.Module):
             candidates=self.candidates,
             score_history=found.get("scores"),
             costs=outcome.costs,
+            rig=rig,
         )
 
     def stream(
@@ -206,7 +259,14 @@ class Separator(nn.Module):
         check_number("block", block)
         if block < 4:
             raise ValueError(f"block is in seconds and must be at least 4, found {block}")
-        return Stream(self.separate, self._separate_into, self.sample_rate, blocks, preview, block)
+
+        def separate_first(mended: Tensor, rig: Rig) -> tuple[Separation, Tensor]:
+            outcome = self._run(mended, None, None, None, None, details=True)
+            return self._result(outcome, rig), outcome.by_source["images"]
+
+        steps = Steps(self._examine, _warn_of, separate_first, self._separate_into, self._care())
+        preview = None if preview is None else checks.checked_piece(preview)
+        return Stream(steps, map(checks.checked_piece, blocks), preview, block)
 
     def _separate_into(self, mixture: Tensor, n_sources: int) -> Tensor:
         fixed = copy.copy(self)
@@ -217,6 +277,10 @@ class Separator(nn.Module):
         if isinstance(picks, list):
             return [self._names(pick) for pick in picks]
         return None if picks < 0 or self.candidates is None else self.candidates[picks]
+
+    def _check_counting(self, n_mixtures: int) -> None:
+        if self.n_sources is None and n_mixtures > 1:
+            raise ValueError(f"n_sources=None counts one mixture at a time, found {n_mixtures}")
 
     def _check_enough_speakers(self, n_sources: int) -> None:
         if self.candidates and not self.settings.voiceprints and len(self.candidates) < n_sources:
@@ -250,21 +314,14 @@ class Separator(nn.Module):
         if lengths is not None:
             valid = checks.valid_samples(lengths, mixture)
             waveform, valid = torch.where(valid, waveform, 0), valid.reshape(-1, 1, length)
-        waveform = waveform.reshape(-1, n_channels, length)
-        peak = waveform.detach().abs().amax((-2, -1), keepdim=True)
-        peak = torch.where(peak > 0, peak, 1.0)
-        waveform = waveform / peak
-        offset = _offset(waveform)
-        recording = Recording(waveform - offset, valid, self.sample_rate, self._compiler or eager)
+        levels = Levels(waveform.reshape(-1, n_channels, length))
+        recording = Recording(levels.waveform, valid, self.sample_rate, self._compiler or eager)
         start = given_start(masks, model, recording, batch, self.n_sources)
 
         with full_precision(mixture.device):
             task = self._task(recording, start, details, costs)
             outcome = self._separate_batch(recording, task, start)
-        images = torch.add(
-            outcome.by_source["images"], offset.unsqueeze(1), alpha=1 / task.n_sources
-        )
-        images = images * peak.unsqueeze(1)
+        images = levels.restored(outcome.by_source["images"])
         if valid is not None:
             images = torch.where(valid.unsqueeze(1), images, 0)  # even in an item that holds NaN
         outcome.by_source["images"] = images.to(mixture.dtype)
@@ -286,10 +343,7 @@ class Separator(nn.Module):
         settings, voices = self.settings.for_channels(recording.waveform.shape[1]), None
         n_sources = self.n_sources or start.n_sources
         if n_sources is None:
-            if len(recording.waveform) > 1:
-                raise ValueError(
-                    f"n_sources=None counts one mixture at a time, found {len(recording.waveform)}"
-                )
+            self._check_counting(len(recording.waveform))
             n_sources = count_sources(recording, settings)
             self._check_enough_speakers(n_sources)
         if self.bases is not None and self.voiceprints is not None:
@@ -305,24 +359,6 @@ class Separator(nn.Module):
         )
 
 
-def _offset(waveform: Tensor) -> Tensor:
-    """Each channel's DC offset, which belongs to no source. Digital silence has none."""
-    sounding = (waveform != 0).any(-2, keepdim=True)
-    return sounding * (waveform.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp_min(1))
-
-
-def _check_speakers(
-    speakers: Sequence[str], library: Library | None, n_sources: int | None
-) -> None:
-    if isinstance(speakers, str) or not isinstance(speakers, Sequence):
-        raise TypeError(f"speakers must be a list of names, found {speakers!r}")
-    if library is None:
-        raise ValueError("speakers need a library that holds them, found none")
-    if missing := [name for name in speakers if name not in library.names]:
-        raise ValueError(
-            f"speaker {missing[0]!r} is not in the library: {', '.join(library.names)}"
-        )
-    if len(set(speakers)) < len(speakers):
-        raise ValueError(f"speakers must all differ, found {list(speakers)}")
-    if n_sources is not None and n_sources != len(speakers):
-        raise ValueError(f"speakers must name all {n_sources} sources, found {len(speakers)} names")
+def _warn_of(rig: Rig) -> None:
+    for warning in rig.warnings:
+        warnings.warn(warning, RigWarning, stacklevel=3)

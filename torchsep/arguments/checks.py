@@ -60,7 +60,7 @@ def check_values(mixture: Tensor, lengths: Tensor | Sequence[int] | None) -> Ten
                 f"found {int(given.min())} to {int(given.max())}"
             )
         mixture = torch.where(valid, mixture, 0)
-    if n_bad := int((~mixture.isfinite()).sum()):
+    if not mixture.sum().isfinite() and (n_bad := int((~mixture.isfinite()).sum())):
         raise ValueError(f"the mixture must be finite, found {n_bad} NaN or infinite samples")
     return mixture
 
@@ -74,3 +74,34 @@ def lacks_spatial_information(mixture: Tensor) -> Tensor:
     gram = torch.stack([(mixture * row).sum(-1) for row in mixture.split(1, -2)], -1)
     strengths = torch.linalg.eigvalsh(gram.cpu().double())
     return strengths[..., -2] <= 1e-5 * strengths[..., -1]
+
+
+def checked_piece(piece: Tensor) -> Tensor:
+    """One (channel, time) of a stream."""
+    check_floating("each block", piece)
+    if piece.ndim != 2:
+        raise ValueError(f"each block must have shape (channel, time), found {tuple(piece.shape)}")
+    if piece.shape[-1]:
+        check_mixture(piece)
+    return check_values(piece, None)
+
+
+def check_switches(**switches: object) -> None:
+    for name, value in switches.items():
+        if not isinstance(value, bool):
+            raise TypeError(f"{name} must be True or False, found {value!r}")
+
+
+def check_speakers(
+    speakers: Sequence[str], known: Sequence[str] | None, n_sources: int | None
+) -> None:
+    if isinstance(speakers, str) or not isinstance(speakers, Sequence):
+        raise TypeError(f"speakers must be a list of names, found {speakers!r}")
+    if known is None:
+        raise ValueError("speakers need a library that holds them, found none")
+    if missing := [name for name in speakers if name not in known]:
+        raise ValueError(f"speaker {missing[0]!r} is not in the library: {', '.join(known)}")
+    if len(set(speakers)) < len(speakers):
+        raise ValueError(f"speakers must all differ, found {list(speakers)}")
+    if n_sources is not None and n_sources != len(speakers):
+        raise ValueError(f"speakers must name all {n_sources} sources, found {len(speakers)} names")

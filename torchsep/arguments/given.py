@@ -10,6 +10,33 @@ from torchsep.ops import hermitian
 from torchsep.results import Model
 
 
+def check_start(
+    masks: Tensor | None,
+    model: Model | None,
+    batch: torch.Size,
+    n_sources: int | None,
+    n_channels: int,
+) -> None:
+    if masks is not None:
+        if not (isinstance(masks, Tensor) and masks.dtype == torch.bool):
+            checks.check_floating("masks or variances", masks)
+        _check_leading("masks or variances", masks, 2, batch, n_sources, "freq, frame")
+    elif model is not None:
+        if not isinstance(model, Model):
+            raise TypeError(
+                f"model must be the model of a Separation, found {type(model).__name__}"
+            )
+        spatial = model.spatial_covariances
+        if spatial.shape[-1] != n_channels:
+            raise ValueError(
+                f"model must be fitted to {n_channels} channels, found {spatial.shape[-1]}"
+            )
+        leading = batch if spatial.ndim > 4 else torch.Size()
+        _check_leading(
+            "the model's covariances", spatial, 3, leading, n_sources, "freq, channel, channel"
+        )
+
+
 def given_start(
     masks: Tensor | None,
     model: Model | None,
@@ -18,28 +45,17 @@ def given_start(
     n_sources: int | None,
 ) -> pipeline.Start:
     waveform = recording.waveform
+    check_start(masks, model, batch, n_sources, waveform.shape[1])
     if masks is not None:
-        if isinstance(masks, Tensor) and masks.dtype == torch.bool:
-            masks = masks.float()
-        checks.check_floating("masks or variances", masks)
-        _check_leading("masks or variances", masks, 2, batch, n_sources, "freq, frame")
         return pipeline.Start(masks=masks.to(waveform).reshape(-1, *masks.shape[-3:]))
     if model is None:
         return pipeline.Start()
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be the model of a Separation, found {type(model).__name__}")
+    if (found := model.grid.sample_rate) != recording.sample_rate:
+        raise ValueError(
+            f"model must be fitted at a sample rate of {recording.sample_rate}, found {found}"
+        )
     spatial = model.spatial_covariances.detach()
-    found, wanted = (
-        (spatial.shape[-1], model.grid.sample_rate),
-        (waveform.shape[1], recording.sample_rate),
-    )
-    if found != wanted:
-        raise ValueError(f"model must be fitted to (channels, sample rate) {wanted}, found {found}")
-    if spatial.ndim == 4:
-        spatial = spatial.expand(*batch, *spatial.shape)
-    _check_leading(
-        "the model's covariances", spatial, 3, batch, n_sources, "freq, channel, channel"
-    )
+    spatial = spatial.expand(*batch, *spatial.shape[-4:])
     packed = hermitian.pack(spatial).to(waveform).movedim(-3, -1).unsqueeze(-1)
     return pipeline.Start(spatial=packed.reshape(-1, *packed.shape[-5:]), grid=model.grid)
 

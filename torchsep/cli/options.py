@@ -50,6 +50,7 @@ def add_corpus(parser: argparse.ArgumentParser) -> None:
         help="each microphone is a file: the files named are one recording, and so are those in "
         "a folder whose names differ in a closing number (A.CH1.wav, A.CH2.wav)",
     )
+    add("--no-repair", action="store_true", help="take the channels as they are, flaws and all")
     add_device(parser)
     add("--format", choices=FORMATS, default="wav", help="default: wav, 32-bit float")
     add("--overwrite", action="store_true", help="replace results that are out of date")

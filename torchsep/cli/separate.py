@@ -95,6 +95,7 @@ def _separator(args: Namespace) -> "Separator":
         preset=args.preset,
         library=None if args.library is None else Library.load(args.library),
         speakers=speakers,
+        repair=not args.no_repair,
         seed=args.seed,
         **{name: getattr(args, name) for name in SETTING_FLAGS},
     )
@@ -117,4 +118,6 @@ def _description(args: Namespace, separator: "Separator") -> "Description":
     }
     settings = asdict(separator.settings)
     defaulted = [name for name in settings if getattr(args, name, None) is None]
-    return Description(chosen | settings, defaulted)
+    switches = {name: getattr(args, name) for name in ("no_repair",)}
+    defaulted += [name for name, is_set in switches.items() if not is_set]
+    return Description(chosen | switches | settings, defaulted)

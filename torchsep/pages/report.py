@@ -40,6 +40,9 @@ def render(
     labels = source_labels(result.speakers, result.n_sources)
     audio = torch.cat([mixture[None].to(result.images), result.images])
     sections = {"Listen": players(["mixture", *labels], audio, result.sample_rate)}
+    if result.rig is not None:
+        findings = [*result.rig.repairs, *result.rig.warnings] or [str(result.rig)]
+        sections["Channels"] = "".join(f"<p>{escape(line)}</p>" for line in findings)
     if reference is not None:
         sections["Scores (dB)"] = _scores(reference, result, labels)
     sections["Plots"] = _figures(mixture, result)

@@ -2,9 +2,8 @@
 
 import copy
 import time
-import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.arguments.checks import lacks_spatial_information
+from torchsep.algorithm.channels.rig import Rig
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Advance, Task, Write, Written
 from torchsep.files.audio import Reader, references_beside
@@ -22,8 +21,8 @@ from torchsep.files.images import ImageWriter, check_format
 from torchsep.pages.report import REPORT, render
 from torchsep.results import Separation, source_labels
 from torchsep.runtime import limits, memory
-from torchsep.separator import CPU_PIECE, NO_SPATIAL_INFORMATION, Separator
-from torchsep.tasks.messages import ONE_CHANNEL, gain_notes
+from torchsep.separator import CPU_PIECE, Separator
+from torchsep.tasks.messages import ONE_CHANNEL, gain_notes, own_warnings, with_rig
 
 # Memory is estimated for this many sources when they have yet to be counted.
 TYPICAL_SOURCES = 4
@@ -38,7 +37,7 @@ class _Finding:
     speakers: list[Any] | None = None
     seconds: float = 0.0
     page: str | None = None
-    is_flat: bool = False
+    rig: Rig | None = None
 
 
 @dataclass
@@ -101,41 +100,40 @@ class Separating(Task):
         for row, one in zip(batch, samples, strict=True):
             row[:, : one.shape[-1]] = one
         mixture, page = torch.from_numpy(batch).to(self.device), None
-        with _own_warnings():
+        with own_warnings():
             if len(jobs) == 1 and (self.report or lengths[0] == batch.shape[-1]):
                 mixture = mixture[0, :, : lengths[0]]
                 result = separator.separate(mixture, costs=self.report)
-                images, speakers = result.images.cpu()[None], [result.speakers]
+                images, speakers, rigs = result.images.cpu()[None], [result.speakers], [result.rig]
                 page = self._page(jobs[0], jobs[0].path.name, mixture, result)
             else:
                 result = separator.separate(mixture, lengths)
                 images, speakers = result.images.cpu(), result.speakers or [None] * len(jobs)
+                rigs = result.rig
         each = (time.perf_counter() - began) / sum(lengths)
         writes: list[Write] = []
-        for job, one, image, names in zip(jobs, samples, images, speakers, strict=True):
-            is_flat = len(one) > 1 and bool(lacks_spatial_information(torch.from_numpy(one)))
-            finding = _Finding(names, each * one.shape[-1], page, is_flat)
+        for job, one, image, names, rig in zip(jobs, samples, images, speakers, rigs, strict=True):
+            finding = _Finding(names, each * one.shape[-1], page, rig)
             writes.append(partial(self._write, job, [image[..., : one.shape[-1]]], finding))
         return writes
 
     def compute(self, job: Job, parts: list[Path], folder: Path, advance: Advance) -> Written:
         began, rate, block = time.perf_counter(), job.header.sample_rate, self._block(job)
-        with Reader(job.source) as reader, _own_warnings():
+        with Reader(job.source) as reader, own_warnings():
             preview = reader.excerpts(round(block), rate).to(self.device)
             pieces = (piece.to(self.device) for piece in reader.blocks(4 * rate))
             stream = self._separator(job).stream(pieces, preview=preview, block=block)
-            finding = _Finding(
-                is_flat=len(preview) > 1 and bool(lacks_spatial_information(preview))
-            )
+            finding = _Finding()
 
             def images() -> Iterator[Tensor]:
                 for piece in stream:
                     yield piece
                     advance(piece.shape[-1] / rate)
                 finding.speakers, finding.seconds = stream.speakers, time.perf_counter() - began
+                finding.rig = stream.rig
                 if stream.first is not None:
-                    title = f"{job.path.name} (excerpts)"
-                    finding.page = self._page(job, title, preview, stream.first)
+                    title, first = f"{job.path.name} (excerpts)", stream.first
+                    finding.page = self._page(job, title, first.images.sum(0), first)
 
             return self._write(job, images(), finding, folder)
 
@@ -159,17 +157,5 @@ class Separating(Task):
             notes.append(f"found {len(labels)} source{'s' * (len(labels) > 1)}")
         if found.speakers is not None:
             notes.append(", ".join(labels))
-        return Written(
-            names,
-            entry | {"time": round(found.seconds, 3)},
-            notes + gain_notes(gain),
-            [NO_SPATIAL_INFORMATION] * found.is_flat,
-        )
-
-
-@contextmanager
-def _own_warnings() -> Iterator[None]:
-    """The runner says them, with the file's name."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the channels hold no spatial|clamping frac")
-        yield
+        entry |= {"time": round(found.seconds, 3)}
+        return with_rig(Written(names, entry, notes + gain_notes(gain)), found.rig, job)

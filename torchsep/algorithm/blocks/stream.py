@@ -6,17 +6,22 @@ talker's direction in the model, and their known images say which new output is 
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsep.arguments import checks
+from torchsep.algorithm.blocks.schedule import spans
+from torchsep.algorithm.blocks.tape import Tape
+from torchsep.algorithm.channels.care import Care
+from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.ops.assignment import best_assignment
-from torchsep.results import Separation
 from torchsep.runtime.precision import full_precision
 
+# Seconds kept behind a block, for a channel that is early.
+HISTORY = 20.0
 OVERLAP = 1.0
 EXCERPT = 0.8
 # The excerpts' share of a block's length, and so of its cost.
@@ -29,29 +34,37 @@ class _Memory:
     images: Tensor  # (source, channel, time)
 
 
+@dataclass
+class Steps:
+    """What a stream needs of a separator. Images include the noise, last, if there is any."""
+
+    examine: Callable[[Tensor], Rig]
+    warn: Callable[[Rig], None]
+    separate_first: Callable[[Tensor, Rig], tuple[Any, Tensor]]  # a `Separation`, and the images
+    separate_into: Callable[[Tensor, int], Tensor]
+    care: Care
+
+
 class Stream:
     """An iterator of images (source, channel, time); see `Separator.stream`.
 
     `first` is the separation of the preview, or else of the first block that is not silent. It
-    fixes the number, order and names of the sources.
+    fixes the number, order and names of the sources. `noise` is that of the last images yielded.
     """
 
     def __init__(
-        self,
-        separate: Callable[[Tensor], Separation],
-        separate_into: Callable[[Tensor, int], Tensor],
-        sample_rate: int,
-        pieces: Iterable[Tensor],
-        preview: Tensor | None,
-        block: float,
+        self, steps: Steps, pieces: Iterable[Tensor], preview: Tensor | None, block: float
     ) -> None:
-        self._separate, self._separate_into = separate, separate_into
+        self._steps, self._rate = steps, steps.care.sample_rate
         self._block, self._overlap, self._excerpt = (
-            round(seconds * sample_rate) for seconds in (block, OVERLAP, EXCERPT)
+            round(seconds * self._rate) for seconds in (block, OVERLAP, EXCERPT)
         )
         self._memory: _Memory | None = None
-        self.first: Separation | None = None
-        self._images = self._run(pieces, preview)
+        self._n_images = 0
+        self.first: Any = None
+        self.rig: Rig | None = None
+        self.noise: Tensor | None = None
+        self._images = self._run(Tape(pieces), preview)
 
     @property
     def speakers(self) -> list[Any] | None:
@@ -62,69 +75,88 @@ class Stream:
 
     @torch.no_grad()
     def __next__(self) -> Tensor:
-        return next(self._images)
+        images = next(self._images)
+        if self._steps.care.has_noise:
+            images, self.noise = images[:-1], images[-1]
+        return images
 
-    def _run(self, pieces: Iterable[Tensor], preview: Tensor | None) -> Iterator[Tensor]:
-        if preview is not None:
-            self._separate_block(_checked(preview))
-        tail = None
-        for block, is_last in self._blocks(pieces):
-            images = self._separate_block(block)
+    def _run(self, tape: Tape, preview: Tensor | None) -> Iterator[Tensor]:
+        tail, tracker = None, None
+        for start, stop, is_last in spans(tape.reach, self._block, self._overlap):
+            if tracker is None or not tracker.rig.is_conclusive:
+                tracker = self._examined(tape.read(start, stop), start, preview)
+                preview = None
+            margin = min(tracker.margin(stop), round(HISTORY * self._rate))
+            first = max(0, start - margin)
+            audio = tape.read(first, stop + margin)
+            with full_precision(audio.device):
+                rig = tracker.follow(audio, first)
+            images = self._separate_block(audio, rig, (start - first, stop - first))
+            tape.forget(stop - self._overlap - round(HISTORY * self._rate))
             if tail is not None:
                 fade = torch.linspace(0, 1, self._overlap, device=images.device).to(images.dtype)
                 head = images[..., : self._overlap]
-                if len(tail) == len(head):
-                    head.copy_(torch.lerp(tail, head, fade))
+                head.copy_(torch.lerp(tail, head, fade))
             tail = images[..., -self._overlap :].clone()
             yield images if is_last else images[..., : -self._overlap]
 
-    def _blocks(self, pieces: Iterable[Tensor]) -> Iterator[tuple[Tensor, bool]]:
-        """Overlapping blocks, and whether each is the last, which takes up any short remainder."""
-        held: list[Tensor] = []
-        n_held = 0
-        for piece in map(_checked, pieces):
-            if held and len(piece) != len(held[0]):
+    def _examined(self, block: Tensor, start: int, preview: Tensor | None) -> Tracker:
+        """Until a block shows something of the rig, each is examined again."""
+        rig = self._steps.examine(block)
+        if preview is not None:
+            if len(preview) != len(block):
                 raise ValueError(
-                    f"every block must have {len(held[0])} channels, found {len(piece)}"
+                    f"every block must have {len(preview)} channels, found {len(block)}"
                 )
-            held.append(piece.clone())  # a reader may reuse its buffer
-            n_held += piece.shape[-1]
-            while n_held > self._block + self._block // 4:
-                joined = held[0] if len(held) == 1 else torch.cat(held, -1)
-                yield joined[:, : self._block], False
-                held = [joined[:, self._block - self._overlap :]]
-                n_held = held[0].shape[-1]
-        if held:
-            yield torch.cat(held, -1), True
+            sampled = self._steps.examine(preview)
+            if not (rig.is_conclusive or sampled.is_mistimed):
+                # Excerpts can show no clocks, so those wait for a block with sound.
+                rig = replace(sampled, is_conclusive=False)
+            if not (rig.is_mistimed or sampled.is_mistimed):
+                self._separate_block(preview, rig, (0, preview.shape[-1]))
+        if self.rig is None:
+            self._steps.warn(rig)
+        elif (rig.kept, rig.repairs) != (self.rig.kept, self.rig.repairs):
+            if not rig.is_conclusive:
+                return Tracker(self.rig, start, self._rate)
+            self._memory = None  # it holds other channels
+        self.rig = rig
+        return Tracker(rig, start, self._rate)
 
-    def _separate_block(self, block: Tensor) -> Tensor:
-        if self._memory is None:
-            if self.first is None or block.any():
-                self.first = self._first(block)
-                self._remember(block, self.first.images)
-                return self.first.images.clone()
-            return block.expand(self.first.n_sources, -1, -1).clone()
+    def _separate_block(self, audio: Tensor, rig: Rig, wanted: tuple[int, int]) -> Tensor:
+        if self._memory is not None:
+            return self._steps.care.through(rig, audio, self._continue, wanted)
+        if self.first is not None and not audio.any():
+            return audio[:, wanted[0] : wanted[1]].expand(self._n_images, -1, -1).clone()
+        return self._steps.care.through(rig, audio, lambda seen: self._begin(seen, rig), wanted)
+
+    def _begin(self, block: Tensor, rig: Rig) -> Tensor:
+        result, images = self._steps.separate_first(block, rig)
+        if self._n_images and len(images) != self._n_images:
+            if not self.first.images.any():
+                raise ValueError(
+                    "the sources cannot be counted in a silent first block: "
+                    "pass n_sources or a preview"
+                )
+            images = self._steps.separate_into(block, self._n_images)
+        else:
+            self.first, self._n_images = result, len(images)
+        self._remember(block, images)
+        return images.clone()
+
+    def _continue(self, block: Tensor) -> Tensor:
+        assert self._memory is not None
         known = self._memory.images
-        if len(block) != known.shape[1]:
-            raise ValueError(f"every block must have {known.shape[1]} channels, found {len(block)}")
         mixture = torch.cat([self._memory.mixture.to(block), block], -1)
-        images = self._separate_into(mixture, len(known))
-        n_known = known.shape[-1]
+        images = self._steps.separate_into(mixture, len(known))
+        n_known, n_sources = known.shape[-1], len(known) - self._steps.care.has_noise
         with full_precision(images.device):
             agreement = _unit(known).flatten(1) @ _unit(images[..., :n_known]).flatten(1).mT
-        images = images[best_assignment(agreement)]
+        images[:n_sources] = images[best_assignment(agreement[:n_sources, :n_sources])]
         # One poor block must not overturn what is known; a wrong first guess still fades.
         images[..., :n_known] = (images[..., :n_known] + known) / 2
         self._remember(mixture, images)
         return images[..., n_known:]
-
-    def _first(self, block: Tensor) -> Separation:
-        result = self._separate(block)
-        if self.first is not None and result.n_sources != self.first.n_sources:
-            raise ValueError(
-                "the sources cannot be counted in a silent first block: pass n_sources or a preview"
-            )
-        return result
 
     def _remember(self, mixture: Tensor, images: Tensor) -> None:
         n_excerpts = mixture.shape[-1] // self._excerpt
@@ -146,12 +178,3 @@ class Stream:
 def _unit(audio: Tensor) -> Tensor:
     audio = audio.float()
     return audio / audio.abs().max().clamp_min(1e-37)
-
-
-def _checked(piece: Tensor) -> Tensor:
-    checks.check_floating("each block", piece)
-    if piece.ndim != 2:
-        raise ValueError(f"each block must have shape (channel, time), found {tuple(piece.shape)}")
-    if piece.shape[-1]:
-        checks.check_mixture(piece)
-    return checks.check_values(piece, None)

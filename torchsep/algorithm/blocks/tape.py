@@ -1,0 +1,34 @@
+"""Read any stretch of a recording that arrives in pieces."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+
+class Tape:
+    def __init__(self, pieces: Iterable[Tensor]) -> None:
+        self._pieces, self._first = iter(pieces), 0
+        self._held: list[Tensor] = []
+        self._length = 0
+
+    def reach(self, stop: int) -> int:
+        """Take in pieces up to that sample. Returns it, or the length if that is less."""
+        while self._length < stop and (piece := next(self._pieces, None)) is not None:
+            if self._held and len(piece) != len(self._held[0]):
+                raise ValueError(
+                    f"every block must have {len(self._held[0])} channels, found {len(piece)}"
+                )
+            self._held.append(piece.clone())  # a reader may reuse its buffer
+            self._length += piece.shape[-1]
+        return min(stop, self._length)
+
+    def read(self, start: int, stop: int) -> Tensor:
+        stop = self.reach(stop)
+        if len(self._held) > 1:
+            self._held = [torch.cat(self._held, -1)]
+        return self._held[0][:, start - self._first : stop - self._first]
+
+    def forget(self, before: int) -> None:
+        if before > self._first:
+            self._held[0], self._first = self._held[0][:, before - self._first :], before
