@@ -1,6 +1,8 @@
 """What torchsep refuses, before it allocates anything large."""
 
 MAX_CHANNELS = 16
+MAX_MEETING_CHANNELS = 128
+MAX_FOUND_SPEAKERS = 12
 MAX_SOURCES = 32
 MIN_SAMPLE_RATE = 8_000
 MAX_SAMPLE_RATE = 192_000
