@@ -23,6 +23,7 @@ class Source:
 
     paths: tuple[Path, ...]
     channels: tuple[int, ...] | None = None
+    slack: float = 0.0  # seconds by which the files may differ, if that is more than usual
 
 
 class Reader(ExitStack):
@@ -67,7 +68,9 @@ class Reader(ExitStack):
         for path, parts, own in zip(paths, self._files, lengths, strict=True):
             if (found := parts[0].header.sample_rate) != rate:
                 raise AudioError(f"{path.name} is at {found} Hz, but {paths[0].name} is at {rate}")
-            if length - own > max(SLACK_SECONDS * rate, SLACK_SHARE * length):
+            if length - own > max(
+                max(SLACK_SECONDS, self.source.slack) * rate, SLACK_SHARE * length
+            ):
                 raise AudioError(
                     f"{path.name} lasts {own / rate:.1f} s and {paths[lengths.index(length)].name} "
                     f"{length / rate:.1f} s, too different to be one recording"

@@ -1,4 +1,4 @@
-"""Write the images of one recording, block by block, with nothing clipped."""
+"""Write images and tracks, block by block, with nothing clipped."""
 
 import math
 import os
@@ -28,11 +28,16 @@ def check_format(name: str, header: Header) -> None:
         raise AudioError(f"FLAC cannot hold a rate of {header.sample_rate} Hz; use --format wav24")
 
 
+def gain_for(peak: float, format_name: str) -> float:
+    is_float = FORMATS[format_name].subtype == "FLOAT"
+    return 1.0 if is_float or peak <= _FULL_SCALE else _FULL_SCALE / peak
+
+
 def file_names(labels: Sequence[str], suffix: str) -> list[str]:
     """Names that stay inside their folder, are not hidden, and differ even ignoring case."""
     names: list[str] = []
     for number, label in enumerate(labels, 1):
-        stem = safe_name(label)
+        stem = safe_name(label) or "_"
         while f"{stem}{suffix}".casefold() in map(str.casefold, names):
             stem = f"{stem}_{number}"
         names.append(f"{stem}{suffix}")
@@ -61,7 +66,9 @@ class ImageWriter:
         if not math.isfinite(peak):
             raise AudioError("the separation overflowed; try the default settings")
         while len(self.files) < len(images):
-            self.files.append(self._create(f"{len(self.files)}.float", FORMATS["wav"]))
+            self.files.append(
+                _create(self.folder / f"{len(self.files)}.float", self.header, FORMATS["wav"])
+            )
         self.peak = max(self.peak, peak)
         for file, image in zip(self.files, samples, strict=True):
             _write(file, np.ascontiguousarray(image.T, np.float32))
@@ -75,7 +82,7 @@ class ImageWriter:
         self.close()
         target = FORMATS[format_name]
         is_float = target.subtype == "FLOAT"
-        gain = 1.0 if is_float or self.peak <= _FULL_SCALE else _FULL_SCALE / self.peak
+        gain = gain_for(self.peak, format_name)
         paths = [self.folder / f"{index}.float" for index in range(len(self.files))]
         if not is_float:
             paths = [self._converted(path, target, gain) for path in paths]
@@ -89,24 +96,47 @@ class ImageWriter:
 
     def _converted(self, path: Path, target: Format, gain: float) -> Path:
         converted = path.with_suffix(".converted")
-        with open_sound(path) as source, self._create(converted.name, target) as file:
+        with open_sound(path) as source, _create(converted, self.header, target) as file:
             for block in source.blocks(2**18, dtype="float64", always_2d=True):
                 _write(file, block * gain)
         path.unlink()
         return converted
 
-    def _create(self, name: str, target: Format) -> soundfile.SoundFile:
-        header, container = self.header, target.container
-        if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
-            container = "RF64"
-        return open_sound(
-            self.folder / name,
-            "w",
-            samplerate=header.sample_rate,
-            channels=header.n_channels,
-            subtype=target.subtype,
-            format=container,
-        )
+
+class MonoWriter:
+    """One channel of a known length, silent wherever nothing is written."""
+
+    def __init__(self, path: Path, sample_rate: int, length: int, format_name: str) -> None:
+        self._file = _create(path, Header(sample_rate, 1, length), FORMATS[format_name])
+        self._path, self._length, self._written = path, length, 0
+
+    def write(self, start: int, waveform: Tensor) -> None:
+        """Starts must not fall. Samples that are already written stay."""
+        self._fill(start)
+        samples = waveform.numpy(force=True)[self._written - start :]
+        _write(self._file, samples)
+        self._written += len(samples)
+
+    def _fill(self, stop: int) -> None:
+        while (count := min(stop - self._written, 2**18)) > 0:
+            _write(self._file, np.zeros(count, np.float32))
+            self._written += count
+
+    def close(self) -> None:
+        with self._file:
+            self._fill(self._length)
+        with self._path.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+def _create(path: Path, header: Header, target: Format) -> soundfile.SoundFile:
+    container = target.container
+    if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
+        container = "RF64"
+    rate, n_channels = header.sample_rate, header.n_channels
+    return open_sound(
+        path, "w", samplerate=rate, channels=n_channels, subtype=target.subtype, format=container
+    )
 
 
 def _write(file: soundfile.SoundFile, samples: object) -> None:

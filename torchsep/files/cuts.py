@@ -1,0 +1,126 @@
+"""lhotse's cut sets, as JSON or JSON lines, gzipped or not."""
+
+import gzip
+import json
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchsep.files.audio import Source
+from torchsep.files.header import Header
+
+
+@dataclass(frozen=True)
+class Supervision:
+    speaker: str
+    start: float  # seconds into the recording
+    end: float
+    text: str | None = None
+    language: str | None = None
+
+
+@dataclass(frozen=True)
+class Cut:
+    recording: dict[str, Any]
+    start: float
+    end: float
+    channels: tuple[int, ...]
+    supervisions: tuple[Supervision, ...]
+
+    @property
+    def recording_id(self) -> str:
+        return str(self.recording["id"])
+
+    def source(self, channels: tuple[int, ...] | None) -> Source:
+        """Its files. A cut of one channel stands for all of its recording's."""
+        if self.recording.get("transforms"):
+            raise ValueError(
+                "it has lhotse transforms, which are not applied; save the audio first"
+            )
+        sources = self.recording["sources"]
+        for one in sources:
+            if one["type"] != "file":
+                never = {"command": "never run", "url": "never fetched"}.get(
+                    one["type"], "not read"
+                )
+                raise ValueError(f"a source of type {one['type']!r} is {never}; save it as a file")
+        ids = [channel for one in sources for channel in one["channels"]]
+        wanted = channels or (self.channels if len(self.channels) > 1 else sorted(ids))
+        if missing := [one for one in wanted if one not in ids]:
+            raise ValueError(f"it has channels {sorted(ids)}, so no channel {missing[0]}")
+        needed = [one for one in sources if set(one["channels"]) & set(wanted)]
+        ids = [channel for one in needed for channel in one["channels"]]
+        return Source(tuple(Path(one["source"]) for one in needed), tuple(map(ids.index, wanted)))
+
+
+def read_cuts(path: Path) -> Iterator[Cut]:
+    data = path.read_bytes()
+    try:
+        text = (gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data).decode("utf-8-sig")
+        is_list = text.lstrip().startswith("[")
+        lines = (line for line in text.split("\n") if line.strip())
+        yield from map(_cut, json.loads(text) if is_list else map(json.loads, lines))
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        EOFError,
+        OSError,
+        zlib.error,
+    ) as error:
+        cause = f"a cut has no {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is not a lhotse cut set in JSON ({cause})") from error
+
+
+def _cut(entry: dict[str, Any]) -> Cut:
+    if entry["type"] not in ("MonoCut", "MultiCut", "Cut"):
+        raise ValueError(f"a {entry['type']} is not a stretch of one recording")
+    recording, start, channel = entry["recording"], float(entry["start"]), entry["channel"]
+    sources = [
+        {key: one[key] for key in ("type", "channels", "source")} for one in recording["sources"]
+    ]
+    supervisions = tuple(
+        Supervision(
+            str(one.get("speaker")),
+            round(start + float(one["start"]), 8),
+            round(start + float(one["start"]) + float(one["duration"]), 8),
+            one.get("text"),
+            one.get("language"),
+        )
+        for one in entry.get("supervisions", ())
+    )
+    channels = tuple(channel) if isinstance(channel, list) else (channel,)
+    end = round(start + float(entry["duration"]), 8)
+    return Cut(
+        recording | {"id": recording["id"], "sources": sources}, start, end, channels, supervisions
+    )
+
+
+def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Supervision]]) -> None:
+    """One cut for each mono file, whole or not at all."""
+    entries = [_entry(*one) for one in files]
+    is_list = path.name.removesuffix(".gz").endswith(".json")
+    text = json.dumps(entries) if is_list else "".join(f"{json.dumps(one)}\n" for one in entries)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_bytes(gzip.compress(text.encode()) if path.suffix == ".gz" else text.encode())
+    partial.replace(path)
+
+
+def _entry(file: Path, header: Header, said: Supervision) -> dict[str, Any]:
+    whole = {"id": file.stem, "start": 0.0, "duration": header.seconds, "channel": 0}
+    about = {"speaker": said.speaker, "text": said.text, "language": said.language}
+    recording = {
+        "id": file.stem,
+        "sources": [{"type": "file", "channels": [0], "source": str(file.absolute())}],
+        "sampling_rate": header.sample_rate,
+        "num_samples": header.length,
+        "duration": header.seconds,
+        "channel_ids": [0],
+    }
+    known = {key: value for key, value in about.items() if value is not None}
+    supervision = whole | {"recording_id": file.stem} | known
+    return whole | {"supervisions": [supervision], "recording": recording, "type": "MonoCut"}

@@ -1,0 +1,153 @@
+"""RTTM and SegLST, as people save them."""
+
+import json
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchsep.files.text import is_undecoded, numbered_lines, read_text
+
+SUFFIXES = (".json", ".seglst", ".jsonl", ".rttm")  # in a folder, the first of these is preferred
+_OTHER_RECORDS = {
+    *("SPKR-INFO", "SEGMENT", "NOSCORE", "NO_RT_METADATA", "LEXEME", "NON-LEX", "NON-SPEECH"),
+    *("FILLER", "EDIT", "IP", "SU", "CB", "A/P", "LANGUAGE"),
+}
+_MOST_NAMED = 20
+
+
+class Segment(NamedTuple):
+    speaker: str
+    start: float
+    end: float
+    words: str = ""
+
+
+Recordings = dict[str, list[Segment]]
+
+
+def read_segments(path: Path) -> Recordings:
+    """By recording id. The content decides the format, not the name."""
+    text = read_text(path)
+    if is_undecoded(text):
+        text = path.read_bytes().decode("cp1252", "replace").replace("\r", "\n")
+    is_json = text.lstrip().startswith(("[", "{"))
+    found: Recordings = {}
+    try:
+        for recording, segment in _seglst(text) if is_json else _rttm(text):
+            found.setdefault(recording, []).append(segment)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    return found
+
+
+def _rttm(text: str) -> Iterator[tuple[str, Segment]]:
+    for number, line in numbered_lines(text):
+        fields = [one.strip() for one in re.split(r"\t+", line)]
+        fields = fields if len(fields) >= 8 and " " not in fields[0] else line.split()
+        kind = fields[0].upper()
+        if line.startswith((";", "#")) or kind in _OTHER_RECORDS:
+            continue
+        if kind != "SPEAKER" and len(fields) >= 9 and re.fullmatch(r"[A-Z_/-]+", fields[0]):
+            continue
+        if kind != "SPEAKER" or len(fields) < 8:
+            wanted = "SPEAKER ID CHANNEL START DURATION <NA> <NA> NAME <NA> <NA>"
+            raise ValueError(f"line {number} is neither SegLST nor RTTM's `{wanted}`")
+        # A name may hold spaces, if the record is closed by its <NA>.
+        closing = [place for place, one in enumerate(fields) if place > 7 and one == "<NA>"]
+        is_spaced = closing and len(fields) > 10 and len(fields) - closing[0] >= 2
+        speaker = " ".join(fields[7 : closing[0] if is_spaced else 8])
+        start, duration = (_seconds(one, f"line {number}") for one in fields[3:5])
+        yield (
+            fields[1],
+            _checked(Segment(speaker, start, round(start + duration, 9)), f"line {number}"),
+        )
+
+
+def _seglst(text: str) -> Iterator[tuple[str, Segment]]:
+    try:
+        is_list = text.lstrip().startswith("[")
+        lines = [text] if is_list else [line for _, line in numbered_lines(text)]
+        read = [json.loads(line, parse_int=str, parse_float=str) for line in lines]
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"it is not SegLST, a JSON list of segments ({error})") from error
+    for number, entry in enumerate(read[0] if is_list else read, 1):
+        where = f"segment {number}"
+        for key in ("speaker", "start_time", "end_time"):
+            if not isinstance(entry, dict) or not isinstance(entry.get(key), str | float):
+                raise ValueError(f"{where} has no {key}, which SegLST needs")
+        start, end = (_seconds(entry[key], where) for key in ("start_time", "end_time"))
+        segment = Segment(str(entry["speaker"]), start, end, str(entry.get("words") or ""))
+        yield str(entry.get("session_id", "")), _checked(segment, where)
+
+
+def _seconds(value: Any, where: str) -> float:
+    """`62.5`, `62,5` or `0:01:02.5`."""
+    try:
+        parts = [float(one) for one in str(value).replace(",", ".").split(":")]
+    except ValueError:
+        parts = [math.nan]
+    seconds = sum(part * 60**place for place, part in enumerate(reversed(parts[-3:])))
+    if len(parts) > 3 or not abs(seconds) < 1e9:
+        raise ValueError(f"{where} must give times in seconds, found {value!r}")
+    return float(seconds)
+
+
+def _checked(segment: Segment, where: str) -> Segment:
+    if segment.end < segment.start:
+        raise ValueError(f"{where} ends at {segment.end} s, before its start at {segment.start} s")
+    return segment
+
+
+def of_recording(found: Recordings, names: Sequence[str], where: object) -> list[Segment]:
+    """The segments under the first of a recording's `names` that is there."""
+    for name in (*names, *map(_one_word, names), ""):
+        if name in found:
+            return found[name]
+    ids = ", ".join(list(found)[:_MOST_NAMED]) + ", ..." * (len(found) > _MOST_NAMED)
+    raise ValueError(f"{where} has no turns for {names[0]!r}; the ids found are: {ids or 'none'}")
+
+
+def read_all(path: Path) -> tuple[Recordings, list[str]]:
+    """A file, or those in a folder. Also returns why some of a folder's files were not read."""
+    if not path.is_dir():
+        return read_segments(path), []
+    found: Recordings = {}
+    faults = []
+    visible = [
+        one
+        for one in path.rglob("*")
+        if not re.search(r"(^|/)\.", one.relative_to(path).as_posix())
+    ]
+    for suffix in SUFFIXES:
+        of_kind: Recordings = {}
+        for file in sorted(one for one in visible if one.suffix.lower() == suffix):
+            try:
+                for name, segments in read_segments(file).items():
+                    known = of_kind.setdefault(name or file.stem, [])
+                    seen = set(known)  # a copy of a file adds nothing
+                    known += [one for one in segments if one not in seen]
+            except (ValueError, OSError) as error:
+                faults.append(str(error))
+        found = of_kind | found
+    return found, faults
+
+
+def _one_word(text: str) -> str:
+    return re.sub(r"\s", "_", text.encode(errors="replace").decode()) or "_"
+
+
+def write_turns(stem: Path, recording: str, segments: Iterable[Segment]) -> list[str]:
+    """Both formats. Returns the files' names."""
+    segments = sorted(segments, key=lambda one: (one.start, one.end))
+    lines = [
+        f"SPEAKER {_one_word(recording)} 1 {one.start:.3f} {one.end - one.start:.3f} <NA> <NA> "
+        f"{_one_word(one.speaker)} <NA> <NA>\n"
+        for one in segments
+    ]
+    keys = ("speaker", "start_time", "end_time", "words")
+    entries = [{"session_id": recording} | dict(zip(keys, one, strict=True)) for one in segments]
+    stem.with_suffix(".rttm").write_text("".join(lines), "utf-8")
+    stem.with_suffix(".json").write_text(json.dumps(entries, indent=1))
+    return [f"{stem.name}.rttm", f"{stem.name}.json"]
