@@ -36,14 +36,7 @@ class Settings:
     most_channels: int = 16
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if field.type is bool and not isinstance(value, bool):
-                raise TypeError(f"{field.name} must be True or False, found {value!r}")
-            if field.type is int:
-                check_integer(field.name, value, 1 if field.name in _AT_LEAST_ONE else 0)
-            if field.type is float:
-                check_number(field.name, value)
+        check_fields(self, _AT_LEAST_ONE)
         for name, scales in (("stages", self.stages), ("runs", self.runs)):
             if not isinstance(scales, tuple) or not scales:
                 raise TypeError(f"{name} must be a tuple of window multiples, found {scales!r}")
@@ -81,6 +74,18 @@ class Settings:
 
 
 _AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_averaged"}
+
+
+def check_fields(settings: Any, at_least_one: set[str]) -> None:
+    """Each value of a dataclass against its type."""
+    for field in fields(settings):
+        value = getattr(settings, field.name)
+        if field.type is bool and not isinstance(value, bool):
+            raise TypeError(f"{field.name} must be True or False, found {value!r}")
+        if field.type is int:
+            check_integer(field.name, value, int(field.name in at_least_one))
+        if field.type is float:
+            check_number(field.name, value)
 
 
 def check_integer(name: str, value: object, least: int, most: float = math.inf) -> None:

@@ -12,3 +12,9 @@ def spans(reach: Callable[[int], int], block: int, overlap: int) -> Iterator[tup
         start += block - overlap
     if known > start:
         yield start, known, True
+
+
+def even_spans(length: int, longest: int) -> list[tuple[int, int]]:
+    """For a known length: blocks that meet, of one size but for the last few samples."""
+    size = -(-length // max(1, -(-length // longest)))
+    return [one[:2] for one in spans(lambda stop: min(stop, length), size, 0)]

@@ -32,7 +32,7 @@ def analysed(audio: Tensor, sample_rate: int, band: float = WHOLE_BAND) -> tuple
 
 
 @torch.no_grad()
-def examine(mixture: Tensor, sample_rate: int, max_delay: float) -> Rig:
+def examine(mixture: Tensor, sample_rate: int, max_delay: float, unmixes: bool = True) -> Rig:
     """`mixture` is (channel, time), and `max_delay` what the microphones' places may explain."""
     n_channels, length = mixture.shape
     if n_channels == 1 or length == 0:
@@ -56,7 +56,7 @@ def examine(mixture: Tensor, sample_rate: int, max_delay: float) -> Rig:
         return hopeless
     found.time()
     found.leave_out_derived()
-    return found.rig(found.matrix(gains))
+    return found.rig(found.matrix(gains, unmixes))
 
 
 @dataclass
@@ -186,9 +186,9 @@ class _Examination:
         strays = [_spread(one) for one in levels - levels[1:].mean(0)]
         return strays[0] > max(1.5, 5 * max(strays[1:]))
 
-    def matrix(self, gains: Tensor) -> np.ndarray | None:
+    def matrix(self, gains: Tensor, unmixes: bool) -> np.ndarray | None:
         levelled = np.diag(gains[self.kept].double().numpy())
-        unmixing = dependence.unmixing(self.spectrum[:, ::4][self.kept])
+        unmixing = dependence.unmixing(self.spectrum[:, ::4][self.kept]) if unmixes else None
         if unmixing is not None:
             how = "such as mid and side" if len(self.kept) == 2 else "of the microphones"
             self.repairs.append(f"{named(self.kept)} sums and differences, {how}: unmixed")

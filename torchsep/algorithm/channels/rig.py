@@ -1,5 +1,6 @@
 """What was found of a rig, in values and in plain words."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -24,10 +25,10 @@ class Rig:
     is_conclusive: bool = field(default=True, repr=False)  # the channels heard something in common
 
     @classmethod
-    def untouched(cls, n_channels: int, *warnings: str, is_conclusive: bool = True) -> "Rig":
+    def untouched(cls, n_channels: int, *causes: str, is_conclusive: bool = True) -> "Rig":
         zeros = (0.0,) * n_channels
         kept = tuple(range(n_channels))
-        return cls(kept, zeros, zeros, warnings=warnings, is_conclusive=is_conclusive)
+        return cls(kept, zeros, zeros, warnings=causes, is_conclusive=is_conclusive)
 
     @property
     def is_mistimed(self) -> bool:
@@ -41,3 +42,8 @@ def named(channels: Iterable[int]) -> str:
     """`channel 1 is`, or `channels 2, 3 are`."""
     numbers = list(map(str, channels))
     return f"channels {', '.join(numbers)} are" if numbers[1:] else f"channel {numbers[0]} is"
+
+
+def warn_of(rig: Rig) -> None:
+    for warning in rig.warnings:
+        warnings.warn(warning, RigWarning, stacklevel=3)

@@ -38,7 +38,7 @@ class Tracker:
         elapsed = (until - self._origin) / self._sample_rate
         clocks = zip(self.rig.offsets, self.rig.drifts, strict=True)
         lags = [late + 1e-6 * ppm * elapsed for late, ppm in clocks]
-        return round((max(lags) - min(lags) + 0.05) * self._sample_rate)
+        return round((max(0, *lags) - min(0, *lags) + 0.05) * self._sample_rate)
 
     @torch.no_grad()
     def follow(self, audio: Tensor, origin: int) -> Rig:
@@ -52,7 +52,9 @@ class Tracker:
         groups: dict[tuple[float, float], list[int]] = {}
         for one in range(len(audio)):
             groups.setdefault((rig.offsets[one], rig.drifts[one]), []).append(one)
-        reference = spectrum[next(one for one in groups.pop((0.0, 0.0)) if one in rig.kept)].sgn()
+        first = min(rig.kept, key=lambda one: (abs(rig.drifts[one]), abs(rig.offsets[one])))
+        del groups[rig.offsets[first], rig.drifts[first]]
+        reference = spectrum[first].sgn()
         offsets, drifts = list(rig.offsets), list(rig.drifts)
         half, now = length / 2 / self._sample_rate, (origin + length / 2) / self._sample_rate
         for group in groups.values():

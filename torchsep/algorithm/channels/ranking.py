@@ -1,0 +1,45 @@
+"""Keep the most useful of many channels.
+
+Noise and reverberation fill the gaps in speech, and so flatten its envelope (Wolf and Nadeu,
+"Channel selection measures for multi-microphone speech recognition", 2014).
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from torchsep.algorithm.channels.rig import Rig
+from torchsep.ops.stft import Grid, stft
+
+# Of the best score. A channel below it brings more noise than information.
+LEAST_SHARE = 0.3
+
+
+def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
+    """One for each of (channel, time); higher is better."""
+    grid = Grid.from_seconds(sample_rate, 0.032, 0.016)
+    variances = []
+    for row in audio:
+        spectrum = stft(row / row.abs().max().clamp_min(1e-30), grid)[4 : grid.bins_below(4000)]
+        bands = avg_pool2d(spectrum.abs().square()[None], (8, 1))[0]
+        envelopes = (bands / (bands.mean(-1, keepdim=True) + 1e-20)) ** (1 / 3)
+        sounding = envelopes.sum(0).sign()
+        mean = envelopes.sum(-1, keepdim=True) / sounding.sum().clamp_min(1)
+        variances.append(((envelopes / (mean + 1e-20) - 1).square() * sounding).mean(-1))
+    each = torch.stack(variances)
+    return (each / (each.amax(0) + 1e-20)).mean(-1)
+
+
+def ranked(rig: Rig, audio: Tensor, sample_rate: int, count: int) -> Rig:
+    """The rig with at most `count` channels, the best. Its matrix must be diagonal."""
+    if len(rig.kept) <= count:
+        return rig
+    scores = envelope_variances(audio[list(rig.kept)], sample_rate)
+    count = max(2, min(count, int((scores > LEAST_SHARE * scores.max()).sum())))
+    best = sorted(scores.topk(count).indices.tolist())
+    kept = tuple(rig.kept[one] for one in best)
+    matrix = rig.matrix and tuple(tuple(rig.matrix[a][b] for b in best) for a in best)
+    note = f"the clearest {count} of {len(rig.kept)} channels are used"
+    return replace(rig, kept=kept, matrix=matrix, repairs=(*rig.repairs, note))

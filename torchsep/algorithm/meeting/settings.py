@@ -1,0 +1,27 @@
+"""The values that steer a meeting's enhancement. docs/settings.md describes each."""
+
+from dataclasses import dataclass
+
+from torchsep.algorithm.settings import check_fields
+
+
+@dataclass(frozen=True)
+class MeetingSettings:
+    most_channels: int
+    wpe_order: int  # taps times channels
+    n_wpe_iterations: int
+    n_iterations: int
+    n_band_iterations: int
+    mask_floor: float = 0.2
+    context: float = 15.0
+    dereverberate: bool = True
+    noise_class: bool = True
+
+    def __post_init__(self) -> None:
+        check_fields(self, {"wpe_order", "n_wpe_iterations", "n_iterations", "n_band_iterations"})
+        if self.most_channels < 2:
+            raise ValueError(f"most_channels must be at least 2, found {self.most_channels}")
+        if not 0 <= self.mask_floor <= 1:
+            raise ValueError(f"mask_floor must be from 0 to 1, found {self.mask_floor}")
+        if self.context < 0:
+            raise ValueError(f"context is in seconds and must be at least 0, found {self.context}")
