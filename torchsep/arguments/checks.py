@@ -1,6 +1,9 @@
 """Checks of a caller's tensors. Each error names what was found and what was wanted."""
 
-from collections.abc import Sequence
+import math
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -105,3 +108,37 @@ def check_speakers(
         raise ValueError(f"speakers must all differ, found {list(speakers)}")
     if n_sources is not None and n_sources != len(speakers):
         raise ValueError(f"speakers must name all {n_sources} sources, found {len(speakers)} names")
+
+
+def check_speaker_count(n_speakers: int | None) -> None:
+    if n_speakers is not None:
+        check_integer("n_speakers", n_speakers, 1, limits.MAX_FOUND_SPEAKERS)
+
+
+def check_meeting(mixture: Tensor) -> None:
+    check_floating("the mixture", mixture)
+    wanted = f"the mixture must have shape (channel, time), found {tuple(mixture.shape)}"
+    if mixture.ndim != 2:
+        raise ValueError(wanted)
+    if not 2 <= len(mixture) <= limits.MAX_MEETING_CHANNELS:
+        hint = "; if that is (time, channel), transpose it" * (mixture.shape[1] < len(mixture))
+        raise ValueError(f"{wanted}: it takes 2 to {limits.MAX_MEETING_CHANNELS} channels{hint}")
+    if mixture.numel() == 0:
+        raise ValueError(f"{wanted}, which holds no samples")
+    check_values(mixture, None)
+
+
+def checked_turns(turns: Iterable[Any]) -> list[tuple[str, float, float]]:
+    wanted = "each turn must be (speaker, start, end) in seconds"
+    if isinstance(turns, str | os.PathLike) or not isinstance(turns, Iterable):
+        raise TypeError(f"turns must be a list of turns (see read_turns), found {turns!r}")
+    checked = []
+    for turn in turns:
+        try:
+            speaker, start, end = turn
+            checked.append((str(speaker), float(start), float(end)))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{wanted}, found {turn!r}") from error
+        if not -math.inf < checked[-1][1] <= checked[-1][2] < math.inf:
+            raise ValueError(f"{wanted}, finite and in that order, found {turn!r}")
+    return checked

@@ -1,8 +1,9 @@
-"""The presets. Each is a set of values for the one algorithm; docs/python.md lists them."""
+"""The presets. Each is a set of values for the one algorithm; docs/settings.md lists them."""
 
 from dataclasses import fields, replace
 from typing import Any
 
+from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.settings import Settings
 
 _PAPER = Settings(
@@ -71,14 +72,33 @@ PRESETS = {
 DEFAULT_PRESET = "balanced"
 
 
-def settings_for(preset: str, overrides: dict[str, Any]) -> Settings:
-    if not isinstance(preset, str) or preset not in PRESETS:
-        raise ValueError(f"preset must be one of {', '.join(PRESETS)}, found {preset!r}")
-    names = [field.name for field in fields(Settings)]
+MEETING_PRESETS = {
+    "fast": MeetingSettings(
+        most_channels=8, wpe_order=40, n_wpe_iterations=2, n_iterations=4, n_band_iterations=2
+    ),
+    "balanced": MeetingSettings(
+        most_channels=10, wpe_order=64, n_wpe_iterations=2, n_iterations=5, n_band_iterations=4
+    ),
+}
+
+
+def _chosen(presets: dict[str, Any], preset: str, overrides: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(preset, str) or preset not in presets:
+        raise ValueError(f"preset must be one of {', '.join(presets)}, found {preset!r}")
+    names = [field.name for field in fields(presets[preset])]
     if unknown := [name for name in overrides if name not in names]:
         raise TypeError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(names)}")
+    return {name: value for name, value in overrides.items() if value is not None}
+
+
+def meeting_settings_for(preset: str, overrides: dict[str, Any]) -> MeetingSettings:
+    chosen = _chosen(MEETING_PRESETS, preset, overrides)
+    return replace(MEETING_PRESETS[preset], **chosen)
+
+
+def settings_for(preset: str, overrides: dict[str, Any]) -> Settings:
+    chosen = _chosen(PRESETS, preset, overrides)
     base = PRESETS[preset]
-    chosen = {name: value for name, value in overrides.items() if value is not None}
     if isinstance(chosen.get("window"), int | float):
         chosen.setdefault("array_scale", 1.0)
         chosen.setdefault("hop", chosen["window"] * base.hop / base.window)
