@@ -32,9 +32,21 @@ def mel_powers(waveform: Tensor, sample_rate: int) -> Tensor:
     """(..., channel, time) to (..., band, frame)."""
     grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
     power = hermitian.powers(hermitian.to_vectors(stft(waveform, grid))).mean(-3)
+    return _in_bands(power, grid)
+
+
+def mel_powers_of_frames(frames: Tensor, sample_rate: int) -> Tensor:
+    """(band, frame), from the middles of longer frames (channel, frame, sample)."""
+    grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
+    middles = frames.narrow(-1, (frames.shape[-1] - grid.size) // 2, grid.size)
+    window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)
+    return _in_bands(torch.fft.rfft(middles * window).abs().square().mean(0).T, grid)
+
+
+def _in_bands(power: Tensor, grid: Grid) -> Tensor:
     hertz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_width
     position = ((hertz / 700).log1p() - _LOWEST_MEL) / _MEL_STEP
-    centres = torch.arange(1, bands_at(sample_rate) + 1, device=power.device)[:, None]
+    centres = torch.arange(1, bands_at(grid.sample_rate) + 1, device=power.device)[:, None]
     return (1 - (position - centres).abs()).clamp_min(0) @ power
 
 
@@ -56,7 +68,7 @@ def reverberated(mels: Tensor) -> Tensor:
     return result
 
 
-def _cepstra(frames: Tensor) -> Tensor:
+def cepstra(frames: Tensor) -> Tensor:
     n_bands = frames.shape[-1]
     bands = torch.arange(n_bands, dtype=frames.dtype, device=frames.device)
     orders = bands[1 : n_bands * 3 // 5]
@@ -71,10 +83,36 @@ def similarity(frames: Tensor, loud: Tensor, prints: Tensor) -> Tensor:
     or with few bands, scores every voice differently.
     """
     n_bands = min(frames.shape[-1], prints.shape[-1])
-    voice, prints = _cepstra(frames[..., :n_bands]).unsqueeze(-3), _cepstra(prints[..., :n_bands])
+    voice, prints = cepstra(frames[..., :n_bands]).unsqueeze(-3), cepstra(prints[..., :n_bands])
     nearest = [(voice @ some.mT).amax(-1) for some in prints.split(_SPEAKERS_AT_ONCE)]
     weights = loud.unsqueeze(-2) / loud.sum(-1).clamp_min(1)[..., None, None]
+    return (torch.cat(nearest, -2) * weights).sum(-1) - _own_scores(prints) / 2
+
+
+def kinship(frames: Tensor, prints: Tensor) -> Tensor:
+    """Scores (speaker,) of a voice heard for long, near zero for its own print.
+
+    Each side loses its mean, and with it the room's colour. What each scores against itself is
+    taken away.
+    """
+    n_bands = min(frames.shape[-1], prints.shape[-1])
+    voice, known = (
+        cepstra((one - one.mean(-2, keepdim=True))[..., :n_bands]) for one in (frames, prints)
+    )
+    if len(voice) < 2:
+        return known.new_full(known.shape[:1], -1.0)
+
+    def nearness(first: Tensor, second: Tensor) -> Tensor:
+        cosines = first @ second.mT
+        return (cosines.amax(-1).mean(-1) + cosines.amax(-2).mean(-1)) / 2
+
+    scores = [
+        nearness(voice, some) - _own_scores(some) / 2 for some in known.split(_SPEAKERS_AT_ONCE)
+    ]
+    return torch.cat(scores) - nearness(*voice.tensor_split(2)) / 2
+
+
+def _own_scores(prints: Tensor) -> Tensor:
     index = torch.arange(prints.shape[1], device=prints.device)
     nearby = (index[::16, None] - index).abs() < len(index) // 16
-    own = (prints[:, ::16] @ prints.mT).masked_fill(nearby, -1).amax(-1).mean(-1)
-    return (torch.cat(nearest, -2) * weights).sum(-1) - own / 2
+    return (prints[:, ::16] @ prints.mT).masked_fill(nearby, -1).amax(-1).mean(-1)
