@@ -21,6 +21,11 @@ def scene():
 
 
 @pytest.fixture(scope="session")
+def meeting():
+    return torchsep.demo_meeting()
+
+
+@pytest.fixture(scope="session")
 def library():
     return torchsep.Library.train(torchsep.demo_speech(), 16000, n_iterations=40)
 

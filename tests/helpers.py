@@ -65,3 +65,29 @@ def run_python(code, **options):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def turn_sdr(meeting, waveforms, turns=None):
+    """Mean SDR against the early image in the channel that fits best."""
+    scores = []
+    for (speaker, start, _), waveform in zip(turns or meeting.turns, waveforms, strict=True):
+        early = meeting.early[speaker][:, round(start * 16000) :][:, : len(waveform)]
+        scores.append(max(closeness(one, waveform) for one in early))
+    return sum(scores) / len(scores)
+
+
+def late(audio, channels, seconds):
+    moved = torch.nn.functional.pad(audio, (round(seconds * 16000), 0))[..., : audio.shape[-1]]
+    audio = audio.clone()
+    audio[..., channels, :] = moved[..., channels, :]
+    return audio
+
+
+def drifting(audio, channels, ppm):
+    """By one long FFT, which shares nothing with the product's resampling."""
+    length, audio = audio.shape[-1], audio.clone()
+    spectrum = torch.fft.rfft(audio[..., channels, :])
+    audio[..., channels, :] = torch.fft.irfft(spectrum, round(length * (1 + ppm / 1e6)))[
+        ..., :length
+    ]
+    return audio

@@ -10,31 +10,41 @@ from torchsep.runtime.moved import keep_importable
 
 if TYPE_CHECKING:
     from torchsep import functional, metrics, plots
-    from torchsep.demo import demo_scene, demo_speech
+    from torchsep.demo import demo_meeting, demo_scene, demo_speech
+    from torchsep.enhancer import Enhancer
     from torchsep.library import Library
     from torchsep.results import Model, Separation
     from torchsep.separator import Separator
+    from torchsep.turns import Turn, read_turns
 
 __version__ = "0.1.0"
 __all__ = [
+    "Enhancer",
     "Library",
     "Model",
     "Separation",
     "Separator",
+    "Turn",
+    "demo_meeting",
     "demo_scene",
     "demo_speech",
     "functional",
     "metrics",
     "plots",
+    "read_turns",
 ]
 
 _HOMES = {
+    "Enhancer": "enhancer",
     "Library": "library",
     "Model": "results",
     "Separation": "results",
     "Separator": "separator",
+    "Turn": "turns",
+    "demo_meeting": "demo",
     "demo_scene": "demo",
     "demo_speech": "demo",
+    "read_turns": "turns",
 }
 
 keep_importable()

@@ -7,15 +7,40 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torchsep.ops import rooms
+from torchsep.turns import Turn
+
 _ASSETS = Path(__file__).parent / "assets"
 _SAMPLE_RATE = 16000
 _TALKERS = ("high", "low", "middle")
+_SENTENCES = (
+    "Rain fell on the quiet harbour while the fishing boats came home.",
+    "Please bring five yellow boxes and a jug of fresh water.",
+    "The judge thought her answer was both unusual and very good.",
+)
+# Each turn's voice, sentence and start in seconds.
+_AGENDA = (
+    ("low", 0, 0.5),
+    ("high", 1, 3.0),
+    ("middle", 2, 7.5),
+    ("low", 1, 10.2),
+    ("high", 2, 14.6),
+    ("middle", 0, 17.4),
+)
 
 
 class DemoScene(NamedTuple):
     mixture: Tensor  # (channel, time)
     images: Tensor  # (source, channel, time)
     speakers: list[str]
+    sample_rate: int
+
+
+class DemoMeeting(NamedTuple):
+    mixture: Tensor  # (channel, time)
+    turns: list[Turn]
+    words: list[str]  # of each turn
+    early: dict[str, Tensor]  # each speaker's direct sound and first 50 ms, (channel, time)
     sample_rate: int
 
 
@@ -33,3 +58,33 @@ def demo_scene() -> DemoScene:
 def demo_speech() -> dict[str, list[Tensor]]:
     """Other sentences, for `Library.train`, by the demo's voices and by one that is absent."""
     return {name: [_read(f"speech_{name}")] for name in (*_TALKERS, "absent")}
+
+
+def _sentences(name: str) -> tuple[Tensor, ...]:
+    """A voice's training speech, cut in the middles of its pauses."""
+    speech = _read(f"speech_{name}")[0]
+    is_silent = torch.nn.functional.max_pool1d(speech.abs()[None], 160)[0] < 2e-3
+    pauses = torch.nn.functional.pad(is_silent, (1, 1)).int().diff().nonzero().view(-1, 2)
+    return speech.tensor_split([80 * (a + b) for a, b in pauses.tolist() if b - a > 20 and a > 100])
+
+
+def demo_meeting() -> DemoMeeting:
+    """A simulated meeting of 23 s: three synthesised voices take turns around four microphones,
+    in a room with 0.4 s of reverberation and a little hiss."""
+    dry, turns = torch.zeros(len(_TALKERS), 23 * _SAMPLE_RATE), []
+    for name, sentence, start in _AGENDA:
+        speech = _sentences(name)[sentence]
+        dry[_TALKERS.index(name), round(start * _SAMPLE_RATE) :][: len(speech)] = speech
+        turns.append(Turn(name, start, round(start + len(speech) / _SAMPLE_RATE, 2)))
+    seats = torch.tensor([[3.9, 2.5, 1.2], [2.1, 3.2, 1.3], [2.2, 1.1, 1.2]])
+    ring = torch.tensor([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]) * 0.06
+    room, middle = torch.tensor([5.6, 4.4, 2.7]), torch.tensor([2.7, 2.1, 0.8])
+    taps = rooms.responses(room, seats, middle + ring, 0.4, _SAMPLE_RATE)
+    mixture = rooms.heard(dry, taps).sum(0)
+    hiss = torch.randn(mixture.shape, generator=torch.Generator().manual_seed(0))
+    gain = 0.8 / mixture.abs().max()
+    early = dict(zip(_TALKERS, gain * rooms.heard(dry, taps[..., :860]), strict=True))
+    words = [_SENTENCES[sentence] for _, sentence, _ in _AGENDA]
+    return DemoMeeting(
+        gain * (mixture + 0.03 * mixture.std() * hiss), turns, words, early, _SAMPLE_RATE
+    )

@@ -1,7 +1,6 @@
 """The `Separator` module: checks, presets, and waveforms in and out."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -14,7 +13,7 @@ from torchsep.algorithm.blocks.stream import Steps, Stream
 from torchsep.algorithm.channels.care import Care
 from torchsep.algorithm.channels.examination import NO_SPATIAL_INFORMATION, examine
 from torchsep.algorithm.channels.levels import Levels
-from torchsep.algorithm.channels.rig import Rig, RigWarning
+from torchsep.algorithm.channels.rig import Rig, warn_of
 from torchsep.algorithm.model.one_channel import by_example
 from torchsep.algorithm.model.voices import Voices
 from torchsep.algorithm.observation import Recording
@@ -186,7 +185,7 @@ class Separator(nn.Module):
         recordings = items.trimmed(trimmed, lengths)
         rigs = [self._examine(one) for one in recordings]
         for rig in rigs:
-            _warn_of(rig)
+            warn_of(rig)
         if not any(rig.repairs for rig in rigs):
             outcome = self._run(mixture, lengths, masks, variances, model, True, costs)
             return self._result(outcome, items.nested(rigs, batch))
@@ -264,7 +263,7 @@ class Separator(nn.Module):
             outcome = self._run(mended, None, None, None, None, details=True)
             return self._result(outcome, rig), outcome.by_source["images"]
 
-        steps = Steps(self._examine, _warn_of, separate_first, self._separate_into, self._care())
+        steps = Steps(self._examine, warn_of, separate_first, self._separate_into, self._care())
         preview = None if preview is None else checks.checked_piece(preview)
         return Stream(steps, map(checks.checked_piece, blocks), preview, block)
 
@@ -357,8 +356,3 @@ class Separator(nn.Module):
         return pipeline.Task(
             n_sources, settings, self.seed, voices, self.source_model, details, costs
         )
-
-
-def _warn_of(rig: Rig) -> None:
-    for warning in rig.warnings:
-        warnings.warn(warning, RigWarning, stacklevel=3)
