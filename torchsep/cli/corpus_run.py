@@ -6,18 +6,14 @@ from dataclasses import replace
 
 import torch
 
-from torchsep import plots
 from torchsep.corpus.jobs import Finder, Job
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.runner import Tally
 from torchsep.corpus.store import Store
-from torchsep.pages.report import can_report
 from torchsep.runtime.devices import choose_device
 
 
 def begin(args: Namespace) -> tuple[Rank, torch.device]:
-    if getattr(args, "report", False) and not can_report():
-        raise ImportError(f"--report: {plots.MISSING}")
     rank = replace(Rank.from_environment(), names_device=":" in (args.device or ""))
     device = choose_device(args.device, rank.local_index)
     rank.take_cores()

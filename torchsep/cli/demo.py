@@ -11,7 +11,7 @@ from torchsep.cli import options
 
 def add_to(commands: Any) -> ArgumentParser:
     parser = options.new_command(
-        commands, "demo", "separate a shipped mixture of three synthesised voices"
+        commands, "demo", "separate three synthesised voices, and enhance their meeting"
     )
     default = Path("torchsep-demo")
     parser.add_argument("-o", "--output", type=Path, default=default, help="default: %(default)s")
@@ -56,4 +56,24 @@ def run(args: Namespace) -> int:
         print(f"wrote {args.output / 'report.html'}: open it to listen and look")
     else:
         print(f"No report page was written, because {plots.MISSING}.")
-    return 0
+    return _meeting(args)
+
+
+def _meeting(args: Namespace) -> int:
+    import soundfile
+
+    from torchsep.cli.parser import build_parser
+    from torchsep.demo import demo_meeting
+
+    meeting, path = demo_meeting(), args.output / "meeting.wav"
+    with path.open("wb") as file:
+        soundfile.write(file, meeting.mixture.T.numpy(), meeting.sample_rate, format="WAV")
+    print(
+        "\nFinding and enhancing the turns of a simulated meeting of 3 voices, from 4 microphones."
+    )
+    arguments = [f"--output={args.output}", "--report", "--overwrite", str(path.absolute())]
+    arguments += [f"--device={args.device}"] if args.device else []
+    command = build_parser().parse_args(["meeting", *arguments])
+    if not (status := int(command.run(command))):
+        print(f"wrote {args.output / 'meeting' / 'report.html'}: each turn, before and after")
+    return status

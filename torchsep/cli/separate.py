@@ -53,11 +53,15 @@ def add_to(commands: Any) -> ArgumentParser:
 
 
 def run(args: Namespace) -> int:
+    from torchsep import plots
     from torchsep.cli import corpus_run
     from torchsep.corpus.runner import Runner
     from torchsep.corpus.store import Store
+    from torchsep.pages.report import can_report
     from torchsep.tasks.separation import Separating
 
+    if args.report and not can_report():
+        raise ImportError(f"--report: {plots.MISSING}")
     if args.block is not None and not 4 <= args.block < float("inf"):
         raise ValueError(f"--block is in seconds and must be at least 4, found {args.block}")
     if args.workers < 0:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsep import plots
+from torchsep.algorithm.channels.rig import Rig
 from torchsep.metrics import bss_eval_images
 from torchsep.pages.players import players
 from torchsep.results import Separation, source_labels
@@ -40,13 +41,22 @@ def render(
     labels = source_labels(result.speakers, result.n_sources)
     audio = torch.cat([mixture[None].to(result.images), result.images])
     sections = {"Listen": players(["mixture", *labels], audio, result.sample_rate)}
-    if result.rig is not None:
-        findings = [*result.rig.repairs, *result.rig.warnings] or [str(result.rig)]
-        sections["Channels"] = "".join(f"<p>{escape(line)}</p>" for line in findings)
+    sections |= findings(result.rig)
     if reference is not None:
         sections["Scores (dB)"] = _scores(reference, result, labels)
     sections["Plots"] = _figures(mixture, result)
-    sections["Settings"] = _table(["setting", "value"], settings.items())
+    sections["Settings"] = table(["setting", "value"], settings.items())
+    return page(title, sections)
+
+
+def findings(rig: Rig | None) -> dict[str, str]:
+    if rig is None:
+        return {}
+    lines = [*rig.repairs, *rig.warnings] or [str(rig)]
+    return {"Channels": "".join(f"<p>{escape(line)}</p>" for line in lines)}
+
+
+def page(title: str, sections: Mapping[str, str]) -> str:
     body = "".join(f"<h2>{heading}</h2>\n{content}\n" for heading, content in sections.items())
     return (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -61,7 +71,7 @@ def _scores(reference: Tensor, result: Separation, labels: list[str]) -> str:
         [row + 1, labels[index], *(f"{metric[row]:.2f}" for metric in metrics)]
         for row, index in enumerate(order.tolist())
     ]
-    return _table(["reference", "output", "SDR", "ISR", "SIR", "SAR"], rows)
+    return table(["reference", "output", "SDR", "ISR", "SIR", "SAR"], rows)
 
 
 def _figures(mixture: Tensor, result: Separation) -> str:
@@ -85,7 +95,7 @@ def _figures(mixture: Tensor, result: Separation) -> str:
     return "\n".join(images)
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(cells: Sequence[object], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 

@@ -1,15 +1,19 @@
 """The short form of the benchmark, for an installed package."""
 
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from torchsep.demo import demo_scene
+from torchsep.arguments.presets import MEETING_PRESETS
+from torchsep.demo import demo_meeting, demo_scene
+from torchsep.enhancer import Enhancer
 from torchsep.metrics import image_sdr
 from torchsep.runtime.memory import is_out_of_memory, release
 from torchsep.runtime.timing import time_in_turns
 from torchsep.separator import Separator
+from torchsep.turns import Turn
 
 PRESETS = ("fast", "balanced", "best")
 
@@ -34,9 +38,36 @@ def time_presets(devices: list[torch.device], duration: int, repeats: int, compi
                 # A larger batch costs memory, so it has to win by more than noise.
                 if speed > 1.1 * best.get(preset, (0.0, ""))[0]:
                     best[preset] = speed, f"--preset {preset} --device {device} --batch-size {size}"
+    _time_meeting(devices, duration, repeats)
     usable = [preset for preset in PRESETS if best[preset][0] >= 10] or ["fast"]
     for goal, preset in (("throughput", "fast"), ("quality at 10x real time or near", usable[-1])):
         print(f"For {goal}: {best[preset][1]} ({best[preset][0]:.0f}x real time)")
+
+
+def _time_meeting(devices: list[torch.device], duration: int, repeats: int) -> None:
+    """Meetings are long, so this one lasts ten times the mixtures."""
+    mixture, turns, sample_rate = long_meeting(10 * duration)
+    print(f"{10 * duration} s of a simulated meeting, 4 microphones, with known turns")
+    for preset, device in product(MEETING_PRESETS, devices):
+        work = partial(Enhancer(sample_rate, preset), mixture.to(device), turns)
+        try:
+            speed = f"{10 * duration / time_in_turns({'': work}, device, repeats)[''].median:13.1f}"
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            speed = " out of memory"
+        print(f"{preset:10}{device!s:8}{'':6}{speed}", flush=True)
+
+
+def long_meeting(seconds: int) -> tuple[Tensor, list[Turn], int]:
+    """The demo's, repeated."""
+    mixture, turns, *_, rate = demo_meeting()
+    period = mixture.shape[-1] // rate
+    shifts = range(0, seconds, period)
+    turns = [
+        Turn(name, start + shift, end + shift) for shift in shifts for name, start, end in turns
+    ]
+    return mixture.tile(len(shifts))[:, : seconds * rate], turns, rate
 
 
 def _seconds_per_item(separator: Separator, mixture: Tensor, repeats: int) -> dict[int, float]:

@@ -1,0 +1,88 @@
+"""`torchsep meeting`"""
+
+import hashlib
+import json
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchsep.arguments.presets import MEETING_PRESETS
+from torchsep.cli import options
+
+if TYPE_CHECKING:
+    from torchsep.corpus.jobs import Job
+    from torchsep.files.turns import Segment
+
+
+def add_to(commands: Any) -> ArgumentParser:
+    more = (
+        "talk.flac gives, under OUT/talk, a file for each turn in turns/, a full-length track for "
+        "each speaker, and turns.rttm and turns.json (SegLST). After any interruption, the same "
+        "command finishes what is missing."
+    )
+    parser = options.new_command(commands, "meeting", "enhance each turn of meetings", more)
+    add = parser.add_argument
+    add(
+        "--turns",
+        type=Path,
+        metavar="FILE_OR_FOLDER",
+        help="RTTM or SegLST, with each input's name as its id (default: find the turns)",
+    )
+    add("-n", "--n-speakers", type=int, metavar="SPEAKERS", help="default: count them")
+    add("--library", type=Path, metavar="FILE", help="trained speakers, to name those found")
+    options.add_preset(parser, MEETING_PRESETS)
+    options.add_corpus(parser)
+    return parser
+
+
+def run(args: Namespace) -> int:
+    from torchsep.arguments.checks import check_speaker_count
+    from torchsep.cli import corpus_run
+    from torchsep.corpus.records import Description, fingerprint
+    from torchsep.corpus.runner import Runner
+    from torchsep.corpus.store import Store
+    from torchsep.enhancer import Enhancer
+    from torchsep.library import Library
+    from torchsep.runtime import limits
+    from torchsep.tasks.meeting import Enhancing
+
+    if args.turns is not None and (args.n_speakers is not None or args.library is not None):
+        raise ValueError("--turns names the speakers, so -n and --library cannot go with it")
+    check_speaker_count(args.n_speakers)
+    rank, device = corpus_run.begin(args)
+    library = None if args.library is None else Library.load(args.library)
+    enhancer = Enhancer(
+        limits.MIN_SAMPLE_RATE, args.preset, library=library, repair=not args.no_repair
+    )
+    chosen = ("command", "preset", "n_speakers", "format", "report", "channels", "no_repair")
+    settings = {name: getattr(args, name) for name in chosen} | asdict(enhancer.settings)
+    settings |= {"library": args.library and fingerprint(args.library)["sha256"], "turns": None}
+    store = Store(
+        args.output, Description(settings, list(asdict(enhancer.settings))), args.overwrite
+    )
+    task = Enhancing(
+        enhancer.to(device), device, settings, args.format, args.report, args.n_speakers
+    )
+    with rank.leaving_together():
+        jobs = corpus_run.find_jobs(args, store, rank)
+        task.given = {} if args.turns is None else _given_turns(args.turns, jobs)
+        for name, segments in task.given.items():
+            digest = hashlib.sha256(json.dumps(segments).encode()).hexdigest()
+            store.particulars[name] = {"turns": digest}
+        tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
+    return corpus_run.finish(args, rank, tally, "enhanced")
+
+
+def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, list["Segment"]]:
+    """A job whose id has no turns gets that as its error."""
+    from torchsep.files.turns import of_recording, read_all
+
+    (recordings, faults), given = read_all(path), {}
+    for job in (one for one in jobs if one.error is None):
+        names = [job.label, job.name.as_posix(), job.name.name, job.path.stem, job.path.name]
+        try:
+            given[job.name] = of_recording(recordings, list(filter(None, names)), path)
+        except ValueError as error:
+            job.error = "; ".join([str(error), *faults[:3]])
+    return given

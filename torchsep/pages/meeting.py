@@ -1,0 +1,99 @@
+"""One self-contained HTML page about a meeting."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import NamedTuple
+
+import soundfile
+from torch import Tensor
+
+from torchsep.algorithm.channels.rig import Rig
+from torchsep.files.turns import Segment
+from torchsep.pages.report import findings, page, table
+
+
+class Heard(NamedTuple):
+    segment: Segment
+    before: str  # players
+    after: str
+
+    @classmethod
+    def of(cls, segment: Segment, before: Tensor, after: Tensor, sample_rate: int) -> "Heard":
+        peak = max(float(before.abs().max()), float(after.abs().max()), 1e-30)
+        return cls(segment, *(_player(0.9 * one / peak, sample_rate) for one in (before, after)))
+
+
+def _player(waveform: Tensor, sample_rate: int) -> str:
+    """Compressed, since a meeting has hours of turns."""
+    data = io.BytesIO()
+    with soundfile.SoundFile(data, "w", sample_rate, 1, "VORBIS", format="OGG") as file:
+        for piece in waveform.split(2**15):  # the encoder keeps a write on the stack
+            file.write(piece.numpy())
+    source = f"data:audio/ogg;base64,{base64.b64encode(data.getvalue()).decode()}"
+    return f'<audio controls preload="none" src="{source}"></audio>'
+
+
+def _clock(seconds: float) -> str:
+    minutes, tenths = divmod(round(10 * seconds), 600)
+    return f"{minutes}:{tenths / 10:04.1f}"
+
+
+def _timeline(speakers: list[str], segments: Sequence[Segment], duration: float) -> str:
+    left, width, row = 130, 940, 26
+    shapes = [
+        f'<text x="0" y="{row * lane + 17}">{escape(name[:16])}</text>'
+        for lane, name in enumerate(speakers)
+    ]
+    for number, one in enumerate(segments):
+        lane, scale = speakers.index(one.speaker), width / duration
+        shapes.append(
+            f'<a href="#turn{number}"><rect x="{left + one.start * scale:.1f}" y="{row * lane + 3}" '
+            f'width="{max(0.5, (min(one.end, duration) - one.start) * scale):.1f}" height="20" '
+            f'fill="hsl({137 * lane + 210} 55% 50%)"><title>{_clock(one.start)}</title></rect></a>'
+        )
+    bottom = row * len(speakers) + 18
+    shapes += [
+        f'<text x="{left + width * tick / 5}" y="{bottom}" text-anchor="middle">'
+        f"{_clock(duration * tick / 5)}</text>"
+        for tick in range(6)
+    ]
+    frame = f'role="img" aria-label="timeline" viewBox="0 0 1100 {bottom + 6}" font-size="14"'
+    return f"<svg {frame}>{''.join(shapes)}</svg>"
+
+
+def _talk(name: str, segments: Sequence[Segment], duration: float) -> list[object]:
+    own, total, covered = [one for one in segments if one.speaker == name], 0.0, 0.0
+    for one in own:
+        end = min(one.end, duration)
+        total, covered = total + max(0.0, end - max(one.start, covered)), max(covered, end)
+    return [name, len(own), _clock(total), f"{total / duration:.0%}"]
+
+
+def render_meeting(
+    title: str,
+    duration: float,
+    heard: Sequence[Heard],
+    rig: Rig | None,
+    settings: Mapping[str, object],
+) -> str:
+    """`heard` is in order of time."""
+    segments = [one.segment for one in heard]
+    speakers = list(dict.fromkeys(one.speaker for one in segments))
+    rows = "".join(
+        f'<tr id="turn{number}"><td>{escape(one.speaker)}</td><td>{_clock(one.start)}</td>'
+        f"<td>{_clock(one.end)}</td><td>{before}</td><td>{after}</td><td>{escape(one.words)}</td></tr>"
+        for number, (one, before, after) in enumerate(heard)
+    )
+    header = "".join(f"<th>{one}</th>" for one in ("speaker", "from", "to", "before", "after", ""))
+    talk = [_talk(name, segments, duration) for name in speakers]
+    sections = {
+        "Timeline": _timeline(speakers, segments, duration) if heard else "<p>Nobody speaks.</p>",
+        "Speakers": table(["speaker", "turns", "spoke for", "of the meeting"], talk),
+        "Turns": f"<table><tr>{header}</tr>{rows}</table>",
+    }
+    return page(
+        title,
+        sections | findings(rig) | {"Settings": table(["setting", "value"], settings.items())},
+    )
