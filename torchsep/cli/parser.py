@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from torchsep import __version__
-from torchsep.cli import bench, demo, evaluate, separate, train
+from torchsep.cli import bench, demo, enhance, evaluate, meeting, separate, train
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,6 +18,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchsep {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for command in (separate, train, evaluate, demo, bench):
+    for command in (separate, meeting, enhance, train, evaluate, demo, bench):
         command.add_to(commands).set_defaults(run=command.run)
     return parser

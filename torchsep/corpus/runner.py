@@ -16,7 +16,6 @@ from torchsep.corpus import batches
 from torchsep.corpus.batches import Loaded
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.ranks import Rank
-from torchsep.corpus.records import fingerprint
 from torchsep.corpus.store import Store
 from torchsep.corpus.task import Task, Write, Written
 from torchsep.runtime import memory
@@ -137,7 +136,7 @@ class Runner:
             self._advance(seconds)
         with self.store.claiming(files) as claimed:
             if claimed is not None:
-                known = fingerprint(*job.source.paths)
+                known = self.store.fingerprint(job.source.paths)
                 written = self._write(
                     job, known, lambda into: self.task.compute(job, claimed, into, self._advance)
                 )

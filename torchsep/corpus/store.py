@@ -53,6 +53,9 @@ class Store:
         settings = self._description.settings | self.particulars.get(name, {})
         return Description(settings, self._description.defaulted)
 
+    def fingerprint(self, sources: Sequence[Path]) -> dict[str, Any]:
+        return fingerprint(*sources)
+
     def has_record(self, name: Path) -> bool:
         return self._record(name) is not None
 

@@ -1,0 +1,140 @@
+"""`torchsep enhance recording` and `enhance cuts`, with the arguments of gss."""
+
+import cProfile
+import math
+import sys
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from torchsep.arguments.presets import MEETING_PRESETS
+from torchsep.cli import options
+
+_IGNORED = "accepted and ignored: the work is done once for each stretch of a recording"
+
+
+def add_to(commands: Any) -> ArgumentParser:
+    more = "Each turn goes to DIR/REC/REC-SPEAKER-SSSSSS_EEEEEE.flac, in hundredths of a second."
+    parser = options.new_command(commands, "enhance", "enhance turns, as gss does", more)
+    kinds = parser.add_subparsers(dest="kind", required=True, metavar="KIND")
+    recording = options.new_command(kinds, "recording", "one recording and its RTTM", more)
+    recording.add_argument("recording", type=Path, metavar="RECORDING")
+    recording.add_argument("rttm", type=Path, metavar="RTTM")
+    recording.add_argument("--recording-id", metavar="ID", help="default: the file's name")
+    cuts = options.new_command(kinds, "cuts", "lhotse cut sets", more)
+    cuts.add_argument("cuts_per_recording", type=Path, metavar="CUTS_PER_RECORDING")
+    cuts.add_argument("cuts_per_segment", type=Path, metavar="CUTS_PER_SEGMENT")
+    cuts.add_argument(
+        "--duration-tolerance",
+        type=float,
+        default=0.0,
+        metavar="SECONDS",
+        help="by how much a recording's files may differ in length (at least 3 s, or 2%%)",
+    )
+    for one in (recording, cuts):
+        _add_shared(one)
+    return parser
+
+
+def _add_shared(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("output", type=Path, metavar="DIR")
+    add("-c", "--channels", type=options.channel_list, metavar="0,2,4", help="counted from 0")
+    add("-i", "--bss-iterations", type=options.positive, metavar="N", help="default: the preset's")
+    for name, text in (("wpe", "dereverberation"), ("garbage-class", "a class for noise")):
+        add(
+            f"--use-{name}",
+            dest=name.replace("-", "_"),
+            action="store_true",
+            default=True,
+            help=f"{text} (the default)",
+        )
+        add(
+            f"--no-{name}",
+            dest=name.replace("-", "_"),
+            action="store_false",
+            default=SUPPRESS,
+            help=f"no {text.removeprefix('a ')}",
+        )
+    seconds: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
+    add(
+        "--context-duration",
+        default=15.0,
+        help="audio used around a lone turn (default: 15)",
+        **seconds,
+    )
+    add(
+        "--min-segment-length",
+        default=0.0,
+        help="shorter turns are dropped (default: 0)",
+        **seconds,
+    )
+    add("--max-segment-length", default=15.0, help="longer turns are cut (default: 15)", **seconds)
+    add("--max-batch-duration", help=_IGNORED, **seconds)
+    for name in ("--max-batch-cuts", "--num-buckets", "--num-workers"):
+        add(name, type=int, metavar="N", help=_IGNORED)
+    add("--profiler-output", type=Path, metavar="FILE", help="write cProfile's statistics there")
+    add(
+        "-o",
+        "--enhanced-manifest",
+        type=Path,
+        metavar="FILE",
+        help="a lhotse cut set of the outputs",
+    )
+    add("--force-overwrite", action="store_true", help="otherwise a file that exists is skipped")
+    options.add_preset(parser, MEETING_PRESETS)
+    options.add_device(parser)
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def run(args: Namespace) -> int:
+    from torchsep.cli import corpus_run
+    from torchsep.corpus.loose import LooseStore
+    from torchsep.corpus.runner import Runner
+    from torchsep.enhancer import Enhancer
+    from torchsep.files.audio import probe
+    from torchsep.files.cuts import write_cuts
+    from torchsep.runtime import limits
+    from torchsep.tasks import sessions
+    from torchsep.tasks.segments import EnhancingSegments
+
+    if not args.max_segment_length >= 0.02 or not math.isfinite(args.min_segment_length):
+        raise ValueError("--max-segment-length must be at least 0.02 s, and the minimum a number")
+    rank, device = corpus_run.begin(args)
+    enhancer = Enhancer(
+        limits.MIN_SAMPLE_RATE,
+        args.preset,
+        n_iterations=args.bss_iterations,
+        dereverberate=args.wpe,
+        noise_class=args.garbage_class,
+        context=args.context_duration,
+    )
+    if args.kind == "cuts":
+        paths = args.cuts_per_recording, args.cuts_per_segment
+        found = sessions.of_cuts(*paths, args.channels, args.duration_tolerance)
+    else:
+        found = [sessions.of_rttm(args.recording, args.rttm, args.recording_id, args.channels)]
+    store = LooseStore(args.output, args.force_overwrite)
+    store.check_writable()
+    task = EnhancingSegments(
+        enhancer, device, store, args.min_segment_length, args.max_segment_length
+    )
+    with rank.leaving_together(), ExitStack() as stack:
+        if args.profiler_output is not None:
+            stack.callback((profile := cProfile.Profile()).dump_stats, args.profiler_output)
+            stack.enter_context(profile)
+        jobs = [job for session in found for job in task.jobs_of(session)]
+        for warning in task.warnings * (rank.index == 0):
+            print(f"torchsep: warning: {warning}", file=sys.stderr)
+        tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
+    present = {
+        args.output / one: said for one, said in task.files.items() if (args.output / one).exists()
+    }
+    if args.enhanced_manifest is not None and rank.index == 0:
+        write_cuts(
+            args.enhanced_manifest, [(one, probe(one), said) for one, said in present.items()]
+        )
+    if not args.quiet and rank.index == 0 and (task.files or not tally.failed):
+        print(f"{len(present)} of {len(task.files)} segments are in {args.output}")
+    return int(tally.failed > 0)

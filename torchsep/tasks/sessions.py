@@ -1,0 +1,49 @@
+"""What gss's two commands are asked to enhance."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from torchsep.files.audio import Source
+from torchsep.files.cuts import Cut, Supervision, read_cuts
+from torchsep.files.turns import of_recording, read_segments
+from torchsep.tasks.segments import Session
+
+Channels = tuple[int, ...] | None
+
+
+def of_rttm(recording: Path, rttm: Path, name: str | None, channels: Channels) -> Session:
+    name = name or recording.stem
+    segments = of_recording(read_segments(rttm), [name], rttm)
+    turns = [Supervision(*one[:3], one.words or None) for one in segments]
+    return Session(name, Source((recording,), channels), turns, turns)
+
+
+def of_cuts(
+    per_recording: Path, per_segment: Path, channels: Channels, slack: float
+) -> list[Session]:
+    guides: dict[str, list[Supervision]] = {}
+    for cut in read_cuts(per_recording):
+        guides.setdefault(cut.recording_id, []).extend(cut.supervisions)
+    sessions: dict[tuple[str, Channels], Session] = {}
+    for cut in read_cuts(per_segment):
+        name = cut.recording_id
+        key = name, cut.channels if len(cut.channels) > 1 and not channels else None
+        if key not in sessions:
+            sessions[key] = Session(name, Source((Path(name),)), guides.get(name, []), [])
+        try:
+            if name not in guides:
+                ids = ", ".join(list(guides)[:20]) or "none"
+                raise ValueError(f"{per_recording} has no cut of it; the ids found are: {ids}")
+            sessions[key].source = replace(cut.source(channels), slack=slack)
+            sessions[key].segments.append(_segment(cut))
+        except ValueError as error:
+            sessions[key].error = str(error)
+    return list(sessions.values())
+
+
+def _segment(cut: Cut) -> Supervision:
+    """The cut's time, and the speaker of the supervision that fits it best."""
+    if not cut.supervisions:
+        raise ValueError(f"its cut at {cut.start} s has no supervision to name a speaker")
+    own = min(cut.supervisions, key=lambda one: abs(one.start - cut.start) + abs(one.end - cut.end))
+    return replace(own, start=cut.start, end=cut.end)
