@@ -15,6 +15,7 @@ lint: .venv/.has-dev
 	$(BIN)/mypy
 
 peers: .venv/.has-peers
+	$(BIN)/pip install --no-deps nemo-toolkit==3.0.0
 
 .venv/.has-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
