@@ -65,7 +65,7 @@ def bases(result: Separation) -> "Figure":
     if result.model.bases is None:
         raise ValueError("this result holds no bases: a source_model replaced the NMF")
     figure, axes = _panels([f"bases of {label}" for label in labels], 3.0)
-    columns = result.model.bases.detach()
+    columns = result.model.bases[: len(labels)].detach()
     for panel, level in zip(axes, _decibels(columns / columns.amax(1, True), 10), strict=True):
         _show(panel, level, level.shape[-1], result, "basis")
     return figure

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsep.ops.stft import Grid
@@ -19,7 +20,7 @@ class Model:
     """The local Gaussian model of the last stage. Pass it as `model=` to start another call.
 
     Variances are relative to the mixture's mean power. `bases` and `activations` are None when a
-    `source_model` replaced the NMF.
+    `source_model` replaced the NMF. With `noise=True` the noise is one more source, the last.
     """
 
     variances: Tensor = field(repr=False)  # (..., source, freq, frame)
@@ -42,6 +43,7 @@ class Separation:
     score_history: Tensor | None = None
     costs: Tensor | None = None  # (..., iteration), with `separate(..., costs=True)`
     rig: Any = None  # a `Rig`, nested like the batch: what was found of the channels, and done
+    noise: Tensor | None = None  # (..., channel, time), with `noise=True`
 
     @property
     def n_sources(self) -> int:
@@ -64,4 +66,11 @@ class Separation:
 
         if self.images.ndim > 3:
             return None
-        return players(source_labels(self.speakers, self.n_sources), self.images, self.sample_rate)
+        return players(*self.labelled(), self.sample_rate)
+
+    def labelled(self) -> tuple[list[str], Tensor]:
+        """One mixture's images and then its noise, with a label for each."""
+        labels = source_labels(self.speakers, self.n_sources)
+        if self.noise is None:
+            return labels, self.images
+        return [*labels, "noise"], torch.cat([self.images, self.noise[None]])

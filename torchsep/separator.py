@@ -48,6 +48,9 @@ class Separator(nn.Module):
         speakers: the names in the library that speak. The images come in this order.
         source_model: a module that replaces the NMF, from powers to variances, both
             (batch, source, freq, frame).
+        noise: model diffuse noise too, and keep it out of the images. `n_sources` may then be 1.
+        dereverberate: keep only the direct sound and the first 50 ms in the images.
+        moving: let the sources move slowly.
         repair: whether `separate` and `stream` look after a flawed rig.
         seed: of the factors' starting values.
         settings: any setting in docs/python.md, such as `n_bases`; it overrides the preset.
@@ -55,7 +58,12 @@ class Separator(nn.Module):
 
     bases: Tensor | None
     voiceprints: Tensor | None
-    repair = True  # for modules that were saved without it
+    repair, noise, dereverberate, moving = (
+        True,
+        False,
+        False,
+        False,
+    )  # for modules that were saved without them
 
     def __init__(
         self,
@@ -66,13 +74,18 @@ class Separator(nn.Module):
         library: Library | None = None,
         speakers: Sequence[str] | None = None,
         source_model: nn.Module | None = None,
+        noise: bool = False,
+        dereverberate: bool = False,
+        moving: bool = False,
         repair: bool = True,
         seed: int = 0,
         **settings: Any,
     ) -> None:
         super().__init__()
         checks.check_sample_rate(sample_rate)
-        checks.check_switches(repair=repair)
+        checks.check_switches(
+            noise=noise, dereverberate=dereverberate, moving=moving, repair=repair
+        )
         check_integer("seed", seed, -(2**63))
         if library is not None and not isinstance(library, Library):
             raise TypeError(f"library must be a Library (see Library.load), found {library!r}")
@@ -80,7 +93,9 @@ class Separator(nn.Module):
             checks.check_speakers(speakers, None if library is None else library.names, n_sources)
             n_sources = len(speakers)
         if n_sources is not None:
-            check_integer("n_sources", n_sources, 2, limits.MAX_SOURCES)
+            check_integer("n_sources", n_sources, 1 if noise else 2, limits.MAX_SOURCES)
+        if moving:  # covariances by block need one plane for each source
+            settings = settings | {"pool_channels": True, "smoothing": False}
         if source_model is not None:
             if library is not None:
                 raise ValueError(
@@ -94,7 +109,12 @@ class Separator(nn.Module):
         self.settings = settings_for(preset, settings)
         check_integer("n_bases", self.settings.n_bases, 1, limits.MAX_BASES)
         self.speakers = None if speakers is None else list(speakers)
-        self.repair = repair
+        self.noise, self.dereverberate, self.moving, self.repair = (
+            noise,
+            dereverberate,
+            moving,
+            repair,
+        )
         self._hold(library)
         self._compiler: Compiler | None = None
         if n_sources is not None:
@@ -129,6 +149,9 @@ class Separator(nn.Module):
             shown |= (
                 {"speakers": self.speakers} if self.speakers else {"library": len(self.candidates)}
             )
+        shown |= {
+            name: True for name in ("noise", "dereverberate", "moving") if getattr(self, name)
+        }
         shown |= {} if self.repair else {"repair": False}
         shown |= {"seed": self.seed, "compiled": self._compiler is not None}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
@@ -160,7 +183,8 @@ class Separator(nn.Module):
         if torch.compiler.is_compiling():
             # Tracing would unroll every iteration; `compile()` fuses the steps instead.
             run = torch.compiler.disable(run)
-        return run(mixture, lengths, masks, variances, model).by_source["images"]
+        images = run(mixture, lengths, masks, variances, model).by_source["images"]
+        return images[..., :-1, :, :] if self.noise else images
 
     def separate(
         self,
@@ -191,7 +215,9 @@ class Separator(nn.Module):
             return self._result(outcome, items.nested(rigs, batch))
         if masks is None and variances is None and model is None:
             self._check_counting(len(rigs))
-        starts = items.starts(masks, variances, model, recordings, mixture, self.n_sources)
+        starts = items.starts(
+            masks, variances, model, recordings, mixture, self.n_sources, self.noise
+        )
         results = [
             self._mended(*item, costs) for item in zip(recordings, rigs, starts, strict=True)
         ]
@@ -211,7 +237,12 @@ class Separator(nn.Module):
             grid = Grid.from_seconds(self.sample_rate, 0.128, 0.032)
             return by_example(mixture, examples, grid, self.settings)
 
-        return Care(self.sample_rate, separate_edge, self.settings.mu == 0, False)
+        return Care(
+            self.sample_rate,
+            separate_edge,
+            self.settings.mu == 0 and not self.dereverberate,
+            self.noise,
+        )
 
     def _mended(self, mixture: Tensor, rig: Rig, start: items.Start, costs: bool) -> Separation:
         """One (channel, time), through its repairs."""
@@ -231,10 +262,13 @@ class Separator(nn.Module):
     def _result(self, outcome: pipeline.Outcome, rig: Any) -> Separation:
         found, grid = outcome.by_source, outcome.grid
         spatial = hermitian.unpack(found["spatial"]).squeeze(-1).movedim(-1, -3)
+        images, n_sources = found["images"], found["images"].shape[-3] - self.noise
+        delays = delays_of_covariances(spatial.detach(), grid.bin_width, self.settings.max_delay)
         return Separation(
-            images=found["images"],
+            images=images[..., :n_sources, :, :],
+            noise=images[..., -1, :, :] if self.noise else None,
             sample_rate=self.sample_rate,
-            delays=delays_of_covariances(spatial.detach(), grid.bin_width, self.settings.max_delay),
+            delays=delays[..., :n_sources, :],
             model=Model(
                 found["variances"], spatial, found.get("bases"), found.get("activations"), grid
             ),
@@ -263,14 +297,16 @@ class Separator(nn.Module):
             outcome = self._run(mended, None, None, None, None, details=True)
             return self._result(outcome, rig), outcome.by_source["images"]
 
-        steps = Steps(self._examine, warn_of, separate_first, self._separate_into, self._care())
+        steps = Steps(
+            self._examine, warn_of, separate_first, self._separate_into, self._care(), self.moving
+        )
         preview = None if preview is None else checks.checked_piece(preview)
         return Stream(steps, map(checks.checked_piece, blocks), preview, block)
 
-    def _separate_into(self, mixture: Tensor, n_sources: int) -> Tensor:
+    def _separate_into(self, mixture: Tensor, n_images: int) -> Tensor:
         fixed = copy.copy(self)
-        fixed.n_sources = n_sources
-        return fixed.forward(mixture)
+        fixed.n_sources = n_images - self.noise
+        return fixed._run(mixture, None, None, None, None).by_source["images"]
 
     def _names(self, picks: Any) -> Any:
         if isinstance(picks, list):
@@ -308,13 +344,25 @@ class Separator(nn.Module):
                 "one channel holds no directions to separate by: use two or more microphones, "
                 "or a library together with the names of the speakers"
             )
+        if n_channels == 1 and self.noise and masks is None:
+            raise ValueError(
+                "noise=True tells noise by its direction, and needs two or more channels"
+            )
         waveform = mixture.to(torch.promote_types(mixture.dtype, torch.float32))
         valid = None
         if lengths is not None:
             valid = checks.valid_samples(lengths, mixture)
             waveform, valid = torch.where(valid, waveform, 0), valid.reshape(-1, 1, length)
         levels = Levels(waveform.reshape(-1, n_channels, length))
-        recording = Recording(levels.waveform, valid, self.sample_rate, self._compiler or eager)
+        recording = Recording(
+            levels.waveform,
+            valid,
+            self.sample_rate,
+            self._compiler or eager,
+            None,
+            self.noise,
+            self.moving,
+        )
         start = given_start(masks, model, recording, batch, self.n_sources)
 
         with full_precision(mixture.device):
@@ -341,6 +389,8 @@ class Separator(nn.Module):
     ) -> pipeline.Task:
         settings, voices = self.settings.for_channels(recording.waveform.shape[1]), None
         n_sources = self.n_sources or start.n_sources
+        if self.n_sources is None and start.spatial is not None:
+            n_sources = start.spatial.shape[1] - self.noise
         if n_sources is None:
             self._check_counting(len(recording.waveform))
             n_sources = count_sources(recording, settings)
@@ -354,5 +404,12 @@ class Separator(nn.Module):
             )
             voices = Voices(bases, prints, self._library_grid, self.speakers is not None)
         return pipeline.Task(
-            n_sources, settings, self.seed, voices, self.source_model, details, costs
+            n_sources,
+            settings,
+            self.seed,
+            voices,
+            self.source_model,
+            details,
+            costs,
+            self.dereverberate,
         )

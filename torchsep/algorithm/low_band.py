@@ -46,5 +46,6 @@ class LowBand:
     def joined(self, images: Tensor, masks: Tensor) -> Tensor:
         """Waveforms at the whole rate: the low band's images, and the masks above it."""
         spectra, n_low = self.seen.masked_spectra(masks), round((1 - GUARD) * self.grid.n_bins)
-        spectra[..., :n_low, :] = stft(images, self.grid)[..., :n_low, :]
+        low = stft(images, self.grid)[..., :n_low, :]
+        spectra[..., :n_low, : low.shape[-1]] = low
         return self.seen.waveforms(spectra)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
 
 from torchsep.ops import clustering, hermitian
 from torchsep.ops.regridding import resampled
@@ -16,6 +17,7 @@ from torchsep.runtime.compiling import Fuse, eager
 # Levels are measured, and directions found, below this frequency, whatever the sample rate.
 SPEECH_BAND = 8000.0
 RUMBLE = 60.0
+BLOCK = 1.28  # seconds for which a moving source has one covariance
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Recording:
     sample_rate: int
     fuse: Fuse = eager
     most_channels: int | None = None  # more are projected on each frequency's strongest directions
+    has_noise: bool = False  # the last source is diffuse noise
+    is_moving: bool = False
     _views: dict[Grid, "Observation"] = field(default_factory=dict, init=False)
 
     def view(self, window: float, hop: float) -> "Observation":
@@ -51,6 +55,11 @@ class Observation:
 
     def __init__(self, recording: Recording, unscaled: Tensor, grid: Grid) -> None:
         self.grid, self.fuse, self.valid = grid, recording.fuse, recording.valid
+        self.has_noise, self.n_blocks = recording.has_noise, 1
+        if recording.is_moving:  # silent frames fill the last block
+            size = max(1, round(BLOCK * grid.sample_rate / grid.hop))
+            unscaled = pad(unscaled.mT, (0, 0, 0, -unscaled.shape[-1] % size)).mT
+            self.n_blocks = unscaled.shape[-1] // size
         self.waveform, self.unscaled = recording.waveform, unscaled
         self.length = self.waveform.shape[-1]
         self.n_speech_bins = grid.bins_below(SPEECH_BAND)
@@ -103,6 +112,31 @@ class Observation:
         power = self.power + 1e-12  # so that no band's weights sum to zero
         return (power / (power + (0.03 * self.mean_power + 1e-3))).transpose(1, 2)
 
+    @cached_property
+    def audibility(self) -> Tensor:
+        """(batch, freq, 1, frame): near one where a point stands above its bin's steady noise."""
+        power = self.power.detach() + self.floor
+        smooth = avg_pool2d(power, (5, 1), 1, (5 // 2, 0), count_include_pad=False)
+        # The harmonic mean heeds the quiet frames, where only the noise is left.
+        inner = avg_pool2d(self.active, (1, 9), 1, (0, 4)) == 1
+        noise = (inner.sum(-1, keepdim=True) + 1e-6) / (
+            (inner / smooth).sum(-1, keepdim=True) + 1e-6
+        )
+        power = torch.lerp(power, smooth, 0.5)
+        return (power / (power + 2.0 * noise)).pow(2).transpose(1, 2)
+
+    @cached_property
+    def noise_share(self) -> Tensor:
+        """(batch, 1, 1, 1): of the power, roughly."""
+        power = self.power.detach().transpose(1, 2)
+        inaudible = ((1 - self.audibility) * power).sum((1, 2, 3), keepdim=True)
+        return inaudible / (power.sum((1, 2, 3), keepdim=True) + 1e-20)
+
+    def with_noise(self, talkers: Tensor) -> Tensor:
+        """Shares (batch, freq, talker, frame) scaled by the audibility, and the noise's last."""
+        audible = self.audibility[:, : talkers.shape[1]]
+        return torch.cat([talkers * audible, 1 - audible], 2)
+
     def directions(self, n_bins: int | None = None) -> Tensor:
         scale = (self.power + self.floor)[..., :n_bins, :].rsqrt().unsqueeze(1)
         return clustering.packed_outers(self.spectrum[..., :n_bins, :] * scale)
@@ -110,6 +144,8 @@ class Observation:
     def analyse(self, images: Tensor) -> Tensor:
         """Waveforms (batch, source, channel, time) as vectors on this grid, at this scale."""
         spectra = self._projected(stft(images, self.grid))
+        if missing := self.power.shape[-1] - spectra.shape[-1]:
+            spectra = pad(spectra, (0, missing))
         return hermitian.to_vectors(spectra).div_(self.scale[:, None, None])
 
     def spectra(self, images: Tensor, variances: Tensor) -> Tensor:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchsep.algorithm.channels import dereverberation
 from torchsep.algorithm.low_band import LowBand
 from torchsep.algorithm.model import one_channel
 from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
@@ -32,6 +34,7 @@ class Task:
     network: Callable[[Tensor], Tensor] | None = None
     keeps_model: bool = False
     keeps_costs: bool = False
+    dereverberates: bool = False
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Start:
 
     @property
     def n_sources(self) -> int | None:
+        """With the noise, where covariances were fitted to that too."""
         given = self.spatial if self.masks is None else self.masks
         return None if given is None else given.shape[1]
 
@@ -103,6 +107,8 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
     # A start that needs a gradient gets one only through every iteration.
     unrolled = given.masks is not None and given.masks.requires_grad
     recording = replace(recording, most_channels=max(settings.most_channels, task.n_sources + 1))
+    if task.dereverberates:
+        recording = dereverberation.early_part(recording)
     with torch.set_grad_enabled(torch.is_grad_enabled() and unrolled):
         first = _start(recording, task, given)
     history, results = _History(), []
@@ -117,18 +123,24 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
     images = blend(recording, results, [settings.window * scale for scale in settings.runs])
     images = _summing_to(recording.waveform, images, settings)
 
+    if task.dereverberates:
+        images = dereverberation.without_tails(recording, images)
+
     naming, scores = None, history.scores
     if isinstance(last.bases, Detected) and last.bases.picks is not None:
         naming, scores = Naming(last.bases.picks, last.bases.scores[-1]), last.bases.scores
     elif voices is not None:
-        naming = voices.identify(images, recording.sample_rate)
+        naming = voices.identify(images[:, : task.n_sources], recording.sample_rate)
         scores.append(naming.scores)
     found = {"images": images} | (_parameters(last) if task.keeps_model else {})
     if voices is not None and naming is not None:
         found |= {"picks": naming.picks, "scores": torch.stack(scores, -1)}
         if voices.all_present:
             order = naming.picks.argsort(1)
-            found = {name: take_sources(values, order) for name, values in found.items()}
+            order = pad(order, (0, 1), value=task.n_sources)  # the noise stays last
+            found = {
+                name: take_sources(one, order[:, : one.shape[1]]) for name, one in found.items()
+            }
     return Outcome(found, last.seen.grid, torch.stack(history.costs, -1) if history.costs else None)
 
 
@@ -221,12 +233,14 @@ def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor
     if len(task.settings.stages) > 1 and task.voices.grid.bin_width > 2.5 * grid.bin_width:
         return Extracted(task.settings)  # the trained bases are too coarse for this stage
     library = task.voices.bases_on(grid)
-    if not (task.settings.voiceprints or task.voices.all_present):
+    has_noise = images.shape[1] > task.n_sources
+    if not (task.settings.voiceprints or task.voices.all_present or has_noise):
         return Detected(library, task.settings)
-    naming = task.voices.identify(images, grid.sample_rate)
+    naming = task.voices.identify(images[:, : task.n_sources], grid.sample_rate)
     scores.append(naming.scores)
-    known = None if task.voices.all_present else naming.picks >= 0
-    return Given(library[naming.picks], known, task.settings)
+    picks = pad(naming.picks, (0, int(has_noise)), value=-1)
+    known = None if task.voices.all_present and not has_noise else picks >= 0
+    return Given(library[picks], known, task.settings)
 
 
 def _summing_to(mixture: Tensor, images: Tensor, settings: Settings) -> Tensor:
@@ -237,8 +251,10 @@ def _summing_to(mixture: Tensor, images: Tensor, settings: Settings) -> Tensor:
 
 
 def _parameters(stage: _Stage) -> dict[str, Tensor]:
-    spatial = stage.seen.projected_covariances(stage.fit.spatial, back=True)
-    found = {"variances": stage.fit.variances, "spatial": spatial}
+    seen, n_frames = stage.seen, stage.seen.grid.n_frames(stage.seen.length)
+    spatial = stage.fit.spatial.unflatten(-2, (-1, seen.n_blocks)).mean(-2)
+    spatial = seen.projected_covariances(spatial, back=True)
+    found = {"variances": stage.fit.variances[..., :n_frames], "spatial": spatial}
     if isinstance(stage.model, Factorised) and (factors := stage.model.factors) is not None:
-        found |= {"bases": factors.coloured(), "activations": factors.activations}
+        found |= {"bases": factors.coloured(), "activations": factors.activations[..., :n_frames]}
     return found

@@ -16,6 +16,7 @@ def check_start(
     batch: torch.Size,
     n_sources: int | None,
     n_channels: int,
+    has_noise: bool,
 ) -> None:
     if masks is not None:
         if not (isinstance(masks, Tensor) and masks.dtype == torch.bool):
@@ -33,7 +34,12 @@ def check_start(
             )
         leading = batch if spatial.ndim > 4 else torch.Size()
         _check_leading(
-            "the model's covariances", spatial, 3, leading, n_sources, "freq, channel, channel"
+            "the model's covariances",
+            spatial,
+            3,
+            leading,
+            n_sources and n_sources + has_noise,
+            "freq, channel, channel",
         )
 
 
@@ -45,7 +51,7 @@ def given_start(
     n_sources: int | None,
 ) -> pipeline.Start:
     waveform = recording.waveform
-    check_start(masks, model, batch, n_sources, waveform.shape[1])
+    check_start(masks, model, batch, n_sources, waveform.shape[1], recording.has_noise)
     if masks is not None:
         return pipeline.Start(masks=masks.to(waveform).reshape(-1, *masks.shape[-3:]))
     if model is None:

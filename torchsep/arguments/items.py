@@ -39,10 +39,13 @@ def starts(
     recordings: list[Tensor],
     mixture: Tensor,
     n_sources: int | None,
+    has_noise: bool,
 ) -> list[Start]:
     """Each item's part of a caller's start."""
     batch = mixture.shape[:-2]
-    check_start(variances if masks is None else masks, model, batch, n_sources, mixture.shape[-2])
+    check_start(
+        variances if masks is None else masks, model, batch, n_sources, mixture.shape[-2], has_noise
+    )
 
     def planes(given: Tensor | None, index: int) -> Tensor | None:
         if given is None:
@@ -118,6 +121,7 @@ def stacked(results: list[Separation], batch: torch.Size, length: int) -> Separa
     return replace(
         first,
         images=audio("images"),
+        noise=audio("noise"),
         model=Model(**parts, grid=grid),
         speakers=first.speakers and nested([one.speakers for one in results], batch),
         rig=nested([one.rig for one in results], batch),

@@ -40,6 +40,9 @@ def add_to(commands: Any) -> ArgumentParser:
     options.add_preset(parser, PRESETS)
     add("--library", type=Path, metavar="FILE", help="trained speakers, to name the outputs")
     add("--speakers", metavar="A,B,C", help="the library's speakers who are in the recordings")
+    add("--noise", action="store_true", help="put diffuse noise in noise.wav; -n may then be 1")
+    add("--dereverberate", action="store_true", help="keep the direct sound and the first 50 ms")
+    add("--moving", action="store_true", help="let the sources move slowly")
     options.add_corpus(parser)
     add("--compile", action="store_true", help="fuse the steps; pays off on a large corpus")
     add("--batch-size", type=options.positive, metavar="N", help="default: what fits in memory")
@@ -99,6 +102,9 @@ def _separator(args: Namespace) -> "Separator":
         preset=args.preset,
         library=None if args.library is None else Library.load(args.library),
         speakers=speakers,
+        noise=args.noise,
+        dereverberate=args.dereverberate,
+        moving=args.moving,
         repair=not args.no_repair,
         seed=args.seed,
         **{name: getattr(args, name) for name in SETTING_FLAGS},
@@ -122,6 +128,8 @@ def _description(args: Namespace, separator: "Separator") -> "Description":
     }
     settings = asdict(separator.settings)
     defaulted = [name for name in settings if getattr(args, name, None) is None]
-    switches = {name: getattr(args, name) for name in ("no_repair",)}
+    switches = {
+        name: getattr(args, name) for name in ("no_repair", "noise", "dereverberate", "moving")
+    }
     defaulted += [name for name, is_set in switches.items() if not is_set]
     return Description(chosen | switches | settings, defaulted)

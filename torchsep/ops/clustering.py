@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.ops import hermitian
+from torchsep.ops.locality import spread
 from torchsep.ops.nmf import TINY
 
 LOADING = 1e-3
@@ -103,3 +104,17 @@ def step(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One iteration. `weighted` is the last shares times the last closeness; see `posterior`."""
     return posterior(precisions(weighted @ directions.mT, common) @ directions, prior, exponent)
+
+
+def by_block(planes: Tensor, n_blocks: int) -> Tensor:
+    """(batch, freq, any, frame) as (batch, freq, block, any, frame)."""
+    return planes.unflatten(-1, (n_blocks, -1)).transpose(2, 3)
+
+
+def local_step(
+    directions: Tensor, weighted: Tensor, prior: Tensor, common: Tensor, exponent: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`step` for sources that move, with directions `by_block`."""
+    spatial = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
+    misfit = precisions(spatial, common.unsqueeze(2) if common.ndim > 2 else common) @ directions
+    return posterior(misfit.transpose(2, 3).flatten(-2), prior, exponent)

@@ -26,14 +26,16 @@ def power_of(spectrum: Tensor) -> Tensor:
     return (parts[..., 0] + parts[..., 1]) / spectrum.shape[-2]
 
 
-def predictor(past: Tensor, present: Tensor, weights: Tensor, loading: float = LOADING) -> Tensor:
+def predictor(
+    past: Tensor, present: Tensor, weights: Tensor, loading: Tensor | float = LOADING
+) -> Tensor:
     """The filter (..., freq, channel, channel * tap) of least weighted error."""
     # Scaling real pairs conjugates too, in one quick pass.
     signed = torch.stack([weights, -weights], -1)
     weighted = torch.view_as_complex(torch.view_as_real(past) * signed).mT
     covariance = past @ weighted
     diagonal = covariance.diagonal(0, -2, -1)
-    diagonal += loading * diagonal.real.mean(-1, keepdim=True) + 1e-20
+    diagonal += loading * diagonal.detach().real.mean(-1, keepdim=True) + 1e-20
     return torch.linalg.solve_ex(covariance, present @ weighted, left=False)[0]
 
 
@@ -44,11 +46,11 @@ def dereverberated(
     n_iterations: int,
     stride: int = 1,
     floor: float = FLOOR,
-    loading: float = LOADING,
+    loading: Tensor | float = LOADING,
 ) -> Tensor:
     """The filter is fitted on every `stride`-th frame, and digital silence counts for nothing."""
     past, present = history(spectrum, n_taps, delay, stride), spectrum[..., ::stride].contiguous()
-    power = power_of(present)
+    power = power_of(present.detach())
     sounding = power.sign()
     least = (
         floor * power.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp_min(1) + 1e-20
@@ -56,5 +58,5 @@ def dereverberated(
     for left in range(n_iterations, 0, -1):
         filters = predictor(past, present, sounding / (power + least), loading)
         if left > 1:
-            power = power_of(present - filters @ past)
+            power = power_of((present - filters @ past).detach())
     return spectrum - filters @ (past if stride == 1 else history(spectrum, n_taps, delay))

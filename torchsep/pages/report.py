@@ -14,7 +14,7 @@ from torchsep import plots
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.metrics import bss_eval_images
 from torchsep.pages.players import players
-from torchsep.results import Separation, source_labels
+from torchsep.results import Separation
 
 REPORT = "report.html"
 _STYLE = """
@@ -38,8 +38,8 @@ def render(
     settings: Mapping[str, object],
     reference: Tensor | None = None,
 ) -> str:
-    labels = source_labels(result.speakers, result.n_sources)
-    audio = torch.cat([mixture[None].to(result.images), result.images])
+    labels, images = result.labelled()
+    audio = torch.cat([mixture[None].to(images), images])
     sections = {"Listen": players(["mixture", *labels], audio, result.sample_rate)}
     sections |= findings(result.rig)
     if reference is not None:

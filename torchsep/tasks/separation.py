@@ -78,7 +78,7 @@ class Separating(Task):
     def _bytes_per_sample(self, job: Job) -> int:
         """A bound on the measured peaks of `balanced`."""
         n_channels, n_sources = job.header.n_channels, self.separator.n_sources or TYPICAL_SOURCES
-        return 20 * n_channels**2 + 100 * n_channels * n_sources + 400
+        return 20 * n_channels**2 + 100 * n_channels * (n_sources + self.separator.noise) + 400
 
     def _block(self, job: Job) -> float:
         fitting = BLOCK_BYTES / (self._bytes_per_sample(job) * job.header.sample_rate)
@@ -110,6 +110,10 @@ class Separating(Task):
                 result = separator.separate(mixture, lengths)
                 images, speakers = result.images.cpu(), result.speakers or [None] * len(jobs)
                 rigs = result.rig
+        if result.noise is not None:
+            images = torch.cat(
+                [images, result.noise.cpu().reshape(len(jobs), 1, *images.shape[2:])], 1
+            )
         each = (time.perf_counter() - began) / sum(lengths)
         writes: list[Write] = []
         for job, one, image, names, rig in zip(jobs, samples, images, speakers, rigs, strict=True):
@@ -127,13 +131,13 @@ class Separating(Task):
 
             def images() -> Iterator[Tensor]:
                 for piece in stream:
-                    yield piece
+                    yield piece if stream.noise is None else torch.cat([piece, stream.noise[None]])
                     advance(piece.shape[-1] / rate)
                 finding.speakers, finding.seconds = stream.speakers, time.perf_counter() - began
                 finding.rig = stream.rig
                 if stream.first is not None:
                     title, first = f"{job.path.name} (excerpts)", stream.first
-                    finding.page = self._page(job, title, first.images.sum(0), first)
+                    finding.page = self._page(job, title, first.labelled()[1].sum(0), first)
 
             return self._write(job, images(), finding, folder)
 
@@ -147,8 +151,8 @@ class Separating(Task):
         with closing(ImageWriter(folder, job.header)) as writer:
             for piece in images:
                 writer.write(piece)
-            labels = source_labels(found.speakers, len(writer.files))
-            names, gain = writer.finish(labels, self.format)
+            labels = source_labels(found.speakers, len(writer.files) - self.separator.noise)
+            names, gain = writer.finish(labels + ["noise"] * self.separator.noise, self.format)
         if found.page is not None:
             (folder / REPORT).write_text(found.page, "utf-8", "replace")
         entry = {"n_sources": len(labels), "speakers": found.speakers, "gain": gain}

@@ -43,6 +43,7 @@ class Steps:
     separate_first: Callable[[Tensor, Rig], tuple[Any, Tensor]]  # a `Separation`, and the images
     separate_into: Callable[[Tensor, int], Tensor]
     care: Care
+    is_moving: bool
 
 
 class Stream:
@@ -159,6 +160,13 @@ class Stream:
         return images[..., n_known:]
 
     def _remember(self, mixture: Tensor, images: Tensor) -> None:
+        if self._steps.is_moving and mixture.any():
+            # Old excerpts would put a source where it no longer is. The next block's start is
+            # left out, so that the two meet.
+            recent = slice(-self._overlap - round(MEMORY_SHARE * self._block), -self._overlap)
+            if mixture[:, recent].any():
+                self._memory = _Memory(mixture[:, recent], images[..., recent].clone())
+                return
         n_excerpts = mixture.shape[-1] // self._excerpt
         if n_excerpts == 0 or not mixture.any():
             return

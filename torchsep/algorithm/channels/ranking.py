@@ -40,6 +40,9 @@ def ranked(rig: Rig, audio: Tensor, sample_rate: int, count: int) -> Rig:
     count = max(2, min(count, int((scores > LEAST_SHARE * scores.max()).sum())))
     best = sorted(scores.topk(count).indices.tolist())
     kept = tuple(rig.kept[one] for one in best)
-    matrix = rig.matrix and tuple(tuple(rig.matrix[a][b] for b in best) for a in best)
+    matrix = None
+    if rig.matrix is not None:  # levelled against those that are left
+        gains = torch.tensor(rig.matrix).diagonal()[best]
+        matrix = tuple(map(tuple, (gains / gains.abs().median()).diag().tolist()))
     note = f"the clearest {count} of {len(rig.kept)} channels are used"
     return replace(rig, kept=kept, matrix=matrix, repairs=(*rig.repairs, note))

@@ -10,6 +10,7 @@ from torchsep.algorithm.model.source_models import SourceModel, free_variances
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, nmf, wiener
+from torchsep.ops.locality import folded, spread, unfolded
 
 # The start's covariances come from masks, which leave them too sharp.
 FIRST_LOADING = 1e-3
@@ -58,7 +59,13 @@ def iterate(
         else:
             variances = free_variances(powers, levels)
         weights = nmf.frame_weights(variances, settings.beta_estimation, seen.active)
-        spatial, gain = _conditioned(posterior.sum(weights), before)
+        sums = posterior.sum(weights)
+        if seen.n_blocks == 1:
+            spatial, gain = _conditioned(sums, before)
+        else:
+            blocks = sums.unflatten(-2, (-1, seen.n_blocks))
+            gain = hermitian.mean_diagonal(blocks.sum(-2))[:, :, 0, 0].clamp(1e-9)
+            spatial, _ = _conditioned(spread(blocks, -2).flatten(-3, -2), before)
         model.absorb(gain)
         variances = torch.addcmul(seen.floor, variances, gain)
         if costs is not None:
@@ -103,5 +110,6 @@ def _conditioned(update: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]
 
 def _cost(seen: Observation, variances: Tensor, spatial: Tensor) -> Tensor:
     with torch.no_grad():
-        cost = wiener.negative_log_likelihood(seen.spectrum, variances, spatial)
+        planes = (folded(one, seen.n_blocks) for one in (seen.spectrum, variances))
+        cost = unfolded(wiener.negative_log_likelihood(*planes, spatial), seen.n_blocks)
     return seen.mean(cost.unsqueeze(1)).mean((1, 2, 3))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, smoothing, wiener
+from torchsep.ops.locality import folded, unfolded
 
 # Matrix elements in a piece that stays in a CPU's cache.
 CACHE_ELEMENTS = 1_500_000
@@ -25,12 +26,12 @@ class StartPosterior:
     """Images (batch, source, 2, channel, freq, frame) taken as certain."""
 
     def __init__(self, seen: Observation, images: Tensor, settings: Settings) -> None:
-        self.images = images
+        self.images, self.n_blocks = images, seen.n_blocks
         powers = hermitian.powers(images)
         self.powers = powers.mean(-3, keepdim=True) if settings.pool_channels else powers
 
     def sum(self, weights: Tensor) -> Tensor:
-        return hermitian.sum_outers(self.images, weights)
+        return hermitian.sum_outers(*(folded(one, self.n_blocks) for one in (self.images, weights)))
 
 
 class ModelPosterior:
@@ -43,7 +44,7 @@ class ModelPosterior:
             excess, power = seen.fuse(wiener.expect)(mixture, variance, covariance, pooled)
             self.pieces.append((excess, variance, covariance))
             powers.append(power)
-        self.powers = _joined(powers)
+        self.powers = unfolded(_joined(powers), seen.n_blocks)
 
     def sum(self, weights: Tensor) -> Tensor:
         step = self.seen.fuse(wiener.sum_posterior)
@@ -82,7 +83,8 @@ def filter_images(
 ) -> Tensor:
     step = seen.fuse(wiener.filter_images)
     pieces = _in_pieces(seen, seen.spectrum, variances, spatial)
-    return _joined([step(x, variance, covariance, mu, count) for x, variance, covariance in pieces])
+    images = [step(x, variance, covariance, mu, count) for x, variance, covariance in pieces]
+    return unfolded(_joined(images), seen.n_blocks)
 
 
 def _in_pieces(seen: Observation, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -93,7 +95,9 @@ def _in_pieces(seen: Observation, *tensors: Tensor) -> Iterator[tuple[Tensor, ..
     else:
         count = -(-(seen.n_channels**2) // 64)
     count = min(count, max(1, seen.power.shape[-2] // 2))
-    return zip(*(tensor.tensor_split(count, -2) for tensor in tensors), strict=True)
+    n_bins = seen.power.shape[-2]
+    rows = (folded(one, seen.n_blocks) if one.shape[-2] == n_bins else one for one in tensors)
+    return zip(*(one.tensor_split(count, -2) for one in rows), strict=True)
 
 
 def _joined(pieces: list[Tensor]) -> Tensor:

@@ -43,6 +43,7 @@ class Candidates:
     delays: Tensor  # (batch, channel, candidate)
     levels: Tensor  # (batch, channel, candidate)
     evidence: Tensor  # (batch, candidate, cell)
+    n_blocks: int
 
     def choose(self, n_sources: int) -> tuple[Tensor, Tensor]:
         """Delays and levels (batch, channel, source): greedy picks, then each one revisited."""
@@ -110,7 +111,9 @@ def propose(recording: Recording, search: Search, max_delay: float) -> Candidate
     elsewhere = (
         torch.arange(weights.shape[-1], device=frames.device) - frames[..., None]
     ).abs() > 1
-    return Candidates(delays, levels * signs, (evidence * elsewhere.unsqueeze(-2)).flatten(-2))
+    return Candidates(
+        delays, levels * signs, (evidence * elsewhere.unsqueeze(-2)).flatten(-2), seen.n_blocks
+    )
 
 
 def _reference_channel(seen: Observation) -> Tensor:

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, interpolate
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.start.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.start.directions import SEARCHES, Candidates, match, propose, winners
 from torchsep.algorithm.start.soft_masks import Clusters, refine
+from torchsep.algorithm.start.tracks import follow
 from torchsep.ops import clustering
+from torchsep.ops.delays import steering
 from torchsep.ops.nmf import TINY
 from torchsep.ops.stft import Grid
 
@@ -34,24 +36,45 @@ def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Te
     delays, levels = propose(recording, SEARCHES[1], settings.max_delay).choose(n_sources)
     matches = match(seen, seen.directions(), delays, levels.sign()).transpose(1, 2)
     voted = avg_pool2d(matches, (BINARY_BINS, 1), 1, (BINARY_BINS // 2, 0)).transpose(1, 2)
-    return seen.masked(winners(voted).transpose(1, 2))
+    masks = seen.with_noise(winners(voted)) if seen.has_noise else winners(voted)
+    return seen.masked(masks.transpose(1, 2))
 
 
 def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
     """Find the directions, and cluster briefly from them. Returns shares, not waveforms."""
     few = searched_channels(recording)
-    found = propose(few, SEARCHES[0], settings.max_delay).choose(n_sources)
+    candidates = propose(few, SEARCHES[0], settings.max_delay)
     seen = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     speech = Clusters.of(recording.on(seen.grid), seen.n_speech_bins)
     directions = speech.directions if few is recording else seen.directions(seen.n_speech_bins)
-    shares, _ = speech.trial(
-        winners(match(seen, directions, *found)), settings.n_cluster_iterations
-    )
+    if seen.n_blocks == 1:
+        matches = match(seen, directions, *candidates.choose(n_sources))
+    else:
+        matches = _match_tracks(seen, directions, candidates, n_sources)
+    masks = winners(matches)
+    if seen.has_noise:
+        masks = seen.with_noise(masks)
+    shares, _ = speech.trial(masks, settings.n_cluster_iterations)
     shares = shares * seen.active
     if n_above := seen.grid.n_bins - seen.n_speech_bins:
         top = shares[:, -seen.n_speech_bins // 4 :].mean(1, keepdim=True)
         shares = torch.cat([shares, top.expand(-1, n_above, -1, -1)], 1)
     return shares
+
+
+def _match_tracks(
+    seen: Observation, directions: Tensor, candidates: Candidates, count: int
+) -> Tensor:
+    """`match`, with each block's own directions."""
+    picks = follow(candidates, count, SEARCHES[0].n_bands)
+    blocks = torch.arange(seen.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
+    chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, seen.n_channels, -1)
+    delays, levels = (one.gather(-1, chosen) for one in (candidates.delays, candidates.levels))
+    aimed = clustering.packed_outers(
+        steering(delays, levels, directions.shape[1], seen.grid.bin_width)
+    )
+    matches = aimed.mT.unflatten(2, (-1, count)) @ clustering.by_block(directions, seen.n_blocks)
+    return matches.transpose(2, 3).flatten(-2)
 
 
 def searched_channels(recording: Recording) -> Recording:
@@ -71,17 +94,18 @@ def start_from_masks(recording: Recording, masks: Tensor, settings: Settings) ->
     """
     seen = recording.view(settings.window, settings.hop)
     activity_only = masks.shape[-2] == 1
-    if masks.shape[-2:] != seen.power.shape[-2:]:
-        masks = interpolate(
-            masks, (1 if activity_only else seen.grid.n_bins, seen.power.shape[-1]), mode="bilinear"
-        )
-    masks = masks / (masks.detach().amax((1, 2, 3), keepdim=True) + TINY) + 1e-12
-    shares = masks / masks.sum(1, keepdim=True)
+    size = 1 if activity_only else seen.grid.n_bins, seen.grid.n_frames(seen.length)
+    if masks.shape[-2:] != size:
+        masks = interpolate(masks, size, mode="bilinear")
+    masks = pad(masks, (0, seen.power.shape[-1] - size[1]))
+    masks = (masks / (masks.detach().amax((1, 2, 3), keepdim=True) + TINY) + 1e-12).transpose(1, 2)
+    shares = (masks / masks.sum(2, keepdim=True)).expand(-1, seen.grid.n_bins, -1, -1)
+    gate = masks / masks.amax(2, keepdim=True) + 1e-3
+    if seen.has_noise:
+        shares, gate = seen.with_noise(shares), pad(masks + 1e-3, (0, 0, 0, 1), value=1.0)
     if not activity_only or seen.n_channels == 1:
-        return seen.masked(shares)
-    gate = masks / masks.amax(1, keepdim=True) + 1e-3
-    shares = shares.transpose(1, 2).expand(-1, seen.grid.n_bins, -1, -1)
-    return seen.masked(refine(seen, shares, settings, False, gate.transpose(1, 2)))
+        return seen.masked(shares.transpose(1, 2))
+    return seen.masked(refine(seen, shares, settings, False, gate))
 
 
 def start_from_spatial(seen: Observation, spatial: Tensor, settings: Settings) -> Tensor:

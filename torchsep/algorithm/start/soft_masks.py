@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import avg_pool1d, pad
 
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
@@ -29,6 +29,7 @@ LOW_BAND = (1200.0, 2000.0)
 FORGETTING = 0.15
 # Half-width in Hz of the band that votes between a bin's old and new shares.
 VOTING_BAND = 150.0
+NOISE_PULL = 8.0
 
 
 @dataclass
@@ -46,7 +47,9 @@ class Clusters:
         cls, seen: Observation, n_bins: int | None = None, gate: Tensor | None = None
     ) -> "Clusters":
         directions = seen.directions(n_bins)
-        common = clustering.common_part(directions, seen.n_active)
+        common = clustering.common_part(
+            directions, seen.n_active, clustering.SHRINKAGE / (1 + seen.has_noise)
+        )
         return cls(seen, directions, seen.salience[:, :n_bins], common, gate)
 
     def within(self, first: int, last: int | None) -> "Clusters":
@@ -58,21 +61,34 @@ class Clusters:
     def exponent(self) -> int:
         return min(self.seen.n_channels, clustering.LARGEST_EXPONENT)
 
+    def _favouring_noise(self, n_sources: int) -> Tensor:
+        """Factors for the prior. A talker's class would widen to take in noise too, the more so
+        the fewer talkers there are, the more noise, and the more channels."""
+        pull = NOISE_PULL * (self.exponent / 4) / (n_sources - 1) ** 2.2
+        bias = 0.9 + pull * self.seen.noise_share
+        return pad(bias, (0, 0, n_sources - 1, 0), value=1.0)
+
     def fit(
         self, shares: Tensor, band: tuple[float, float], n_iterations: int, by_salience: bool
     ) -> tuple[Tensor, Tensor]:
         """Run EM while the band narrows. Returns the shares and their closeness."""
         widest, narrowest = band
-        step, closeness = self.seen.fuse(clustering.step), None
+        step, directions, closeness = self.seen.fuse(clustering.step), self.directions, None
+        if self.seen.n_blocks > 1:
+            step, directions = (
+                clustering.local_step,
+                clustering.by_block(directions, self.seen.n_blocks).contiguous(),
+            )
+        gate = self.gate
+        if self.seen.has_noise:
+            gate = self._favouring_noise(shares.shape[2]) * (1 if gate is None else gate)
         for iteration in range(n_iterations):
             half_width = widest * (narrowest / widest) ** (iteration / max(1, n_iterations - 1))
             weighted = shares * self.salience if by_salience else shares
             prior = clustering.band_prior(weighted, half_width / self.seen.grid.bin_width)
-            prior = prior if self.gate is None else prior * self.gate
+            prior = prior if gate is None else prior * gate
             weighted = weighted if closeness is None else weighted * closeness
-            shares, closeness, _ = step(
-                self.directions, weighted, prior, self.common, self.exponent
-            )
+            shares, closeness, _ = step(directions, weighted, prior, self.common, self.exponent)
         return shares, torch.ones_like(shares) if closeness is None else closeness
 
     def activity(self, shares: Tensor, half_width: float, least: float = 0.0) -> Tensor:
