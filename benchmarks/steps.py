@@ -35,17 +35,18 @@ def step_contests(device: torch.device) -> list[Contest]:
     images = torch.randn(shape, generator=generator, dtype=torch.cfloat).to(device)
     spectrum = images.sum(1)
     mixture, vectors = hermitian.to_vectors(spectrum), hermitian.to_vectors(images)
+    prepared = wiener.prepared(mixture)
     variances = hermitian.powers(vectors).mean(2)
     spatial = hermitian.sum_outers(vectors, variances.reciprocal() / N_FRAMES)
     matrices = hermitian.unpack(spatial)[0, ..., 0].movedim(-1, 1).contiguous()
     weights, plane = variances.rsqrt(), 4 * N_BINS * N_FRAMES
 
     def e_step(fuse: Fuse) -> Work:
-        return partial(fuse(wiener.expect), mixture, variances, spatial, False)
+        return partial(fuse(wiener.expect), prepared, variances, spatial, False)
 
     def e_step_and_sum(fuse: Fuse) -> Work:
         def work() -> object:
-            excess, _ = fuse(wiener.expect)(mixture, variances, spatial, False)
+            excess, _ = fuse(wiener.expect)(prepared, variances, spatial, False)
             return fuse(wiener.sum_posterior)(excess, variances, spatial, weights)
 
         return work

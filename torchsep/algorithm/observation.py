@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchsep.ops import clustering, hermitian
+from torchsep.ops import clustering, hermitian, wiener
 from torchsep.ops.regridding import resampled
 from torchsep.ops.stft import Grid, istft, stft
 from torchsep.ops.subspace import strongest_directions
@@ -82,10 +82,10 @@ class Observation:
     def _level(self, mean_power: Tensor) -> Tensor:
         """One level for all bins, except that an offset or rumble may not outweigh the rest."""
         lowest = min(self.grid.bins_below(RUMBLE), self.grid.n_bins - 1)
-        loudest = mean_power[..., lowest:, :].amax(-2, keepdim=True)
-        excess = (mean_power / (loudest + 1e-20)).clamp_min(1)
-        total = (mean_power / excess).sum(-2, keepdim=True)
-        return excess * torch.where(total > 0, total * (self.grid.bin_width / SPEECH_BAND), 1.0)
+        mean_power = mean_power + 1e-18  # so that silence has a level
+        capped = torch.minimum(mean_power, mean_power[..., lowest:, :].amax(-2, keepdim=True))
+        total = capped.sum(-2, keepdim=True) * (self.grid.bin_width / SPEECH_BAND)
+        return mean_power / capped * total
 
     def _projected(self, spectra: Tensor) -> Tensor:
         """(batch, ..., channel, freq, frame), in the directions of the basis."""
@@ -104,6 +104,11 @@ class Observation:
     def mean(self, planes: Tensor) -> Tensor:
         """The mean of planes (batch, any, freq, frame) over active frames."""
         return (planes * self.active).sum(-1, keepdim=True) / self.n_active
+
+    @cached_property
+    def prepared(self) -> Tensor:
+        with torch.set_grad_enabled(self.spectrum.requires_grad):
+            return wiener.prepared(self.spectrum)
 
     @cached_property
     def salience(self) -> Tensor:

@@ -13,6 +13,7 @@ from torchsep.algorithm.model import one_channel
 from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
 from torchsep.algorithm.model.blend import blend
 from torchsep.algorithm.model.loop import Fit, iterate
+from torchsep.algorithm.model.regression import with_linear_estimates
 from torchsep.algorithm.model.source_models import Factorised, Learned, SourceModel
 from torchsep.algorithm.model.voices import Naming, Voices
 from torchsep.algorithm.observation import Observation, Recording
@@ -114,7 +115,7 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
     history, results = _History(), []
     for scale in settings.runs:
         scaled = replace(task, settings=settings.scaled(scale))
-        if given.n_sources is None and settings.n_passes:
+        if isinstance(first, first_images.Rough):
             images, last = _run_clustered(recording, scaled, first, history)
         else:
             images, last = _run_stages(recording, scaled, first, unrolled, history)
@@ -123,6 +124,8 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
     images = blend(recording, results, [settings.window * scale for scale in settings.runs])
     images = _summing_to(recording.waveform, images, settings)
 
+    if last.seen.basis is not None and not recording.is_moving:
+        images = with_linear_estimates(recording, images)
     if task.dereverberates:
         images = dereverberation.without_tails(recording, images)
 
@@ -145,7 +148,7 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
 
 
 def _run_clustered(
-    recording: Recording, task: Task, first: Tensor, history: _History
+    recording: Recording, task: Task, first: first_images.Rough, history: _History
 ) -> tuple[Tensor, _Stage]:
     """Cluster from a rough start, and run the stages: all but the last on the low band alone."""
     settings = task.settings
@@ -215,7 +218,7 @@ def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> O
     return Outcome(found | {"picks": picks}, seen.grid, None)
 
 
-def _start(recording: Recording, task: Task, given: Start) -> Tensor:
+def _start(recording: Recording, task: Task, given: Start) -> Tensor | first_images.Rough:
     settings = task.settings
     if given.masks is not None:
         return first_images.start_from_masks(recording, given.masks, settings)

@@ -34,6 +34,7 @@ class Settings:
     grad_iterations: int = 2
     low_band: float = 0.0
     most_channels: int = 16
+    anchors: bool = False
 
     def __post_init__(self) -> None:
         check_fields(self, _AT_LEAST_ONE)
@@ -68,9 +69,14 @@ class Settings:
 
     def closing(self) -> "Settings":
         """The last stage alone. After stages on the low band, half the iterations are enough."""
-        counts = ("n_first_iterations", "n_iterations", "n_free_iterations")
-        halved: dict[str, Any] = {name: -(-getattr(self, name) // 2) for name in counts}
-        return replace(self, stages=self.stages[-1:], n_averaged=1, **halved)
+        return replace(
+            self,
+            stages=self.stages[-1:],
+            n_averaged=1,
+            n_first_iterations=-(-self.n_first_iterations // 2),
+            n_iterations=self.n_iterations // 2,
+            n_free_iterations=-(-self.n_free_iterations // 2),
+        )
 
 
 _AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_averaged"}

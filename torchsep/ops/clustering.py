@@ -10,6 +10,7 @@ the quadratic forms are both plain matrix products.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from torchsep.ops.nmf import TINY
 
 LOADING = 1e-3
 SHRINKAGE = 0.3
-LEAST_PRIOR = 0.03
+LEAST_PRIOR = 0.02
 # The likelihood's exponent is the number of channels; with many, it would drown the prior.
 LARGEST_EXPONENT = 4
 
@@ -99,11 +100,22 @@ def whole_power(values: Tensor, exponent: int) -> Tensor:
     return square * values if exponent % 2 else square
 
 
+Posterior = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor, Tensor]]
+
+
 def step(
-    directions: Tensor, weighted: Tensor, prior: Tensor, common: Tensor, exponent: int
+    directions: Tensor,
+    weighted: Tensor,
+    prior: Tensor,
+    common: Tensor,
+    exponent: int,
+    finish: Posterior = posterior,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One iteration. `weighted` is the last shares times the last closeness; see `posterior`."""
-    return posterior(precisions(weighted @ directions.mT, common) @ directions, prior, exponent)
+    """One iteration. `weighted` is the last shares times the last closeness; see `posterior`.
+
+    `finish` may be its compiled form.
+    """
+    return finish(precisions(weighted @ directions.mT, common) @ directions, prior, exponent)
 
 
 def by_block(planes: Tensor, n_blocks: int) -> Tensor:
@@ -112,9 +124,14 @@ def by_block(planes: Tensor, n_blocks: int) -> Tensor:
 
 
 def local_step(
-    directions: Tensor, weighted: Tensor, prior: Tensor, common: Tensor, exponent: int
+    directions: Tensor,
+    weighted: Tensor,
+    prior: Tensor,
+    common: Tensor,
+    exponent: int,
+    finish: Posterior = posterior,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`step` for sources that move, with directions `by_block`."""
     spatial = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
     misfit = precisions(spatial, common.unsqueeze(2) if common.ndim > 2 else common) @ directions
-    return posterior(misfit.transpose(2, 3).flatten(-2), prior, exponent)
+    return finish(misfit.transpose(2, 3).flatten(-2), prior, exponent)

@@ -114,6 +114,8 @@ def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
     """B F B. Meant for matrices that do not change with time, whose planes are small."""
+    if bread.shape[-3] == 2:
+        return pairs.sandwich(bread, filling)
     mirrored = filling.transpose(-4, -3)
     real = (bread + bread.transpose(-4, -3)) / 2
     imag = bread - real

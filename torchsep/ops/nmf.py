@@ -13,7 +13,7 @@ from torch import Tensor
 # Updates drive unused values towards denormals, which are slow on a CPU.
 SMALLEST_FACTOR = 1e-12
 TINY = 1e-30
-N_GROUPINGS, GROUPING_SHARPNESS = 2, 12
+N_GROUPINGS, GROUPING_SHARPNESS = 2, 9
 
 
 def power(positive: Tensor, exponent: float) -> Tensor:
@@ -89,25 +89,26 @@ def update_jointly(
     activations, so that the two updates do not both correct one error. Frames to ignore must
     start with activations of about zero."""
     negative, positive = gradient_parts(target, bases, activations, beta, floor)
-    moved = scaled(activations, bases.mT @ negative, bases.mT @ positive)
-    return scaled(bases, negative @ activations.mT, positive @ moved.mT), moved
+    # No denominator can be zero, since the factors have a floor.
+    moved = (activations * (bases.mT @ negative) / (bases.mT @ positive)).clamp_min(SMALLEST_FACTOR)
+    ratio = (negative @ activations.mT) / (positive @ moved.mT)
+    return (bases * ratio).clamp_min(SMALLEST_FACTOR), moved
 
 
 def typical_frames(target: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     """Factors from a soft k-means of the frames' magnitudes. They fit as well as many updates of
     random ones. `members` (..., basis, frame) is the first grouping."""
-    magnitudes = target.sqrt()
+    magnitudes, is_heard = target.sqrt(), members.sign()
     for _ in range(N_GROUPINGS):
         centres = magnitudes @ members.mT
-        lengths = centres.square().sum(-2).unsqueeze(-1).add(TINY).rsqrt()
-        likeness = (centres.mT @ magnitudes) * lengths
-        likeness = likeness / (likeness.amax(-2, keepdim=True) + TINY)
-        members = (likeness.clamp_min(0.46) ** GROUPING_SHARPNESS) * members.sign()
-    bases = (magnitudes @ members.mT).square() + SMALLEST_FACTOR
-    members = members / members.sum(-1, keepdim=True).clamp_min(TINY)
-    members = members + 0.05 * members.mean(-2, keepdim=True)
-    level = target.sum(-2, keepdim=True) / members.sum(-2, keepdim=True).clamp_min(1e-9)
-    return bases / bases.sum(-2, keepdim=True), members * level + SMALLEST_FACTOR
+        lengths = torch.linalg.vecdot(centres, centres, dim=-2).add_(TINY).rsqrt_()
+        likeness = (centres.mT @ magnitudes).mul_(lengths.unsqueeze(-1)).add_(TINY)
+        likeness = (likeness / likeness.amax(-2, keepdim=True)).clamp_min_(0.36)
+        members = likeness.pow_(GROUPING_SHARPNESS).mul_(is_heard)
+    bases = (magnitudes @ members.mT).square_().add_(SMALLEST_FACTOR)
+    members = members / members.sum(-1, keepdim=True).add_(TINY)
+    level = target.sum(-2, keepdim=True) / members.sum(-2, keepdim=True).add_(1e-9)
+    return bases / bases.sum(-2, keepdim=True), (members * level).add_(SMALLEST_FACTOR)
 
 
 def pool_channels(powers: Tensor, levels: Tensor, beta: float) -> tuple[Tensor, Tensor]:

@@ -18,5 +18,12 @@ def positive_noise(shape: tuple[int, int, int], seed: int, like: Tensor) -> Tens
     return _scramble(state).to(like.dtype) / 2**31 + 0.1
 
 
+def scattered(shape: tuple[int, int], seed: int, like: Tensor) -> Tensor:
+    """Mostly small values with a few near one, in few operators."""
+    groups, frames = (torch.arange(size, device=like.device) for size in shape)
+    state = torch.add(frames, groups[:, None], alpha=1_000_003) + seed * 668_265_263 % _MASK
+    return (_scramble(_scramble(state)).to(like.dtype) / 2**31) ** 8 + 1e-8
+
+
 def _scramble(state: Tensor) -> Tensor:
     return ((state ^ (state >> 15)) * 1_274_126_177) & _MASK

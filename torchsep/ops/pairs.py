@@ -23,13 +23,17 @@ def _planes(matrices: Tensor) -> Planes:
     return matrices.flatten(-4, -3).unbind(-3)
 
 
-def _inverse_planes(matrix: Planes) -> tuple[Planes, Tensor]:
+def _determinant(matrix: Planes) -> Tensor:
     first, upper, lower, last = matrix
     product = first * last
-    coupling = (upper * upper).addcmul_(lower, lower)
-    # The determinant cancels for matrices of nearly rank one; keep it above its rounding error.
-    least = torch.finfo(first.dtype).eps * product
-    determinant = torch.maximum(torch.sub(product, coupling, alpha=0.5), least)
+    difference = torch.addcmul(product, upper, upper, value=-0.5).addcmul_(lower, lower, value=-0.5)
+    # It cancels for matrices of nearly rank one; keep it above its rounding error.
+    return torch.maximum(difference, torch.finfo(first.dtype).eps * product)
+
+
+def _inverse_planes(matrix: Planes) -> tuple[Planes, Tensor]:
+    first, upper, lower, last = matrix
+    determinant = _determinant(matrix)
     scale = determinant.rsqrt().square()  # a reciprocal's gradient would overflow on silence
     negated = -scale
     return (last * scale, upper * negated, lower * negated, first * scale), determinant
@@ -59,6 +63,12 @@ def _stacked(planes: Planes) -> Tensor:
     return torch.stack(list(planes), -3).unflatten(-3, (2, 2))
 
 
+def _adjugate(matrices: Tensor) -> Tensor:
+    planes = matrices.flatten(-4, -3)
+    parts = planes[..., 3:, :, :], -planes[..., 1:3, :, :], planes[..., :1, :, :]
+    return torch.cat(parts, -3).unflatten(-3, (2, 2))
+
+
 def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
     planes, determinant = _inverse_planes(_planes(matrices))
     first = matrices[..., 0, 0, :, :]
@@ -73,6 +83,18 @@ def least_pivot(matrices: Tensor) -> Tensor:
 
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
     return _stacked(_apply_planes(_planes(matrices), vectors))
+
+
+def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
+    """B F B = tr(B F) B - det(B) adj(F)"""
+    first, upper, lower, last = _planes(bread)
+    determinant = torch.addcmul(first * last, upper, upper, value=-0.5).addcmul_(
+        lower, lower, value=-0.5
+    )
+    trace = (bread * filling).sum((-4, -3), keepdim=True)
+    return torch.addcmul(
+        trace * bread, _adjugate(filling), determinant[..., None, None, :, :], value=-1
+    )
 
 
 def column_outers(matrices: Tensor) -> Tensor:
@@ -91,10 +113,20 @@ def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
     return _stacked([(plane * weights).sum(-1, keepdim=True) for plane in planes])
 
 
-def excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
-    """See `wiener`."""
-    sources = variances.unbind(-3)
-    covariance = [sum_of_products(plane.unbind(-3), sources) for plane in _planes(spatial)]
-    precision, _ = _inverse_planes(covariance)
-    outer = _outer_planes(_apply_planes(precision, mixture))
-    return _stacked([one.sub_(other) for one, other in zip(outer, precision, strict=True)])
+def turned(mixture: Tensor) -> Tensor:
+    """adj(x x^H)"""
+    first, upper, lower, last = _outer_planes(mixture.flatten(-4, -3).unbind(-3))
+    return _stacked([last, -upper, -lower, first])
+
+
+def excess(turned: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+    """See `wiener`. For 2 x 2 matrices, P X P = tr(P X) P - det(P) adj(X), with X = x x^H."""
+    adjugate = sum_of_products(
+        _adjugate(spatial).unbind(-5), variances[..., None, None, :, :].unbind(-5)
+    )
+    scale = _determinant(matrix := _planes(adjugate)).rsqrt().square()
+    other = _planes(turned)
+    trace = (matrix[0] * other[3]).addcmul_(matrix[3], other[0])
+    trace = trace.addcmul_(matrix[1], other[1], value=-1).addcmul_(matrix[2], other[2], value=-1)
+    weight, scale = (one[..., None, None, :, :] for one in ((trace * scale - 1) * scale, scale))
+    return (adjugate * weight).addcmul_(turned, scale, value=-1)

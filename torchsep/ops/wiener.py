@@ -32,6 +32,11 @@ def filter_images(
     return hermitian.apply(spatial, solved) * variances
 
 
+def prepared(mixture: Tensor) -> Tensor:
+    """What `expect` needs of a mixture, which is the same in every iteration."""
+    return pairs.turned(mixture) if mixture.shape[-3] == 2 else mixture
+
+
 def _excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
     if spatial.shape[-3] == 2:
         return pairs.excess(mixture, variances, spatial)
@@ -44,7 +49,7 @@ def expect(
 ) -> tuple[Tensor, Tensor]:
     """The excess, and the diagonal of Rc as (..., source, channel, freq, frame).
 
-    With `pooled`, one plane stands for all channels: the mean of each over its level in R.
+    The mixture is `prepared`. With `pooled`, one plane stands for all channels: the mean of each over its level in R.
     """
     excess = _excess(mixture, variances, spatial)
     levels, probes = hermitian.diagonal(spatial), hermitian.column_outers(spatial)
@@ -76,7 +81,7 @@ def em_step(mixture: Tensor, variances: Tensor, spatial: Tensor) -> tuple[Tensor
     First v = tr(R^-1 Rc) / M, then R = the mean over frames of Rc / v.
     """
     n_channels, n_frames = spatial.shape[-3], variances.shape[-1]
-    excess = _excess(mixture, variances, spatial)
+    excess = _excess(prepared(mixture), variances, spatial)
     change = hermitian.trace_with(spatial / n_channels, excess)
     eps = torch.finfo(variances.dtype).eps
     updated = torch.addcmul(variances, change, variances * variances).clamp_min(eps**1.25)

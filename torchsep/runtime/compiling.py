@@ -1,15 +1,19 @@
 """Run the algorithm's steps as they are, or compiled."""
 
+import functools
+import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 Step = TypeVar("Step", bound=Callable[..., Any])
+_CACHE = "TORCHINDUCTOR_CACHE_DIR"
 _SWITCHING = threading.RLock()
 
 
@@ -43,9 +47,10 @@ class Compiler:
             return step(*arguments)
         if step not in self._compiled:
             self._compiled[step] = torch.compile(step, **self.options)
+        is_by_bin = step.__module__.endswith("clustering")  # (batch, freq, source, frame)
         try:
-            with _stable_guards(), torch.no_grad():
-                return self._compiled[step](*map(_prepared, arguments))
+            with _stable_guards(), _lasting_cache(), torch.no_grad():
+                return self._compiled[step](*(_prepared(one, is_by_bin) for one in arguments))
         except _compiling_errors() as error:
             self.failed = True
             cause = str(error).strip().splitlines()[0]
@@ -87,13 +92,37 @@ def _stable_guards() -> Iterator[None]:
                 setattr(config, name, value)
 
 
-def _prepared(argument: Any) -> Any:
+@contextmanager
+def _lasting_cache() -> Iterator[None]:
+    """torch keeps its kernels in a temporary folder, unless the user has named another."""
+    from torch._inductor.runtime.cache_dir_utils import default_cache_dir
+
+    before = os.environ.get(_CACHE)
+    if before in (None, default_cache_dir()) and (folder := _own_cache()) is not None:
+        os.environ[_CACHE] = folder
+    try:
+        yield
+    finally:
+        os.environ[_CACHE] = before or default_cache_dir()
+
+
+@functools.cache
+def _own_cache() -> str | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchsep")
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return str(folder) if os.access(folder, os.W_OK) else None
+
+
+def _prepared(argument: Any, is_by_bin: bool) -> Any:
     """One memory layout for every call, with the source and channel axes fixed for unrolling."""
     if not isinstance(argument, Tensor):
         return argument
     # Through one flat axis, since axes of size one keep odd strides otherwise.
     tensor = argument.contiguous().view(-1).view(argument.shape).detach()
-    for axis, size in enumerate(argument.shape[1:-2], 1):
-        if size > 1:  # a size of one is fixed anyway, and marking takes time
+    for axis in [-2 % argument.ndim] if is_by_bin else range(1, argument.ndim - 2):
+        if argument.shape[axis] > 1:  # a size of one is fixed anyway, and marking takes time
             torch._dynamo.mark_static(tensor, axis)
     return tensor

@@ -10,7 +10,7 @@ from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import nmf
 from torchsep.ops.assignment import best_assignment
-from torchsep.ops.noise import positive_noise
+from torchsep.ops.noise import positive_noise, scattered
 
 # Multiplicative updates cannot revive a speaker that they have driven to zero, so detection
 # starts afresh after this many outer iterations.
@@ -69,7 +69,7 @@ def extract(
         if fixed:
             activations = seen.fuse(nmf.update_activations)(*arguments)
         elif jointly:
-            bases, activations = seen.fuse(nmf.update_jointly)(*arguments)
+            bases, activations = nmf.update_jointly(*arguments)
         else:
             bases, activations = seen.fuse(nmf.update_both)(*arguments, active)
     if n_channels > 1:
@@ -86,8 +86,8 @@ class Extracted:
     ) -> Factors:
         settings = self.settings
         if factors is None and settings.pool_channels:
-            shape = powers.shape[1], settings.n_bases, powers.shape[-1]
-            members = positive_noise(shape, seed, powers) ** 8 * seen.active
+            shape = settings.n_bases, powers.shape[-1]
+            members = scattered(shape, seed, powers) * seen.active
             factors = Factors(*nmf.typical_frames(powers[:, :, 0].detach(), members))
         elif factors is None:
             bases = random_bases(seen, powers, settings.n_bases, seed)

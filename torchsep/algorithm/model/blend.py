@@ -16,7 +16,7 @@ from torchsep.ops.stft import Grid, total_power
 
 JUDGING_WINDOW = 0.256
 # A run with this much more overlap than another gets 1/e of its weight.
-TOLERANCE = 0.008
+TOLERANCE = 0.011
 # Few frames let a fit split the points cleanly but wrongly. Both are tuned on simulated scenes.
 OVERFITTING = 0.3
 

@@ -12,8 +12,9 @@ from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, nmf, wiener
 from torchsep.ops.locality import folded, spread, unfolded
 
-# The start's covariances come from masks, which leave them too sharp.
-FIRST_LOADING = 1e-3
+# The start's covariances come from masks, which leave them too sharp. It is multiplied by the
+# square of the channels.
+FIRST_LOADING = 6e-5
 # Enough to keep the inverse accurate in float32; it has to grow with the channels.
 LEAST_LOADING = 1e-4
 LOADING_PER_CHANNEL = 2.5e-5
@@ -41,6 +42,9 @@ def iterate(
     In the low band, the result is blended with `earlier_share` of the images given.
     """
     total = 1 + settings.n_iterations + settings.n_free_iterations
+    ones, eye = seen.power.new_ones(()), hermitian.identity(seen.spectrum)
+    loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * seen.n_channels)
+    loads = FIRST_LOADING * seen.n_channels**2 * eye, loading * eye
     wants_gradient = torch.is_grad_enabled()
     first_differentiated = (
         1 + settings.n_iterations - n_differentiated if n_differentiated else total
@@ -51,7 +55,7 @@ def iterate(
     ) -> tuple[Tensor, Tensor]:
         powers = posterior.powers.clamp_min(seen.floor.unsqueeze(1))
         if before is None or settings.pool_channels:
-            levels = powers.new_ones(*powers.shape[:-1], 1)
+            levels = ones.expand(*powers.shape[:-1], 1)
         else:
             levels = hermitian.diagonal(before)
         if iteration <= settings.n_iterations:
@@ -61,11 +65,13 @@ def iterate(
         weights = nmf.frame_weights(variances, settings.beta_estimation, seen.active)
         sums = posterior.sum(weights)
         if seen.n_blocks == 1:
-            spatial, gain = _conditioned(sums, before)
+            spatial, gain = _conditioned(sums, before, loads[iteration > 0], loading)
         else:
             blocks = sums.unflatten(-2, (-1, seen.n_blocks))
             gain = hermitian.mean_diagonal(blocks.sum(-2))[:, :, 0, 0].clamp(1e-9)
-            spatial, _ = _conditioned(spread(blocks, -2).flatten(-3, -2), before)
+            spatial, _ = _conditioned(
+                spread(blocks, -2).flatten(-3, -2), before, loads[iteration > 0], loading
+            )
         model.absorb(gain)
         variances = torch.addcmul(seen.floor, variances, gain)
         if costs is not None:
@@ -84,8 +90,11 @@ def iterate(
                 expect(seen, variances, spatial, settings), spatial, iteration
             )
     # Where the images add up, the last is what the others leave, which saves its synthesis.
+    softened = variances
+    if earlier_share:  # the free iterations leave the variances a little too sure
+        softened = variances * nmf.power(variances / variances.sum(1, keepdim=True), -0.25)
     count = variances.shape[1] - (settings.mu == 0 and variances.shape[1] > 1)
-    images = filter_images(seen, variances, spatial, settings.mu, count)
+    images = filter_images(seen, softened, spatial, settings.mu, count)
     if earlier_share:
         images[..., : given.shape[-2], :].lerp_(given[:, :count], earlier_share)
     images = seen.waveforms(seen.spectra(images, variances))
@@ -94,16 +103,15 @@ def iterate(
     return Fit(images, variances, spatial)
 
 
-def _conditioned(update: Tensor, before: Tensor | None) -> tuple[Tensor, Tensor]:
+def _conditioned(
+    update: Tensor, before: Tensor | None, load: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
     """The new R with a mean diagonal of one and a loaded diagonal, and the gain divided out."""
     gain = hermitian.mean_diagonal(update).clamp_min(1e-9)
-    loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * update.shape[-3])
-    if before is None:
-        loading = FIRST_LOADING
-    spatial = torch.addcdiv(loading * hermitian.identity(update), update, gain)
+    spatial = torch.addcdiv(load, update, gain)
     if before is not None:
         # The posterior is a difference, and rounding can leave it indefinite: keep the old R there.
-        sound = (hermitian.least_pivot(spatial.detach()) > loading / 2)[:, :, None, None]
+        sound = (hermitian.least_pivot(spatial.detach()) > least / 2)[:, :, None, None]
         spatial, gain = torch.where(sound, spatial, before), torch.where(sound, gain, 1.0)
     return spatial, gain[:, :, 0, 0]
 

@@ -40,14 +40,14 @@ class ModelPosterior:
     def __init__(self, seen: Observation, variances: Tensor, spatial: Tensor, pooled: bool) -> None:
         self.seen, self.pieces = seen, []
         powers = []
-        for mixture, variance, covariance in _in_pieces(seen, seen.spectrum, variances, spatial):
+        for mixture, variance, covariance in _in_pieces(seen, seen.prepared, variances, spatial):
             excess, power = seen.fuse(wiener.expect)(mixture, variance, covariance, pooled)
             self.pieces.append((excess, variance, covariance))
             powers.append(power)
         self.powers = unfolded(_joined(powers), seen.n_blocks)
 
     def sum(self, weights: Tensor) -> Tensor:
-        step = self.seen.fuse(wiener.sum_posterior)
+        step = wiener.sum_posterior  # one matrix product, which compiling cannot speed up
         pairs = zip(self.pieces, _in_pieces(self.seen, weights), strict=True)
         return _joined([step(*piece, *weight) for piece, weight in pairs])
 

@@ -61,7 +61,9 @@ class Candidates:
         return self.delays.gather(-1, chosen), self.levels.gather(-1, chosen)
 
 
-def propose(recording: Recording, search: Search, max_delay: float) -> Candidates:
+def propose(
+    recording: Recording, search: Search, max_delay: float, panned: Tensor | None = None
+) -> Candidates:
     window = max(search.window, min(2.0, 4 * max_delay))
     seen = recording.view(window, window / 2)
     n_bins, bin_width = seen.n_speech_bins, seen.grid.bin_width
@@ -103,7 +105,13 @@ def propose(recording: Recording, search: Search, max_delay: float) -> Candidate
     aligned = turned.mean(1, keepdim=True)
     agreement = (aligned.real.square() + aligned.imag.square()).square().square()
     shares = magnitudes * magnitudes.square().sum(1, keepdim=True).rsqrt()
-    levels = (shares * (agreement * at_frames(weights))).sum(-2)
+    votes = agreement * at_frames(weights)
+    if panned is not None:
+        # Every bin then agrees in phase. So half the candidates take the levels of their loudest
+        # bins, which may be a bass's few.
+        is_odd = torch.arange(N_CANDIDATES, device=frames.device) % 2
+        votes = votes * at_frames(seen.power[..., :n_bins, :]) ** (panned * is_odd)
+    levels = (shares * votes).sum(-2)
     levels = levels * (levels.square().sum(1, keepdim=True) + TINY).rsqrt()
 
     evidence = _evidence(seen, aimed * levels[:, None, :, None], weights, search)

@@ -1,6 +1,7 @@
 """The first estimate of the images, as waveforms (batch, source, channel, time)."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.start.anchors import Anchors, pannedness
 from torchsep.algorithm.start.directions import SEARCHES, Candidates, match, propose, winners
 from torchsep.algorithm.start.soft_masks import Clusters, refine
 from torchsep.algorithm.start.tracks import follow
@@ -20,14 +22,23 @@ from torchsep.ops.stft import Grid
 TRIAL_WINDOW = 0.128
 # Bins that vote on each binary decision: one bin's phase is ambiguous for a wide array.
 BINARY_BINS = 9
+CLUSTER_SCALE = 1.125  # of the window: masks want a slightly longer one than the model
 MOST_SEARCHED = 6
 
 
-def refined(recording: Recording, rough: Tensor, settings: Settings) -> tuple[Observation, Tensor]:
+class Rough(NamedTuple):
+    shares: Tensor  # on the trial's grid
+    anchors: Anchors | None
+
+
+def refined(recording: Recording, rough: Rough, settings: Settings) -> tuple[Observation, Tensor]:
     """Masks from the shares of a rough start, clustered in full on the settings' window."""
-    seen = recording.view(settings.window, settings.hop)
+    scale = CLUSTER_SCALE if len(settings.stages) > 1 else 1  # one stage shares its grid
+    seen = recording.view(settings.window * scale, settings.hop * scale)
     trial = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    return seen, refine(seen, seen.regridded(rough, trial), settings, reseed=True)
+    return seen, refine(
+        seen, seen.regridded(rough.shares, trial), settings, True, anchors=rough.anchors
+    )
 
 
 def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
@@ -40,15 +51,20 @@ def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Te
     return seen.masked(masks.transpose(1, 2))
 
 
-def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
-    """Find the directions, and cluster briefly from them. Returns shares, not waveforms."""
+def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Rough:
+    """Find the directions, and cluster briefly from them."""
     few = searched_channels(recording)
-    candidates = propose(few, SEARCHES[0], settings.max_delay)
-    seen = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    seen, panned, anchors = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2), None, None
+    if settings.anchors and few is recording:
+        panned = pannedness(seen)
+    candidates = propose(few, SEARCHES[0], settings.max_delay, panned)
     speech = Clusters.of(recording.on(seen.grid), seen.n_speech_bins)
     directions = speech.directions if few is recording else seen.directions(seen.n_speech_bins)
     if seen.n_blocks == 1:
-        matches = match(seen, directions, *candidates.choose(n_sources))
+        delays, levels = candidates.choose(n_sources)
+        matches = match(seen, directions, delays, levels)
+        anchors = None if panned is None else Anchors(levels, panned)
+        speech.anchor(anchors)
     else:
         matches = _match_tracks(seen, directions, candidates, n_sources)
     masks = winners(matches)
@@ -59,7 +75,7 @@ def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Ten
     if n_above := seen.grid.n_bins - seen.n_speech_bins:
         top = shares[:, -seen.n_speech_bins // 4 :].mean(1, keepdim=True)
         shares = torch.cat([shares, top.expand(-1, n_above, -1, -1)], 1)
-    return shares
+    return Rough(shares, anchors)
 
 
 def _match_tracks(

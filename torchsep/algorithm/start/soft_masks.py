@@ -3,7 +3,7 @@
 Shares are (batch, freq, source, frame), as in `ops.clustering`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.start.anchors import Anchors
 from torchsep.ops import clustering
 from torchsep.ops.nmf import TINY
 
@@ -40,7 +41,7 @@ class Clusters:
     directions: Tensor
     salience: Tensor
     common: Tensor
-    gate: Tensor | None = None  # (batch, 1, source, frame): who may be speaking
+    gate: Tensor | None = None  # (batch, freq or 1, source, frame): factors for the prior
 
     @classmethod
     def of(
@@ -55,7 +56,14 @@ class Clusters:
     def within(self, first: int, last: int | None) -> "Clusters":
         directions, salience = self.directions[:, first:last], self.salience[:, first:last]
         common = self.common[:, first:last] if self.common.ndim > 2 else self.common
-        return replace(self, directions=directions.contiguous(), salience=salience, common=common)
+        gate = (
+            self.gate if self.gate is None or self.gate.shape[1] == 1 else self.gate[:, first:last]
+        )
+        return Clusters(self.seen, directions.contiguous(), salience, common, gate)
+
+    def anchor(self, anchors: Anchors | None) -> None:
+        if anchors is not None:
+            self.gate = anchors.gate(self.directions, self.seen.has_noise)
 
     @property
     def exponent(self) -> int:
@@ -73,7 +81,7 @@ class Clusters:
     ) -> tuple[Tensor, Tensor]:
         """Run EM while the band narrows. Returns the shares and their closeness."""
         widest, narrowest = band
-        step, directions, closeness = self.seen.fuse(clustering.step), self.directions, None
+        step, directions, closeness = clustering.step, self.directions, None
         if self.seen.n_blocks > 1:
             step, directions = (
                 clustering.local_step,
@@ -88,7 +96,14 @@ class Clusters:
             prior = clustering.band_prior(weighted, half_width / self.seen.grid.bin_width)
             prior = prior if gate is None else prior * gate
             weighted = weighted if closeness is None else weighted * closeness
-            shares, closeness, _ = step(directions, weighted, prior, self.common, self.exponent)
+            shares, closeness, _ = step(
+                directions,
+                weighted,
+                prior,
+                self.common,
+                self.exponent,
+                self.seen.fuse(clustering.posterior),
+            )
         return shares, torch.ones_like(shares) if closeness is None else closeness
 
     def activity(self, shares: Tensor, half_width: float, least: float = 0.0) -> Tensor:
@@ -112,7 +127,12 @@ class Clusters:
 
 
 def refine(
-    seen: Observation, shares: Tensor, settings: Settings, reseed: bool, gate: Tensor | None = None
+    seen: Observation,
+    shares: Tensor,
+    settings: Settings,
+    reseed: bool,
+    gate: Tensor | None = None,
+    anchors: Anchors | None = None,
 ) -> Tensor:
     """Masks (batch, source, freq, frame) from clustering with an ever narrower band.
 
@@ -120,13 +140,14 @@ def refine(
     are swapped.
     """
     clusters, count = Clusters.of(seen, gate=gate), settings.n_cluster_iterations
+    clusters.anchor(anchors)
     if reseed:
         shares = shares * clusters.activity(shares, RESEED_BAND).square()
     edge = seen.grid.bins_below(PATIENT_BAND)
     low, above = clusters.within(0, edge), shares[:, edge:]
     shares, closeness = low.wide_then_narrow(shares[:, :edge], count)
     for _ in range(settings.n_passes - 1 if reseed else 0):
-        shares, closeness = _mend_low_band(low, shares, closeness, count)
+        shares, closeness = _mend_low_band(low, shares, closeness, min(count, 4))
     if above.shape[1]:
         above, _ = clusters.within(edge, None).fit(above, UPPER_BAND, -(-count // 3), False)
         shares = torch.cat([shares, above], 1)
