@@ -3,6 +3,7 @@
 Names are imported on first use, so that `torchsep --help` does not wait for torch.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +49,8 @@ _HOMES = {
 }
 
 keep_importable()
+if "torch" in sys.modules:  # so that `torch.export.load` finds the operator
+    import_module("torchsep.exporting")
 
 
 def __getattr__(name: str) -> Any:

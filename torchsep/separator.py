@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsep import exporting
 from torchsep.algorithm import pipeline
 from torchsep.algorithm.blocks.stream import Steps, Stream
 from torchsep.algorithm.channels.care import Care
@@ -30,6 +31,7 @@ from torchsep.results import Model, Separation
 from torchsep.runtime import limits
 from torchsep.runtime.compiling import Compiler, eager
 from torchsep.runtime.precision import full_precision
+from torchsep.runtime.replay import Replayer
 
 Lengths = Tensor | Sequence[int] | None
 
@@ -58,6 +60,7 @@ class Separator(nn.Module):
 
     bases: Tensor | None
     voiceprints: Tensor | None
+    _replayer: Replayer | None = None
     repair, noise, dereverberate, moving = (
         True,
         False,
@@ -137,6 +140,21 @@ class Separator(nn.Module):
         self._compiler = Compiler(**options)
         return self
 
+    def replay(self) -> "Separator":
+        """From here on, replay calls on CUDA as graphs. It pays where shapes repeat."""
+        self._replayer = Replayer()
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A trace can read a ready string, but cannot make one."""
+        super().__setattr__(name, value)
+        if name in exporting.DESCRIBED:
+            self._recipe = exporting.recipe_of(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._recipe = exporting.recipe_of(self)
+
     def extra_repr(self) -> str:
         shown: dict[str, object] = {
             "n_sources": self.n_sources,
@@ -179,11 +197,40 @@ class Separator(nn.Module):
                 A freq axis of size one says who speaks when.
             model: an earlier result's model, as the start.
         """
-        run = self._run
+        start = variances if masks is None else masks
+        is_plain = self.n_sources is not None and self.source_model is None and model is None
+        is_plain &= masks is None or variances is None
         if torch.compiler.is_compiling():
-            # Tracing would unroll every iteration; `compile()` fuses the steps instead.
-            run = torch.compiler.disable(run)
-        images = run(mixture, lengths, masks, variances, model).by_source["images"]
+            if not is_plain:
+                return torch.compiler.disable(self._images)(
+                    mixture, lengths, masks, variances, model
+                )
+            checks.check_mixture(mixture)
+            lengths = None if lengths is None else torch.as_tensor(lengths)
+            given = mixture, lengths, start, self.bases, self.voiceprints
+            return exporting.separate(self._recipe, *given)
+        if self._replayer is not None and is_plain and not self._wants_gradient(mixture, start):
+            lengths = None if lengths is None else torch.as_tensor(lengths)
+            key = (
+                self._recipe,
+                [one.data_ptr() for one in (self.bases, self.voiceprints) if one is not None],
+            )
+            return self._replayer(self._images, str(key), mixture, lengths, start)
+        return self._images(mixture, lengths, masks, variances, model)
+
+    def _wants_gradient(self, *given: Tensor | None) -> bool:
+        tensors = (one for one in (*given, self.bases) if isinstance(one, Tensor))
+        return torch.is_grad_enabled() and any(one.requires_grad for one in tensors)
+
+    def _images(
+        self,
+        mixture: Tensor,
+        lengths: Lengths,
+        masks: Tensor | None,
+        variances: Tensor | None = None,
+        model: Model | None = None,
+    ) -> Tensor:
+        images = self._run(mixture, lengths, masks, variances, model).by_source["images"]
         return images[..., :-1, :, :] if self.noise else images
 
     def separate(

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from torch._dynamo.utils import counters
+from torch._inductor.runtime.cache_dir_utils import default_cache_dir
 
 from tests.helpers import closeness, quick, run_python
 from torchsep.runtime import compiling
@@ -48,17 +49,53 @@ def test_without_a_compiler_it_warns_once_and_runs(tmp_path):
     assert run_python(STEP, env=os.environ | environment).split() == ["0", "1"]
 
 
-def test_inside_a_compiled_model(scene):
-    class Pipeline(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.separator = quick()
+class Pipeline(torch.nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.tensor([[2.0], [1.0]]))
+        self.separator = quick(**options)
 
-        def forward(self, mixture):
-            return self.separator(2 * mixture).tanh()
+    def forward(self, mixture, lengths=None):
+        return self.separator(self.gain * mixture, lengths).tanh()
 
-    model, mixture = Pipeline(), scene.mixture[:, :16000]
+
+def test_inside_a_model_compiled_whole_with_gradients(scene, library):
+    model, mixture = Pipeline(library=library, speakers=scene.speakers), scene.mixture[:, :16000]
+    model.separator.bases = torch.nn.Parameter(model.separator.bases)
+    found = []
+    for run in (model, torch.compile(model, backend="aot_eager", fullgraph=True)):
+        images = run(mixture[None], torch.tensor([15000]))
+        found.append(
+            [images, *torch.autograd.grad(images[:, 0].square().sum(), model.parameters())]
+        )
+    assert all(one.any() for one in found[0])
+    torch.testing.assert_close(*found)
+
+
+def test_a_separator_with_a_network_breaks_the_graph_and_runs(scene):
+    model, mixture = Pipeline(source_model=torch.nn.Identity()), scene.mixture[:, :16000]
     assert closeness(model(mixture), torch.compile(model, backend="aot_eager")(mixture)) > 100
+
+
+def test_an_exported_program_runs_in_another_process_at_any_length(scene, tmp_path):
+    model, mixture = Pipeline(noise=True), scene.mixture[:, :20000].clone()
+    any_length = ({1: torch.export.Dim.DYNAMIC},)
+    program = torch.export.export(model, (mixture[:, :9000].clone(),), dynamic_shapes=any_length)
+    torch.export.save(program, tmp_path / "a.pt2")
+    torch.save(mixture, tmp_path / "in.pt")
+    code = "import torch, torchsep\nrun = torch.export.load('a.pt2').module()\n"
+    run_python(code + "torch.save(run(torch.load('in.pt')), 'out.pt')", cwd=tmp_path)
+    assert closeness(model(mixture), torch.load(tmp_path / "out.pt")) > 40
+
+
+def test_the_cache_is_in_the_users_folder_unless_another_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(compiling, "_own_cache", compiling._own_cache.__wrapped__)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for named, used in ((default_cache_dir(), str(tmp_path / "torchsep")), ("mine", "mine")):
+        monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", named)
+        with compiling._lasting_cache():
+            assert os.environ["TORCHINDUCTOR_CACHE_DIR"] == used
+        assert os.environ["TORCHINDUCTOR_CACHE_DIR"] == named
 
 
 @pytest.mark.parametrize("name", ["TritonMissing", "GPUTooOldForTriton"])

@@ -22,7 +22,7 @@ RESEED_BAND = 840.0
 WIDE_BAND = (560.0, 280.0)
 NARROW_BAND = (280.0, 45.0)
 FINE_BAND = (90.0, 11.0)
-# Bins above this many Hz hold little energy, and get a few iterations with the band below.
+# Bins above this many Hz hold little energy, and get fewer iterations with the band below.
 PATIENT_BAND, UPPER_BAND = 3500.0, (400.0, 150.0)
 # In Hz. Bins below the first are clustered again, in the company of those below the second.
 LOW_BAND = (1200.0, 2000.0)
@@ -149,7 +149,8 @@ def refine(
     for _ in range(settings.n_passes - 1 if reseed else 0):
         shares, closeness = _mend_low_band(low, shares, closeness, min(count, 4))
     if above.shape[1]:
-        above, _ = clusters.within(edge, None).fit(above, UPPER_BAND, -(-count // 3), False)
+        if count >= 4:
+            above, _ = clusters.within(edge, None).fit(above, UPPER_BAND, count // 4, False)
         shares = torch.cat([shares, above], 1)
     return clusters.fit(shares, FINE_BAND, min(count, 4), False)[0].transpose(1, 2)
 

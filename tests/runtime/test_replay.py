@@ -1,0 +1,53 @@
+"""Replay's bookkeeping, with a capture that runs the work again on the same tensors."""
+
+import pickle
+
+import pytest
+import torch
+
+from tests.helpers import closeness, quick
+from torchsep.runtime import replay
+
+
+@pytest.fixture
+def captured(monkeypatch):
+    shapes = []
+
+    def capture(work, inputs, device):
+        shapes.append(inputs[0].shape[-1])
+        output = work(*inputs)
+        return lambda: output.copy_(work(*inputs))
+
+    monkeypatch.setattr(replay, "capture", capture)
+    monkeypatch.setattr(replay.Replayer, "device_type", "cpu")
+    return shapes
+
+
+def test_one_graph_serves_each_shape_and_results_are_kept(scene, captured):
+    separator, clips = quick().replay(), scene.mixture[None, :, :20000].split(8000, -1)
+    found = [separator(clip, [3000 + n]) for n, clip in enumerate(clips)]
+    assert captured == [8000, 4000]
+    for n, (clip, images) in enumerate(zip(clips, found, strict=True)):
+        assert torch.equal(images, quick()(clip, [3000 + n]))
+    assert separator(clips[0].clone().requires_grad_()).requires_grad
+    assert pickle.loads(pickle.dumps(separator))._replayer._graphs == {}
+
+
+def test_a_failed_capture_warns_once(scene, captured, monkeypatch):
+    def refuse(*arguments):
+        raise RuntimeError("operation not permitted when stream is capturing")
+
+    monkeypatch.setattr(replay, "capture", refuse)
+    separator, clip = quick().replay(), scene.mixture[:, :8000]
+    with pytest.warns(UserWarning, match="cannot replay") as caught:
+        assert torch.equal(separator(clip), separator(clip))
+    assert len(caught) == 1
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_real_graph(scene):
+    separator = quick().replay()
+    for clip in scene.mixture.cuda().chunk(2, -1):
+        assert closeness(quick()(clip), separator(clip)) > 40
+    assert not separator._replayer.failed
