@@ -1,6 +1,7 @@
 """Count the sources of one mixture. This is the one step that reads values from the device."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.start.directions import SEARCHES, match, propose, winners
-from torchsep.algorithm.start.first_images import TRIAL_WINDOW
+from torchsep.algorithm.start.first_images import MOST_SEARCHED, TRIAL_WINDOW, searched_channels
 from torchsep.algorithm.start.soft_masks import Clusters
 
 MOST_COUNTED = 8
@@ -19,14 +20,32 @@ def _log_odds(new_evidence: float, likelihood_gain: float) -> float:
     return 17.6 + 4.3 * math.log(new_evidence + 0.005) + 2.25 * math.log(max(likelihood_gain, 0.01))
 
 
+def _log_odds_of_one(new_evidence: float, second_rank: float) -> float:
+    """An echo raises the likelihood as a talker does, but explains few new cells, and on a long
+    window leaves the mixture of rank one. A logistic fit to clips of one to four talkers."""
+    return -16.5 - 6.4 * math.log(new_evidence + 0.005) - 1.2 * second_rank
+
+
+def _second_rank(recording: Recording) -> float:
+    """The mean log ratio of the two largest eigenvalues, from 300 to 3,900 Hz."""
+    seen = recording.view(0.512, 0.128)
+    rows = seen.unscaled[0, :, slice(*map(seen.grid.bins_below, (300, 3900)), 4)].transpose(0, 1)
+    strengths = torch.linalg.eigvalsh((rows @ rows.mH).cpu() + 1e-20 * torch.eye(rows.shape[1]))
+    return float((strengths[:, -2] / strengths[:, -1]).clamp_min(1e-4).log().mean())
+
+
 @torch.no_grad()
 def count_sources(recording: Recording, settings: Settings) -> int:
     """Add sources while they explain new cells and raise the likelihood of a short clustering."""
+    recording = searched_channels(replace(recording, most_channels=MOST_SEARCHED, is_moving=False))
     seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     clusters = Clusters.of(seen, seen.n_speech_bins)
     directions = clusters.directions
     searches = [propose(recording, search, settings.max_delay) for search in SEARCHES]
     evidence = torch.stack([_new_evidence(one.evidence[0]) for one in searches]).mean(0).tolist()
+
+    if _log_odds_of_one(evidence[1], _second_rank(recording)) > 1:
+        return 1
 
     def likelihood(count: int) -> float:
         masks = (winners(match(seen, directions, *one.choose(count))) for one in searches[:2])
@@ -46,6 +65,7 @@ def count_sources(recording: Recording, settings: Settings) -> int:
 
 def _likelihood(clusters: Clusters, masks: Tensor) -> float:
     """The mean log-likelihood after a short clustering from the masks."""
+    masks = clusters.seen.with_noise(masks) if clusters.seen.has_noise else masks
     total = clusters.likelihoods(*clusters.trial(masks, 6)).sum()
     return float(total / (clusters.salience.sum() + 1e-9))
 
