@@ -4,10 +4,12 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import soundfile
+import torch
 from torch import Tensor
 
 from torchsep.files.decoders import open_sound
@@ -62,16 +64,13 @@ class ImageWriter:
         # NumPy, since torch would start a second thread pool for a writing thread, and the
         # crowding slows the separation by half.
         samples = images.numpy(force=True)
-        peak = float(np.abs(samples).max())
-        if not math.isfinite(peak):
-            raise AudioError("the separation overflowed; try the default settings")
         while len(self.files) < len(images):
             self.files.append(
                 _create(self.folder / f"{len(self.files)}.float", self.header, FORMATS["wav"])
             )
-        self.peak = max(self.peak, peak)
+        self.peak = max(self.peak, _peak(samples))
         for file, image in zip(self.files, samples, strict=True):
-            _write(file, np.ascontiguousarray(image.T, np.float32))
+            _write(file, _interleaved(image))
 
     def close(self) -> None:
         for file in self.files:
@@ -85,10 +84,10 @@ class ImageWriter:
         gain = gain_for(self.peak, format_name)
         paths = [self.folder / f"{index}.float" for index in range(len(self.files))]
         if not is_float:
-            paths = [self._converted(path, target, gain) for path in paths]
+            with ThreadPoolExecutor(torch.get_num_threads()) as threads:
+                paths = list(threads.map(lambda path: self._converted(path, target, gain), paths))
         for path in paths:
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
+            _sync(path)
         names = file_names(labels, target.suffix)
         for path, name in zip(paths, names, strict=True):
             path.rename(self.folder / name)
@@ -97,10 +96,42 @@ class ImageWriter:
     def _converted(self, path: Path, target: Format, gain: float) -> Path:
         converted = path.with_suffix(".converted")
         with open_sound(path) as source, _create(converted, self.header, target) as file:
-            for block in source.blocks(2**18, dtype="float64", always_2d=True):
-                _write(file, block * gain)
+            for block in source.blocks(2**18, dtype="float32", always_2d=True):
+                _write(file, block if gain == 1 else block * gain)
         path.unlink()
         return converted
+
+
+def write_images(
+    folder: Path, images: Tensor, sample_rate: int, labels: Sequence[str], format_name: str
+) -> tuple[list[str], float]:
+    """As `ImageWriter`, for images that are whole, and so need no float files on the way."""
+    samples, target = images.numpy(force=True), FORMATS[format_name]
+    gain, names = gain_for(_peak(samples), format_name), file_names(labels, target.suffix)
+    for name, image in zip(names, samples, strict=True):
+        with _create(folder / name, Header(sample_rate, *image.shape), target) as file:
+            _write(file, _interleaved(image if gain == 1 else image * gain))
+        _sync(folder / name)
+    return names, gain
+
+
+def _peak(samples: np.ndarray) -> float:
+    if not math.isfinite(peak := float(np.maximum(samples.max(), -samples.min()))):
+        raise AudioError("the separation overflowed; try the default settings")
+    return peak
+
+
+def _interleaved(image: np.ndarray) -> np.ndarray:
+    """Column by column, which is several times quicker than a transposing copy."""
+    frames = np.empty(image.shape[::-1], np.float32)
+    for column, channel in enumerate(image):
+        frames[:, column] = channel
+    return frames
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 class MonoWriter:
@@ -125,17 +156,24 @@ class MonoWriter:
     def close(self) -> None:
         with self._file:
             self._fill(self._length)
-        with self._path.open("rb+") as file:
-            os.fsync(file.fileno())
+        _sync(self._path)
 
 
 def _create(path: Path, header: Header, target: Format) -> soundfile.SoundFile:
     container = target.container
     if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
         container = "RF64"
+    # FLAC's fixed predictors are twice as quick as its default, for files a few percent larger.
+    options = {"compression_level": 0.25} if container == "FLAC" else {}
     rate, n_channels = header.sample_rate, header.n_channels
     return open_sound(
-        path, "w", samplerate=rate, channels=n_channels, subtype=target.subtype, format=container
+        path,
+        "w",
+        samplerate=rate,
+        channels=n_channels,
+        subtype=target.subtype,
+        format=container,
+        **options,
     )
 
 

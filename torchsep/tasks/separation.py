@@ -2,8 +2,7 @@
 
 import copy
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,10 +16,11 @@ from torchsep.algorithm.channels.rig import Rig
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Advance, Task, Write, Written
 from torchsep.files.audio import Reader, references_beside
-from torchsep.files.images import ImageWriter, check_format
+from torchsep.files.images import ImageWriter, check_format, write_images
 from torchsep.pages.report import REPORT, render
 from torchsep.results import Separation, source_labels
 from torchsep.runtime import limits, memory
+from torchsep.runtime.overlap import ahead, behind
 from torchsep.separator import CPU_PIECE, Separator
 from torchsep.tasks.messages import ONE_CHANNEL, gain_notes, own_warnings, with_rig
 
@@ -78,7 +78,9 @@ class Separating(Task):
     def _bytes_per_sample(self, job: Job) -> int:
         """A bound on the measured peaks of `balanced`."""
         n_channels, n_sources = job.header.n_channels, self.separator.n_sources or TYPICAL_SOURCES
-        return 20 * n_channels**2 + 100 * n_channels * (n_sources + self.separator.noise) + 400
+        n_images, most = n_sources + self.separator.noise, self.separator.settings.most_channels
+        n_modelled = min(n_channels, max(most, n_sources + 1))
+        return 20 * n_modelled**2 + 100 * n_channels * n_images + 400
 
     def _block(self, job: Job) -> float:
         fitting = BLOCK_BYTES / (self._bytes_per_sample(job) * job.header.sample_rate)
@@ -99,47 +101,44 @@ class Separating(Task):
         batch = np.zeros((len(jobs), len(samples[0]), self._padded(max(lengths))), np.float32)
         for row, one in zip(batch, samples, strict=True):
             row[:, : one.shape[-1]] = one
-        mixture, page = torch.from_numpy(batch).to(self.device), None
+        mixture, page = _sent(torch.from_numpy(batch), self.device), None
         with own_warnings():
             if len(jobs) == 1 and (self.report or lengths[0] == batch.shape[-1]):
                 mixture = mixture[0, :, : lengths[0]]
                 result = separator.separate(mixture, costs=self.report)
-                images, speakers, rigs = result.images.cpu()[None], [result.speakers], [result.rig]
+                images, speakers, rigs = result.images[None], [result.speakers], [result.rig]
                 page = self._page(jobs[0], jobs[0].path.name, mixture, result)
             else:
                 result = separator.separate(mixture, lengths)
-                images, speakers = result.images.cpu(), result.speakers or [None] * len(jobs)
+                images, speakers = result.images, result.speakers or [None] * len(jobs)
                 rigs = result.rig
         if result.noise is not None:
-            images = torch.cat(
-                [images, result.noise.cpu().reshape(len(jobs), 1, *images.shape[2:])], 1
-            )
+            images = torch.cat([images, result.noise.reshape(len(jobs), 1, *images.shape[2:])], 1)
+        images = _fetched(images)
         each = (time.perf_counter() - began) / sum(lengths)
         writes: list[Write] = []
         for job, one, image, names, rig in zip(jobs, samples, images, speakers, rigs, strict=True):
             finding = _Finding(names, each * one.shape[-1], page, rig)
-            writes.append(partial(self._write, job, [image[..., : one.shape[-1]]], finding))
+            writes.append(partial(self._write, job, image[..., : one.shape[-1]], finding))
         return writes
 
     def compute(self, job: Job, parts: list[Path], folder: Path, advance: Advance) -> Written:
         began, rate, block = time.perf_counter(), job.header.sample_rate, self._block(job)
-        with Reader(job.source) as reader, own_warnings():
+        with Reader(job.source) as reader, own_warnings(), ExitStack() as stack:
             preview = reader.excerpts(round(block), rate).to(self.device)
-            pieces = (piece.to(self.device) for piece in reader.blocks(4 * rate))
+            read = stack.enter_context(closing(ahead(reader.blocks(16 * rate))))
+            pieces = (_sent(piece, self.device) for piece in read)
             stream = self._separator(job).stream(pieces, preview=preview, block=block)
-            finding = _Finding()
-
-            def images() -> Iterator[Tensor]:
+            writer = stack.enter_context(closing(ImageWriter(folder, job.header)))
+            with behind(writer.write) as write:
                 for piece in stream:
-                    yield piece if stream.noise is None else torch.cat([piece, stream.noise[None]])
+                    write(piece if stream.noise is None else torch.cat([piece, stream.noise[None]]))
                     advance(piece.shape[-1] / rate)
-                finding.speakers, finding.seconds = stream.speakers, time.perf_counter() - began
-                finding.rig = stream.rig
-                if stream.first is not None:
-                    title, first = f"{job.path.name} (excerpts)", stream.first
-                    finding.page = self._page(job, title, first.labelled()[1].sum(0), first)
-
-            return self._write(job, images(), finding, folder)
+            first, seconds = stream.first, time.perf_counter() - began
+            page = self._page(job, f"{job.path.name} (excerpts)", first.labelled()[1].sum(0), first)
+            found = _Finding(stream.speakers, seconds, page, stream.rig)
+            names, gain = writer.finish(self._labels(found, len(writer.files)), self.format)
+        return self._written(job, found, folder, names, gain)
 
     def _page(self, job: Job, title: str, mixture: Tensor, result: Separation) -> str | None:
         if not self.report:
@@ -147,12 +146,20 @@ class Separating(Task):
         reference = references_beside(job.path, result.images.shape)
         return render(title, mixture, result, self.settings, reference)
 
-    def _write(self, job: Job, images: Iterable[Tensor], found: _Finding, folder: Path) -> Written:
-        with closing(ImageWriter(folder, job.header)) as writer:
-            for piece in images:
-                writer.write(piece)
-            labels = source_labels(found.speakers, len(writer.files) - self.separator.noise)
-            names, gain = writer.finish(labels + ["noise"] * self.separator.noise, self.format)
+    def _labels(self, found: _Finding, n_images: int) -> list[str]:
+        noise = self.separator.noise
+        return source_labels(found.speakers, n_images - noise) + ["noise"] * noise
+
+    def _write(self, job: Job, images: Tensor, found: _Finding, folder: Path) -> Written:
+        labels, rate = self._labels(found, len(images)), job.header.sample_rate
+        return self._written(
+            job, found, folder, *write_images(folder, images, rate, labels, self.format)
+        )
+
+    def _written(
+        self, job: Job, found: _Finding, folder: Path, names: list[str], gain: float
+    ) -> Written:
+        labels = source_labels(found.speakers, len(names) - self.separator.noise)
         if found.page is not None:
             (folder / REPORT).write_text(found.page, "utf-8", "replace")
         entry = {"n_sources": len(labels), "speakers": found.speakers, "gain": gain}
@@ -163,3 +170,20 @@ class Separating(Task):
             notes.append(", ".join(labels))
         entry |= {"time": round(found.seconds, 3)}
         return with_rig(Written(names, entry, notes + gain_notes(gain)), found.rig, job)
+
+
+def _sent(audio: Tensor, device: torch.device) -> Tensor:
+    """From pinned memory, a copy is queued like a kernel, and the host goes on."""
+    return (
+        audio.pin_memory().to(device, non_blocking=True)
+        if device.type == "cuda"
+        else audio.to(device)
+    )
+
+
+def _fetched(images: Tensor) -> Tensor:
+    return (
+        torch.empty_like(images, device="cpu", pin_memory=True).copy_(images)
+        if images.is_cuda
+        else images.cpu()
+    )
