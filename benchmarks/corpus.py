@@ -1,6 +1,7 @@
 """The command line on a corpus and on long recordings: `python -m benchmarks.corpus`."""
 
 import argparse
+import itertools
 import random
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from statistics import mean
+from unittest import mock
 
 import psutil
 import soundfile
@@ -20,7 +22,8 @@ from torchaudio.functional import resample
 from benchmarks.scenes import DATA, load_scenes, read
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import images_of
-from torchsep import Separator
+from torchsep import Separation, Separator
+from torchsep.cli.main import main as command
 from torchsep.metrics import image_sdr
 from torchsep.ops.assignment import best_assignment
 
@@ -78,10 +81,45 @@ def throughput(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
         yield row | {"of the bare Separator": f"{bare / seconds:.0%}", "peak MiB": round(peak)}
 
 
+def files(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
+    """Reading and writing alone: the command in this process, with a separator that takes no time."""
+
+    def instant(self: Separator, mixture: Tensor, *_: object, **options: object) -> Separation:
+        images = mixture.unsqueeze(-3).expand(*mixture.shape[:-2], 3, -1, -1)
+        return Separation(
+            images, 16000, images, None, rig=[None] * len(mixture) if mixture.ndim > 2 else None
+        )  # type: ignore[arg-type]
+
+    for index, clip in enumerate(images_of(2000).sum(0).split(160000, -1)):
+        write(folder / "clips" / f"{index}.flac", clip)
+    most = torch.get_num_threads()
+    for threads, kind in itertools.product(sorted({1, most}), ("wav", "flac")):
+        torch.set_num_threads(threads)
+        options = ["-n", "3", "-q", "--format", kind, "--workers", str(threads - 1)]
+        with mock.patch.object(Separator, "separate", instant):
+            began = time.perf_counter()
+            if command(
+                [
+                    "separate",
+                    str(folder / "clips"),
+                    *options,
+                    "-o",
+                    str(folder / f"{kind}{threads}"),
+                ]
+            ):
+                raise SystemExit("torchsep failed")
+        yield {
+            "format": kind,
+            "threads": threads,
+            "x real time": 2000 / (time.perf_counter() - began),
+        }
+
+
 def channels(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
-    path = write(folder / "wide.wav", images_of(24, 16).sum(0))
-    seconds, peak = run_command(path, folder / "out_wide", args.preset)
-    yield {"input": "24 s of 16 channels", "seconds": seconds, "peak MiB": round(peak)}
+    for count in (2, 16):
+        path = write(folder / f"{count}.wav", images_of(60, count).sum(0))
+        seconds, peak = run_command(path, folder / "out_wide", args.preset)
+        yield {"input": f"60 s of {count} channels", "seconds": seconds, "peak MiB": round(peak)}
 
 
 def pauses(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
@@ -102,7 +140,7 @@ def pauses(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (throughput, channels, pauses)}
+    parts = {part.__name__: part for part in (throughput, files, channels, pauses)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--preset", default="balanced")

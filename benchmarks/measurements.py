@@ -123,10 +123,10 @@ def steps(device: torch.device, repeats: int) -> Iterator[Row]:
 
 def separators(device: torch.device, repeats: int) -> Iterator[Row]:
     cases = [
-        ("fast", 2, (3, 6)),
-        ("balanced", 2, (1, 2)),
+        ("fast", 2, (12, 20)),
+        ("balanced", 2, (3, 5)),
         ("balanced", 4, (1, 1.5)),
-        ("balanced", 8, (1, 1.5)),
+        ("balanced", 8, (10, 10)),
     ]
     contests = [_separation(device, *case) for case in cases]
     if device.type != "mps":  # the metrics need float64

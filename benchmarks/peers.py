@@ -11,26 +11,28 @@ WINDOW, HOP = 2048, 1024
 Work = Callable[[], object]
 
 
-def _spectrum(mixture: Tensor) -> np.ndarray:
+def _spectrum(mixture: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:
     """(channel, freq, frame)"""
-    window = torch.hann_window(WINDOW, dtype=torch.float64)
-    return torch.stft(mixture.double(), WINDOW, HOP, window=window, return_complex=True).numpy()
+    window = torch.hann_window(WINDOW, dtype=dtype)
+    return torch.stft(mixture.to(dtype), WINDOW, HOP, window=window, return_complex=True).numpy()
 
 
 def _waveforms(images: np.ndarray, length: int) -> Tensor:
-    spectra, window = torch.from_numpy(images), torch.hann_window(WINDOW, dtype=torch.float64)
+    spectra, window = torch.from_numpy(images), torch.hann_window(WINDOW)
     waveforms = torch.istft(
-        spectra.flatten(0, 1).to(torch.cdouble), WINDOW, HOP, None, window, length=length
+        spectra.flatten(0, 1).to(torch.cfloat), WINDOW, HOP, None, window, length=length
     )
     return waveforms.unflatten(0, spectra.shape[:2]).float()
 
 
 def fastmnmf2(mixture: Tensor, n_sources: int, **options: int) -> Tensor:
-    """pyroomacoustics, with its defaults unless `options` say otherwise."""
+    """pyroomacoustics, in complex64, its quickest form, with its defaults unless `options` say otherwise."""
     from pyroomacoustics.bss import fastmnmf2
 
     np.random.seed(0)
-    images = fastmnmf2(_spectrum(mixture).T, n_src=n_sources, mic_index="all", **options)
+    images = fastmnmf2(
+        _spectrum(mixture, torch.float32).T, n_src=n_sources, mic_index="all", **options
+    )
     return _waveforms(images.transpose(3, 0, 2, 1), mixture.shape[-1])
 
 

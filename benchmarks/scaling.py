@@ -23,6 +23,8 @@ def _separations(device: torch.device) -> Iterator[Pair]:
         separator = Separator(3, 16000, preset=preset)
         name = f"`{preset}`, 100 s over 10 s"
         yield name, partial(separator, ten), partial(separator, hundred), 12
+    balanced, wide = Separator(3, 16000), images_of(10, 16).sum(0).to(device)
+    yield "`balanced`, 16 microphones over 2", partial(balanced, ten), partial(balanced, wide), 16
     fast = Separator(3, 16000, preset="fast")
     name = "`fast`, a batch of ten over one, 10 s"
     yield name, partial(fast, ten), partial(fast, ten.expand(10, -1, -1)), 12

@@ -47,7 +47,7 @@ def step_contests(device: torch.device) -> list[Contest]:
     def e_step_and_sum(fuse: Fuse) -> Work:
         def work() -> object:
             excess, _ = fuse(wiener.expect)(prepared, variances, spatial, False)
-            return fuse(wiener.sum_posterior)(excess, variances, spatial, weights)
+            return wiener.sum_posterior(excess, variances, spatial, weights)
 
         return work
 

@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from benchmarks.operators import Operators
+from benchmarks import gpu
+from benchmarks.operators import Operators, count_operators
 from tests.helpers import PRESETS, closeness, quick
 from torchsep.runtime.devices import choose_device, present_devices
 
@@ -86,3 +87,21 @@ def test_no_complex_gather_which_mps_lacks():
         quick()(torch.empty(2, 16000, device="meta"))
     assert "gather" in operators.names
     assert "gather" not in operators.complex_names
+
+
+@pytest.mark.parametrize(("preset", "most"), [("fast", 1200), ("balanced", 3000)])
+def test_operators_in_a_stereo_call(preset, most):
+    assert count_operators(preset, 2) <= most
+
+
+@pytest.mark.parametrize("n_channels", [2, 8])
+def test_the_options_read_nothing_back(n_channels):
+    for options in ({}, {"noise": True, "dereverberate": True, "moving": True}):
+        assert traced(quick("balanced", **options), "meta", 2, n_channels, 48000) > 0
+
+
+def test_the_gpu_check_runs_on_a_cpu(monkeypatch, capsys):
+    options = "--device cpu --modes replayed --batches 1 --seconds 1"
+    monkeypatch.setattr("sys.argv", ["gpu", *options.split()])
+    gpu.main()
+    assert "| meeting, `balanced` |" in capsys.readouterr().out
