@@ -6,6 +6,8 @@ import torch
 from hypothesis import settings
 
 import torchsep
+from tests.helpers import write
+from torchsep.files.turns import Segment, write_turns
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -36,3 +38,21 @@ def data():
     if not folder.is_dir():
         pytest.skip("the real recordings in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture
+def examples_folder(tmp_path, monkeypatch, scene, meeting):
+    """The files that the examples name."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("talk.flac", "recordings/monday/a.wav"):
+        write(tmp_path / name, scene.mixture)
+    (tmp_path / "wav.scp").write_text("first talk.flac\n")
+    for number, image in enumerate(scene.images, 1):
+        write(tmp_path / f"true_{number}.wav", image)
+    for name, (speech,) in zip(("ada", "bo", "cy"), torchsep.demo_speech().values(), strict=False):
+        write(tmp_path / "speakers" / name / "a.wav", speech)
+    write(tmp_path / "standup.wav", meeting.mixture[:, :192000])
+    write_turns(tmp_path / "standup", "standup", [Segment(*one) for one in meeting.turns[:3]])
+    for number, channel in enumerate(scene.mixture, 1):
+        write(tmp_path / "array" / f"S02_U01.CH{number}.wav", channel[None])
+    return tmp_path

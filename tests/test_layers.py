@@ -5,13 +5,20 @@ import re
 from tests.helpers import ROOT
 
 LAYERS = [
-    "ops limits",
+    "ops",
+    "runtime",
     "algorithm",
-    "checks execution functional heap library metrics players presets results separator "
-    "starts streaming",
-    "corpus demo devices files plots report assets",
+    "results turns",
+    "arguments exporting",
+    "demo enhancer functional library metrics plots separator assets",
+    "files",
+    "pages",
+    "corpus",
+    "tasks",
     "cli __main__ __init__",
 ]
+# A loose module may use the code of its own format: a notebook's players, a file of turns.
+OWN_FORMATS = {("results", "pages"), ("turns", "files")}
 
 
 def test_no_import_points_upwards():
@@ -22,4 +29,5 @@ def test_no_import_points_upwards():
             r"from torchsep(?:\.(\w+)\S* import| import (.+))", path.read_text()
         ):
             for name in [dotted] if dotted else listed.split(", "):
-                assert level.get(name, 0) <= level[own], f"{path} imports {name}"
+                if (own, name) not in OWN_FORMATS:
+                    assert level.get(name, 0) <= level[own], f"{path} imports {name}"

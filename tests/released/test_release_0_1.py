@@ -1,0 +1,59 @@
+"""What release 0.1 documented and saved goes on working. That release made the files here."""
+
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.examples import run_examples
+from tests.helpers import closeness, sdr
+from torchsep import Library, Separator
+from torchsep.cli.main import main
+from torchsep.runtime.moved import MOVED
+
+HERE = Path(__file__).parent
+PAGES = dict(one.split("\n", 1) for one in (HERE / "manual.md").read_text().split("\n## ")[1:])
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_its_examples_run(page, examples_folder):
+    run_examples(PAGES[page])
+
+
+def test_a_saved_separator_runs(scene):
+    separator = torch.load(HERE / "blind.pt", weights_only=False)
+    assert "n_bases=9" in repr(separator)
+    assert "seed=1, compiled=True" in repr(separator)
+    separator._compiler.failed = True  # compiling has tests of its own
+    assert sdr(scene.images, separator.separate(scene.mixture).images) > 10
+
+
+def test_a_saved_library_module_and_state_dict_agree(scene):
+    saved = torch.load(HERE / "with_library.pt", weights_only=False)
+    library = Library.load(HERE / "library_version_1.safetensors")
+    fresh = Separator(3, 16000, library=library, **vars(saved["module"].settings))
+    fresh.bases.fill_(1)
+    fresh.load_state_dict(saved["state"])
+    assert torch.equal(fresh.bases, library.bases)
+    old, new = (one.separate(scene.mixture) for one in (saved["module"], fresh))
+    assert sdr(scene.images, old.images) > 7
+    assert sdr(old.images, new.images) > 15
+    assert closeness(scene.mixture, old.images.sum(0)) > 100
+
+
+@pytest.mark.parametrize("given", ["x", "b.wav --preset fast --window 0.1 --n-bases 5"])
+def test_a_finished_output_folder_resumes(tmp_path, monkeypatch, capsys, given):
+    monkeypatch.chdir(shutil.copytree(HERE / "corpus", tmp_path / "corpus"))
+    command = f"separate {given} -n 2 -o out --format wav16".split()
+    assert main(command) == 0
+    assert "0 separated, 1 already done" in capsys.readouterr().out
+    for change in ("--noise", "--n-bases=6"):
+        assert main([*command, change]) == 1
+        assert "other settings" in capsys.readouterr().err
+
+
+def test_its_modules_import():
+    assert all(vars(import_module(f"torchsep.{name}")) for name in MOVED)
+    assert import_module("torchsep.presets").PRESETS["paper"].n_bases == 35
