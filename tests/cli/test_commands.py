@@ -71,6 +71,7 @@ def test_demo(tmp_path, capsys):
     before, after = map(float, re.findall(r"SDR \w+: +(\S+)", capsys.readouterr().out))
     assert after > before + 7
     assert (tmp_path / "report.html").read_text().count("<audio") == 4
+    assert (tmp_path / "meeting/report.html").read_text().count("<audio") == 12
 
 
 def test_bench(capsys):
@@ -119,5 +120,8 @@ def test_bench_survives_running_out_of_memory(monkeypatch, capsys):
         return mixture.expand(3, -1, -1) if mixture.ndim == 2 else None
 
     monkeypatch.setattr(Separator, "forward", scarce)
+    monkeypatch.setattr(
+        "torchsep.Enhancer.forward", lambda self, mixture, turns: scarce(self, mixture[:, None])
+    )
     assert run("bench", "--seconds", 1, "--repeats", 1, "--device", "cpu") == 0
     assert "--batch-size 1" in capsys.readouterr().out
