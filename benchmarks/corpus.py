@@ -86,9 +86,8 @@ def files(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
 
     def instant(self: Separator, mixture: Tensor, *_: object, **options: object) -> Separation:
         images = mixture.unsqueeze(-3).expand(*mixture.shape[:-2], 3, -1, -1)
-        return Separation(
-            images, 16000, images, None, rig=[None] * len(mixture) if mixture.ndim > 2 else None
-        )  # type: ignore[arg-type]
+        rig = [None] * len(mixture) if mixture.ndim > 2 else None
+        return Separation(images, 16000, images, mock.Mock(), rig=rig)
 
     for index, clip in enumerate(images_of(2000).sum(0).split(160000, -1)):
         write(folder / "clips" / f"{index}.flac", clip)

@@ -62,7 +62,7 @@ def main() -> None:
     parser.add_argument("--no-peer", action="store_true")
     args, missed = parser.parse_args(), []
     for folder in args.folders:
-        rows = [
+        rows: list[Row] = [
             {folder.name: name}
             | measure(folder, scenes, options, not args.no_peer)
             | {"target": target}

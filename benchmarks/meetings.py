@@ -141,7 +141,7 @@ class Study:
             row["time over known turns"] = (finding + enhancing) / known
             if not self.args.no_words:
                 heard = [
-                    Segment(*one, text)
+                    Segment(one.speaker, one.start, one.end, text)
                     for one, text in zip(found, self.recognise(waveforms), strict=True)
                 ]
                 row["errors"], row["words"] = self._speaker_errors(meeting.segments, heard)

@@ -48,7 +48,8 @@ class Recogniser:
 
     @torch.inference_mode()
     def _transcribe(self, waveforms: list[Tensor]) -> list[str]:
-        order, texts = sorted(range(len(waveforms)), key=lambda one: len(waveforms[one])), {}
+        order = sorted(range(len(waveforms)), key=lambda one: len(waveforms[one]))
+        texts: dict[int, str] = {}
         for first in range(0, len(order), 8):
             batch = order[first : first + 8]
             audio = [

@@ -51,7 +51,7 @@ def _images(
     from torchsep.separator import Separator
 
     separator, known = Separator(None, 8000), json.loads(recipe)
-    settings = {
+    settings: dict[str, Any] = {
         name: tuple(one) if isinstance(one, list) else one
         for name, one in known.pop("settings").items()
     }

@@ -55,7 +55,7 @@ class Separator(nn.Module):
         moving: let the sources move slowly.
         repair: whether `separate` and `stream` look after a flawed rig.
         seed: of the factors' starting values.
-        settings: any setting in docs/python.md, such as `n_bases`; it overrides the preset.
+        settings: any setting in docs/settings.md, such as `n_bases`; it overrides the preset.
     """
 
     bases: Tensor | None

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -176,7 +177,8 @@ class Observation:
     def regridded(self, shares: Tensor, grid: Grid) -> Tensor:
         """Shares (batch, freq, source, frame) from another grid, each point the mean of those that
         it covers. Frames are matched by time, and must be zero where they are not active."""
-        n_frames, like = self.power.shape[-1], {"dtype": shares.dtype, "device": shares.device}
+        n_frames = self.power.shape[-1]
+        like: dict[str, Any] = {"dtype": shares.dtype, "device": shares.device}
         times = (torch.arange(1, n_frames + 1, **like) * self.grid.hop) - self.grid.size / 2
         shares = resampled(
             shares, -1, (times + grid.size / 2) / grid.hop - 1, self.grid.size / grid.size

@@ -1,4 +1,4 @@
-"""The values that steer the algorithm. docs/python.md describes each."""
+"""The values that steer the algorithm. docs/settings.md describes each."""
 
 import math
 from dataclasses import dataclass, fields, replace

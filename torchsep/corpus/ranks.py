@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -25,7 +26,8 @@ class Rank:
     @classmethod
     def from_environment(cls) -> "Rank":
         names = {"RANK": 0, "WORLD_SIZE": 1, "LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 1}
-        rank = cls(*(int(os.environ.get(name, default)) for name, default in names.items()))
+        values: list[Any] = [int(os.environ.get(name, one)) for name, one in names.items()]
+        rank = cls(*values)
         if not 0 <= rank.index < rank.count:
             raise ValueError(f"RANK must be below WORLD_SIZE ({rank.count}), found {rank.index}")
         return rank

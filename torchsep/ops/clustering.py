@@ -21,7 +21,7 @@ from torchsep.ops.locality import spread
 from torchsep.ops.nmf import TINY
 
 LOADING = 1e-3
-SHRINKAGE = 0.3
+SHRINKAGE = 0.15
 LEAST_PRIOR = 0.02
 # The likelihood's exponent is the number of channels; with many, it would drown the prior.
 LARGEST_EXPONENT = 4

@@ -49,8 +49,14 @@ def expect(
 ) -> tuple[Tensor, Tensor]:
     """The excess, and the diagonal of Rc as (..., source, channel, freq, frame).
 
-    The mixture is `prepared`. With `pooled`, one plane stands for all channels: the mean of each over its level in R.
+    With `pooled`, one plane stands for all channels: the mean of each over its level in R.
     """
+    return expect_prepared(prepared(mixture), variances, spatial, pooled)
+
+
+def expect_prepared(
+    mixture: Tensor, variances: Tensor, spatial: Tensor, pooled: bool
+) -> tuple[Tensor, Tensor]:
     excess = _excess(mixture, variances, spatial)
     levels, probes = hermitian.diagonal(spatial), hermitian.column_outers(spatial)
     variances = variances.unsqueeze(-3)

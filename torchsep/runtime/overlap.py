@@ -1,7 +1,7 @@
 """Run a loop's input or output in a thread, beside its work."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
@@ -10,7 +10,7 @@ Item = TypeVar("Item")
 DEPTH = 2
 
 
-def ahead(items: Iterable[Item]) -> Iterator[Item]:
+def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
     """The same items, none of them None, with the next few made in a thread."""
     source = iter(items)
     with ThreadPoolExecutor(1) as thread:

@@ -108,10 +108,10 @@ class EnhancingSegments(Task):
                 if start <= (one.start + one.stop) // 2 < stop
             }
             if own:
-                name = folder / f"{len(self._work)}"
-                self._work[name], self.store.files[name] = _Work(guide, own, length), list(own)
+                key = folder / f"{len(self._work)}"
+                self._work[key], self.store.files[key] = _Work(guide, own, length), list(own)
                 jobs.append(
-                    Job(session.source, name, header=replace(whole.header, length=stop - start))
+                    Job(session.source, key, header=replace(whole.header, length=stop - start))
                 )
         return jobs
 

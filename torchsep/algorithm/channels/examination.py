@@ -129,8 +129,8 @@ class _Examination:
             for one in group:
                 self.offsets[one], self.drifts[one] = own_offset - offset, own_drift - drift
         if self.mistimed:
-            timed = Rig(tuple(self.kept), tuple(self.offsets), tuple(self.drifts))
-            audio = on_one_clock(self.audio, timed, self.sample_rate, 0, self.audio.shape[-1])
+            clocked = Rig(tuple(self.kept), tuple(self.offsets), tuple(self.drifts))
+            audio = on_one_clock(self.audio, clocked, self.sample_rate, 0, self.audio.shape[-1])
             self.spectrum, _ = analysed(audio, self.sample_rate)
 
     def _recorders(self) -> list[list[int]]:

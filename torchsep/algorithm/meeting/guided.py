@@ -28,7 +28,7 @@ WPE_DELAY, MOST_TAPS = 2, 24
 
 
 def pilot_bins(grid: Grid) -> slice:
-    return slice(*map(grid.bins_below, PILOT_BAND), PILOT_STEP)
+    return slice(grid.bins_below(PILOT_BAND[0]), grid.bins_below(PILOT_BAND[1]), PILOT_STEP)
 
 
 def dereverberate(

@@ -79,7 +79,8 @@ def _seeds(signatures: Tensor, loudness: Tensor) -> Tensor:
     index = torch.arange(len(cosines))
     cosines.fill_diagonal_(0)
     weights = (loudness.cpu().float() / loudness.quantile(0.9).cpu().clamp_min(1e-9)).clamp_max(1)
-    groups, free = [], weights > 0.25
+    groups: list[Tensor] = []
+    free = weights > 0.25
     while len(groups) < MOST_SEATS and free.sum() >= 3:
         count = min(4, int(free.sum()) - 1)
         nearest = (cosines * free).topk(count, -1)

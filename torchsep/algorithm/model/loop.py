@@ -118,6 +118,6 @@ def _conditioned(
 
 def _cost(seen: Observation, variances: Tensor, spatial: Tensor) -> Tensor:
     with torch.no_grad():
-        planes = (folded(one, seen.n_blocks) for one in (seen.spectrum, variances))
-        cost = unfolded(wiener.negative_log_likelihood(*planes, spatial), seen.n_blocks)
+        mixture, planes = (folded(one, seen.n_blocks) for one in (seen.spectrum, variances))
+        cost = unfolded(wiener.negative_log_likelihood(mixture, planes, spatial), seen.n_blocks)
     return seen.mean(cost.unsqueeze(1)).mean((1, 2, 3))

@@ -41,7 +41,7 @@ class ModelPosterior:
         self.seen, self.pieces = seen, []
         powers = []
         for mixture, variance, covariance in _in_pieces(seen, seen.prepared, variances, spatial):
-            excess, power = seen.fuse(wiener.expect)(mixture, variance, covariance, pooled)
+            excess, power = seen.fuse(wiener.expect_prepared)(mixture, variance, covariance, pooled)
             self.pieces.append((excess, variance, covariance))
             powers.append(power)
         self.powers = unfolded(_joined(powers), seen.n_blocks)

@@ -29,7 +29,9 @@ def _log_odds_of_one(new_evidence: float, second_rank: float) -> float:
 def _second_rank(recording: Recording) -> float:
     """The mean log ratio of the two largest eigenvalues, from 300 to 3,900 Hz."""
     seen = recording.view(0.512, 0.128)
-    rows = seen.unscaled[0, :, slice(*map(seen.grid.bins_below, (300, 3900)), 4)].transpose(0, 1)
+    rows = seen.unscaled[
+        0, :, seen.grid.bins_below(300) : seen.grid.bins_below(3900) : 4
+    ].transpose(0, 1)
     strengths = torch.linalg.eigvalsh((rows @ rows.mH).cpu() + 1e-20 * torch.eye(rows.shape[1]))
     return float((strengths[:, -2] / strengths[:, -1]).clamp_min(1e-4).log().mean())
 

@@ -19,6 +19,7 @@ from torchsep.ops.delays import gcc_phat, steering
 from torchsep.ops.nmf import TINY
 
 N_CANDIDATES = 96
+LOUDEST_WORTH = 4  # in bands
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Candidates:
     delays: Tensor  # (batch, channel, candidate)
     levels: Tensor  # (batch, channel, candidate)
     evidence: Tensor  # (batch, candidate, cell)
+    n_frames: int
     n_blocks: int
 
     def choose(self, n_sources: int) -> tuple[Tensor, Tensor]:
@@ -115,13 +117,37 @@ def propose(
     levels = levels * (levels.square().sum(1, keepdim=True) + TINY).rsqrt()
 
     evidence = _evidence(seen, aimed * levels[:, None, :, None], weights, search)
+    if panned is not None:
+        extra = _loudest_points(seen, levels * signs) * evidence.amax(1, True).mean((2, 3), True)
+        evidence = torch.cat(
+            [
+                evidence,
+                extra * (LOUDEST_WORTH * panned / seen.active.mean(-1, True).clamp_min(1e-6)),
+            ],
+            2,
+        )
     # A frame always agrees with itself, and with the frames that overlap it.
     elsewhere = (
         torch.arange(weights.shape[-1], device=frames.device) - frames[..., None]
     ).abs() > 1
     return Candidates(
-        delays, levels * signs, (evidence * elsewhere.unsqueeze(-2)).flatten(-2), seen.n_blocks
+        delays,
+        levels * signs,
+        (evidence * elsewhere.unsqueeze(-2)).flatten(-2),
+        weights.shape[-1],
+        seen.n_blocks,
     )
+
+
+def _loudest_points(seen: Observation, levels: Tensor) -> Tensor:
+    """One more band (batch, candidate, 1, frame): how exactly each frame's loudest bin is panned
+    as each candidate is. A bass has too few bins to count in the other bands."""
+    power, bins = seen.power.detach().max(-2, keepdim=True)
+    points = seen.spectrum.detach().gather(
+        -2, bins.unsqueeze(1).expand(-1, 2, seen.n_channels, -1, -1)
+    )
+    heard = (levels.mT.unsqueeze(1) @ points.squeeze(-2)).square().sum(1).unsqueeze(2)
+    return (heard / (seen.n_channels * power + TINY)).clamp(0.5, 1) ** 32 * seen.active
 
 
 def _reference_channel(seen: Observation) -> Tensor:
@@ -136,7 +162,8 @@ def _onset_weights(seen: Observation) -> Tensor:
     """Where the power is rising, the direct sound has arrived and its echoes have not."""
     before = pad(seen.power, (1, -1, 1, 1))
     before = (before[..., :-2, :] + before[..., 1:-1, :] + before[..., 2:, :]) / 3
-    return (seen.power / (seen.power + before + 1e-6)).square()
+    weights = (seen.power / (seen.power + before + 1e-6)).square()
+    return weights * seen.audibility.transpose(1, 2) if seen.has_noise else weights
 
 
 def _clearest_frames(heights: Tensor, seen: Observation) -> Tensor:

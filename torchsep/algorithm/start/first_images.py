@@ -82,7 +82,7 @@ def _match_tracks(
     seen: Observation, directions: Tensor, candidates: Candidates, count: int
 ) -> Tensor:
     """`match`, with each block's own directions."""
-    picks = follow(candidates, count, SEARCHES[0].n_bands)
+    picks = follow(candidates, count)
     blocks = torch.arange(seen.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
     chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, seen.n_channels, -1)
     delays, levels = (one.gather(-1, chosen) for one in (candidates.delays, candidates.levels))

@@ -48,8 +48,9 @@ class Clusters:
         cls, seen: Observation, n_bins: int | None = None, gate: Tensor | None = None
     ) -> "Clusters":
         directions = seen.directions(n_bins)
+        is_large = seen.unscaled.shape[1] > 4
         common = clustering.common_part(
-            directions, seen.n_active, clustering.SHRINKAGE / (1 + seen.has_noise)
+            directions, seen.n_active, clustering.SHRINKAGE * (1 + is_large)
         )
         return cls(seen, directions, seen.salience[:, :n_bins], common, gate)
 
@@ -149,8 +150,8 @@ def refine(
     for _ in range(settings.n_passes - 1 if reseed else 0):
         shares, closeness = _mend_low_band(low, shares, closeness, min(count, 4))
     if above.shape[1]:
-        if count >= 4:
-            above, _ = clusters.within(edge, None).fit(above, UPPER_BAND, count // 4, False)
+        if count >= 4 or seen.n_channels > 2:
+            above, _ = clusters.within(edge, None).fit(above, UPPER_BAND, max(1, count // 4), False)
         shares = torch.cat([shares, above], 1)
     return clusters.fit(shares, FINE_BAND, min(count, 4), False)[0].transpose(1, 2)
 

@@ -11,9 +11,9 @@ from torchsep.algorithm.start.directions import Candidates
 STEP_COST, LEAP_COST = 0.1, 0.4
 
 
-def follow(candidates: Candidates, n_sources: int, n_bands: int) -> Tensor:
+def follow(candidates: Candidates, n_sources: int) -> Tensor:
     """Picks (batch, source, block): greedy tracks, then each one revisited."""
-    evidence = candidates.evidence.unflatten(-1, (n_bands, -1))
+    evidence = candidates.evidence.unflatten(-1, (-1, candidates.n_frames))
     evidence = evidence.unflatten(-1, (candidates.n_blocks, -1))
     evidence = evidence.permute(0, 3, 1, 2, 4).flatten(-2)  # (batch, block, candidate, cell)
     typical = evidence.sum(-1).amax(-1, keepdim=True)
@@ -27,7 +27,8 @@ def follow(candidates: Candidates, n_sources: int, n_bands: int) -> Tensor:
         if turn >= n_sources:
             del tracks[0], rows[0]
         covered = torch.maximum(evidence, reduce(torch.maximum, rows)) if rows else evidence
-        tracks.append(_best_path(covered.sum(-1) / typical, costs))
+        # The first track of all stays put, or it would go to whoever is loudest.
+        tracks.append(_best_path(covered.sum(-1) / typical, costs * (1 if turn else 100)))
         rows.append(
             evidence.gather(2, tracks[-1][..., None, None].expand(-1, -1, 1, evidence.shape[-1]))
         )
