@@ -8,7 +8,7 @@ import torch
 from benchmarks.peers import Work
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
-from torchsep import Separator
+from torchsep import Separator, keeping_freed_memory
 from torchsep.algorithm.model.voices import Voices
 from torchsep.ops import nmf
 from torchsep.ops.stft import Grid
@@ -23,6 +23,8 @@ def _separations(device: torch.device) -> Iterator[Pair]:
         separator = Separator(3, 16000, preset=preset)
         name = f"`{preset}`, 100 s over 10 s"
         yield name, partial(separator, ten), partial(separator, hundred), 12
+        kept = keeping_freed_memory()(separator.forward)
+        yield f"{name}, keeping freed memory", partial(kept, ten), partial(kept, hundred), 12
     balanced, wide = Separator(3, 16000), images_of(10, 16).sum(0).to(device)
     yield "`balanced`, 16 microphones over 2", partial(balanced, ten), partial(balanced, wide), 16
     fast = Separator(3, 16000, preset="fast")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchsep.enhancer import Enhancer
     from torchsep.library import Library
     from torchsep.results import Model, Separation
+    from torchsep.runtime.heap import keeping_freed_memory
     from torchsep.separator import Separator
     from torchsep.turns import Turn, read_turns
 
@@ -30,6 +31,7 @@ __all__ = [
     "demo_scene",
     "demo_speech",
     "functional",
+    "keeping_freed_memory",
     "metrics",
     "plots",
     "read_turns",
@@ -45,6 +47,7 @@ _HOMES = {
     "demo_meeting": "demo",
     "demo_scene": "demo",
     "demo_speech": "demo",
+    "keeping_freed_memory": "runtime.heap",
     "read_turns": "turns",
 }
 

@@ -68,7 +68,7 @@ def _compiling_errors() -> tuple[type[Exception], ...]:
 
 @contextmanager
 def _stable_guards() -> Iterator[None]:
-    """Keep sizes that happen to be equal apart, and fold each beta into its kernel.
+    """Keep sizes that happen to be equal apart, and fold each exponent into its kernel.
 
     Older torch keeps these switches for the whole process, so threads take turns.
     """
@@ -78,6 +78,7 @@ def _stable_guards() -> Iterator[None]:
     wanted: list[tuple[Any, str, Any]] = [
         (dynamo, "recompile_limit", 64),
         (dynamo, "specialize_float", True),
+        (dynamo, "specialize_int", True),
         (shapes, "use_duck_shape", False),
     ]
     # `config.patch` would do, but it costs as much as a small step.

@@ -1,4 +1,4 @@
-"""Let the command line, which owns its process, reuse the memory that it frees.
+"""Let a program that owns its process, such as the command line, reuse the memory that it frees.
 
 glibc maps every allocation past 32 MiB afresh, and unmaps it when it is freed. Faulting those
 pages in again for each temporary costs several times the arithmetic.
