@@ -22,10 +22,9 @@ from torchsep.algorithm.settings import check_integer, check_number
 from torchsep.algorithm.start.counting import count_sources
 from torchsep.arguments import checks, items
 from torchsep.arguments.given import given_start
+from torchsep.arguments.outcomes import separation_of
 from torchsep.arguments.presets import DEFAULT_PRESET, PRESETS, settings_for
 from torchsep.library import Library
-from torchsep.ops import hermitian
-from torchsep.ops.delays import delays_of_covariances
 from torchsep.ops.stft import Grid, stft
 from torchsep.results import Model, Separation
 from torchsep.runtime import limits
@@ -307,24 +306,7 @@ class Separator(nn.Module):
             return items.in_own_channels(self._result(outcomes[0], rig), rig)
 
     def _result(self, outcome: pipeline.Outcome, rig: Any) -> Separation:
-        found, grid = outcome.by_source, outcome.grid
-        spatial = hermitian.unpack(found["spatial"]).squeeze(-1).movedim(-1, -3)
-        images, n_sources = found["images"], found["images"].shape[-3] - self.noise
-        delays = delays_of_covariances(spatial.detach(), grid.bin_width, self.settings.max_delay)
-        return Separation(
-            images=images[..., :n_sources, :, :],
-            noise=images[..., -1, :, :] if self.noise else None,
-            sample_rate=self.sample_rate,
-            delays=delays[..., :n_sources, :],
-            model=Model(
-                found["variances"], spatial, found.get("bases"), found.get("activations"), grid
-            ),
-            speakers=self._names(found["picks"].tolist()) if "picks" in found else None,
-            candidates=self.candidates,
-            score_history=found.get("scores"),
-            costs=outcome.costs,
-            rig=rig,
-        )
+        return separation_of(outcome, rig, self.candidates, self.noise, self.settings.max_delay)
 
     def stream(
         self, blocks: Iterable[Tensor], *, preview: Tensor | None = None, block: float = 30.0
@@ -355,11 +337,6 @@ class Separator(nn.Module):
         fixed.n_sources = n_images - self.noise
         return fixed._run(mixture, None, None, None, None).by_source["images"]
 
-    def _names(self, picks: Any) -> Any:
-        if isinstance(picks, list):
-            return [self._names(pick) for pick in picks]
-        return None if picks < 0 or self.candidates is None else self.candidates[picks]
-
     def _check_counting(self, n_mixtures: int) -> None:
         if self.n_sources is None and n_mixtures > 1:
             raise ValueError(f"n_sources=None counts one mixture at a time, found {n_mixtures}")
@@ -386,30 +363,16 @@ class Separator(nn.Module):
             raise ValueError("pass only one of masks, variances and model as the start")
         masks = variances if masks is None else masks
         batch, (n_channels, length) = mixture.shape[:-2], mixture.shape[-2:]
-        if n_channels == 1 and self.speakers is None and masks is None:
-            raise ValueError(
-                "one channel holds no directions to separate by: use two or more microphones, "
-                "or a library together with the names of the speakers"
-            )
-        if n_channels == 1 and self.noise and masks is None:
-            raise ValueError(
-                "noise=True tells noise by its direction, and needs two or more channels"
-            )
+        if n_channels == 1 and masks is None:
+            checks.check_one_channel(self.speakers is not None, self.noise)
         waveform = mixture.to(torch.promote_types(mixture.dtype, torch.float32))
         valid = None
         if lengths is not None:
             valid = checks.valid_samples(lengths, mixture)
             waveform, valid = torch.where(valid, waveform, 0), valid.reshape(-1, 1, length)
         levels = Levels(waveform.reshape(-1, n_channels, length))
-        recording = Recording(
-            levels.waveform,
-            valid,
-            self.sample_rate,
-            self._compiler or eager,
-            None,
-            self.noise,
-            self.moving,
-        )
+        recording = Recording(levels.waveform, valid, self.sample_rate, self._compiler or eager)
+        recording.has_noise, recording.is_moving = self.noise, self.moving
         start = given_start(masks, model, recording, batch, self.n_sources)
 
         with full_precision(mixture.device):

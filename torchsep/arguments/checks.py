@@ -142,3 +142,13 @@ def checked_turns(turns: Iterable[Any]) -> list[tuple[str, float, float]]:
         if not -math.inf < checked[-1][1] <= checked[-1][2] < math.inf:
             raise ValueError(f"{wanted}, finite and in that order, found {turn!r}")
     return checked
+
+
+def check_one_channel(has_speakers: bool, has_noise: bool) -> None:
+    if not has_speakers:
+        raise ValueError(
+            "one channel holds no directions to separate by: use two or more microphones, "
+            "or a library together with the names of the speakers"
+        )
+    if has_noise:
+        raise ValueError("noise=True tells noise by its direction, and needs two or more channels")

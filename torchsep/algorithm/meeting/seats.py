@@ -17,6 +17,8 @@ from torchsep.ops import clustering, wpe
 N_ITERATIONS = (3, 2)  # before each round of merging and pruning
 STRETCH = 24  # frames in a signature
 MOST_SEATS = 16
+# A seed's core must be this alike. Shares of that make a stretch a member, or leave it free.
+LEAST_OWN_SCORE, MEMBER, STRANGER = 0.1, 0.55, 0.45
 SAME_CLASS = 0.7  # of likeness
 LEAST_LEADING, LEAST_PEAK = 0.28, 0.095
 
@@ -89,12 +91,12 @@ def _seeds(signatures: Tensor, loudness: Tensor) -> Tensor:
         core = torch.cat([nearest.indices[best], index[best, None]])
         score = cosines[:, core].sum(-1) / (len(core) - torch.isin(index, core).float())
         own = float(score[core].mean())
-        if own < 0.1:
+        if own < LEAST_OWN_SCORE:
             break
-        members = free & (score > 0.55 * own)
+        members = free & (score > MEMBER * own)
         members[best] = True
         groups.append(members.float())
-        free &= ~members & (score < 0.45 * own)
+        free &= ~members & (score < STRANGER * own)
     return torch.stack(groups) if groups else torch.zeros(0, len(cosines))
 
 
