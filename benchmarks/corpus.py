@@ -82,7 +82,7 @@ def throughput(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
 
 
 def files(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
-    """Reading and writing alone: the command in this process, with a separator that takes no time."""
+    """Reading and writing alone: the command, with a separator that takes no time."""
 
     def instant(self: Separator, mixture: Tensor, *_: object, **options: object) -> Separation:
         images = mixture.unsqueeze(-3).expand(*mixture.shape[:-2], 3, -1, -1)

@@ -90,9 +90,8 @@ def main() -> None:
     except ValueError as error:
         raise SystemExit(error) from error
     machine = describe_machine()
-    print(
-        f"{device}: {', '.join([*machine['gpus'], machine['processor']])}; torch {torch.__version__}\n"
-    )
+    hardware = ", ".join([*machine["gpus"], machine["processor"]])
+    print(f"{device}: {hardware}; torch {torch.__version__}\n")
     agreements = []
     for part in (clips, meetings):
         print(markdown(rows := list(part(device, args))), flush=True)

@@ -26,7 +26,7 @@ def _waveforms(images: np.ndarray, length: int) -> Tensor:
 
 
 def fastmnmf2(mixture: Tensor, n_sources: int, **options: int) -> Tensor:
-    """pyroomacoustics, in complex64, its quickest form, with its defaults unless `options` say otherwise."""
+    """pyroomacoustics, in complex64, its quickest form. `options` override its defaults."""
     from pyroomacoustics.bss import fastmnmf2
 
     np.random.seed(0)

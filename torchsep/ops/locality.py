@@ -17,7 +17,7 @@ def spread(sums: Tensor, axis: int) -> Tensor:
 
 
 def folded(planes: Tensor, n_blocks: int) -> Tensor:
-    """(..., freq, frame) as (..., freq * block, frame): what holds for a bin then holds for a block."""
+    """(..., freq, frame) as (..., freq * block, frame): each block then acts as a bin."""
     return planes if n_blocks == 1 else planes.unflatten(-1, (n_blocks, -1)).flatten(-3, -2)
 
 

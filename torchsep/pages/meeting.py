@@ -49,7 +49,8 @@ def _timeline(speakers: list[str], segments: Sequence[Segment], duration: float)
     for number, one in enumerate(segments):
         lane, scale = speakers.index(one.speaker), width / duration
         shapes.append(
-            f'<a href="#turn{number}"><rect x="{left + one.start * scale:.1f}" y="{row * lane + 3}" '
+            f'<a href="#turn{number}">'
+            f'<rect x="{left + one.start * scale:.1f}" y="{row * lane + 3}" '
             f'width="{max(0.5, (min(one.end, duration) - one.start) * scale):.1f}" height="20" '
             f'fill="hsl({137 * lane + 210} 55% 50%)"><title>{_clock(one.start)}</title></rect></a>'
         )

@@ -1,1 +1,1 @@
-"""People who take turns: the guided mixture model, a filter for each turn, and finding the turns."""
+"""People who take turns: finding the turns, guided masks, and a filter for each turn."""
