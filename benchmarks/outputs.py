@@ -60,7 +60,7 @@ def _clips(package: Any, data: Path, scenes: list[Path]) -> Iterator[Case]:
     pair, lengths = scene.mixture, [96000, 50000, 70000]
     ragged = torch.stack([pair, pair.flip(0), _late(pair, [1], 0.3)])
     named = {"library": library, "speakers": scene.speakers[::-1]}
-    paper = {"preset": "paper", "n_iterations": 6}
+    paper: dict[str, Any] = {"preset": "paper", "n_iterations": 6}
 
     def make(n_sources: int | None = 3, preset: str = "fast", **options: Any) -> Any:
         return package.Separator(n_sources, RATE, preset=preset, **options)
