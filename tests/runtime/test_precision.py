@@ -27,6 +27,8 @@ for change in (
     "B.fp32_precision = 'none'; B.cuda.matmul.fp32_precision = 'tf32'",
     "torch.set_float32_matmul_precision('medium')",
     "B.cudnn.conv.fp32_precision = 'tf32'",
+    "B.mkldnn.matmul.fp32_precision = 'none'; B.mkldnn.set_flags(_fp32_precision='bf16')",
+    "torch.set_float32_matmul_precision('medium')",
 ):
     exec(change)
     before, barrier, inside = state(), threading.Barrier(3), set()
@@ -40,3 +42,16 @@ print(torch.get_float32_matmul_precision())
 
 def test_reduced_precision_is_off_inside_and_as_it_was_after():
     assert run_python(PROGRAM).strip() == "medium"
+
+
+def test_it_works_where_torchs_global_flags_are_frozen():
+    program = """
+import torch
+from torchsep.runtime.precision import full_precision
+torch.backends.cuda.matmul.fp32_precision = "tf32"
+torch.backends.disable_global_flags()
+with full_precision(torch.device("cpu")):
+    print(torch.backends.cuda.matmul.fp32_precision)
+print(torch.backends.cuda.matmul.fp32_precision)
+"""
+    assert run_python(program).split() == ["ieee", "tf32"]

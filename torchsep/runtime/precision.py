@@ -2,41 +2,48 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
+from torch import backends
 
 from torchsep.runtime.shared import Shared
-
-# torch's switches form a tree, parents first. One that is "none" reads as its parent does.
-_PARENTS = [("generic", "all"), ("cuda", "all"), ("mkldnn", "all")]
-_PRODUCTS = [("cuda", "matmul"), ("mkldnn", "matmul")]
-_LEAVES = [*_PRODUCTS, *((backend, op) for backend in ("cuda", "mkldnn") for op in ("conv", "rnn"))]
-_get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
 
 @contextmanager
 def _exact_products() -> Iterator[None]:
-    """Switches TF32 and bfloat16 off. Parents are cleared first, to see each switch's own value."""
+    """Switch TF32 and bfloat16 off, and put every switch back afterwards.
+
+    torch's switches form a tree, in which one that is "none" reads as its parent does. So the
+    parents are cleared first, to see each switch's own value. cuDNN's is the parent of all CUDA's.
+    """
+    cudnn: Any = backends.cudnn
+    mkldnn: Any = backends.mkldnn
+    products = backends.cuda.matmul, mkldnn.matmul
     with ExitStack() as undo:
 
-        def change(switch: tuple[str, str], value: str) -> None:
-            undo.callback(_set, *switch, _get(*switch))
-            _set(*switch, value)
+        def change(switch: Any, value: str) -> None:
+            undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+            switch.fp32_precision = value
 
         try:
             legacy = torch.get_float32_matmul_precision()
         except RuntimeError:  # the caller used the per-backend switches alone
             legacy = "highest"
-        for switch in _PARENTS:
-            change(switch, "none")
+        if not backends.flags_frozen():  # as torch's own test tools leave these two
+            change(backends, "none")
+            change(cudnn, "none")
+        if mkldnn.fp32_precision != "none":  # assigning to it would set the root instead
+            undo.enter_context(mkldnn.flags(None, None, None, "none"))
         if legacy != "highest":
-            for switch in _PRODUCTS:  # the legacy setter overwrites them
+            for switch in products:  # the legacy setter overwrites them
                 change(switch, "none")
             undo.callback(torch.set_float32_matmul_precision, legacy)
             torch.set_float32_matmul_precision("highest")
-        _set("cuda", "all", "ieee")  # overrules cuDNN's default, which cannot be set back
-        for switch in _LEAVES:
-            if _get(*switch) not in ("none", "ieee"):
+        if not backends.flags_frozen():
+            cudnn.fp32_precision = "ieee"  # overrules the default, which cannot be set back
+        for switch in (*products, cudnn.conv, cudnn.rnn, mkldnn.conv, mkldnn.rnn):
+            if switch.fp32_precision not in ("none", "ieee"):
                 change(switch, "ieee")
         yield
 
@@ -46,6 +53,7 @@ _FULL_PRECISION = Shared(_exact_products)
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch reduced precision and autocast off within the block."""
     with ExitStack() as stack:
         stack.enter_context(_FULL_PRECISION)
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
