@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchsep.algorithm.channels.rig import Rig, warn_of
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
-from torchsep.algorithm.meeting.diarisation import diarise
+from torchsep.algorithm.meeting.diarization import diarise
 from torchsep.algorithm.meeting.enhancement import enhance_block
 from torchsep.algorithm.meeting.plan import Block, Span
 from torchsep.arguments import checks

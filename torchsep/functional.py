@@ -13,10 +13,10 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.initialisation.directions import SEARCHES, propose
 from torchsep.algorithm.observation import Recording
-from torchsep.algorithm.start.directions import SEARCHES, propose
 from torchsep.arguments import checks
-from torchsep.ops import delays, hermitian, nmf, smoothing, wiener
+from torchsep.ops import hermitian, nmf, smoothing, tdoa, wiener
 from torchsep.ops.nmf import beta_divergence
 from torchsep.runtime.precision import full_precision
 
@@ -110,7 +110,7 @@ def gcc_phat(spectrum: Tensor, sample_rate: int, max_delay: float = 0.006) -> tu
     _vectors(spectrum)
     phases = (spectrum[..., 1:, :, :].sgn() * spectrum[..., :1, :, :].sgn().conj()).mean(-1, True)
     bin_width = sample_rate / (2 * (spectrum.shape[-2] - 1))
-    correlations, lags = delays.gcc_phat(phases, bin_width, max_delay)
+    correlations, lags = tdoa.gcc_phat(phases, bin_width, max_delay)
     return correlations.squeeze(-2), lags
 
 

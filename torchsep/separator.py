@@ -15,11 +15,11 @@ from torchsep.algorithm.channels.care import Care
 from torchsep.algorithm.channels.examination import NO_SPATIAL_INFORMATION, examine
 from torchsep.algorithm.channels.levels import Levels
 from torchsep.algorithm.channels.rig import Rig, warn_of
+from torchsep.algorithm.initialisation.counting import count_sources
 from torchsep.algorithm.model.one_channel import by_example
 from torchsep.algorithm.model.voices import Voices
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import check_integer, check_number
-from torchsep.algorithm.start.counting import count_sources
 from torchsep.arguments import checks, items
 from torchsep.arguments.given import given_start
 from torchsep.arguments.outcomes import separation_of

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchsep.ops import clustering, hermitian, wiener
+from torchsep.ops import cacgmm, hermitian, wiener
 from torchsep.ops.regridding import resampled
 from torchsep.ops.stft import Grid, istft, stft
 from torchsep.ops.subspace import strongest_directions
@@ -145,7 +145,7 @@ class Observation:
 
     def directions(self, n_bins: int | None = None) -> Tensor:
         scale = (self.power + self.floor)[..., :n_bins, :].rsqrt().unsqueeze(1)
-        return clustering.packed_outers(self.spectrum[..., :n_bins, :] * scale)
+        return cacgmm.packed_outers(self.spectrum[..., :n_bins, :] * scale)
 
     def analyse(self, images: Tensor) -> Tensor:
         """Waveforms (batch, source, channel, time) as vectors on this grid, at this scale."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.channels import dereverberation
+from torchsep.algorithm.initialisation import first_images
 from torchsep.algorithm.low_band import LowBand
 from torchsep.algorithm.model import one_channel
 from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
@@ -18,7 +19,6 @@ from torchsep.algorithm.model.source_models import Factorised, Learned, SourceMo
 from torchsep.algorithm.model.voices import Naming, Voices
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.start import first_images
 from torchsep.ops.assignment import take_sources
 from torchsep.ops.stft import Grid
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torchsep.algorithm.pipeline import Outcome
 from torchsep.ops import hermitian
-from torchsep.ops.delays import delays_of_covariances
+from torchsep.ops.tdoa import delays_of_covariances
 from torchsep.results import Model, Separation
 
 

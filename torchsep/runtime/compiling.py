@@ -47,7 +47,7 @@ class Compiler:
             return step(*arguments)
         if step not in self._compiled:
             self._compiled[step] = torch.compile(step, **self.options)
-        is_by_bin = step.__module__.endswith("clustering")  # (batch, freq, source, frame)
+        is_by_bin = step.__module__.endswith("cacgmm")  # (batch, freq, source, frame)
         try:
             with _stable_guards(), _lasting_cache(), torch.no_grad():
                 return self._compiled[step](*(_prepared(one, is_by_bin) for one in arguments))

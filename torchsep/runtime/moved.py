@@ -19,7 +19,7 @@ MOVED = {
     "starts": ["arguments.given"],
     "streaming": ["algorithm.blocks.stream"],
     **{
-        f"algorithm.{name}": [f"algorithm.start.{name}"]
+        f"algorithm.{name}": [f"algorithm.initialisation.{name}"]
         for name in ("counting", "directions", "soft_masks")
     },
     **{

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.blocks.buffer import Tape
 from torchsep.algorithm.blocks.schedule import spans
-from torchsep.algorithm.blocks.tape import Tape
 from torchsep.algorithm.channels.care import Care
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.channels.tracking import Tracker

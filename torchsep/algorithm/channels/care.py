@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.channels import mending
+from torchsep.algorithm.channels import repair
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.ops.assignment import best_assignment
 
@@ -39,20 +39,18 @@ class Care:
         if not rig.repairs:
             return separate(mixture)[..., start:stop]
         mixture = mixture.to(torch.promote_types(dtype, torch.float32))
-        spans = mending.spans(rig, length, self.sample_rate)
+        spans = repair.spans(rig, length, self.sample_rate)
         first, last = (
             min(0, *(a for a, _ in spans.values())),
             max(length, *(b for _, b in spans.values())),
         )
-        audio = mending.on_one_clock(mixture, rig, self.sample_rate, first, last)
+        audio = repair.on_one_clock(mixture, rig, self.sample_rate, first, last)
         spans = {one: (a - first, b - first) for one, (a, b) in spans.items()}
         begins = min(max(-first, *(a for a, _ in spans.values())), length - first)
         ends = max(min(length - first, *(b for _, b in spans.values())), begins)
         common = pad(audio[:, begins:ends], (begins + first, length - first - ends))
-        images = separate(mending.mixed(common, rig))
-        images = pad(
-            mending.unmixed(images, common, rig, self.sample_rate), (-first, last - length)
-        )
+        images = separate(repair.mixed(common, rig))
+        images = pad(repair.unmixed(images, common, rig, self.sample_rate), (-first, last - length))
         for a, b in pairwise(sorted({end for span in spans.values() for end in span})):
             is_wanted = start == 0 if b <= begins else stop == length and a >= ends
             if is_wanted and b - a > SHORTEST_EDGE * self.sample_rate and ends > begins:
@@ -61,7 +59,7 @@ class Care:
                     images[:, rows, a:b] = self._edge(
                         audio[rows], images[:, rows], a, b, (begins, ends)
                     )
-        images = mending.on_own_clocks(images, rig, self.sample_rate, first, length)
+        images = repair.on_own_clocks(images, rig, self.sample_rate, first, length)
         return self._completed(images[..., start:stop], mixture[:, start:stop]).to(dtype)
 
     def _edge(

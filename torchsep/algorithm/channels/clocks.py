@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d, normalize, pad
 
-from torchsep.ops.delays import gcc_phat
 from torchsep.ops.stft import Grid, stft
+from torchsep.ops.tdoa import gcc_phat
 from torchsep.ops.warping import warped
 
 LONGEST_OFFSET = 8.0

@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool1d
 
 from torchsep.algorithm.channels import clocks, dependence
 from torchsep.algorithm.channels.clocks import Clock
-from torchsep.algorithm.channels.mending import on_one_clock
+from torchsep.algorithm.channels.repair import on_one_clock
 from torchsep.algorithm.channels.rig import Rig, named
 from torchsep.ops.stft import Grid, stft
 

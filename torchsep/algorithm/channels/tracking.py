@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.algorithm.channels.examination import TIMING_BAND, analysed
-from torchsep.algorithm.channels.mending import on_one_clock
+from torchsep.algorithm.channels.repair import on_one_clock
 from torchsep.algorithm.channels.rig import Rig
 
 LARGEST_SLIP = 6e-4  # seconds, between blocks that are heard

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchsep.algorithm.channels import mending
+from torchsep.algorithm.channels import repair
 from torchsep.algorithm.channels.examination import examine
-from torchsep.algorithm.channels.ranking import ranked
 from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.channels.selection import ranked
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.meeting.plan import Span
 from torchsep.ops.stft import Grid, stft
@@ -48,11 +48,11 @@ class Audio:
     def mended(self, tracker: Tracker, start: int, stop: int, raw: Tensor | None = None) -> Tensor:
         """The useful channels on one clock. `raw` is that stretch, if it has been read."""
         if not (margin := tracker.margin(stop)):
-            return mending.mixed(self.read(start, stop) if raw is None else raw, tracker.rig)
+            return repair.mixed(self.read(start, stop) if raw is None else raw, tracker.rig)
         wider = self.read(start - margin, stop + margin)
         rig = tracker.follow(wider, start - margin)
-        aligned = mending.on_one_clock(wider, rig, self.sample_rate, margin, margin + stop - start)
-        return mending.mixed(aligned, rig)
+        aligned = repair.on_one_clock(wider, rig, self.sample_rate, margin, margin + stop - start)
+        return repair.mixed(aligned, rig)
 
 
 def rig_of(block: Tensor, sample_rate: int, most_channels: int, repair: bool) -> Rig:

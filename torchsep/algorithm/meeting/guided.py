@@ -16,7 +16,7 @@ from torchsep.algorithm.channels.dereverberation import Prediction
 from torchsep.algorithm.meeting.plan import Span
 from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.observation import SPEECH_BAND
-from torchsep.ops import clustering, hermitian, wpe
+from torchsep.ops import cacgmm, hermitian, wpe
 from torchsep.ops.stft import Grid
 from torchsep.runtime.memory import rows_at_once
 
@@ -41,7 +41,7 @@ def dereverberate(
 
 
 def directions_of(spectrum: Tensor) -> Tensor:
-    """As in `ops.clustering`, with a batch of one."""
+    """As in `ops.cacgmm`, with a batch of one."""
     power = wpe.power_of(spectrum)
     scale = (power + (1e-7 * power.mean(-1, keepdim=True) + 1e-20)).rsqrt()
     vectors = torch.stack([spectrum.real * scale, spectrum.imag * scale], 1)
@@ -65,12 +65,12 @@ def fit(
 ) -> Tensor:
     """Shares (group, freq, class, frame). The bins of a group learn their weights together, but
     keep a part of the `prior` that they are given."""
-    common = clustering.common_part(directions, 1, shrinkage=0.0)
-    exponent = min(clustering.n_channels_of(directions), LARGEST_EXPONENT)
+    common = cacgmm.common_part(directions, 1, shrinkage=0.0)
+    exponent = min(cacgmm.n_channels_of(directions), LARGEST_EXPONENT)
     given = prior = (prior + LEAST_PRIOR) * gate
     weighted = (prior / prior.sum(-2, keepdim=True)).expand(*directions.shape[:2], -1, -1)
     for left in range(n_iterations, 0, -1):
-        shares, closeness, _ = clustering.step(directions, weighted, prior, common, exponent)
+        shares, closeness, _ = cacgmm.step(directions, weighted, prior, common, exponent)
         if left > 1:
             weighted = closeness.mul_(shares)
             prior = torch.lerp((shares.mean(1, keepdim=True) + 0.02) * gate, given, kept)

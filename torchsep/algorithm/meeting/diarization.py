@@ -11,8 +11,8 @@ from torch.nn.functional import avg_pool1d, pad
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.meeting import guided, plan
 from torchsep.algorithm.meeting.audio import Audio, rig_of, spectrum_of
-from torchsep.algorithm.meeting.seats import Seats, find_seats, likeness
 from torchsep.algorithm.meeting.settings import MeetingSettings
+from torchsep.algorithm.meeting.spatial_clusters import Seats, find_seats, likeness
 from torchsep.algorithm.meeting.voices import Voice, distance, voices_of
 from torchsep.ops import voiceprint
 from torchsep.ops.assignment import best_assignment

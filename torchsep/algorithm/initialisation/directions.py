@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.observation import Observation, Recording
-from torchsep.ops import clustering, hermitian
+from torchsep.ops import cacgmm, hermitian
 from torchsep.ops.assignment import take_sources
-from torchsep.ops.delays import gcc_phat, steering
 from torchsep.ops.nmf import TINY
+from torchsep.ops.tdoa import gcc_phat, steering
 
 N_CANDIDATES = 96
 LOUDEST_WORTH = 4  # in bands
@@ -188,14 +188,14 @@ def _evidence(seen: Observation, aimed: Tensor, weights: Tensor, search: Search)
     def by_band(matrices: Tensor) -> Tensor:
         return matrices.unflatten(1, (search.n_bands, -1)).flatten(2, 3)
 
-    matches = by_band(clustering.packed_outers(aimed[..., :n_bins, :])).mT @ by_band(directions)
+    matches = by_band(cacgmm.packed_outers(aimed[..., :n_bins, :])).mT @ by_band(directions)
     return matches.transpose(1, 2).contiguous().clamp_min_(0).square_()
 
 
 def match(seen: Observation, directions: Tensor, delays: Tensor, levels: Tensor) -> Tensor:
     """How well each point agrees with each steering vector, as (batch, freq, source, frame)."""
     aimed = steering(delays, levels, directions.shape[1], seen.grid.bin_width)
-    return clustering.packed_outers(aimed).mT @ directions
+    return cacgmm.packed_outers(aimed).mT @ directions
 
 
 def winners(matches: Tensor) -> Tensor:

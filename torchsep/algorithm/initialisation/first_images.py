@@ -7,16 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from torchsep.algorithm.initialisation.anchors import Anchors, pannedness
+from torchsep.algorithm.initialisation.directions import (
+    SEARCHES,
+    Candidates,
+    match,
+    propose,
+    winners,
+)
+from torchsep.algorithm.initialisation.soft_masks import Clusters, refine
+from torchsep.algorithm.initialisation.tracks import follow
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.start.anchors import Anchors, pannedness
-from torchsep.algorithm.start.directions import SEARCHES, Candidates, match, propose, winners
-from torchsep.algorithm.start.soft_masks import Clusters, refine
-from torchsep.algorithm.start.tracks import follow
-from torchsep.ops import clustering
-from torchsep.ops.delays import steering
+from torchsep.ops import cacgmm
 from torchsep.ops.nmf import TINY
 from torchsep.ops.stft import Grid
+from torchsep.ops.tdoa import steering
 
 # Directions are compared on a short window; masks are refined on the settings' longer one.
 TRIAL_WINDOW = 0.128
@@ -86,10 +92,8 @@ def _match_tracks(
     blocks = torch.arange(seen.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
     chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, seen.n_channels, -1)
     delays, levels = (one.gather(-1, chosen) for one in (candidates.delays, candidates.levels))
-    aimed = clustering.packed_outers(
-        steering(delays, levels, directions.shape[1], seen.grid.bin_width)
-    )
-    matches = aimed.mT.unflatten(2, (-1, count)) @ clustering.by_block(directions, seen.n_blocks)
+    aimed = cacgmm.packed_outers(steering(delays, levels, directions.shape[1], seen.grid.bin_width))
+    matches = aimed.mT.unflatten(2, (-1, count)) @ cacgmm.by_block(directions, seen.n_blocks)
     return matches.transpose(2, 3).flatten(-2)
 
 
@@ -127,9 +131,9 @@ def start_from_masks(recording: Recording, masks: Tensor, settings: Settings) ->
 def start_from_spatial(seen: Observation, spatial: Tensor, settings: Settings) -> Tensor:
     """Start from spatial covariances fitted earlier to the same sources, keeping their order."""
     directions = seen.directions()
-    common = clustering.common_part(directions, 1, shrinkage=0.0)
+    common = cacgmm.common_part(directions, 1, shrinkage=0.0)
     matrices = seen.projected_covariances(spatial).flatten(2, 3)[..., 0].permute(0, 3, 1, 2)
-    misfit = clustering.precisions(matrices, common) @ directions
-    exponent = min(seen.n_channels, clustering.LARGEST_EXPONENT)
-    shares, _, _ = clustering.posterior(misfit, torch.ones_like(misfit[:, :1]), exponent)
+    misfit = cacgmm.precisions(matrices, common) @ directions
+    exponent = min(seen.n_channels, cacgmm.LARGEST_EXPONENT)
+    shares, _, _ = cacgmm.posterior(misfit, torch.ones_like(misfit[:, :1]), exponent)
     return seen.masked(refine(seen, shares, settings, reseed=False))

@@ -1,6 +1,6 @@
 """Schedules of spatial clustering, which turn rough masks into good soft ones.
 
-Shares are (batch, freq, source, frame), as in `ops.clustering`.
+Shares are (batch, freq, source, frame), as in `ops.cacgmm`.
 """
 
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
+from torchsep.algorithm.initialisation.anchors import Anchors
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.start.anchors import Anchors
-from torchsep.ops import clustering
+from torchsep.ops import cacgmm
 from torchsep.ops.nmf import TINY
 
 # Half-widths in Hz of the band that shares class weights, from a phase's first iteration to its
@@ -49,9 +49,7 @@ class Clusters:
     ) -> "Clusters":
         directions = seen.directions(n_bins)
         is_large = seen.unscaled.shape[1] > 4
-        common = clustering.common_part(
-            directions, seen.n_active, clustering.SHRINKAGE * (1 + is_large)
-        )
+        common = cacgmm.common_part(directions, seen.n_active, cacgmm.SHRINKAGE * (1 + is_large))
         return cls(seen, directions, seen.salience[:, :n_bins], common, gate)
 
     def within(self, first: int, last: int | None) -> "Clusters":
@@ -68,7 +66,7 @@ class Clusters:
 
     @property
     def exponent(self) -> int:
-        return min(self.seen.n_channels, clustering.LARGEST_EXPONENT)
+        return min(self.seen.n_channels, cacgmm.LARGEST_EXPONENT)
 
     def _favouring_noise(self, n_sources: int) -> Tensor:
         """Factors for the prior. A talker's class would widen to take in noise too, the more so
@@ -82,11 +80,11 @@ class Clusters:
     ) -> tuple[Tensor, Tensor]:
         """Run EM while the band narrows. Returns the shares and their closeness."""
         widest, narrowest = band
-        step, directions, closeness = clustering.step, self.directions, None
+        step, directions, closeness = cacgmm.step, self.directions, None
         if self.seen.n_blocks > 1:
             step, directions = (
-                clustering.local_step,
-                clustering.by_block(directions, self.seen.n_blocks).contiguous(),
+                cacgmm.local_step,
+                cacgmm.by_block(directions, self.seen.n_blocks).contiguous(),
             )
         gate = self.gate
         if self.seen.has_noise:
@@ -94,7 +92,7 @@ class Clusters:
         for iteration in range(n_iterations):
             half_width = widest * (narrowest / widest) ** (iteration / max(1, n_iterations - 1))
             weighted = shares * self.salience if by_salience else shares
-            prior = clustering.band_prior(weighted, half_width / self.seen.grid.bin_width)
+            prior = cacgmm.band_prior(weighted, half_width / self.seen.grid.bin_width)
             prior = prior if gate is None else prior * gate
             weighted = weighted if closeness is None else weighted * closeness
             shares, closeness, _ = step(
@@ -103,20 +101,20 @@ class Clusters:
                 prior,
                 self.common,
                 self.exponent,
-                self.seen.fuse(clustering.posterior),
+                self.seen.fuse(cacgmm.posterior),
             )
         return shares, torch.ones_like(shares) if closeness is None else closeness
 
     def activity(self, shares: Tensor, half_width: float, least: float = 0.0) -> Tensor:
         """Each source's share of the salient points in a band."""
         width = half_width / self.seen.grid.bin_width
-        prior = clustering.band_prior(shares * self.salience, width, least)
+        prior = cacgmm.band_prior(shares * self.salience, width, least)
         return prior / prior.sum(2, keepdim=True)
 
     def likelihoods(self, shares: Tensor, closeness: Tensor) -> Tensor:
         """Each bin's log-likelihood (batch, freq), weighted by salience, under a wide prior."""
-        prior = self.activity(shares, WIDE_BAND[0], clustering.LEAST_PRIOR)
-        total = (clustering.whole_power(closeness, self.exponent) * prior).sum(2, keepdim=True)
+        prior = self.activity(shares, WIDE_BAND[0], cacgmm.LEAST_PRIOR)
+        total = (cacgmm.whole_power(closeness, self.exponent) * prior).sum(2, keepdim=True)
         return (total.log() * self.salience).sum((2, 3))
 
     def trial(self, masks: Tensor, n_iterations: int) -> tuple[Tensor, Tensor]:

@@ -6,11 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.initialisation.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.initialisation.first_images import (
+    MOST_SEARCHED,
+    TRIAL_WINDOW,
+    searched_channels,
+)
+from torchsep.algorithm.initialisation.soft_masks import Clusters
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.start.directions import SEARCHES, match, propose, winners
-from torchsep.algorithm.start.first_images import MOST_SEARCHED, TRIAL_WINDOW, searched_channels
-from torchsep.algorithm.start.soft_masks import Clusters
 
 MOST_COUNTED = 8
 

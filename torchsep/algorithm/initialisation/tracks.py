@@ -5,7 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.start.directions import Candidates
+from torchsep.algorithm.initialisation.directions import Candidates
 
 # For a move as long as the mean distance between candidates, in blocks' worth of evidence.
 STEP_COST, LEAP_COST = 0.1, 0.4

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize
 
 from torchsep.algorithm.meeting import guided
-from torchsep.ops import clustering, wpe
+from torchsep.ops import cacgmm, wpe
 
 N_ITERATIONS = (3, 2)  # before each round of merging and pruning
 STRETCH = 24  # frames in a signature
@@ -51,7 +51,7 @@ def whitening(total: Tensor) -> Tensor:
 
 
 def unpacked(rows: Tensor) -> Tensor:
-    packed = rows.cpu().float().unflatten(-1, (clustering.n_channels_of(rows.mT), -1))
+    packed = rows.cpu().float().unflatten(-1, (cacgmm.n_channels_of(rows.mT), -1))
     return torch.complex(packed + packed.mT, packed - packed.mT) / 2
 
 
@@ -69,7 +69,7 @@ def likeness(sums: Tensor, total: Tensor) -> Tensor:
 def _signatures(directions: Tensor, weights: Tensor) -> Tensor:
     """(stretch, feature), of whitened directions."""
     n_frames = directions.shape[-1] // STRETCH * STRETCH
-    eye = torch.eye(clustering.n_channels_of(directions), device=directions.device).view(-1, 1)
+    eye = torch.eye(cacgmm.n_channels_of(directions), device=directions.device).view(-1, 1)
     centred = (directions[..., :n_frames] - eye.to(directions)).mul_(weights[..., :n_frames])
     return centred.unflatten(-1, (-1, STRETCH)).sum(-1).flatten(0, 2).T
 
@@ -115,12 +115,12 @@ def merged(sums: Tensor, total: Tensor, least: float) -> Tensor:
 
 def _fit(directions: Tensor, prior: Tensor, audible: Tensor, n_iterations: int) -> Tensor:
     """Shares, from weights (class, frame) whose last class is the noise."""
-    common = clustering.common_part(directions, 1, shrinkage=0.0)
-    exponent = min(clustering.n_channels_of(directions), guided.LARGEST_EXPONENT)
+    common = cacgmm.common_part(directions, 1, shrinkage=0.0)
+    exponent = min(cacgmm.n_channels_of(directions), guided.LARGEST_EXPONENT)
     trust = torch.cat([audible.expand(-1, -1, len(prior) - 1, -1), 1.05 - audible], 2)
     weighted = prior * trust
     for _ in range(n_iterations):
-        shares, closeness, _ = clustering.step(directions, weighted, prior + 0.01, common, exponent)
+        shares, closeness, _ = cacgmm.step(directions, weighted, prior + 0.01, common, exponent)
         weighted = closeness.mul_(shares).mul_(trust)
         prior = avg_pool1d(shares[0].mean(0), 5, 1, 2, count_include_pad=False)
     return shares
