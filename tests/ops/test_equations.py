@@ -80,14 +80,14 @@ def test_smoothed_covariance():
 def test_posterior(n_channels, preset, monkeypatch):
     monkeypatch.setattr(posterior, "CACHE_ELEMENTS", 100)  # several pieces
     waveform = noise(1, n_channels, 50, dtype=torch.float64)
-    seen = Recording(waveform, None, 16000).on(Grid(16000, 16, 8))
+    observation = Recording(waveform, None, 16000).on(Grid(16000, 16, 8))
     x, (_, v, R) = (
-        hermitian.from_vectors(seen.spectrum[0]),
-        model(n_channels, *seen.power.shape[-2:]),
+        hermitian.from_vectors(observation.spectrum[0]),
+        model(n_channels, *observation.power.shape[-2:]),
     )
     settings, weights = PRESETS[preset], positive(*v.shape, seed=2)
     expected = plain.posterior(x, v, R, settings.smoothing)
-    found = posterior.expect(seen, v[None], planes(R)[None], settings)
+    found = posterior.expect(observation, v[None], planes(R)[None], settings)
     powers = expected.diagonal(0, -2, -1).real.movedim(-1, 1)
     if settings.pool_channels:
         powers = (powers / R.diagonal(0, -2, -1).real.mT[..., None]).mean(1, keepdim=True)
@@ -116,11 +116,13 @@ def test_spatial_update_in_closed_form(beta, dtype):
 
 @BETAS
 def test_extraction(beta):
-    seen = Recording(noise(1, 2, 50, dtype=torch.float64), None, 16000).on(Grid(16000, 16, 8))
-    seen.floor, (n_bins, n_frames) = NO_FLOOR, seen.power.shape[-2:]
+    observation = Recording(noise(1, 2, 50, dtype=torch.float64), None, 16000).on(
+        Grid(16000, 16, 8)
+    )
+    observation.floor, (n_bins, n_frames) = NO_FLOOR, observation.power.shape[-2:]
     V, U, W = positive(2, n_bins, n_frames), positive(n_bins, 4), positive(4, n_frames, seed=1)
     factors = bases.Factors(U[None, None], W[None, None], torch.ones(()))
-    found = bases.extract(seen, V[None, None], factors, 2, beta)
+    found = bases.extract(observation, V[None, None], factors, 2, beta)
     U, W = plain.extraction_step(V, *plain.extraction_step(V, U, W, beta), beta)
     assert_close(found.bases[0, 0], U)
     assert_close(found.activations[0, 0], W.mean(0))

@@ -17,17 +17,17 @@ GUARD = 0.02
 
 
 class LowBand:
-    def __init__(self, recording: Recording, seen: Observation, edge: float) -> None:
-        self.seen, full = seen, seen.grid
+    def __init__(self, recording: Recording, observation: Observation, edge: float) -> None:
+        self.observation, full = observation, observation.grid
         overlap = full.size // full.hop
         hop = nearest_quick_size(round(2 * edge * full.hop / full.sample_rate))
         self.grid = Grid(round(full.sample_rate * hop / full.hop), overlap * hop, hop)
-        self.length = -(-seen.length * hop // full.hop)
+        self.length = -(-observation.length * hop // full.hop)
         self.valid = None
-        if seen.valid is not None:
-            places = torch.arange(self.length, device=seen.valid.device) * full.hop // hop
-            self.valid = seen.valid.index_select(-1, places)
-        waveform = self._waveforms(seen.unscaled[:, None, :, : self.grid.n_bins])[:, 0]
+        if observation.valid is not None:
+            places = torch.arange(self.length, device=observation.valid.device) * full.hop // hop
+            self.valid = observation.valid.index_select(-1, places)
+        waveform = self._waveforms(observation.unscaled[:, None, :, : self.grid.n_bins])[:, 0]
         self.recording = replace(
             recording, waveform=waveform, valid=self.valid, sample_rate=self.grid.sample_rate
         )
@@ -41,11 +41,14 @@ class LowBand:
         return waveforms if self.valid is None else waveforms * self.valid.unsqueeze(1)
 
     def images(self, masks: Tensor) -> Tensor:
-        return self._waveforms(self.seen.masked_spectra(masks[..., : self.grid.n_bins, :]))
+        return self._waveforms(self.observation.masked_spectra(masks[..., : self.grid.n_bins, :]))
 
     def joined(self, images: Tensor, masks: Tensor) -> Tensor:
         """Waveforms at the whole rate: the low band's images, and the masks above it."""
-        spectra, n_low = self.seen.masked_spectra(masks), round((1 - GUARD) * self.grid.n_bins)
+        spectra, n_low = (
+            self.observation.masked_spectra(masks),
+            round((1 - GUARD) * self.grid.n_bins),
+        )
         low = stft(images, self.grid)[..., :n_low, :]
         spectra[..., :n_low, : low.shape[-1]] = low
-        return self.seen.waveforms(spectra)
+        return self.observation.waveforms(spectra)

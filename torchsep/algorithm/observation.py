@@ -45,7 +45,9 @@ class Recording:
         return self._views[grid]
 
     def forget_views(self, but: Collection[Grid] = ()) -> None:
-        self._views = {grid: seen for grid, seen in self._views.items() if grid in but}
+        self._views = {
+            grid: observation for grid, observation in self._views.items() if grid in but
+        }
 
 
 class Observation:
@@ -112,14 +114,14 @@ class Observation:
             return wiener.prepared(self.spectrum)
 
     @cached_property
-    def salience(self) -> Tensor:
+    def saliency(self) -> Tensor:
         """(batch, freq, 1, frame): near one where the mixture is loud, near zero where noise may
         rule."""
         power = self.power + 1e-12  # so that no band's weights sum to zero
         return (power / (power + (0.03 * self.mean_power + 1e-3))).transpose(1, 2)
 
     @cached_property
-    def audibility(self) -> Tensor:
+    def speech_presence(self) -> Tensor:
         """(batch, freq, 1, frame): near one where a point stands above its bin's steady noise."""
         power = self.power.detach() + self.floor
         smooth = avg_pool2d(power, (5, 1), 1, (5 // 2, 0), count_include_pad=False)
@@ -135,12 +137,12 @@ class Observation:
     def noise_share(self) -> Tensor:
         """(batch, 1, 1, 1): of the power, roughly."""
         power = self.power.detach().transpose(1, 2)
-        inaudible = ((1 - self.audibility) * power).sum((1, 2, 3), keepdim=True)
+        inaudible = ((1 - self.speech_presence) * power).sum((1, 2, 3), keepdim=True)
         return inaudible / (power.sum((1, 2, 3), keepdim=True) + 1e-20)
 
     def with_noise(self, talkers: Tensor) -> Tensor:
         """Shares (batch, freq, talker, frame) scaled by the audibility, and the noise's last."""
-        audible = self.audibility[:, : talkers.shape[1]]
+        audible = self.speech_presence[:, : talkers.shape[1]]
         return torch.cat([talkers * audible, 1 - audible], 2)
 
     def directions(self, n_bins: int | None = None) -> Tensor:

@@ -75,7 +75,7 @@ class _History:
 
 @dataclass
 class _Stage:
-    seen: Observation
+    observation: Observation
     bases: Bases
     model: SourceModel
     fit: Fit
@@ -124,7 +124,7 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
     images = blend(recording, results, [settings.window * scale for scale in settings.runs])
     images = _summing_to(recording.waveform, images, settings)
 
-    if last.seen.basis is not None and not recording.is_moving:
+    if last.observation.basis is not None and not recording.is_moving:
         images = with_linear_estimates(recording, images)
     if task.dereverberates:
         images = dereverberation.without_tails(recording, images)
@@ -144,7 +144,9 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
             found = {
                 name: take_sources(one, order[:, : one.shape[1]]) for name, one in found.items()
             }
-    return Outcome(found, last.seen.grid, torch.stack(history.costs, -1) if history.costs else None)
+    return Outcome(
+        found, last.observation.grid, torch.stack(history.costs, -1) if history.costs else None
+    )
 
 
 def _run_clustered(
@@ -153,16 +155,16 @@ def _run_clustered(
     """Cluster from a rough start, and run the stages: all but the last on the low band alone."""
     settings = task.settings
     with torch.no_grad():
-        seen, masks = first_images.refined(recording, first, settings)
+        observation, masks = first_images.refined(recording, first, settings)
         needs_all_bins = task.voices is not None or task.network is not None
         if (
             needs_all_bins
             or len(settings.stages) == 1
-            or not LowBand.fits(seen.grid, settings.low_band)
+            or not LowBand.fits(observation.grid, settings.low_band)
         ):
-            images, earlier_share = seen.masked(masks), 0.0
+            images, earlier_share = observation.masked(masks), 0.0
         else:
-            low = LowBand(recording, seen, settings.low_band)
+            low = LowBand(recording, observation, settings.low_band)
             early = replace(
                 task, settings=replace(settings, stages=settings.stages[:-1], n_averaged=1)
             )
@@ -193,29 +195,33 @@ def _run_stages(
     ]
     for index, grid in enumerate(grids):
         recording.forget_views(but=grids[index:])
-        seen = recording.on(grid)
+        observation = recording.on(grid)
         is_output = index >= len(settings.stages) - settings.n_averaged
         with torch.set_grad_enabled(torch.is_grad_enabled() and (unrolled or is_output)):
-            bases = _source_of_bases(task, seen.grid, images, history.scores)
+            bases = _source_of_bases(task, observation.grid, images, history.scores)
             model: SourceModel = Factorised(bases, settings, task.seed + index)
             if task.network is not None:
                 model = Learned(task.network)
-            fit = iterate(seen, images, model, settings, n_differentiated, costs, earlier_share)
+            fit = iterate(
+                observation, images, model, settings, n_differentiated, costs, earlier_share
+            )
         images = fit.images
         if is_output:
             outputs.append(images)
     if len(outputs) > 1:
         images = sum(outputs[1:], outputs[0]) / len(outputs)
-    return images, _Stage(seen, bases, model, fit)
+    return images, _Stage(observation, bases, model, fit)
 
 
 def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> Outcome:
     window = voices.grid.size / voices.grid.sample_rate
-    seen = recording.view(window, window / 4)
-    found = one_channel.separate(seen, voices.bases_on(seen.grid), task.settings, task.seed)
+    observation = recording.view(window, window / 4)
+    found = one_channel.separate(
+        observation, voices.bases_on(observation.grid), task.settings, task.seed
+    )
     images = found["images"]
     picks = torch.arange(task.n_sources, device=images.device).expand(images.shape[:2])
-    return Outcome(found | {"picks": picks}, seen.grid, None)
+    return Outcome(found | {"picks": picks}, observation.grid, None)
 
 
 def _start(recording: Recording, task: Task, given: Start) -> Tensor | first_images.Rough:
@@ -254,9 +260,12 @@ def _summing_to(mixture: Tensor, images: Tensor, settings: Settings) -> Tensor:
 
 
 def _parameters(stage: _Stage) -> dict[str, Tensor]:
-    seen, n_frames = stage.seen, stage.seen.grid.n_frames(stage.seen.length)
-    spatial = stage.fit.spatial.unflatten(-2, (-1, seen.n_blocks)).mean(-2)
-    spatial = seen.projected_covariances(spatial, back=True)
+    observation, n_frames = (
+        stage.observation,
+        stage.observation.grid.n_frames(stage.observation.length),
+    )
+    spatial = stage.fit.spatial.unflatten(-2, (-1, observation.n_blocks)).mean(-2)
+    spatial = observation.projected_covariances(spatial, back=True)
     found = {"variances": stage.fit.variances[..., :n_frames], "spatial": spatial}
     if isinstance(stage.model, Factorised) and (factors := stage.model.factors) is not None:
         found |= {"bases": factors.coloured(), "activations": factors.activations[..., :n_frames]}

@@ -129,7 +129,9 @@ class Stream:
             return self._steps.care.through(rig, audio, self._continue, wanted)
         if self.first is not None and not audio.any():
             return audio[:, wanted[0] : wanted[1]].expand(self._n_images, -1, -1).clone()
-        return self._steps.care.through(rig, audio, lambda seen: self._begin(seen, rig), wanted)
+        return self._steps.care.through(
+            rig, audio, lambda observation: self._begin(observation, rig), wanted
+        )
 
     def _begin(self, block: Tensor, rig: Rig) -> Tensor:
         result, images = self._steps.separate_first(block, rig)

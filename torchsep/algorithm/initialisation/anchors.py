@@ -19,14 +19,14 @@ SHARES = (0.22, 0.36)
 SHARPNESS, TOLERANCE = 2.0, 0.01
 
 
-def pannedness(seen: Observation) -> Tensor:
+def pannedness(observation: Observation) -> Tensor:
     """(batch, 1, 1, 1), from zero to one."""
-    bins = slice(seen.grid.bins_below(LOWEST), seen.n_speech_bins)
-    real, imag = seen.spectrum.detach()[..., bins, :].unbind(1)
-    power = seen.power.detach()[..., bins, :]
+    bins = slice(observation.grid.bins_below(LOWEST), observation.n_speech_bins)
+    real, imag = observation.spectrum.detach()[..., bins, :].unbind(1)
+    power = observation.power.detach()[..., bins, :]
     out_of_phase = (imag[:, 1:] * real[:, :1]).addcmul_(real[:, 1:], imag[:, :1], value=-1)
     is_in_phase = out_of_phase.abs_().amax(1, keepdim=True) < IN_PHASE**0.5 * 1.4 * power
-    weights = power.sqrt().sqrt_() * seen.salience[:, bins].transpose(1, 2)
+    weights = power.sqrt().sqrt_() * observation.saliency[:, bins].transpose(1, 2)
     share = (weights * is_in_phase).sum((2, 3), True) / (weights.sum((2, 3), True) + 1e-20)
     return ((share - SHARES[0]) / (SHARES[1] - SHARES[0])).clamp(0, 1)
 

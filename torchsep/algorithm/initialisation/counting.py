@@ -32,9 +32,9 @@ def _log_odds_of_one(new_evidence: float, second_rank: float) -> float:
 
 def _second_rank(recording: Recording) -> float:
     """The mean log ratio of the two largest eigenvalues, from 300 to 3,900 Hz."""
-    seen = recording.view(0.512, 0.128)
-    rows = seen.unscaled[
-        0, :, seen.grid.bins_below(300) : seen.grid.bins_below(3900) : 4
+    observation = recording.view(0.512, 0.128)
+    rows = observation.unscaled[
+        0, :, observation.grid.bins_below(300) : observation.grid.bins_below(3900) : 4
     ].transpose(0, 1)
     strengths = torch.linalg.eigvalsh((rows @ rows.mH).cpu() + 1e-20 * torch.eye(rows.shape[1]))
     return float((strengths[:, -2] / strengths[:, -1]).clamp_min(1e-4).log().mean())
@@ -44,8 +44,8 @@ def _second_rank(recording: Recording) -> float:
 def count_sources(recording: Recording, settings: Settings) -> int:
     """Add sources while they explain new cells and raise the likelihood of a short clustering."""
     recording = searched_channels(replace(recording, most_channels=MOST_SEARCHED, is_moving=False))
-    seen = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    clusters = Clusters.of(seen, seen.n_speech_bins)
+    observation = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    clusters = Clusters.of(observation, observation.n_speech_bins)
     directions = clusters.directions
     searches = [propose(recording, search, settings.max_delay) for search in SEARCHES]
     evidence = torch.stack([_new_evidence(one.evidence[0]) for one in searches]).mean(0).tolist()
@@ -54,7 +54,9 @@ def count_sources(recording: Recording, settings: Settings) -> int:
         return 1
 
     def likelihood(count: int) -> float:
-        masks = (winners(match(seen, directions, *one.choose(count))) for one in searches[:2])
+        masks = (
+            winners(match(observation, directions, *one.choose(count))) for one in searches[:2]
+        )
         return max(_likelihood(clusters, one) for one in masks)
 
     best, lead, before = 1, 0.0, likelihood(1)
@@ -71,9 +73,9 @@ def count_sources(recording: Recording, settings: Settings) -> int:
 
 def _likelihood(clusters: Clusters, masks: Tensor) -> float:
     """The mean log-likelihood after a short clustering from the masks."""
-    masks = clusters.seen.with_noise(masks) if clusters.seen.has_noise else masks
+    masks = clusters.observation.with_noise(masks) if clusters.observation.has_noise else masks
     total = clusters.likelihoods(*clusters.trial(masks, 6)).sum()
-    return float(total / (clusters.salience.sum() + 1e-9))
+    return float(total / (clusters.saliency.sum() + 1e-9))
 
 
 def _new_evidence(evidence: Tensor) -> Tensor:

@@ -67,12 +67,12 @@ def propose(
     recording: Recording, search: Search, max_delay: float, panned: Tensor | None = None
 ) -> Candidates:
     window = max(search.window, min(2.0, 4 * max_delay))
-    seen = recording.view(window, window / 2)
-    n_bins, bin_width = seen.n_speech_bins, seen.grid.bin_width
-    weights = _onset_weights(seen)[..., :n_bins, :]
-    phases = seen.unscaled[..., :n_bins, :].detach().sgn()
-    is_pair = seen.n_channels == 2
-    reference = phases[:, :1] if is_pair else take_sources(phases, _reference_channel(seen))
+    observation = recording.view(window, window / 2)
+    n_bins, bin_width = observation.n_speech_bins, observation.grid.bin_width
+    weights = _onset_weights(observation)[..., :n_bins, :]
+    phases = observation.unscaled[..., :n_bins, :].detach().sgn()
+    is_pair = observation.n_channels == 2
+    reference = phases[:, :1] if is_pair else take_sources(phases, _reference_channel(observation))
     cross = phases[:, int(is_pair) :] * (reference.conj() * weights)
     correlations, lags = gcc_phat(cross, bin_width, max_delay)
     # A channel that is wired backwards has its peaks upside down.
@@ -86,7 +86,7 @@ def propose(
         flips = torch.where(-at_zero > correlations.amax(-1, keepdim=True), -1, 1)
         correlations, signs = correlations * flips, signs * flips
     heights, index = correlations.max(-1)
-    frames = _clearest_frames(heights.sum(1), seen)
+    frames = _clearest_frames(heights.sum(1), observation)
 
     def at_frames(planes: Tensor) -> Tensor:
         places = frames.view(len(frames), *[1] * (planes.ndim - 2), -1)
@@ -98,7 +98,7 @@ def propose(
     signs = signs[..., 0] if signs.shape[-2] == 1 else at_frames(signs[..., 0])
     delays = delays - delays[:, :1]
     aimed = steering(delays, signs, n_bins, bin_width)
-    heard = at_frames(seen.spectrum[..., :n_bins, :])
+    heard = at_frames(observation.spectrum[..., :n_bins, :])
     magnitudes = (hermitian.powers(heard) + TINY).sqrt()
     turned = (
         hermitian.from_vectors(heard / magnitudes.unsqueeze(1))
@@ -112,17 +112,20 @@ def propose(
         # Every bin then agrees in phase. So half the candidates take the levels of their loudest
         # bins, which may be a bass's few.
         is_odd = torch.arange(N_CANDIDATES, device=frames.device) % 2
-        votes = votes * at_frames(seen.power[..., :n_bins, :]) ** (panned * is_odd)
+        votes = votes * at_frames(observation.power[..., :n_bins, :]) ** (panned * is_odd)
     levels = (shares * votes).sum(-2)
     levels = levels * (levels.square().sum(1, keepdim=True) + TINY).rsqrt()
 
-    evidence = _evidence(seen, aimed * levels[:, None, :, None], weights, search)
+    evidence = _evidence(observation, aimed * levels[:, None, :, None], weights, search)
     if panned is not None:
-        extra = _loudest_points(seen, levels * signs) * evidence.amax(1, True).mean((2, 3), True)
+        extra = _loudest_points(observation, levels * signs) * evidence.amax(1, True).mean(
+            (2, 3), True
+        )
         evidence = torch.cat(
             [
                 evidence,
-                extra * (LOUDEST_WORTH * panned / seen.active.mean(-1, True).clamp_min(1e-6)),
+                extra
+                * (LOUDEST_WORTH * panned / observation.active.mean(-1, True).clamp_min(1e-6)),
             ],
             2,
         )
@@ -135,52 +138,56 @@ def propose(
         levels * signs,
         (evidence * elsewhere.unsqueeze(-2)).flatten(-2),
         weights.shape[-1],
-        seen.n_blocks,
+        observation.n_blocks,
     )
 
 
-def _loudest_points(seen: Observation, levels: Tensor) -> Tensor:
+def _loudest_points(observation: Observation, levels: Tensor) -> Tensor:
     """One more band (batch, candidate, 1, frame): how exactly each frame's loudest bin is panned
     as each candidate is. A bass has too few bins to count in the other bands."""
-    power, bins = seen.power.detach().max(-2, keepdim=True)
-    points = seen.spectrum.detach().gather(
-        -2, bins.unsqueeze(1).expand(-1, 2, seen.n_channels, -1, -1)
+    power, bins = observation.power.detach().max(-2, keepdim=True)
+    points = observation.spectrum.detach().gather(
+        -2, bins.unsqueeze(1).expand(-1, 2, observation.n_channels, -1, -1)
     )
     heard = (levels.mT.unsqueeze(1) @ points.squeeze(-2)).square().sum(1).unsqueeze(2)
-    return (heard / (seen.n_channels * power + TINY)).clamp(0.5, 1) ** 32 * seen.active
+    return (heard / (observation.n_channels * power + TINY)).clamp(
+        0.5, 1
+    ) ** 32 * observation.active
 
 
-def _reference_channel(seen: Observation) -> Tensor:
+def _reference_channel(observation: Observation) -> Tensor:
     """(batch, 1): the first whose level swings as sound does, unlike a dead or hissing one."""
-    power = hermitian.powers(seen.spectrum.detach())
-    levels = ((power / (seen.mean(power) + TINY)).mean(-2, keepdim=True) + 1e-3).log()
-    swings = seen.mean((levels - seen.mean(levels)).abs())[..., 0]
+    power = hermitian.powers(observation.spectrum.detach())
+    levels = ((power / (observation.mean(power) + TINY)).mean(-2, keepdim=True) + 1e-3).log()
+    swings = observation.mean((levels - observation.mean(levels)).abs())[..., 0]
     return (swings >= 0.5 * swings.amax(1, keepdim=True)).int().argmax(1)
 
 
-def _onset_weights(seen: Observation) -> Tensor:
+def _onset_weights(observation: Observation) -> Tensor:
     """Where the power is rising, the direct sound has arrived and its echoes have not."""
-    before = pad(seen.power, (1, -1, 1, 1))
+    before = pad(observation.power, (1, -1, 1, 1))
     before = (before[..., :-2, :] + before[..., 1:-1, :] + before[..., 2:, :]) / 3
-    weights = (seen.power / (seen.power + before + 1e-6)).square()
-    return weights * seen.audibility.transpose(1, 2) if seen.has_noise else weights
+    weights = (observation.power / (observation.power + before + 1e-6)).square()
+    return (
+        weights * observation.speech_presence.transpose(1, 2) if observation.has_noise else weights
+    )
 
 
-def _clearest_frames(heights: Tensor, seen: Observation) -> Tensor:
+def _clearest_frames(heights: Tensor, observation: Observation) -> Tensor:
     """The frame (batch, candidate) of highest correlation in each of equal stretches of time."""
-    active = seen.active[:, 0]
+    active = observation.active[:, 0]
     stretch = ((active.cumsum(-1) - 1) * N_CANDIDATES).div(
-        seen.n_active[:, 0], rounding_mode="floor"
+        observation.n_active[:, 0], rounding_mode="floor"
     )
     inside = stretch == torch.arange(N_CANDIDATES, device=heights.device)[:, None]
     return ((heights.unsqueeze(1) + 1) * active * inside).argmax(-1)
 
 
-def _evidence(seen: Observation, aimed: Tensor, weights: Tensor, search: Search) -> Tensor:
+def _evidence(observation: Observation, aimed: Tensor, weights: Tensor, search: Search) -> Tensor:
     """How well each steering vector matches each cell, as (batch, candidate, band, frame)."""
     n_bins = weights.shape[-2] // search.n_bands * search.n_bands
-    weights, directions = weights[:, :, :n_bins].transpose(1, 2), seen.directions(n_bins)
-    eye = torch.eye(seen.n_channels, dtype=weights.dtype, device=weights.device).view(-1, 1)
+    weights, directions = weights[:, :, :n_bins].transpose(1, 2), observation.directions(n_bins)
+    eye = torch.eye(observation.n_channels, dtype=weights.dtype, device=weights.device).view(-1, 1)
     directions = directions.sub_(eye).mul_(weights)
     mean = directions.sum(-1, keepdim=True) / (weights.sum(-1, keepdim=True) + TINY)
     directions.addcmul_(mean, weights, value=-search.centring)
@@ -192,9 +199,9 @@ def _evidence(seen: Observation, aimed: Tensor, weights: Tensor, search: Search)
     return matches.transpose(1, 2).contiguous().clamp_min_(0).square_()
 
 
-def match(seen: Observation, directions: Tensor, delays: Tensor, levels: Tensor) -> Tensor:
+def match(observation: Observation, directions: Tensor, delays: Tensor, levels: Tensor) -> Tensor:
     """How well each point agrees with each steering vector, as (batch, freq, source, frame)."""
-    aimed = steering(delays, levels, directions.shape[1], seen.grid.bin_width)
+    aimed = steering(delays, levels, directions.shape[1], observation.grid.bin_width)
     return cacgmm.packed_outers(aimed).mT @ directions
 
 

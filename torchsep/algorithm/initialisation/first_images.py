@@ -40,60 +40,68 @@ class Rough(NamedTuple):
 def refined(recording: Recording, rough: Rough, settings: Settings) -> tuple[Observation, Tensor]:
     """Masks from the shares of a rough start, clustered in full on the settings' window."""
     scale = CLUSTER_SCALE if len(settings.stages) > 1 else 1  # one stage shares its grid
-    seen = recording.view(settings.window * scale, settings.hop * scale)
+    observation = recording.view(settings.window * scale, settings.hop * scale)
     trial = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    return seen, refine(
-        seen, seen.regridded(rough.shares, trial), settings, True, anchors=rough.anchors
+    return observation, refine(
+        observation,
+        observation.regridded(rough.shares, trial),
+        settings,
+        True,
+        anchors=rough.anchors,
     )
 
 
 def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
     """The paper's start: GCC-PHAT delays, then binary clustering by phase alone."""
-    seen = recording.view(settings.window, settings.hop)
+    observation = recording.view(settings.window, settings.hop)
     delays, levels = propose(recording, SEARCHES[1], settings.max_delay).choose(n_sources)
-    matches = match(seen, seen.directions(), delays, levels.sign()).transpose(1, 2)
+    matches = match(observation, observation.directions(), delays, levels.sign()).transpose(1, 2)
     voted = avg_pool2d(matches, (BINARY_BINS, 1), 1, (BINARY_BINS // 2, 0)).transpose(1, 2)
-    masks = seen.with_noise(winners(voted)) if seen.has_noise else winners(voted)
-    return seen.masked(masks.transpose(1, 2))
+    masks = observation.with_noise(winners(voted)) if observation.has_noise else winners(voted)
+    return observation.masked(masks.transpose(1, 2))
 
 
 def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Rough:
     """Find the directions, and cluster briefly from them."""
     few = searched_channels(recording)
-    seen, panned, anchors = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2), None, None
+    observation, panned, anchors = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2), None, None
     if settings.anchors and few is recording:
-        panned = pannedness(seen)
+        panned = pannedness(observation)
     candidates = propose(few, SEARCHES[0], settings.max_delay, panned)
-    speech = Clusters.of(recording.on(seen.grid), seen.n_speech_bins)
-    directions = speech.directions if few is recording else seen.directions(seen.n_speech_bins)
-    if seen.n_blocks == 1:
+    speech = Clusters.of(recording.on(observation.grid), observation.n_speech_bins)
+    directions = (
+        speech.directions if few is recording else observation.directions(observation.n_speech_bins)
+    )
+    if observation.n_blocks == 1:
         delays, levels = candidates.choose(n_sources)
-        matches = match(seen, directions, delays, levels)
+        matches = match(observation, directions, delays, levels)
         anchors = None if panned is None else Anchors(levels, panned)
         speech.anchor(anchors)
     else:
-        matches = _match_tracks(seen, directions, candidates, n_sources)
+        matches = _match_tracks(observation, directions, candidates, n_sources)
     masks = winners(matches)
-    if seen.has_noise:
-        masks = seen.with_noise(masks)
+    if observation.has_noise:
+        masks = observation.with_noise(masks)
     shares, _ = speech.trial(masks, settings.n_cluster_iterations)
-    shares = shares * seen.active
-    if n_above := seen.grid.n_bins - seen.n_speech_bins:
-        top = shares[:, -seen.n_speech_bins // 4 :].mean(1, keepdim=True)
+    shares = shares * observation.active
+    if n_above := observation.grid.n_bins - observation.n_speech_bins:
+        top = shares[:, -observation.n_speech_bins // 4 :].mean(1, keepdim=True)
         shares = torch.cat([shares, top.expand(-1, n_above, -1, -1)], 1)
     return Rough(shares, anchors)
 
 
 def _match_tracks(
-    seen: Observation, directions: Tensor, candidates: Candidates, count: int
+    observation: Observation, directions: Tensor, candidates: Candidates, count: int
 ) -> Tensor:
     """`match`, with each block's own directions."""
     picks = follow(candidates, count)
-    blocks = torch.arange(seen.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
-    chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, seen.n_channels, -1)
+    blocks = torch.arange(observation.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
+    chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, observation.n_channels, -1)
     delays, levels = (one.gather(-1, chosen) for one in (candidates.delays, candidates.levels))
-    aimed = cacgmm.packed_outers(steering(delays, levels, directions.shape[1], seen.grid.bin_width))
-    matches = aimed.mT.unflatten(2, (-1, count)) @ cacgmm.by_block(directions, seen.n_blocks)
+    aimed = cacgmm.packed_outers(
+        steering(delays, levels, directions.shape[1], observation.grid.bin_width)
+    )
+    matches = aimed.mT.unflatten(2, (-1, count)) @ cacgmm.by_block(directions, observation.n_blocks)
     return matches.transpose(2, 3).flatten(-2)
 
 
@@ -112,28 +120,31 @@ def start_from_masks(recording: Recording, masks: Tensor, settings: Settings) ->
 
     With one row they say only who speaks when, and clustering finds the rest.
     """
-    seen = recording.view(settings.window, settings.hop)
+    observation = recording.view(settings.window, settings.hop)
     activity_only = masks.shape[-2] == 1
-    size = 1 if activity_only else seen.grid.n_bins, seen.grid.n_frames(seen.length)
+    size = (
+        1 if activity_only else observation.grid.n_bins,
+        observation.grid.n_frames(observation.length),
+    )
     if masks.shape[-2:] != size:
         masks = interpolate(masks, size, mode="bilinear")
-    masks = pad(masks, (0, seen.power.shape[-1] - size[1]))
+    masks = pad(masks, (0, observation.power.shape[-1] - size[1]))
     masks = (masks / (masks.detach().amax((1, 2, 3), keepdim=True) + TINY) + 1e-12).transpose(1, 2)
-    shares = (masks / masks.sum(2, keepdim=True)).expand(-1, seen.grid.n_bins, -1, -1)
+    shares = (masks / masks.sum(2, keepdim=True)).expand(-1, observation.grid.n_bins, -1, -1)
     gate = masks / masks.amax(2, keepdim=True) + 1e-3
-    if seen.has_noise:
-        shares, gate = seen.with_noise(shares), pad(masks + 1e-3, (0, 0, 0, 1), value=1.0)
-    if not activity_only or seen.n_channels == 1:
-        return seen.masked(shares.transpose(1, 2))
-    return seen.masked(refine(seen, shares, settings, False, gate))
+    if observation.has_noise:
+        shares, gate = observation.with_noise(shares), pad(masks + 1e-3, (0, 0, 0, 1), value=1.0)
+    if not activity_only or observation.n_channels == 1:
+        return observation.masked(shares.transpose(1, 2))
+    return observation.masked(refine(observation, shares, settings, False, gate))
 
 
-def start_from_spatial(seen: Observation, spatial: Tensor, settings: Settings) -> Tensor:
+def start_from_spatial(observation: Observation, spatial: Tensor, settings: Settings) -> Tensor:
     """Start from spatial covariances fitted earlier to the same sources, keeping their order."""
-    directions = seen.directions()
+    directions = observation.directions()
     common = cacgmm.common_part(directions, 1, shrinkage=0.0)
-    matrices = seen.projected_covariances(spatial).flatten(2, 3)[..., 0].permute(0, 3, 1, 2)
+    matrices = observation.projected_covariances(spatial).flatten(2, 3)[..., 0].permute(0, 3, 1, 2)
     misfit = cacgmm.precisions(matrices, common) @ directions
-    exponent = min(seen.n_channels, cacgmm.LARGEST_EXPONENT)
+    exponent = min(observation.n_channels, cacgmm.LARGEST_EXPONENT)
     shares, _, _ = cacgmm.posterior(misfit, torch.ones_like(misfit[:, :1]), exponent)
-    return seen.masked(refine(seen, shares, settings, reseed=False))
+    return observation.masked(refine(observation, shares, settings, reseed=False))

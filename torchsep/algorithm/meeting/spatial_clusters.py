@@ -32,7 +32,7 @@ class Seats:
     total: Tensor  # (freq, channel * channel): of the points in which noise rules
 
 
-def _audibility(spectrum: Tensor) -> Tensor:
+def _speech_presence(spectrum: Tensor) -> Tensor:
     """(1, freq, 1, frame): near one where a point stands above its bin's noise."""
     power = wpe.power_of(spectrum)
     means = avg_pool1d(power[:, 0], 8, ceil_mode=True)
@@ -139,7 +139,7 @@ def _are_talkers(activity: Tensor) -> Tensor:
 
 def find_seats(spectrum: Tensor) -> Seats:
     """From complex (freq, channel, frame), dereverberated."""
-    directions, audible = guided.directions_of(spectrum), _audibility(spectrum)
+    directions, audible = guided.directions_of(spectrum), _speech_presence(spectrum)
     total, n_frames = (directions @ (1.05 - audible).mT)[0, ..., 0], spectrum.shape[-1]
     nobody = Seats(torch.zeros(0, n_frames), total.new_zeros(0, *total.shape).cpu(), total.cpu())
     if n_frames < 3 * STRETCH:

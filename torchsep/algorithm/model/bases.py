@@ -31,26 +31,31 @@ class Factors:
 
 class Bases(Protocol):
     def __call__(
-        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+        self,
+        observation: Observation,
+        powers: Tensor,
+        factors: Factors | None,
+        n_steps: int,
+        seed: int,
     ) -> Factors:
         """Bases for powers (batch, source, channel, freq, frame), from `factors` or afresh."""
 
 
-def fresh_factors(seen: Observation, powers: Tensor, bases: Tensor, seed: int) -> Factors:
+def fresh_factors(observation: Observation, powers: Tensor, bases: Tensor, seed: int) -> Factors:
     """Random activations, at the level that fits the powers."""
     noise = positive_noise((powers.shape[1], bases.shape[-1], powers.shape[-1]), seed, powers)
-    wanted = seen.mean(powers.detach().mean(2)).sum(-2, keepdim=True)
+    wanted = observation.mean(powers.detach().mean(2)).sum(-2, keepdim=True)
     level = wanted / (0.6 * bases.detach().sum((-2, -1), keepdim=True) + nmf.TINY)
     return Factors(bases, noise * level + nmf.SMALLEST_FACTOR)
 
 
-def random_bases(seen: Observation, powers: Tensor, n_bases: int, seed: int) -> Tensor:
+def random_bases(observation: Observation, powers: Tensor, n_bases: int, seed: int) -> Tensor:
     noise = positive_noise((powers.shape[1], powers.shape[-2], n_bases), ~seed, powers)
-    return noise * (seen.mean(powers.detach().mean(2)) + seen.floor)
+    return noise * (observation.mean(powers.detach().mean(2)) + observation.floor)
 
 
 def extract(
-    seen: Observation,
+    observation: Observation,
     powers: Tensor,
     factors: Factors,
     n_steps: int,
@@ -61,17 +66,17 @@ def extract(
     """eq:EX: the channels lie side by side in time, and each has its own activations."""
     n_channels = powers.shape[2]
     target = powers.transpose(2, 3).flatten(-2)
-    bases, activations, active = factors.coloured(), factors.activations, seen.active
+    bases, activations, active = factors.coloured(), factors.activations, observation.active
     if n_channels > 1:
         activations, active = activations.tile(n_channels), active.tile(n_channels)
     for _ in range(n_steps):
-        arguments = target, bases, activations, beta, seen.floor
+        arguments = target, bases, activations, beta, observation.floor
         if fixed:
-            activations = seen.fuse(nmf.update_activations)(*arguments)
+            activations = observation.fuse(nmf.update_activations)(*arguments)
         elif jointly:
             bases, activations = nmf.update_jointly(*arguments)
         else:
-            bases, activations = seen.fuse(nmf.update_both)(*arguments, active)
+            bases, activations = observation.fuse(nmf.update_both)(*arguments, active)
     if n_channels > 1:
         activations = activations.unflatten(-1, (n_channels, -1)).mean(-2)
     return Factors(bases, activations)
@@ -82,18 +87,23 @@ class Extracted:
     settings: Settings
 
     def __call__(
-        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+        self,
+        observation: Observation,
+        powers: Tensor,
+        factors: Factors | None,
+        n_steps: int,
+        seed: int,
     ) -> Factors:
         settings = self.settings
         if factors is None and settings.pool_channels:
             shape = settings.n_bases, powers.shape[-1]
-            members = scattered(shape, seed, powers) * seen.active
+            members = scattered(shape, seed, powers) * observation.active
             factors = Factors(*nmf.typical_frames(powers[:, :, 0].detach(), members))
         elif factors is None:
-            bases = random_bases(seen, powers, settings.n_bases, seed)
-            factors = fresh_factors(seen, powers, bases, seed)
+            bases = random_bases(observation, powers, settings.n_bases, seed)
+            factors = fresh_factors(observation, powers, bases, seed)
         beta = settings.beta_extraction
-        return extract(seen, powers, factors, n_steps, beta, jointly=settings.pool_channels)
+        return extract(observation, powers, factors, n_steps, beta, jointly=settings.pool_channels)
 
 
 @dataclass
@@ -108,15 +118,20 @@ class Given:
     settings: Settings
 
     def __call__(
-        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+        self,
+        observation: Observation,
+        powers: Tensor,
+        factors: Factors | None,
+        n_steps: int,
+        seed: int,
     ) -> Factors:
         if factors is None:
-            drawn = random_bases(seen, powers, self.trained.shape[-1], seed)
-            factors = fresh_factors(seen, powers, self._pinned(drawn), seed)
+            drawn = random_bases(observation, powers, self.trained.shape[-1], seed)
+            factors = fresh_factors(observation, powers, self._pinned(drawn), seed)
         for _ in range(n_steps):
             factors = replace(factors, bases=self._pinned(factors.bases))
             moved = extract(
-                seen, powers, factors, 1, self.settings.beta_extraction, self.known is None
+                observation, powers, factors, 1, self.settings.beta_extraction, self.known is None
             )
             bases = moved.bases if factors.gain is None else moved.bases / factors.gain
             factors = Factors(bases, moved.activations, factors.gain)
@@ -138,14 +153,19 @@ class Detected:
         self.scores: list[Tensor] = []
 
     def __call__(
-        self, seen: Observation, powers: Tensor, factors: Factors | None, n_steps: int, seed: int
+        self,
+        observation: Observation,
+        powers: Tensor,
+        factors: Factors | None,
+        n_steps: int,
+        seed: int,
     ) -> Factors:
-        self.scores.append(self._score(seen, powers.detach(), n_steps, seed))
+        self.scores.append(self._score(observation, powers.detach(), n_steps, seed))
         if len(self.scores) <= self.settings.n_iterations // 5:
             # A pick made from the rough first images would shape them, and so confirm itself.
-            return Extracted(self.settings)(seen, powers, factors, n_steps, seed)
+            return Extracted(self.settings)(observation, powers, factors, n_steps, seed)
         before, self.picks = self.picks, best_assignment(self.scores[-1].log())
-        fresh = fresh_factors(seen, powers, self.library[self.picks], seed)
+        fresh = fresh_factors(observation, powers, self.library[self.picks], seed)
         if factors is None or before is None:
             return fresh
         same = (self.picks == before)[..., None, None]
@@ -154,17 +174,21 @@ class Detected:
         return Factors(fresh.bases, activations, gain)
 
     @torch.no_grad()
-    def _score(self, seen: Observation, powers: Tensor, n_steps: int, seed: int) -> Tensor:
+    def _score(self, observation: Observation, powers: Tensor, n_steps: int, seed: int) -> Tensor:
         """Each speaker's share (batch, source, speaker) of D times W; D alone is a weak score."""
         bases = self.library.transpose(0, 1).flatten(1)
         if self.state is None or len(self.scores) % RESTART_EVERY == 0:
             n_steps = self.settings.n_first_iterations
-            drawn = fresh_factors(seen, powers, bases, seed).activations
+            drawn = fresh_factors(observation, powers, bases, seed).activations
             gains = drawn.new_ones(*powers.shape[:3], bases.shape[-1], 1)
-            self.state = gains, (drawn * seen.active).unsqueeze(2)
+            self.state = gains, (drawn * observation.active).unsqueeze(2)
         for _ in range(n_steps):
-            self.state = seen.fuse(nmf.update_detection)(
-                powers, bases, *self.state, self.settings.beta_detection, seen.floor.unsqueeze(1)
+            self.state = observation.fuse(nmf.update_detection)(
+                powers,
+                bases,
+                *self.state,
+                self.settings.beta_detection,
+                observation.floor.unsqueeze(1),
             )
         gains, activations = self.state
         used = gains.mean(2).squeeze(-1) * activations.sum((2, -1)) * bases.sum(0)

@@ -25,11 +25,11 @@ def blend(recording: Recording, runs: Sequence[Tensor], windows: Sequence[float]
     """A weighted mean of images (batch, source, channel, time), in the last run's order."""
     if len(runs) == 1:
         return runs[0]
-    seen = recording.view(JUDGING_WINDOW, JUDGING_WINDOW / 2)
-    duration = seen.n_active.flatten() * JUDGING_WINDOW / 2
-    penalty = OVERFITTING * seen.n_channels**0.5 / duration
+    observation = recording.view(JUDGING_WINDOW, JUDGING_WINDOW / 2)
+    duration = observation.n_active.flatten() * JUDGING_WINDOW / 2
+    penalty = OVERFITTING * observation.n_channels**0.5 / duration
     faults = [
-        _overlap(images.detach(), seen.grid) + penalty * window
+        _overlap(images.detach(), observation.grid) + penalty * window
         for images, window in zip(runs, windows, strict=True)
     ]
     *weights, last_weight = (torch.stack(faults) / -TOLERANCE).softmax(0)[..., None, None, None]

@@ -28,7 +28,7 @@ class Fit:
 
 
 def iterate(
-    seen: Observation,
+    observation: Observation,
     images: Tensor,
     model: SourceModel,
     settings: Settings,
@@ -42,9 +42,9 @@ def iterate(
     In the low band, the result is blended with `earlier_share` of the images given.
     """
     total = 1 + settings.n_iterations + settings.n_free_iterations
-    ones, eye = seen.power.new_ones(()), hermitian.identity(seen.spectrum)
-    loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * seen.n_channels)
-    loads = FIRST_LOADING * seen.n_channels**2 * eye, loading * eye
+    ones, eye = observation.power.new_ones(()), hermitian.identity(observation.spectrum)
+    loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * observation.n_channels)
+    loads = FIRST_LOADING * observation.n_channels**2 * eye, loading * eye
     wants_gradient = torch.is_grad_enabled()
     first_differentiated = (
         1 + settings.n_iterations - n_differentiated if n_differentiated else total
@@ -53,53 +53,53 @@ def iterate(
     def update(
         posterior: Posterior, before: Tensor | None, iteration: int
     ) -> tuple[Tensor, Tensor]:
-        powers = posterior.powers.clamp_min(seen.floor.unsqueeze(1))
+        powers = posterior.powers.clamp_min(observation.floor.unsqueeze(1))
         if before is None or settings.pool_channels:
             levels = ones.expand(*powers.shape[:-1], 1)
         else:
             levels = hermitian.diagonal(before)
         if iteration <= settings.n_iterations:
-            variances = model.fit(seen, powers, levels, iteration)
+            variances = model.fit(observation, powers, levels, iteration)
         else:
             variances = free_variances(powers, levels)
-        weights = nmf.frame_weights(variances, settings.beta_estimation, seen.active)
+        weights = nmf.frame_weights(variances, settings.beta_estimation, observation.active)
         sums = posterior.sum(weights)
-        if seen.n_blocks == 1:
+        if observation.n_blocks == 1:
             spatial, gain = _conditioned(sums, before, loads[iteration > 0], loading)
         else:
-            blocks = sums.unflatten(-2, (-1, seen.n_blocks))
+            blocks = sums.unflatten(-2, (-1, observation.n_blocks))
             gain = hermitian.mean_diagonal(blocks.sum(-2))[:, :, 0, 0].clamp(1e-9)
             spatial, _ = _conditioned(
                 spread(blocks, -2).flatten(-3, -2), before, loads[iteration > 0], loading
             )
         model.absorb(gain)
-        variances = torch.addcmul(seen.floor, variances, gain)
+        variances = torch.addcmul(observation.floor, variances, gain)
         if costs is not None:
-            costs.append(_cost(seen, variances, spatial))
+            costs.append(_cost(observation, variances, spatial))
         return variances, spatial
 
     with torch.set_grad_enabled(wants_gradient and first_differentiated <= 0):
-        given = seen.analyse(images)
-        variances, spatial = update(start_posterior(seen, given, settings), None, 0)
+        given = observation.analyse(images)
+        variances, spatial = update(start_posterior(observation, given, settings), None, 0)
         given = given[
-            ..., : seen.grid.bins_below(settings.low_band) * (earlier_share > 0), :
+            ..., : observation.grid.bins_below(settings.low_band) * (earlier_share > 0), :
         ].clone()
     for iteration in range(1, total):
         with torch.set_grad_enabled(wants_gradient and iteration >= first_differentiated):
             variances, spatial = update(
-                expect(seen, variances, spatial, settings), spatial, iteration
+                expect(observation, variances, spatial, settings), spatial, iteration
             )
     # Where the images add up, the last is what the others leave, which saves its synthesis.
     softened = variances
     if earlier_share:  # the free iterations leave the variances a little too sure
         softened = variances * nmf.power(variances / variances.sum(1, keepdim=True), -0.25)
     count = variances.shape[1] - (settings.mu == 0 and variances.shape[1] > 1)
-    images = filter_images(seen, softened, spatial, settings.mu, count)
+    images = filter_images(observation, softened, spatial, settings.mu, count)
     if earlier_share:
         images[..., : given.shape[-2], :].lerp_(given[:, :count], earlier_share)
-    images = seen.waveforms(seen.spectra(images, variances))
+    images = observation.waveforms(observation.spectra(images, variances))
     if count < variances.shape[1]:
-        images = torch.cat([images, (seen.waveform - images.sum(1)).unsqueeze(1)], 1)
+        images = torch.cat([images, (observation.waveform - images.sum(1)).unsqueeze(1)], 1)
     return Fit(images, variances, spatial)
 
 
@@ -116,8 +116,12 @@ def _conditioned(
     return spatial, gain[:, :, 0, 0]
 
 
-def _cost(seen: Observation, variances: Tensor, spatial: Tensor) -> Tensor:
+def _cost(observation: Observation, variances: Tensor, spatial: Tensor) -> Tensor:
     with torch.no_grad():
-        mixture, planes = (folded(one, seen.n_blocks) for one in (seen.spectrum, variances))
-        cost = unfolded(wiener.negative_log_likelihood(mixture, planes, spatial), seen.n_blocks)
-    return seen.mean(cost.unsqueeze(1)).mean((1, 2, 3))
+        mixture, planes = (
+            folded(one, observation.n_blocks) for one in (observation.spectrum, variances)
+        )
+        cost = unfolded(
+            wiener.negative_log_likelihood(mixture, planes, spatial), observation.n_blocks
+        )
+    return observation.mean(cost.unsqueeze(1)).mean((1, 2, 3))

@@ -18,21 +18,24 @@ N_ITERATIONS = 20
 
 
 def separate(
-    seen: Observation, trained: Tensor, settings: Settings, seed: int
+    observation: Observation, trained: Tensor, settings: Settings, seed: int
 ) -> dict[str, Tensor]:
     """Images and parameters, each (batch, source, ...), from bases (source, freq, basis)."""
-    trained, floor = trained.sqrt(), seen.floor.sqrt()
-    together, target = trained.transpose(0, 1).flatten(1), (seen.power + seen.floor).sqrt()
-    activations = fresh_factors(seen, target.unsqueeze(2), together, seed).activations
+    trained, floor = trained.sqrt(), observation.floor.sqrt()
+    together, target = (
+        trained.transpose(0, 1).flatten(1),
+        (observation.power + observation.floor).sqrt(),
+    )
+    activations = fresh_factors(observation, target.unsqueeze(2), together, seed).activations
     for left in range(N_ITERATIONS, 0, -1):
         with torch.set_grad_enabled(torch.is_grad_enabled() and left <= settings.grad_iterations):
-            activations = seen.fuse(nmf.update_activations)(
+            activations = observation.fuse(nmf.update_activations)(
                 target, together, activations, settings.beta_estimation, floor
             )
     activations = activations[:, 0].unflatten(1, (len(trained), -1))
     variances = trained @ activations + floor
     return {
-        "images": seen.masked(variances / variances.sum(1, keepdim=True)),
+        "images": observation.masked(variances / variances.sum(1, keepdim=True)),
         "variances": variances,
         "spatial": torch.ones_like(variances[:, :, None, None, :, :1]),
         "bases": trained.expand(len(variances), -1, -1, -1),
@@ -45,5 +48,5 @@ def by_example(mixture: Tensor, examples: Tensor, grid: Grid, settings: Settings
     """Images of (1, time), from bases trained on each source's (source, 1, other time)."""
     peak = mixture.abs().max().clamp_min(1e-37)
     trained = torch.stack([train_bases(one[0] / peak, grid, 32, 0.9, 25, 0) for one in examples])
-    seen = Recording(mixture[None] / peak, None, grid.sample_rate).on(grid)
-    return separate(seen, trained, settings, 0)["images"][0] * peak
+    observation = Recording(mixture[None] / peak, None, grid.sample_rate).on(grid)
+    return separate(observation, trained, settings, 0)["images"][0] * peak

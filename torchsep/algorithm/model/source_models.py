@@ -13,7 +13,9 @@ from torchsep.ops import nmf
 
 
 class SourceModel(Protocol):
-    def fit(self, seen: Observation, powers: Tensor, levels: Tensor, iteration: int) -> Tensor:
+    def fit(
+        self, observation: Observation, powers: Tensor, levels: Tensor, iteration: int
+    ) -> Tensor:
         """Variances (batch, source, freq, frame) for powers (batch, source, channel, freq, frame).
 
         `levels` (batch, source, channel, freq, 1) is the diagonal of R, with a mean of one.
@@ -36,25 +38,29 @@ class Factorised:
     seed: int
     factors: Factors | None = None
 
-    def fit(self, seen: Observation, powers: Tensor, levels: Tensor, iteration: int) -> Tensor:
+    def fit(
+        self, observation: Observation, powers: Tensor, levels: Tensor, iteration: int
+    ) -> Tensor:
         settings, beta = self.settings, self.settings.beta_estimation
         n_steps = settings.n_basis_iterations if iteration else settings.n_first_iterations
-        factors = self.source_of_bases(seen, powers, self.factors, n_steps, self.seed)
+        factors = self.source_of_bases(observation, powers, self.factors, n_steps, self.seed)
         bases, activations = factors.coloured(), factors.activations
         # On one plane, estimation repeats the update of the activations that extraction just made.
         is_repeat = powers.shape[2] == 1 and n_steps > 0
         for step in range(int(is_repeat), settings.n_estimation_iterations):
             if step:
-                weights = nmf.frame_weights(bases @ activations + seen.floor, beta, seen.active)
+                weights = nmf.frame_weights(
+                    bases @ activations + observation.floor, beta, observation.active
+                )
                 levels = (powers * weights.unsqueeze(2)).sum(-1, keepdim=True) + 1e-9
             target, tilt = powers[:, :, 0], None
             if step or powers.shape[2] > 1:
                 target, tilt = nmf.pool_channels(powers, levels, beta)
-            activations = seen.fuse(nmf.update_activations)(
-                target, bases, activations, beta, seen.floor, tilt
+            activations = observation.fuse(nmf.update_activations)(
+                target, bases, activations, beta, observation.floor, tilt
             )
         self.factors = replace(factors, activations=activations)
-        return (bases @ activations).add_(seen.floor)
+        return (bases @ activations).add_(observation.floor)
 
     def absorb(self, gain: Tensor) -> None:
         if self.factors is not None:
@@ -67,7 +73,9 @@ class Factorised:
 class Learned:
     network: Callable[[Tensor], Tensor]
 
-    def fit(self, seen: Observation, powers: Tensor, levels: Tensor, iteration: int) -> Tensor:
+    def fit(
+        self, observation: Observation, powers: Tensor, levels: Tensor, iteration: int
+    ) -> Tensor:
         power = free_variances(powers, levels)
         variances = self.network(power)
         if not isinstance(variances, Tensor) or variances.shape != power.shape:
@@ -75,7 +83,7 @@ class Learned:
                 f"source_model must return variances shaped as its input, {tuple(power.shape)}, "
                 f"found {tuple(getattr(variances, 'shape', ())) or type(variances).__name__}"
             )
-        return variances.to(power.dtype).clamp_min(0) + seen.floor
+        return variances.to(power.dtype).clamp_min(0) + observation.floor
 
     def absorb(self, gain: Tensor) -> None:
         """The network sees the gain in its next input."""

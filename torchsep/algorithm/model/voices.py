@@ -64,10 +64,12 @@ def train_bases(
     speech: Tensor, grid: Grid, n_bases: int, beta: float, n_iterations: int, seed: int
 ) -> Tensor:
     """eq:training1 and eq:training2 on speech (time,). The columns (freq, basis) sum to one."""
-    seen = Recording(speech[None, None], None, grid.sample_rate).on(grid)
-    powers = (seen.power + seen.floor).unsqueeze(2)
-    factors = fresh_factors(seen, powers, random_bases(seen, powers, n_bases, seed), seed)
-    bases = extract(seen, powers, factors, n_iterations, beta).bases[0, 0]
+    observation = Recording(speech[None, None], None, grid.sample_rate).on(grid)
+    powers = (observation.power + observation.floor).unsqueeze(2)
+    factors = fresh_factors(
+        observation, powers, random_bases(observation, powers, n_bases, seed), seed
+    )
+    bases = extract(observation, powers, factors, n_iterations, beta).bases[0, 0]
     return bases / bases.sum(0)
 
 
