@@ -141,9 +141,11 @@ class Observation:
         return inaudible / (power.sum((1, 2, 3), keepdim=True) + 1e-20)
 
     def with_noise(self, talkers: Tensor) -> Tensor:
-        """Shares (batch, freq, talker, frame) scaled by the audibility, and the noise's last."""
-        audible = self.speech_presence[:, : talkers.shape[1]]
-        return torch.cat([talkers * audible, 1 - audible], 2)
+        """Add the noise's class, if there is one, to posteriors (batch, freq, talker, frame)."""
+        if not self.has_noise:
+            return talkers
+        presence = self.speech_presence[:, : talkers.shape[1]]
+        return torch.cat([talkers * presence, 1 - presence], 2)
 
     def directions(self, n_bins: int | None = None) -> Tensor:
         scale = (self.power + self.floor)[..., :n_bins, :].rsqrt().unsqueeze(1)

@@ -115,7 +115,7 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
     history, results = _History(), []
     for scale in settings.runs:
         scaled = replace(task, settings=settings.scaled(scale))
-        if isinstance(first, first_images.Rough):
+        if isinstance(first, first_images.Trial):
             images, last = _run_clustered(recording, scaled, first, history)
         else:
             images, last = _run_stages(recording, scaled, first, unrolled, history)
@@ -150,7 +150,7 @@ def separate(recording: Recording, task: Task, given: Start) -> Outcome:
 
 
 def _run_clustered(
-    recording: Recording, task: Task, first: first_images.Rough, history: _History
+    recording: Recording, task: Task, first: first_images.Trial, history: _History
 ) -> tuple[Tensor, _Stage]:
     """Cluster from a rough start, and run the stages: all but the last on the low band alone."""
     settings = task.settings
@@ -224,15 +224,15 @@ def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> O
     return Outcome(found | {"picks": picks}, observation.grid, None)
 
 
-def _start(recording: Recording, task: Task, given: Start) -> Tensor | first_images.Rough:
+def _start(recording: Recording, task: Task, given: Start) -> Tensor | first_images.Trial:
     settings = task.settings
     if given.masks is not None:
-        return first_images.start_from_masks(recording, given.masks, settings)
+        return first_images.from_masks(recording, given.masks, settings)
     if given.spatial is not None and given.grid is not None:
-        return first_images.start_from_spatial(recording.on(given.grid), given.spatial, settings)
+        return first_images.from_covariances(recording.on(given.grid), given.spatial, settings)
     if settings.n_passes:
-        return first_images.rough_start(recording, task.n_sources, settings)
-    return first_images.binary_start(recording, task.n_sources, settings)
+        return first_images.by_directions(recording, task.n_sources, settings)
+    return first_images.by_binary_clustering(recording, task.n_sources, settings)
 
 
 def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor]) -> Bases:

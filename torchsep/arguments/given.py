@@ -6,7 +6,6 @@ from torch import Tensor
 from torchsep.algorithm import pipeline
 from torchsep.algorithm.observation import Recording
 from torchsep.arguments import checks
-from torchsep.ops import hermitian
 from torchsep.results import Model
 
 
@@ -62,8 +61,8 @@ def given_start(
         )
     spatial = model.spatial_covariances.detach()
     spatial = spatial.expand(*batch, *spatial.shape[-4:])
-    packed = hermitian.pack(spatial).to(waveform).movedim(-3, -1).unsqueeze(-1)
-    return pipeline.Start(spatial=packed.reshape(-1, *packed.shape[-5:]), grid=model.grid)
+    spatial = spatial.to(waveform.device, waveform.dtype.to_complex())
+    return pipeline.Start(spatial=spatial.reshape(-1, *spatial.shape[-4:]), grid=model.grid)
 
 
 def _check_leading(

@@ -1,16 +1,18 @@
-"""EM for a complex angular central Gaussian mixture in each frequency bin.
+"""The complex angular central Gaussian mixture model (cACGMM), and its fitting by EM.
 
-The class weights change with time and are shared by a band of neighbouring bins, which keeps a
-source in the same class across frequency. Frequency leads here, so that the sums over frames and
-the quadratic forms are both plain matrix products.
+Each frequency bin has a matrix B for each class. The mixture weights change with time and are
+shared across bins, which keeps a source in the same class at every frequency. Frequency leads
+here, so that the M step's sums and the E step's quadratic forms are both plain matrix products.
 
-    directions  (batch, freq, channel * channel, frame), x x^H scaled to a mean diagonal of one
-    shares      (batch, freq, source, frame)
-    spatial     (batch, freq, source, channel * channel)
+    directions  (batch, freq, channel * channel, frame): packed z z^H, with a mean diagonal of one
+    posteriors  (batch, freq, class, frame)
+    weights     broadcast against the posteriors, and need not sum to one
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,77 +22,161 @@ from torchsep.ops import hermitian
 from torchsep.ops.locality import spread
 from torchsep.ops.nmf import TINY
 
-LOADING = 1e-3
-SHRINKAGE = 0.15
-LEAST_PRIOR = 0.02
-# The likelihood's exponent is the number of channels; with many, it would drown the prior.
+LOADING, LEAST_WEIGHT = 1e-3, 0.02
+# The likelihood's exponent is the number of channels; with many, it would drown the weights.
 LARGEST_EXPONENT = 4
 
-
-def packed_outers(vectors: Tensor) -> Tensor:
-    """x x^H of vectors (batch, 2, channel, freq, frame), laid out as `directions`."""
-    by_bin = vectors.movedim(-2, 1).contiguous().unsqueeze(-2)
-    return hermitian.outer(by_bin).flatten(2, 4)
+# Gives the mixture weights, from the iteration and the posteriors without and with saliency.
+WeightRule = Callable[[int, Tensor, Tensor], Tensor]
+BayesRule = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
 
 
-def n_channels_of(directions: Tensor) -> int:
-    return math.isqrt(int(directions.shape[-2]))
+@dataclass(frozen=True)
+class CACGMM:
+    """The model's parameters."""
+
+    weights: Tensor
+    precisions: Tensor  # (batch, freq, class, channel * channel): B^-1, at a determinant of one
 
 
-def band_prior(shares: Tensor, half_width: float, least: float = LEAST_PRIOR) -> Tensor:
-    """Each source's share of a triangular band of `half_width` bins around each bin, plus
-    `least`. It is not normalised: a factor common to all sources changes nothing."""
-    n_bins, block = shares.shape[1], max(1, round(half_width / 3))
-    sums = shares.unfold(1, block, block).sum(-1) if block > 1 else shares
-    # The bins left over join no sum, and take the prior of the block past the last.
+class Expectation(NamedTuple):
+    """The result of an E step. Both tensors are (batch, freq, class, frame)."""
+
+    posteriors: Tensor
+    inverse_forms: Tensor  # the reciprocals of the quadratic forms z^H B^-1 z
+
+
+@dataclass(frozen=True)
+class Points:
+    """The time-frequency points to cluster, with what every iteration needs of them."""
+
+    directions: Tensor
+    regulariser: Tensor  # added to each class's matrix; see `_pair_tables` for two channels
+    exponent: int
+
+    @classmethod
+    def of(cls, directions: Tensor, largest_exponent: int = LARGEST_EXPONENT) -> "Points":
+        n_channels = n_channels_of(directions)
+        eye = torch.eye(n_channels, dtype=directions.dtype, device=directions.device).flatten()
+        regulariser = _pair_tables(eye) if n_channels == 2 else LOADING * eye
+        return cls(directions, regulariser, min(n_channels, largest_exponent))
+
+    def shrunk(self, shrinkage: float, n_frames: Tensor) -> "Points":
+        """Add a share of the mean direction to each class's matrix.
+
+        Many channels have too few frames to fit a matrix, and a class would memorise its points.
+        """
+        if n_channels_of(self.directions) == 2:
+            return self
+        mean = self.directions.sum(-1).unsqueeze(-2) / n_frames
+        return replace(self, regulariser=self.regulariser.add(mean, alpha=shrinkage))
+
+    def within(self, bins: slice) -> "Points":
+        regulariser = self.regulariser[:, bins] if self.regulariser.ndim > 2 else self.regulariser
+        return Points(self.directions[:, bins].contiguous(), regulariser, self.exponent)
+
+
+def bayes_rule(quadratic_forms: Tensor, weights: Tensor, exponent: int) -> tuple[Tensor, Tensor]:
+    """Compute the fields of an `Expectation`. This is the elementwise part of the E step."""
+    factor = inverse = quadratic_forms.clamp(1e-3, 1e5).reciprocal()
+    if exponent > LARGEST_EXPONENT:  # which would leave float32's range
+        factor = (inverse / inverse.amax(-2, keepdim=True)).clamp_min(1e-15 ** (1 / exponent))
+    joint = whole_power(factor, exponent) * weights
+    return joint / joint.sum(-2, keepdim=True), inverse
+
+
+def e_step(points: Points, model: CACGMM, bayes: BayesRule = bayes_rule) -> Expectation:
+    """Find each point's posteriors under the model. `bayes` may be a compiled `bayes_rule`."""
+    forms = model.precisions @ points.directions
+    if forms.ndim == 5:  # by block
+        forms = forms.transpose(2, 3).flatten(-2)
+    return Expectation(*bayes(forms, model.weights, points.exponent))
+
+
+def m_step(points: Points, weighted: Tensor, weights: Tensor) -> CACGMM:
+    """Fit each class's matrix. `weighted` is the posteriors over the last quadratic forms."""
+    directions, regulariser = points.directions, points.regulariser
+    if directions.ndim == 4:
+        return CACGMM(weights, precisions(weighted @ directions.mT, regulariser))
+    sums = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
+    regulariser = regulariser.unsqueeze(2) if regulariser.ndim > 2 else regulariser
+    return CACGMM(weights, precisions(sums, regulariser))
+
+
+def fit(
+    points: Points,
+    posteriors: Tensor,
+    weight_rule: WeightRule,
+    n_iterations: int,
+    saliency: Tensor | None = None,
+    n_blocks: int = 1,
+    bayes: BayesRule = bayes_rule,
+) -> Expectation:
+    """Run EM from the given posteriors, and return the last E step's result.
+
+    `saliency` says how much each point counts in the M step. With several blocks, each block of
+    frames has matrices of its own, for sources that move.
+    """
+    if n_iterations == 0:
+        return Expectation(posteriors, torch.ones_like(posteriors))
+    if n_blocks > 1:
+        points = replace(points, directions=by_block(points.directions, n_blocks).contiguous())
+    inverse = None
+    for iteration in range(n_iterations):
+        weighted = posteriors if saliency is None else posteriors * saliency
+        weights = weight_rule(iteration, posteriors, weighted)
+        if inverse is not None:
+            weighted = inverse * weighted if weighted.requires_grad else inverse.mul_(weighted)
+        posteriors, inverse = expectation = e_step(points, m_step(points, weighted, weights), bayes)
+    return expectation
+
+
+def band_weights(posteriors: Tensor, half_width: float, least: float = LEAST_WEIGHT) -> Tensor:
+    """Sum each class's posteriors over a triangular band of `half_width` bins around each bin.
+
+    Every class also gets `least` of the total, so that none dies out.
+    """
+    n_bins, block = posteriors.shape[1], max(1, round(half_width / 3))
+    sums = posteriors.unfold(1, block, block).sum(-1) if block > 1 else posteriors
+    # The bins left over join no sum, and take the weights of the block past the last.
     sums = pad(sums, (0, 0, 0, 0, 2, 3)).unfold(1, 3, 1).sum(-1).unfold(1, 3, 1).sum(-1)
-    prior = sums.add(sums.sum(-2, keepdim=True), alpha=least)
-    return prior.unsqueeze(2).expand(-1, -1, block, -1, -1).flatten(1, 2)[:, :n_bins]
+    weights = sums.add(sums.sum(-2, keepdim=True), alpha=least)
+    return weights.unsqueeze(2).expand(-1, -1, block, -1, -1).flatten(1, 2)[:, :n_bins]
 
 
-def common_part(directions: Tensor, n_frames: Tensor | int, shrinkage: float = SHRINKAGE) -> Tensor:
-    """What is added to each class's matrix. Many channels have too few frames to fit a matrix,
-    so a share of the mean direction keeps a class from merely memorising its own points."""
-    n_channels = n_channels_of(directions)
-    eye = torch.eye(n_channels, dtype=directions.dtype, device=directions.device).flatten()
+def precisions(matrices: Tensor, regulariser: Tensor) -> Tensor:
+    """Regularise and invert packed matrices, and scale each to a determinant of one."""
+    n_channels = n_channels_of(matrices.mT)
     if n_channels == 2:
-        return _pair_tables(eye)
-    return torch.add(LOADING * eye, directions.sum(-1).unsqueeze(-2) / n_frames, alpha=shrinkage)
+        both = torch.addmm(regulariser[4], matrices.flatten(0, -2), regulariser[:4])
+        loaded, adjugate = both[:, :4], both[:, 4:]
+        scale = (loaded * adjugate).sum(-1, keepdim=True).rsqrt()
+        return (adjugate * scale).view_as(matrices)
+    level = matrices[..., :: n_channels + 1].mean(-1, keepdim=True).clamp_min(TINY)
+    loaded = torch.addcdiv(regulariser, matrices, level)
+    planes = loaded.flatten(1, -2).mT.contiguous().unflatten(1, (n_channels, -1)).unsqueeze(-2)
+    inverse, pivots = hermitian.inverse(planes)
+    inverse = inverse * pivots.log().mean(-3).exp()[:, None, None]
+    return inverse.flatten(1, 3).mT.contiguous().view_as(matrices)
 
 
 def _pair_tables(eye: Tensor) -> Tensor:
-    """Loading a 2 x 2 matrix is linear, and so is its adjugate. Four rows map a matrix to the two
-    side by side, and a fifth keeps an empty class's from zero."""
+    """Make the table that maps a 2 x 2 matrix to its loaded form and that form's adjugate.
+
+    Both maps are linear, and take four rows. A fifth keeps an empty class's matrix from zero.
+    """
     traces, same = torch.outer(eye, eye), torch.eye(4, dtype=eye.dtype, device=eye.device)
     loaded = torch.cat([torch.add(same, traces, alpha=LOADING / 2), 1e-12 * eye[None]])
     return torch.cat([loaded, loaded @ (traces - same)], -1)
 
 
-def precisions(spatial: Tensor, common: Tensor) -> Tensor:
-    """The inverse of each class's matrix, scaled to a determinant of one."""
-    n_channels = n_channels_of(spatial.mT)
-    if n_channels == 2:
-        both = torch.addmm(common[4], spatial.flatten(0, -2), common[:4])
-        loaded, adjugate = both[:, :4], both[:, 4:]
-        scale = (loaded * adjugate).sum(-1, keepdim=True).rsqrt()
-        return (adjugate * scale).view_as(spatial)
-    level = spatial[..., :: n_channels + 1].mean(-1, keepdim=True).clamp_min(TINY)
-    loaded = torch.addcdiv(common, spatial, level)
-    planes = loaded.flatten(1, -2).mT.contiguous().unflatten(1, (n_channels, -1)).unsqueeze(-2)
-    inverse, pivots = hermitian.inverse(planes)
-    inverse = inverse * pivots.log().mean(-3).exp()[:, None, None]
-    return inverse.flatten(1, 3).mT.contiguous().view_as(spatial)
+def packed_outers(vectors: Tensor) -> Tensor:
+    """Form x x^H of vectors (batch, 2, channel, freq, frame), laid out as directions."""
+    return hermitian.outer(vectors.movedim(-2, 1).contiguous().unsqueeze(-2)).flatten(2, 4)
 
 
-def posterior(misfit: Tensor, prior: Tensor, exponent: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The shares, the reciprocals of the misfits z^H B^-1 z, and what the shares summed to."""
-    closeness = misfit.clamp(1e-3, 1e5).reciprocal()
-    factor = closeness
-    if exponent > LARGEST_EXPONENT:  # which would leave float32's range
-        factor = (closeness / closeness.amax(-2, keepdim=True)).clamp_min(1e-15 ** (1 / exponent))
-    joint = whole_power(factor, exponent) * prior
-    total = joint.sum(-2, keepdim=True)
-    return joint / total, closeness, total
+def n_channels_of(directions: Tensor) -> int:
+    return math.isqrt(int(directions.shape[-2]))
 
 
 def whole_power(values: Tensor, exponent: int) -> Tensor:
@@ -100,38 +186,6 @@ def whole_power(values: Tensor, exponent: int) -> Tensor:
     return square * values if exponent % 2 else square
 
 
-Posterior = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor, Tensor]]
-
-
-def step(
-    directions: Tensor,
-    weighted: Tensor,
-    prior: Tensor,
-    common: Tensor,
-    exponent: int,
-    finish: Posterior = posterior,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """One iteration. `weighted` is the last shares times the last closeness; see `posterior`.
-
-    `finish` may be its compiled form.
-    """
-    return finish(precisions(weighted @ directions.mT, common) @ directions, prior, exponent)
-
-
 def by_block(planes: Tensor, n_blocks: int) -> Tensor:
-    """(batch, freq, any, frame) as (batch, freq, block, any, frame)."""
+    """View (batch, freq, any, frame) as (batch, freq, block, any, frame)."""
     return planes.unflatten(-1, (n_blocks, -1)).transpose(2, 3)
-
-
-def local_step(
-    directions: Tensor,
-    weighted: Tensor,
-    prior: Tensor,
-    common: Tensor,
-    exponent: int,
-    finish: Posterior = posterior,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`step` for sources that move, with directions `by_block`."""
-    spatial = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
-    misfit = precisions(spatial, common.unsqueeze(2) if common.ndim > 2 else common) @ directions
-    return finish(misfit.transpose(2, 3).flatten(-2), prior, exponent)

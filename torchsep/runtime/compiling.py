@@ -15,15 +15,19 @@ from torch import Tensor
 Step = TypeVar("Step", bound=Callable[..., Any])
 _CACHE = "TORCHINDUCTOR_CACHE_DIR"
 _SWITCHING = threading.RLock()
+_LEADING = slice(1, -2)  # the axes between the batch and (freq, frame)
 
 
 class Fuse(Protocol):
-    """Gives the function to call for a step: the step itself, or a compiled one."""
+    """Gives the function to call for a step: the step itself, or a compiled one.
 
-    def __call__(self, step: Step) -> Step: ...
+    `small_axes` are those of the step's tensors, such as source and channel, that may be unrolled.
+    """
+
+    def __call__(self, step: Step, small_axes: slice = ...) -> Step: ...
 
 
-def eager(step: Step) -> Step:
+def eager(step: Step, small_axes: slice = _LEADING) -> Step:
     return step
 
 
@@ -38,19 +42,18 @@ class Compiler:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_compiled": {}}
 
-    def __call__(self, step: Step) -> Step:
-        return cast(Step, lambda *arguments: self._run(step, arguments))
+    def __call__(self, step: Step, small_axes: slice = _LEADING) -> Step:
+        return cast(Step, lambda *arguments: self._run(step, small_axes, arguments))
 
-    def _run(self, step: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def _run(self, step: Callable[..., Any], small_axes: slice, arguments: tuple[Any, ...]) -> Any:
         tensors = [one for one in arguments if isinstance(one, Tensor)]
         if self.failed or (torch.is_grad_enabled() and any(one.requires_grad for one in tensors)):
             return step(*arguments)
         if step not in self._compiled:
             self._compiled[step] = torch.compile(step, **self.options)
-        is_by_bin = step.__module__.endswith("cacgmm")  # (batch, freq, source, frame)
         try:
             with _stable_guards(), _lasting_cache(), torch.no_grad():
-                return self._compiled[step](*(_prepared(one, is_by_bin) for one in arguments))
+                return self._compiled[step](*(_prepared(one, small_axes) for one in arguments))
         except _compiling_errors() as error:
             self.failed = True
             cause = str(error).strip().splitlines()[0]
@@ -117,13 +120,13 @@ def _own_cache() -> str | None:
     return str(folder) if os.access(folder, os.W_OK) else None
 
 
-def _prepared(argument: Any, is_by_bin: bool) -> Any:
-    """One memory layout for every call, with the source and channel axes fixed for unrolling."""
+def _prepared(argument: Any, small_axes: slice) -> Any:
+    """Give a tensor the same memory layout in every call, and fix its small axes' sizes."""
     if not isinstance(argument, Tensor):
         return argument
     # Through one flat axis, since axes of size one keep odd strides otherwise.
     tensor = argument.contiguous().view(-1).view(argument.shape).detach()
-    for axis in [-2 % argument.ndim] if is_by_bin else range(1, argument.ndim - 2):
+    for axis in range(argument.ndim)[small_axes]:
         if argument.shape[axis] > 1:  # a size of one is fixed anyway, and marking takes time
             torch._dynamo.mark_static(tensor, axis)
     return tensor

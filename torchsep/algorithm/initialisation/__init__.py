@@ -1,1 +1,1 @@
-"""The first estimate of the sources: how many, where, and in which points."""
+"""Initialisation, the first estimate of the sources: how many, where, and in which points."""

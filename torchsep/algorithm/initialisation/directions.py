@@ -1,11 +1,11 @@
 """Find where the sources are, with no knowledge of the array.
 
-Each frame proposes a direction: its GCC-PHAT delays and its levels, for all microphones at once.
+Each frame proposes a direction: its TDOAs by GCC-PHAT and its levels, at all microphones at once.
 The directions kept are those that together explain the most (band, frame) cells. An echo scores
 in the same cells as its source, so unlike a peak of the mean GCC-PHAT it adds nothing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import torch
@@ -18,13 +18,13 @@ from torchsep.ops.assignment import take_sources
 from torchsep.ops.nmf import TINY
 from torchsep.ops.tdoa import gcc_phat, steering
 
-N_CANDIDATES = 96
+N_CANDIDATES, MOST_SEARCHED = 96, 6  # directions proposed, and channels searched
 LOUDEST_WORTH = 4  # in bands
 
 
 @dataclass(frozen=True)
 class Search:
-    """One way to look for directions. A start uses one; counting pools them all."""
+    """One way to look for directions. An initialisation uses one; counting pools them all."""
 
     window: float
     n_bands: int
@@ -41,38 +41,49 @@ SEARCHES = (
 
 @dataclass
 class Candidates:
-    delays: Tensor  # (batch, channel, candidate)
+    tdoas: Tensor  # (batch, channel, candidate)
     levels: Tensor  # (batch, channel, candidate)
     evidence: Tensor  # (batch, candidate, cell)
     n_frames: int
     n_blocks: int
 
     def choose(self, n_sources: int) -> tuple[Tensor, Tensor]:
-        """Delays and levels (batch, channel, source): greedy picks, then each one revisited."""
+        """Pick TDOAs and levels (batch, channel, source) greedily, and then revisit each pick."""
         picks: list[Tensor] = []
         rows: list[Tensor] = []
-        for turn in range(2 * n_sources):
-            if turn >= n_sources:
+        for step in range(2 * n_sources):
+            if step >= n_sources:
                 del picks[0], rows[0]
             covered = self.evidence
             if rows:
                 covered = torch.maximum(covered, reduce(torch.maximum, rows))
             picks.append(covered.sum(-1, keepdim=True).argmax(1, keepdim=True))
             rows.append(self.evidence.gather(1, picks[-1].expand(-1, -1, covered.shape[-1])))
-        chosen = torch.cat(picks, -1).expand(-1, self.delays.shape[1], -1)
-        return self.delays.gather(-1, chosen), self.levels.gather(-1, chosen)
+        chosen = torch.cat(picks, -1).expand(-1, self.tdoas.shape[1], -1)
+        return self.tdoas.gather(-1, chosen), self.levels.gather(-1, chosen)
+
+
+def searched_channels(recording: Recording) -> Recording:
+    """Keep a few of many channels. TDOAs are between microphones, so a projection will not do."""
+    n_channels = recording.waveform.shape[1]
+    if n_channels <= (recording.most_channels or n_channels):
+        return recording
+    count = min(n_channels, MOST_SEARCHED)
+    rows = [recording.waveform[:, index * n_channels // count] for index in range(count)]
+    return replace(recording, waveform=torch.stack(rows, 1), most_channels=None)
 
 
 def propose(
     recording: Recording, search: Search, max_delay: float, panned: Tensor | None = None
 ) -> Candidates:
+    """Propose the directions of the clearest frames, each with its evidence in every cell."""
     window = max(search.window, min(2.0, 4 * max_delay))
     observation = recording.view(window, window / 2)
     n_bins, bin_width = observation.n_speech_bins, observation.grid.bin_width
     weights = _onset_weights(observation)[..., :n_bins, :]
     phases = observation.unscaled[..., :n_bins, :].detach().sgn()
     is_pair = observation.n_channels == 2
-    reference = phases[:, :1] if is_pair else take_sources(phases, _reference_channel(observation))
+    reference = phases[:, :1] if is_pair else take_sources(phases, _reference(observation))
     cross = phases[:, int(is_pair) :] * (reference.conj() * weights)
     correlations, lags = gcc_phat(cross, bin_width, max_delay)
     # A channel that is wired backwards has its peaks upside down.
@@ -81,7 +92,7 @@ def propose(
     signs = torch.where(skews < 0, -1, 1)
     correlations = correlations * signs
     if not is_pair:
-        # A figure of eight hears half of all directions backwards, and with no delay.
+        # A figure of eight hears half of all directions backwards, and with a TDOA of zero.
         at_zero = correlations[..., len(lags) // 2, None]
         flips = torch.where(-at_zero > correlations.amax(-1, keepdim=True), -1, 1)
         correlations, signs = correlations * flips, signs * flips
@@ -92,19 +103,16 @@ def propose(
         places = frames.view(len(frames), *[1] * (planes.ndim - 2), -1)
         return planes.gather(-1, places.expand(*planes.shape[:-1], -1))
 
-    delays = lags[at_frames(index)]
+    tdoas = lags[at_frames(index)]
     if is_pair:
-        delays, signs = pad(delays, (0, 0, 1, 0)), pad(signs, (0, 0, 0, 0, 1, 0), value=1)
+        tdoas, signs = pad(tdoas, (0, 0, 1, 0)), pad(signs, (0, 0, 0, 0, 1, 0), value=1)
     signs = signs[..., 0] if signs.shape[-2] == 1 else at_frames(signs[..., 0])
-    delays = delays - delays[:, :1]
-    aimed = steering(delays, signs, n_bins, bin_width)
+    tdoas = tdoas - tdoas[:, :1]
+    aimed = steering(tdoas, signs, n_bins, bin_width)
     heard = at_frames(observation.spectrum[..., :n_bins, :])
     magnitudes = (hermitian.powers(heard) + TINY).sqrt()
-    turned = (
-        hermitian.from_vectors(heard / magnitudes.unsqueeze(1))
-        * hermitian.from_vectors(aimed).conj()
-    )
-    aligned = turned.mean(1, keepdim=True)
+    turned = hermitian.from_vectors(heard / magnitudes.unsqueeze(1))
+    aligned = (turned * hermitian.from_vectors(aimed).conj()).mean(1, keepdim=True)
     agreement = (aligned.real.square() + aligned.imag.square()).square().square()
     shares = magnitudes * magnitudes.square().sum(1, keepdim=True).rsqrt()
     votes = agreement * at_frames(weights)
@@ -118,45 +126,31 @@ def propose(
 
     evidence = _evidence(observation, aimed * levels[:, None, :, None], weights, search)
     if panned is not None:
-        extra = _loudest_points(observation, levels * signs) * evidence.amax(1, True).mean(
-            (2, 3), True
-        )
-        evidence = torch.cat(
-            [
-                evidence,
-                extra
-                * (LOUDEST_WORTH * panned / observation.active.mean(-1, True).clamp_min(1e-6)),
-            ],
-            2,
-        )
+        typical = evidence.amax(1, True).mean((2, 3), True)
+        extra = _loudest_points(observation, levels * signs) * typical
+        worth = LOUDEST_WORTH * panned / observation.active.mean(-1, True).clamp_min(1e-6)
+        evidence = torch.cat([evidence, extra * worth], 2)
     # A frame always agrees with itself, and with the frames that overlap it.
-    elsewhere = (
-        torch.arange(weights.shape[-1], device=frames.device) - frames[..., None]
-    ).abs() > 1
-    return Candidates(
-        delays,
-        levels * signs,
-        (evidence * elsewhere.unsqueeze(-2)).flatten(-2),
-        weights.shape[-1],
-        observation.n_blocks,
-    )
+    distances = (torch.arange(weights.shape[-1], device=frames.device) - frames[..., None]).abs()
+    evidence = (evidence * (distances > 1).unsqueeze(-2)).flatten(-2)
+    return Candidates(tdoas, levels * signs, evidence, weights.shape[-1], observation.n_blocks)
 
 
 def _loudest_points(observation: Observation, levels: Tensor) -> Tensor:
-    """One more band (batch, candidate, 1, frame): how exactly each frame's loudest bin is panned
-    as each candidate is. A bass has too few bins to count in the other bands."""
+    """Score how exactly each frame's loudest bin is panned as each candidate is.
+
+    That gives one more band (batch, candidate, 1, frame), for a bass, which has too few bins to
+    count in the others.
+    """
     power, bins = observation.power.detach().max(-2, keepdim=True)
-    points = observation.spectrum.detach().gather(
-        -2, bins.unsqueeze(1).expand(-1, 2, observation.n_channels, -1, -1)
-    )
+    bins = bins.unsqueeze(1).expand(-1, 2, observation.n_channels, -1, -1)
+    points = observation.spectrum.detach().gather(-2, bins)
     heard = (levels.mT.unsqueeze(1) @ points.squeeze(-2)).square().sum(1).unsqueeze(2)
-    return (heard / (observation.n_channels * power + TINY)).clamp(
-        0.5, 1
-    ) ** 32 * observation.active
+    return (heard / (levels.shape[1] * power + TINY)).clamp(0.5, 1) ** 32 * observation.active
 
 
-def _reference_channel(observation: Observation) -> Tensor:
-    """(batch, 1): the first whose level swings as sound does, unlike a dead or hissing one."""
+def _reference(observation: Observation) -> Tensor:
+    """Pick the first channel (batch, 1) whose level swings, unlike a dead or hissing one."""
     power = hermitian.powers(observation.spectrum.detach())
     levels = ((power / (observation.mean(power) + TINY)).mean(-2, keepdim=True) + 1e-3).log()
     swings = observation.mean((levels - observation.mean(levels)).abs())[..., 0]
@@ -164,7 +158,7 @@ def _reference_channel(observation: Observation) -> Tensor:
 
 
 def _onset_weights(observation: Observation) -> Tensor:
-    """Where the power is rising, the direct sound has arrived and its echoes have not."""
+    """Favour points of rising power, where the direct sound has arrived ahead of its echoes."""
     before = pad(observation.power, (1, -1, 1, 1))
     before = (before[..., :-2, :] + before[..., 1:-1, :] + before[..., 2:, :]) / 3
     weights = (observation.power / (observation.power + before + 1e-6)).square()
@@ -174,17 +168,15 @@ def _onset_weights(observation: Observation) -> Tensor:
 
 
 def _clearest_frames(heights: Tensor, observation: Observation) -> Tensor:
-    """The frame (batch, candidate) of highest correlation in each of equal stretches of time."""
-    active = observation.active[:, 0]
-    stretch = ((active.cumsum(-1) - 1) * N_CANDIDATES).div(
-        observation.n_active[:, 0], rounding_mode="floor"
-    )
+    """Pick the frame (batch, candidate) of highest correlation in each of equal stretches of time."""
+    active, n_active = observation.active[:, 0], observation.n_active[:, 0]
+    stretch = ((active.cumsum(-1) - 1) * N_CANDIDATES).div(n_active, rounding_mode="floor")
     inside = stretch == torch.arange(N_CANDIDATES, device=heights.device)[:, None]
     return ((heights.unsqueeze(1) + 1) * active * inside).argmax(-1)
 
 
 def _evidence(observation: Observation, aimed: Tensor, weights: Tensor, search: Search) -> Tensor:
-    """How well each steering vector matches each cell, as (batch, candidate, band, frame)."""
+    """Score how well each steering vector matches each cell, as (batch, candidate, band, frame)."""
     n_bins = weights.shape[-2] // search.n_bands * search.n_bands
     weights, directions = weights[:, :, :n_bins].transpose(1, 2), observation.directions(n_bins)
     eye = torch.eye(observation.n_channels, dtype=weights.dtype, device=weights.device).view(-1, 1)
@@ -199,14 +191,14 @@ def _evidence(observation: Observation, aimed: Tensor, weights: Tensor, search: 
     return matches.transpose(1, 2).contiguous().clamp_min_(0).square_()
 
 
-def match(observation: Observation, directions: Tensor, delays: Tensor, levels: Tensor) -> Tensor:
-    """How well each point agrees with each steering vector, as (batch, freq, source, frame)."""
-    aimed = steering(delays, levels, directions.shape[1], observation.grid.bin_width)
+def match(observation: Observation, directions: Tensor, tdoas: Tensor, levels: Tensor) -> Tensor:
+    """Score each point against each steering vector, as (batch, freq, source, frame)."""
+    aimed = steering(tdoas, levels, directions.shape[1], observation.grid.bin_width)
     return cacgmm.packed_outers(aimed).mT @ directions
 
 
 def winners(matches: Tensor) -> Tensor:
-    """Binary masks: each point goes to the source that it matches best."""
-    # Near ties are shared, so that rounding does not decide them: at 0 Hz every delay ties.
+    """Make binary masks, in which each point goes to the source that it matches best."""
+    # Near ties are shared, so that rounding does not decide them: at 0 Hz every TDOA ties.
     masks = (matches >= matches.amax(2, keepdim=True) - 1e-5).to(matches.dtype)
     return masks / masks.sum(2, keepdim=True)

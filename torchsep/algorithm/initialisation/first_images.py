@@ -1,4 +1,4 @@
-"""The first estimate of the images, as waveforms (batch, source, channel, time)."""
+"""The initialisations. Each gives waveform images (batch, source, channel, time), or posteriors."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,144 +7,102 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from torchsep.algorithm.initialisation import directions, tracks
 from torchsep.algorithm.initialisation.anchors import Anchors, pannedness
-from torchsep.algorithm.initialisation.directions import (
-    SEARCHES,
-    Candidates,
-    match,
-    propose,
-    winners,
-)
-from torchsep.algorithm.initialisation.soft_masks import Clusters, refine
-from torchsep.algorithm.initialisation.tracks import follow
+from torchsep.algorithm.initialisation.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.initialisation.soft_masks import Clustering, refine
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import cacgmm
+from torchsep.ops import cacgmm, hermitian
 from torchsep.ops.nmf import TINY
 from torchsep.ops.stft import Grid
-from torchsep.ops.tdoa import steering
 
 # Directions are compared on a short window; masks are refined on the settings' longer one.
 TRIAL_WINDOW = 0.128
 # Bins that vote on each binary decision: one bin's phase is ambiguous for a wide array.
 BINARY_BINS = 9
 CLUSTER_SCALE = 1.125  # of the window: masks want a slightly longer one than the model
-MOST_SEARCHED = 6
 
 
-class Rough(NamedTuple):
-    shares: Tensor  # on the trial's grid
+class Trial(NamedTuple):
+    """The result of a brief clustering, which each run refines on its own window."""
+
+    posteriors: Tensor  # on the grid of TRIAL_WINDOW
     anchors: Anchors | None
 
 
-def refined(recording: Recording, rough: Rough, settings: Settings) -> tuple[Observation, Tensor]:
-    """Masks from the shares of a rough start, clustered in full on the settings' window."""
+def refined(recording: Recording, trial: Trial, settings: Settings) -> tuple[Observation, Tensor]:
+    """Cluster in full on the settings' window, and return that observation and its masks."""
     scale = CLUSTER_SCALE if len(settings.stages) > 1 else 1  # one stage shares its grid
     observation = recording.view(settings.window * scale, settings.hop * scale)
-    trial = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    return observation, refine(
-        observation,
-        observation.regridded(rough.shares, trial),
-        settings,
-        True,
-        anchors=rough.anchors,
-    )
+    grid = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    clustering = Clustering.of(observation).anchored(trial.anchors)
+    posteriors = observation.regridded(trial.posteriors, grid)
+    return observation, refine(clustering, posteriors, settings, reseed=True)
 
 
-def binary_start(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
-    """The paper's start: GCC-PHAT delays, then binary clustering by phase alone."""
+def by_binary_clustering(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
+    """Initialise as the paper does: TDOAs by GCC-PHAT, then binary masks from the phases alone."""
     observation = recording.view(settings.window, settings.hop)
-    delays, levels = propose(recording, SEARCHES[1], settings.max_delay).choose(n_sources)
-    matches = match(observation, observation.directions(), delays, levels.sign()).transpose(1, 2)
+    tdoas, levels = propose(recording, SEARCHES[1], settings.max_delay).choose(n_sources)
+    matches = match(observation, observation.directions(), tdoas, levels.sign()).transpose(1, 2)
     voted = avg_pool2d(matches, (BINARY_BINS, 1), 1, (BINARY_BINS // 2, 0)).transpose(1, 2)
-    masks = observation.with_noise(winners(voted)) if observation.has_noise else winners(voted)
-    return observation.masked(masks.transpose(1, 2))
+    return observation.masked(observation.with_noise(winners(voted)).transpose(1, 2))
 
 
-def rough_start(recording: Recording, n_sources: int, settings: Settings) -> Rough:
-    """Find the directions, and cluster briefly from them."""
-    few = searched_channels(recording)
-    observation, panned, anchors = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2), None, None
-    if settings.anchors and few is recording:
-        panned = pannedness(observation)
+def by_directions(recording: Recording, n_sources: int, settings: Settings) -> Trial:
+    """Find the sources' directions, and cluster briefly from them."""
+    few = directions.searched_channels(recording)
+    observation, anchors = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2), None
+    panned = pannedness(observation) if settings.anchors and few is recording else None
     candidates = propose(few, SEARCHES[0], settings.max_delay, panned)
-    speech = Clusters.of(recording.on(observation.grid), observation.n_speech_bins)
-    directions = (
-        speech.directions if few is recording else observation.directions(observation.n_speech_bins)
-    )
+    n_bins = observation.n_speech_bins
+    clustering = Clustering.of(recording.on(observation.grid), n_bins)
+    points = clustering.points.directions if few is recording else observation.directions(n_bins)
     if observation.n_blocks == 1:
-        delays, levels = candidates.choose(n_sources)
-        matches = match(observation, directions, delays, levels)
+        tdoas, levels = candidates.choose(n_sources)
+        matches = match(observation, points, tdoas, levels)
         anchors = None if panned is None else Anchors(levels, panned)
-        speech.anchor(anchors)
     else:
-        matches = _match_tracks(observation, directions, candidates, n_sources)
-    masks = winners(matches)
-    if observation.has_noise:
-        masks = observation.with_noise(masks)
-    shares, _ = speech.trial(masks, settings.n_cluster_iterations)
-    shares = shares * observation.active
-    if n_above := observation.grid.n_bins - observation.n_speech_bins:
-        top = shares[:, -observation.n_speech_bins // 4 :].mean(1, keepdim=True)
-        shares = torch.cat([shares, top.expand(-1, n_above, -1, -1)], 1)
-    return Rough(shares, anchors)
+        matches = tracks.match(observation, points, candidates, n_sources)
+    masks = observation.with_noise(winners(matches))
+    posteriors, _ = clustering.anchored(anchors).trial(masks, settings.n_cluster_iterations)
+    posteriors = posteriors * observation.active
+    if n_above := observation.grid.n_bins - n_bins:
+        top = posteriors[:, -n_bins // 4 :].mean(1, keepdim=True)
+        posteriors = torch.cat([posteriors, top.expand(-1, n_above, -1, -1)], 1)
+    return Trial(posteriors, anchors)
 
 
-def _match_tracks(
-    observation: Observation, directions: Tensor, candidates: Candidates, count: int
-) -> Tensor:
-    """`match`, with each block's own directions."""
-    picks = follow(candidates, count)
-    blocks = torch.arange(observation.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
-    chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, observation.n_channels, -1)
-    delays, levels = (one.gather(-1, chosen) for one in (candidates.delays, candidates.levels))
-    aimed = cacgmm.packed_outers(
-        steering(delays, levels, directions.shape[1], observation.grid.bin_width)
-    )
-    matches = aimed.mT.unflatten(2, (-1, count)) @ cacgmm.by_block(directions, observation.n_blocks)
-    return matches.transpose(2, 3).flatten(-2)
+def from_masks(recording: Recording, masks: Tensor, settings: Settings) -> Tensor:
+    """Initialise from a caller's masks (batch, source, freq, frame), stretched over the grid.
 
-
-def searched_channels(recording: Recording) -> Recording:
-    """Delays are those of microphones, so a projection will not do. A few of many are enough."""
-    n_channels = recording.waveform.shape[1]
-    if n_channels <= (recording.most_channels or n_channels):
-        return recording
-    count = min(n_channels, MOST_SEARCHED)
-    rows = [recording.waveform[:, index * n_channels // count] for index in range(count)]
-    return replace(recording, waveform=torch.stack(rows, 1), most_channels=None)
-
-
-def start_from_masks(recording: Recording, masks: Tensor, settings: Settings) -> Tensor:
-    """A caller's masks (batch, source, freq, frame) of any size, stretched over the grid.
-
-    With one row they say only who speaks when, and clustering finds the rest.
+    With one row they are activity masks, which say who speaks when, and clustering finds the rest.
     """
     observation = recording.view(settings.window, settings.hop)
-    activity_only = masks.shape[-2] == 1
-    size = (
-        1 if activity_only else observation.grid.n_bins,
-        observation.grid.n_frames(observation.length),
-    )
+    grid, is_activity = observation.grid, masks.shape[-2] == 1
+    size = 1 if is_activity else grid.n_bins, grid.n_frames(observation.length)
     if masks.shape[-2:] != size:
         masks = interpolate(masks, size, mode="bilinear")
     masks = pad(masks, (0, observation.power.shape[-1] - size[1]))
     masks = (masks / (masks.detach().amax((1, 2, 3), keepdim=True) + TINY) + 1e-12).transpose(1, 2)
-    shares = (masks / masks.sum(2, keepdim=True)).expand(-1, observation.grid.n_bins, -1, -1)
-    gate = masks / masks.amax(2, keepdim=True) + 1e-3
+    posteriors = (masks / masks.sum(2, keepdim=True)).expand(-1, grid.n_bins, -1, -1)
+    posteriors = observation.with_noise(posteriors)
+    if not is_activity or observation.n_channels == 1:
+        return observation.masked(posteriors.transpose(1, 2))
+    activity = masks / masks.amax(2, keepdim=True) + 1e-3
     if observation.has_noise:
-        shares, gate = observation.with_noise(shares), pad(masks + 1e-3, (0, 0, 0, 1), value=1.0)
-    if not activity_only or observation.n_channels == 1:
-        return observation.masked(shares.transpose(1, 2))
-    return observation.masked(refine(observation, shares, settings, False, gate))
+        activity = pad(masks + 1e-3, (0, 0, 0, 1), value=1.0)
+    clustering = replace(Clustering.of(observation), activity_mask=activity)
+    return observation.masked(refine(clustering, posteriors, settings, reseed=False))
 
 
-def start_from_spatial(observation: Observation, spatial: Tensor, settings: Settings) -> Tensor:
-    """Start from spatial covariances fitted earlier to the same sources, keeping their order."""
-    directions = observation.directions()
-    common = cacgmm.common_part(directions, 1, shrinkage=0.0)
-    matrices = observation.projected_covariances(spatial).flatten(2, 3)[..., 0].permute(0, 3, 1, 2)
-    misfit = cacgmm.precisions(matrices, common) @ directions
-    exponent = min(observation.n_channels, cacgmm.LARGEST_EXPONENT)
-    shares, _, _ = cacgmm.posterior(misfit, torch.ones_like(misfit[:, :1]), exponent)
-    return observation.masked(refine(observation, shares, settings, reseed=False))
+def from_covariances(observation: Observation, spatial: Tensor, settings: Settings) -> Tensor:
+    """Initialise from complex spatial covariances (batch, source, freq, channel, channel)."""
+    points = cacgmm.Points.of(observation.directions())
+    if observation.basis is not None:
+        spatial = observation.basis.mH.unsqueeze(1) @ spatial @ observation.basis.unsqueeze(1)
+    matrices = hermitian.pack(spatial).flatten(-2).transpose(1, 2)
+    model = cacgmm.CACGMM(matrices.new_ones(()), cacgmm.precisions(matrices, points.regulariser))
+    posteriors, _ = cacgmm.e_step(points, model)
+    return observation.masked(refine(Clustering.of(observation), posteriors, settings, False))

@@ -1,9 +1,9 @@
-"""Schedules of spatial clustering, which turn rough masks into good soft ones.
+"""Schedules of spatial clustering with the cACGMM, which turn rough masks into good soft ones.
 
-Shares are (batch, freq, source, frame), as in `ops.cacgmm`.
+Posteriors are (batch, freq, source, frame), as in `ops.cacgmm`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,167 +13,148 @@ from torchsep.algorithm.initialisation.anchors import Anchors
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import cacgmm
+from torchsep.ops.cacgmm import Expectation, Points
 from torchsep.ops.nmf import TINY
 
-# Half-widths in Hz of the band that shares class weights, from a phase's first iteration to its
-# last. Narrow bands from the outset would swap sources between bands.
-TRIAL_BAND = (2200.0, 560.0)
-RESEED_BAND = 840.0
-WIDE_BAND = (560.0, 280.0)
-NARROW_BAND = (280.0, 45.0)
-FINE_BAND = (90.0, 11.0)
-# Bins above this many Hz hold little energy, and get fewer iterations with the band below.
-PATIENT_BAND, UPPER_BAND = 3500.0, (400.0, 150.0)
-# In Hz. Bins below the first are clustered again, in the company of those below the second.
-LOW_BAND = (1200.0, 2000.0)
-# The power to which the low band's shares are raised, so that a wrong order can be overturned.
-FORGETTING = 0.15
-# Half-width in Hz of the band that votes between a bin's old and new shares.
-VOTING_BAND = 150.0
-NOISE_PULL = 8.0
+Band = tuple[float, float]
 
 
-@dataclass
-class Clusters:
-    """The points of some neighbouring bins, ready for EM."""
+@dataclass(frozen=True)
+class Schedule:
+    """The phases of clustering, in Hz. Tuned on the scenes of benchmarks/simulate.py.
+
+    A band is the half-width within which bins share mixture weights, at a phase's first iteration
+    and at its last. Narrow bands from the outset would permute the sources between bands.
+    """
+
+    trial: Band = (2200.0, 560.0)
+    wide: Band = (560.0, 280.0)
+    narrow: Band = (280.0, 45.0)
+    fine: Band = (90.0, 11.0)
+    upper: Band = (400.0, 150.0)  # for the bins above `upper_edge`, which hold little energy
+    upper_edge: float = 3500.0
+    reseeding: float = 840.0  # the half-width of the band whose activity tilts the posteriors
+    redone: Band = (1200.0, 2000.0)  # bins below the first are redone with those below the second
+    voting: float = 150.0  # the half-width of the band that picks a bin's old or redone posteriors
+    forgetting: float = 0.15  # an exponent on the old posteriors, so that a wrong order can turn
+    shrinkage: float = 0.15  # a share of the mean direction; doubled past four microphones
+    noise_pull: float = 8.0  # how strongly noise favours its own class; tuned on the field scenes
+
+
+SCHEDULE = Schedule()
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """The points of some neighbouring bins of an observation, ready for EM."""
 
     observation: Observation
-    directions: Tensor
+    points: Points
     saliency: Tensor
-    common: Tensor
-    gate: Tensor | None = None  # (batch, freq or 1, source, frame): factors for the prior
+    activity_mask: Tensor | None = None  # (batch, freq or 1, source, frame): scales the weights
 
     @classmethod
-    def of(
-        cls, observation: Observation, n_bins: int | None = None, gate: Tensor | None = None
-    ) -> "Clusters":
-        directions = observation.directions(n_bins)
-        is_large = observation.unscaled.shape[1] > 4
-        common = cacgmm.common_part(
-            directions, observation.n_active, cacgmm.SHRINKAGE * (1 + is_large)
-        )
-        return cls(observation, directions, observation.saliency[:, :n_bins], common, gate)
+    def of(cls, observation: Observation, n_bins: int | None = None) -> "Clustering":
+        shrinkage = SCHEDULE.shrinkage * (1 + (observation.unscaled.shape[1] > 4))
+        points = Points.of(observation.directions(n_bins)).shrunk(shrinkage, observation.n_active)
+        return cls(observation, points, observation.saliency[:, :n_bins])
 
-    def within(self, first: int, last: int | None) -> "Clusters":
-        directions, saliency = self.directions[:, first:last], self.saliency[:, first:last]
-        common = self.common[:, first:last] if self.common.ndim > 2 else self.common
-        gate = (
-            self.gate if self.gate is None or self.gate.shape[1] == 1 else self.gate[:, first:last]
-        )
-        return Clusters(self.observation, directions.contiguous(), saliency, common, gate)
+    def within(self, bins: slice) -> "Clustering":
+        mask = self.activity_mask
+        mask = mask if mask is None or mask.shape[1] == 1 else mask[:, bins]
+        return Clustering(self.observation, self.points.within(bins), self.saliency[:, bins], mask)
 
-    def anchor(self, anchors: Anchors | None) -> None:
-        if anchors is not None:
-            self.gate = anchors.gate(self.directions, self.observation.has_noise)
+    def anchored(self, anchors: Anchors | None) -> "Clustering":
+        if anchors is None:
+            return self
+        mask = anchors.activity_mask(self.points.directions, self.observation.has_noise)
+        return replace(self, activity_mask=mask)
 
-    @property
-    def exponent(self) -> int:
-        return min(self.observation.n_channels, cacgmm.LARGEST_EXPONENT)
+    def _favouring_noise(self, n_classes: int) -> Tensor:
+        """Make factors for the mixture weights that favour the noise's class.
 
-    def _favouring_noise(self, n_sources: int) -> Tensor:
-        """Factors for the prior. A talker's class would widen to take in noise too, the more so
-        the fewer talkers there are, the more noise, and the more channels."""
-        pull = NOISE_PULL * (self.exponent / 4) / (n_sources - 1) ** 2.2
-        bias = 0.9 + pull * self.observation.noise_share
-        return pad(bias, (0, 0, n_sources - 1, 0), value=1.0)
+        A talker's class would widen to take in noise too: the more so with fewer talkers, more
+        noise and more channels.
+        """
+        pull = SCHEDULE.noise_pull * (self.points.exponent / 4) / (n_classes - 1) ** 2.2
+        return pad(0.9 + pull * self.observation.noise_share, (0, 0, n_classes - 1, 0), value=1.0)
 
-    def fit(
-        self, shares: Tensor, band: tuple[float, float], n_iterations: int, by_saliency: bool
-    ) -> tuple[Tensor, Tensor]:
-        """Run EM while the band narrows. Returns the shares and their closeness."""
-        widest, narrowest = band
-        step, directions, closeness = cacgmm.step, self.directions, None
-        if self.observation.n_blocks > 1:
-            step, directions = (
-                cacgmm.local_step,
-                cacgmm.by_block(directions, self.observation.n_blocks).contiguous(),
-            )
-        gate = self.gate
-        if self.observation.has_noise:
-            gate = self._favouring_noise(shares.shape[2]) * (1 if gate is None else gate)
-        for iteration in range(n_iterations):
-            half_width = widest * (narrowest / widest) ** (iteration / max(1, n_iterations - 1))
-            weighted = shares * self.saliency if by_saliency else shares
-            prior = cacgmm.band_prior(weighted, half_width / self.observation.grid.bin_width)
-            prior = prior if gate is None else prior * gate
-            weighted = weighted if closeness is None else weighted * closeness
-            shares, closeness, _ = step(
-                directions,
-                weighted,
-                prior,
-                self.common,
-                self.exponent,
-                self.observation.fuse(cacgmm.posterior),
-            )
-        return shares, torch.ones_like(shares) if closeness is None else closeness
+    def fit(self, posteriors: Tensor, band: Band, count: int, by_saliency: bool) -> Expectation:
+        """Run `count` iterations of EM while the band narrows."""
+        observation, mask, (widest, narrowest) = self.observation, self.activity_mask, band
+        if observation.has_noise:
+            mask = self._favouring_noise(posteriors.shape[2]) * (1 if mask is None else mask)
 
-    def activity(self, shares: Tensor, half_width: float, least: float = 0.0) -> Tensor:
-        """Each source's share of the salient points in a band."""
+        def rule(iteration: int, _: Tensor, salient: Tensor) -> Tensor:
+            half_width = widest * (narrowest / widest) ** (iteration / max(1, count - 1))
+            weights = cacgmm.band_weights(salient, half_width / observation.grid.bin_width)
+            return weights if mask is None else weights * mask
+
+        saliency, n_blocks = self.saliency if by_saliency else None, observation.n_blocks
+        bayes = observation.fuse(cacgmm.bayes_rule, small_axes=slice(-2, -1))
+        return cacgmm.fit(self.points, posteriors, rule, count, saliency, n_blocks, bayes)
+
+    def activity(self, posteriors: Tensor, half_width: float, least: float = 0.0) -> Tensor:
+        """Find each source's share of the salient points in a band around each bin."""
         width = half_width / self.observation.grid.bin_width
-        prior = cacgmm.band_prior(shares * self.saliency, width, least)
-        return prior / prior.sum(2, keepdim=True)
+        weights = cacgmm.band_weights(posteriors * self.saliency, width, least)
+        return weights / weights.sum(2, keepdim=True)
 
-    def likelihoods(self, shares: Tensor, closeness: Tensor) -> Tensor:
-        """Each bin's log-likelihood (batch, freq), weighted by salience, under a wide prior."""
-        prior = self.activity(shares, WIDE_BAND[0], cacgmm.LEAST_PRIOR)
-        total = (cacgmm.whole_power(closeness, self.exponent) * prior).sum(2, keepdim=True)
-        return (total.log() * self.saliency).sum((2, 3))
+    def likelihoods(self, fitted: Expectation) -> Tensor:
+        """Sum each bin's salient log-likelihoods (batch, freq), under a wide band's weights."""
+        weights = self.activity(fitted.posteriors, SCHEDULE.wide[0], cacgmm.LEAST_WEIGHT)
+        densities = cacgmm.whole_power(fitted.inverse_forms, self.points.exponent)
+        return ((densities * weights).sum(2, keepdim=True).log() * self.saliency).sum((2, 3))
 
-    def trial(self, masks: Tensor, n_iterations: int) -> tuple[Tensor, Tensor]:
-        """From the masks of freshly found directions."""
-        return self.fit(masks + 1e-3, TRIAL_BAND, n_iterations, True)
+    def trial(self, masks: Tensor, count: int) -> Expectation:
+        """Cluster briefly, from the binary masks of freshly found directions."""
+        return self.fit(masks + 1e-3, SCHEDULE.trial, count, True)
 
-    def wide_then_narrow(self, shares: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        return self.fit(self.fit(shares, WIDE_BAND, count, True)[0], NARROW_BAND, count, False)
+    def wide_then_narrow(self, posteriors: Tensor, count: int) -> Expectation:
+        posteriors = self.fit(posteriors, SCHEDULE.wide, count, True).posteriors
+        return self.fit(posteriors, SCHEDULE.narrow, count, False)
 
 
-def refine(
-    observation: Observation,
-    shares: Tensor,
-    settings: Settings,
-    reseed: bool,
-    gate: Tensor | None = None,
-    anchors: Anchors | None = None,
-) -> Tensor:
-    """Masks (batch, source, freq, frame) from clustering with an ever narrower band.
+def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, reseed: bool) -> Tensor:
+    """Cluster with an ever narrower band, and return masks (batch, source, freq, frame).
 
-    `reseed` tilts the shares towards the activity of a wide band, which mends bins whose classes
-    are swapped.
+    `reseed` tilts the posteriors towards the activity of a wide band, which mends bins whose
+    classes are permuted.
     """
-    clusters, count = Clusters.of(observation, gate=gate), settings.n_cluster_iterations
-    clusters.anchor(anchors)
+    observation, count = clustering.observation, settings.n_cluster_iterations
     if reseed:
-        shares = shares * clusters.activity(shares, RESEED_BAND).square()
-    edge = observation.grid.bins_below(PATIENT_BAND)
-    low, above = clusters.within(0, edge), shares[:, edge:]
-    shares, closeness = low.wide_then_narrow(shares[:, :edge], count)
+        posteriors = posteriors * clustering.activity(posteriors, SCHEDULE.reseeding).square()
+    edge = observation.grid.bins_below(SCHEDULE.upper_edge)
+    lower, above = clustering.within(slice(edge)), posteriors[:, edge:]
+    fitted = lower.wide_then_narrow(posteriors[:, :edge], count)
     for _ in range(settings.n_passes - 1 if reseed else 0):
-        shares, closeness = _mend_low_band(low, shares, closeness, min(count, 4))
+        fitted = _redo_low_bins(lower, fitted, min(count, 4))
+    posteriors = fitted.posteriors
     if above.shape[1]:
         if count >= 4 or observation.n_channels > 2:
-            above, _ = clusters.within(edge, None).fit(above, UPPER_BAND, max(1, count // 4), False)
-        shares = torch.cat([shares, above], 1)
-    return clusters.fit(shares, FINE_BAND, min(count, 4), False)[0].transpose(1, 2)
+            upper, n_upper = clustering.within(slice(edge, None)), max(1, count // 4)
+            above, _ = upper.fit(above, SCHEDULE.upper, n_upper, False)
+        posteriors = torch.cat([posteriors, above], 1)
+    return clustering.fit(posteriors, SCHEDULE.fine, min(count, 4), False)[0].transpose(1, 2)
 
 
-def _mend_low_band(
-    clusters: Clusters, shares: Tensor, closeness: Tensor, count: int
-) -> tuple[Tensor, Tensor]:
-    """Reverberation and noise mislead the directions at low frequencies, where most of the energy
-    is. Start those bins again from the activity above them, and keep what is likelier."""
-    grid = clusters.observation.grid
-    n_mended, n_bins = map(grid.bins_below, LOW_BAND)
-    rows = torch.arange(n_bins, device=shares.device).clamp_min(n_mended - 1)
-    activity = clusters.activity(shares, RESEED_BAND).index_select(1, rows)
-    low, old = clusters.within(0, n_bins), (shares[:, :n_bins], closeness[:, :n_bins])
-    new = low.wide_then_narrow((old[0] + TINY) ** FORGETTING * activity.square(), count)
-    reach = round(VOTING_BAND / grid.bin_width)
-    gain = (low.likelihoods(*new) - low.likelihoods(*old)).unsqueeze(1)
-    is_better = avg_pool1d(gain, 2 * reach + 1, 1, reach)[:, 0, :n_mended, None, None] > 0
-    shares, closeness = (
-        torch.cat(
-            [torch.where(is_better, one[:, :n_mended], was[:, :n_mended]), was[:, n_mended:]], 1
-        )
-        for one, was in zip(new, (shares, closeness), strict=True)
-    )
-    return shares, closeness
+def _redo_low_bins(clustering: Clustering, fitted: Expectation, count: int) -> Expectation:
+    """Cluster the low bins again from the activity above them, and keep the likelier result.
+
+    Reverberation and noise mislead the directions there, where most of the energy is.
+    """
+    grid = clustering.observation.grid
+    n_redone, n_bins = map(grid.bins_below, SCHEDULE.redone)
+    rows = torch.arange(n_bins, device=fitted.posteriors.device).clamp_min(n_redone - 1)
+    activity = clustering.activity(fitted.posteriors, SCHEDULE.reseeding).index_select(1, rows)
+    low, old = clustering.within(slice(n_bins)), Expectation(*(x[:, :n_bins] for x in fitted))
+    tilted = (old.posteriors + TINY) ** SCHEDULE.forgetting * activity.square()
+    new, reach = low.wide_then_narrow(tilted, count), round(SCHEDULE.voting / grid.bin_width)
+    gain = (low.likelihoods(new) - low.likelihoods(old)).unsqueeze(1)
+    is_better = avg_pool1d(gain, 2 * reach + 1, 1, reach)[:, 0, :n_redone, None, None] > 0
+
+    def likelier(redone: Tensor, before: Tensor) -> Tensor:
+        chosen = torch.where(is_better, redone[:, :n_redone], before[:, :n_redone])
+        return torch.cat([chosen, before[:, n_redone:]], 1)
+
+    return Expectation(*map(likelier, new, fitted))

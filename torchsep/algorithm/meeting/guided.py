@@ -23,7 +23,7 @@ from torchsep.runtime.memory import rows_at_once
 PILOT_BAND, PILOT_STEP = (150.0, 4000.0), 4
 BAND_BINS = 8  # that share weights of their own
 LARGEST_EXPONENT = 8
-LEAST_PRIOR = 0.1
+LEAST_GIVEN = 0.1
 WPE_DELAY, MOST_TAPS = 2, 24
 
 
@@ -60,27 +60,27 @@ def gate_of(
     return gate.to(spectrum.device)
 
 
-def fit(
-    directions: Tensor, prior: Tensor, gate: Tensor, n_iterations: int, kept: float = 0.0
-) -> Tensor:
-    """Shares (group, freq, class, frame). The bins of a group learn their weights together, but
-    keep a part of the `prior` that they are given."""
-    common = cacgmm.common_part(directions, 1, shrinkage=0.0)
-    exponent = min(cacgmm.n_channels_of(directions), LARGEST_EXPONENT)
-    given = prior = (prior + LEAST_PRIOR) * gate
-    weighted = (prior / prior.sum(-2, keepdim=True)).expand(*directions.shape[:2], -1, -1)
-    for left in range(n_iterations, 0, -1):
-        shares, closeness, _ = cacgmm.step(directions, weighted, prior, common, exponent)
-        if left > 1:
-            weighted = closeness.mul_(shares)
-            prior = torch.lerp((shares.mean(1, keepdim=True) + 0.02) * gate, given, kept)
-    return shares
+def _fit(directions: Tensor, given: Tensor, mask: Tensor, count: int, kept: float = 0.0) -> Tensor:
+    """Fit the cACGMM within the activity mask, and return posteriors (group, freq, class, frame).
+
+    The bins of a group learn their mixture weights together, but keep a part of those `given`.
+    """
+    given = (given + LEAST_GIVEN) * mask
+
+    def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
+        if iteration == 0:
+            return given
+        learnt = (posteriors.mean(1, keepdim=True) + cacgmm.LEAST_WEIGHT) * mask
+        return torch.lerp(learnt, given, kept)
+
+    first = (given / given.sum(-2, keepdim=True)).expand(*directions.shape[:2], -1, -1)
+    return cacgmm.fit(cacgmm.Points.of(directions, LARGEST_EXPONENT), first, rule, count).posteriors
 
 
 def masks_of(spectrum: Tensor, gate: Tensor, grid: Grid, settings: MeetingSettings) -> Tensor:
     """(freq, speaker, frame)"""
     pilot = directions_of(spectrum[pilot_bins(grid)])
-    prior = fit(pilot, gate, gate, settings.n_iterations).mean((0, 1))
+    prior = _fit(pilot, gate, gate, settings.n_iterations).mean((0, 1))
     del pilot
     n_bins, n_channels, n_frames = spectrum.shape
     masks = gate.new_empty(n_bins, len(gate) - 1, n_frames)
@@ -91,7 +91,7 @@ def masks_of(spectrum: Tensor, gate: Tensor, grid: Grid, settings: MeetingSettin
     for first in range(0, n_fitted, size):
         last = min(first + size, n_fitted)
         directions = directions_of(spectrum[first:last])[0].unflatten(0, (-1, BAND_BINS))
-        shares = fit(directions, prior, gate, settings.n_band_iterations, kept=0.5)
+        shares = _fit(directions, prior, gate, settings.n_band_iterations, kept=0.5)
         masks[first:last] = shares.flatten(0, 1)[:, :-1]
     masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
     return masks

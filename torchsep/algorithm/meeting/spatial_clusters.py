@@ -113,17 +113,17 @@ def merged(sums: Tensor, total: Tensor, least: float) -> Tensor:
     return groups
 
 
-def _fit(directions: Tensor, prior: Tensor, audible: Tensor, n_iterations: int) -> Tensor:
-    """Shares, from weights (class, frame) whose last class is the noise."""
-    common = cacgmm.common_part(directions, 1, shrinkage=0.0)
-    exponent = min(cacgmm.n_channels_of(directions), guided.LARGEST_EXPONENT)
-    trust = torch.cat([audible.expand(-1, -1, len(prior) - 1, -1), 1.05 - audible], 2)
-    weighted = prior * trust
-    for _ in range(n_iterations):
-        shares, closeness, _ = cacgmm.step(directions, weighted, prior + 0.01, common, exponent)
-        weighted = closeness.mul_(shares).mul_(trust)
-        prior = avg_pool1d(shares[0].mean(0), 5, 1, 2, count_include_pad=False)
-    return shares
+def _fit(directions: Tensor, first: Tensor, presence: Tensor, count: int) -> Tensor:
+    """Fit the cACGMM from mixture weights (class, frame), whose last class is the noise."""
+
+    def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
+        if iteration == 0:
+            return first + 0.01
+        return avg_pool1d(posteriors[0].mean(0), 5, 1, 2, count_include_pad=False) + 0.01
+
+    saliency = torch.cat([presence.expand(-1, -1, len(first) - 1, -1), 1.05 - presence], 2)
+    points = cacgmm.Points.of(directions, guided.LARGEST_EXPONENT)
+    return cacgmm.fit(points, first, rule, count, saliency).posteriors
 
 
 def _are_talkers(activity: Tensor) -> Tensor:
