@@ -25,8 +25,7 @@ from benchmarks.scenes import DATA, SAMPLE_RATE, read
 from benchmarks.speed import describe_machine
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import peak_megabytes
-from torchsep import Enhancer, Turn
-from torchsep.files.turns import Segment, read_segments
+from torchsep import Enhancer, Turn, read_turns
 
 SPEED_TARGETS = {"fast": 40, "balanced": 20}
 
@@ -38,8 +37,7 @@ class Meeting:
 
     def __post_init__(self) -> None:
         self.mixture = read(self.folder / f"{self.name}_mix.wav")
-        (self.segments,) = read_segments(self.folder / f"{self.name}.json").values()
-        self.turns = [Turn(*one[:3]) for one in self.segments]
+        self.turns = read_turns(self.folder / f"{self.name}.json")
 
     def sdr(self, waveforms: list[Tensor]) -> float:
         """Mean BSS Eval SDR of the turns, against the early image in the channel that fits best."""
@@ -101,7 +99,7 @@ class Study:
         counts: dict[str, list[tuple[int, int]]] = {}
         for meeting in self.meetings:
             said, row = (
-                [self.recognise.normalised(one.words) for one in meeting.segments],
+                [self.recognise.normalised(one.words or "") for one in meeting.turns],
                 dict[str, Any](),
             )
             for name in ("peer", *SPEED_TARGETS):
@@ -141,10 +139,10 @@ class Study:
             row["time over known turns"] = (finding + enhancing) / known
             if not self.args.no_words:
                 heard = [
-                    Segment(one.speaker, one.start, one.end, text)
+                    one._replace(words=text)
                     for one, text in zip(found, self.recognise(waveforms), strict=True)
                 ]
-                row["errors"], row["words"] = self._speaker_errors(meeting.segments, heard)
+                row["errors"], row["words"] = self._speaker_errors(meeting.turns, heard)
                 row["cpWER"] = 100 * row["errors"] / row["words"]
             rows.append(row)
             yield {"no turns": meeting.name} | row
@@ -162,14 +160,14 @@ class Study:
         ]
         yield {"no turns": "**all**"} | total
 
-    def _speaker_errors(self, true: list[Segment], heard: list[Segment]) -> tuple[int, int]:
+    def _speaker_errors(self, true: list[Turn], heard: list[Turn]) -> tuple[int, int]:
         from meeteval.wer import cp_word_error_rate
 
-        def by_speaker(segments: list[Segment]) -> dict[str, str]:
+        def by_speaker(segments: list[Turn]) -> dict[str, str]:
             texts: dict[str, str] = {}
             for one in sorted(segments, key=lambda one: one.start):
                 texts[one.speaker] = (
-                    f"{texts.get(one.speaker, '')} {self.recognise.normalised(one.words)}"
+                    f"{texts.get(one.speaker, '')} {self.recognise.normalised(one.words or '')}"
                 )
             return texts
 

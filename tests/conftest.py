@@ -7,7 +7,7 @@ from hypothesis import settings
 
 import torchsep
 from tests.helpers import write
-from torchsep.files.turns import Segment, write_turns
+from torchsep.files.turns import write_turns
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -52,7 +52,7 @@ def examples_folder(tmp_path, monkeypatch, scene, meeting):
     for name, (speech,) in zip(("ada", "bo", "cy"), torchsep.demo_speech().values(), strict=False):
         write(tmp_path / "speakers" / name / "a.wav", speech)
     write(tmp_path / "standup.wav", meeting.mixture[:, :192000])
-    write_turns(tmp_path / "standup", "standup", [Segment(*one) for one in meeting.turns[:3]])
+    write_turns(tmp_path / "standup", "standup", meeting.turns[:3])
     for number, channel in enumerate(scene.mixture, 1):
         write(tmp_path / "array" / f"S02_U01.CH{number}.wav", channel[None])
     return tmp_path

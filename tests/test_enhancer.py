@@ -11,7 +11,7 @@ from tests.helpers import closeness, drifting, late, noise, read, turn_sdr
 from torchsep import Enhancer, Library, demo_speech
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.enhancement import enhance
-from torchsep.algorithm.meeting.plan import Span
+from torchsep.algorithm.times import Span
 from torchsep.ops import rooms
 from torchsep.ops.stft import Grid
 
@@ -95,16 +95,16 @@ def test_blocks_and_pieces_of_long_turns(meeting, sound, monkeypatch):
 
 def test_blocks_do_not_grow_with_the_meeting():
     turns = [
-        Span("a", 0, 7200 * 16000),
-        *(Span("b", n * 160000, n * 160000 + 99999) for n in range(720)),
+        Span(0, 7200 * 16000, "a"),
+        *(Span(n * 160000, n * 160000 + 99999, "b") for n in range(720)),
     ]
-    sizes = [one.stop - one.start for one in plan.plan(turns, 7200 * 16000, 16000, 15)]
+    sizes = [block.span.length for block in plan.plan(turns, 7200 * 16000, 16000, 15)]
     assert max(sizes) < 160 * 16000
     assert sum(sizes) < 1.2 * 7200 * 16000
 
 
 def test_a_block_reads_nothing_back():
-    turns = [Span("a", 0, 90000), Span("b", 50000, 160000)]
+    turns = [Span(0, 90000, "a"), Span(50000, 160000, "b")]
     with Operators() as operators:
         enhance(
             torch.empty(4, 160000, device="meta"),

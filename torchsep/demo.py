@@ -7,8 +7,8 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.times import Turn
 from torchsep.ops import rooms
-from torchsep.turns import Turn
 
 _ASSETS = Path(__file__).parent / "assets"
 _SAMPLE_RATE = 16000

@@ -13,12 +13,12 @@ from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.diarization import diarise
 from torchsep.algorithm.meeting.enhancement import enhance_block
-from torchsep.algorithm.meeting.plan import Block, Span
+from torchsep.algorithm.meeting.plan import Block
+from torchsep.algorithm.times import Span, Turn
 from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_PRESET, MEETING_PRESETS, meeting_settings_for
 from torchsep.library import Library
 from torchsep.runtime.precision import full_precision
-from torchsep.turns import Turn
 
 NO_SPEECH = "no speech was found, so there are no turns"
 
@@ -70,7 +70,7 @@ class Enhancer(nn.Module):
         """
         checks.check_meeting(mixture)
         rate, length = self.sample_rate, mixture.shape[-1]
-        spans = [plan.in_samples(turn, rate, length) for turn in checks.checked_turns(turns)]
+        spans = [Span.of(turn, rate, length) for turn in checks.checked_turns(turns)]
         waveforms, rigs = self._enhance(Audio.of(mixture, rate), spans, spans)
         for rig in {one.warnings: one for one in rigs}.values():
             warn_of(rig)
@@ -88,10 +88,9 @@ class Enhancer(nn.Module):
     @torch.no_grad()
     def _find_turns(self, audio: Audio, n_speakers: int | None) -> list[Turn]:
         with full_precision(audio.device):
-            found = diarise(
+            return diarise(
                 audio, self.settings, self.repair, n_speakers, self.voiceprints, self.candidates
             )
-        return [Turn(*one) for one in found]
 
     def _enhance(
         self, audio: Audio, wanted: Sequence[Span], guide: Sequence[Span]

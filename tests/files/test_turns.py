@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import pytest
 
@@ -50,3 +51,12 @@ def test_a_fault_is_named_with_its_place(tmp_path, text, words):
     (path := tmp_path / "a.rttm").write_text(text)
     with pytest.raises(ValueError, match=words):
         read_turns(path)
+
+
+def test_a_turn_is_a_triple_that_keeps_its_words(tmp_path):
+    path = tmp_path / "a.json"
+    path.write_text('[{"speaker": "ada", "start_time": 1, "end_time": 2, "words": "yes"}]')
+    (turn,) = read_turns(path)
+    assert tuple(turn) == ("ada", 1, 2)
+    assert repr(turn) == "Turn(speaker='ada', start=1.0, end=2.0)"
+    assert pickle.loads(pickle.dumps(turn._replace(end=3))).words == "yes"

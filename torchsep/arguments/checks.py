@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.settings import check_integer
+from torchsep.algorithm.times import Turn
 from torchsep.runtime import limits
 
 
@@ -128,7 +129,7 @@ def check_meeting(mixture: Tensor) -> None:
     check_values(mixture, None)
 
 
-def checked_turns(turns: Iterable[Any]) -> list[tuple[str, float, float]]:
+def checked_turns(turns: Iterable[Any]) -> list[Turn]:
     wanted = "each turn must be (speaker, start, end) in seconds"
     if isinstance(turns, str | os.PathLike) or not isinstance(turns, Iterable):
         raise TypeError(f"turns must be a list of turns (see read_turns), found {turns!r}")
@@ -136,10 +137,10 @@ def checked_turns(turns: Iterable[Any]) -> list[tuple[str, float, float]]:
     for turn in turns:
         try:
             speaker, start, end = turn
-            checked.append((str(speaker), float(start), float(end)))
+            checked.append(Turn(str(speaker), float(start), float(end)))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{wanted}, found {turn!r}") from error
-        if not -math.inf < checked[-1][1] <= checked[-1][2] < math.inf:
+        if not -math.inf < checked[-1].start <= checked[-1].end < math.inf:
             raise ValueError(f"{wanted}, finite and in that order, found {turn!r}")
     return checked
 

@@ -11,8 +11,8 @@ from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
 
 if TYPE_CHECKING:
+    from torchsep.algorithm.times import Turn
     from torchsep.corpus.jobs import Job
-    from torchsep.files.turns import Segment
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -67,14 +67,14 @@ def run(args: Namespace) -> int:
     with rank.leaving_together():
         jobs = corpus_run.find_jobs(args, store, rank)
         task.given = {} if args.turns is None else _given_turns(args.turns, jobs)
-        for name, segments in task.given.items():
-            digest = hashlib.sha256(json.dumps(segments).encode()).hexdigest()
-            store.particulars[name] = {"turns": digest}
+        for name, turns in task.given.items():
+            text = json.dumps([[*turn, turn.words or ""] for turn in turns])
+            store.particulars[name] = {"turns": hashlib.sha256(text.encode()).hexdigest()}
         tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
     return corpus_run.finish(args, rank, tally, "enhanced")
 
 
-def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, list["Segment"]]:
+def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, list["Turn"]]:
     """A job whose id has no turns gets that as its error."""
     from torchsep.files.turns import of_recording, read_all
 

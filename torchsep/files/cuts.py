@@ -8,17 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchsep.algorithm.times import Turn
 from torchsep.files.audio import Source
 from torchsep.files.header import Header
 
-
-@dataclass(frozen=True)
-class Supervision:
-    speaker: str
-    start: float  # seconds into the recording
-    end: float
-    text: str | None = None
-    language: str | None = None
+_NEVER = {"command": "never run", "url": "never fetched"}
+_MALFORMED = (ValueError, TypeError, KeyError, AttributeError, EOFError, OSError, zlib.error)
 
 
 @dataclass(frozen=True)
@@ -27,14 +22,14 @@ class Cut:
     start: float
     end: float
     channels: tuple[int, ...]
-    supervisions: tuple[Supervision, ...]
+    supervisions: tuple[Turn, ...]  # in seconds into the recording
 
     @property
     def recording_id(self) -> str:
         return str(self.recording["id"])
 
     def source(self, channels: tuple[int, ...] | None) -> Source:
-        """Its files. A cut of one channel stands for all of its recording's."""
+        """Find its files. A cut of one channel stands for all of its recording's."""
         if self.recording.get("transforms"):
             raise ValueError(
                 "it has lhotse transforms, which are not applied; save the audio first"
@@ -42,9 +37,7 @@ class Cut:
         sources = self.recording["sources"]
         for one in sources:
             if one["type"] != "file":
-                never = {"command": "never run", "url": "never fetched"}.get(
-                    one["type"], "not read"
-                )
+                never = _NEVER.get(one["type"], "not read")
                 raise ValueError(f"a source of type {one['type']!r} is {never}; save it as a file")
         ids = [channel for one in sources for channel in one["channels"]]
         wanted = channels or (self.channels if len(self.channels) > 1 else sorted(ids))
@@ -62,15 +55,7 @@ def read_cuts(path: Path) -> Iterator[Cut]:
         is_list = text.lstrip().startswith("[")
         lines = (line for line in text.split("\n") if line.strip())
         yield from map(_cut, json.loads(text) if is_list else map(json.loads, lines))
-    except (
-        ValueError,
-        TypeError,
-        KeyError,
-        AttributeError,
-        EOFError,
-        OSError,
-        zlib.error,
-    ) as error:
+    except _MALFORMED as error:
         cause = f"a cut has no {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is not a lhotse cut set in JSON ({cause})") from error
 
@@ -79,28 +64,23 @@ def _cut(entry: dict[str, Any]) -> Cut:
     if entry["type"] not in ("MonoCut", "MultiCut", "Cut"):
         raise ValueError(f"a {entry['type']} is not a stretch of one recording")
     recording, start, channel = entry["recording"], float(entry["start"]), entry["channel"]
-    sources = [
-        {key: one[key] for key in ("type", "channels", "source")} for one in recording["sources"]
-    ]
-    supervisions = tuple(
-        Supervision(
-            str(one.get("speaker")),
-            round(start + float(one["start"]), 8),
-            round(start + float(one["start"]) + float(one["duration"]), 8),
-            one.get("text"),
-            one.get("language"),
-        )
-        for one in entry.get("supervisions", ())
-    )
+    keys = ("type", "channels", "source")
+    sources = [{key: source[key] for key in keys} for source in recording["sources"]]
+    recording = recording | {"id": recording["id"], "sources": sources}
+    turns = tuple(_turn(supervision, start) for supervision in entry.get("supervisions", ()))
     channels = tuple(channel) if isinstance(channel, list) else (channel,)
-    end = round(start + float(entry["duration"]), 8)
-    return Cut(
-        recording | {"id": recording["id"], "sources": sources}, start, end, channels, supervisions
-    )
+    return Cut(recording, start, round(start + float(entry["duration"]), 8), channels, turns)
 
 
-def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Supervision]]) -> None:
-    """One cut for each mono file, whole or not at all."""
+def _turn(supervision: dict[str, Any], origin: float) -> Turn:
+    start = origin + float(supervision["start"])
+    times = round(start, 8), round(start + float(supervision["duration"]), 8)
+    words, language = supervision.get("text"), supervision.get("language")
+    return Turn(str(supervision.get("speaker")), *times, words, language)
+
+
+def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Turn]]) -> None:
+    """Write one cut for each mono file. The cut set appears whole or not at all."""
     entries = [_entry(*one) for one in files]
     is_list = path.name.removesuffix(".gz").endswith(".json")
     text = json.dumps(entries) if is_list else "".join(f"{json.dumps(one)}\n" for one in entries)
@@ -110,9 +90,9 @@ def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Supervision]]) ->
     partial.replace(path)
 
 
-def _entry(file: Path, header: Header, said: Supervision) -> dict[str, Any]:
+def _entry(file: Path, header: Header, turn: Turn) -> dict[str, Any]:
     whole = {"id": file.stem, "start": 0.0, "duration": header.seconds, "channel": 0}
-    about = {"speaker": said.speaker, "text": said.text, "language": said.language}
+    about = {"speaker": turn.speaker, "text": turn.words, "language": turn.language}
     recording = {
         "id": file.stem,
         "sources": [{"type": "file", "channels": [0], "source": str(file.absolute())}],

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from torchsep.files.header import REPAIR, AudioError, Header, NoSound, Span, truncated
+from torchsep.files.header import REPAIR, AudioError, ByteRange, Header, NoSound, truncated
 from torchsep.files.layout import Stream, looks_like_audio
 
 # libsndfile shortens a chunk that runs past the end of the file, and says so only in its log.
@@ -83,7 +83,7 @@ class Ffmpeg:
         options |= self._stream.ffmpeg_options
         try:
             with (
-                Span(self._path, self._stream.first, self._stream.last) as span,
+                ByteRange(self._path, self._stream.first, self._stream.last) as span,
                 av.open(span, "r", container_options=options, metadata_errors="ignore") as file,
             ):
                 tracks = [one for one in file.streams.audio if one.codec_context and one.rate]
@@ -148,7 +148,7 @@ def _seconds_held(container: Any, track: Any) -> float:
 
 def open_stream(path: Path, stream: Stream, exact: bool, stack: ExitStack) -> Sndfile | Ffmpeg:
     if not stream.needs_ffmpeg:
-        span = stack.enter_context(Span(path, stream.first, stream.last))
+        span = stack.enter_context(ByteRange(path, stream.first, stream.last))
         # A named file is read without Python in between, but libsndfile then trusts its suffix.
         is_plain = path.suffix.lower() in (".wav", ".flac") and not stream.raw
         is_plain &= (stream.first, stream.last) == (0, path.stat().st_size)

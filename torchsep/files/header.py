@@ -31,7 +31,7 @@ class Header:
         return self.length / self.sample_rate
 
 
-class Span(io.RawIOBase):
+class ByteRange(io.RawIOBase):
     """Bytes `first` to `last` of a file, as a file with no name for a decoder to go by."""
 
     def __init__(self, path: Path, first: int, last: int) -> None:

@@ -5,8 +5,9 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+from torchsep.algorithm.times import Turn
 from torchsep.files.text import is_undecoded, numbered_lines, read_text
 
 SUFFIXES = (".json", ".seglst", ".jsonl", ".rttm")  # in a folder, the first of these is preferred
@@ -17,32 +18,25 @@ _OTHER_RECORDS = {
 _MOST_NAMED = 20
 
 
-class Segment(NamedTuple):
-    speaker: str
-    start: float
-    end: float
-    words: str = ""
+Recordings = dict[str, list[Turn]]
 
 
-Recordings = dict[str, list[Segment]]
-
-
-def read_segments(path: Path) -> Recordings:
-    """By recording id. The content decides the format, not the name."""
+def read_file(path: Path) -> Recordings:
+    """Read a file's turns, by recording id. The content decides the format, not the name."""
     text = read_text(path)
     if is_undecoded(text):
         text = path.read_bytes().decode("cp1252", "replace").replace("\r", "\n")
     is_json = text.lstrip().startswith(("[", "{"))
     found: Recordings = {}
     try:
-        for recording, segment in _seglst(text) if is_json else _rttm(text):
-            found.setdefault(recording, []).append(segment)
+        for recording, turn in _seglst(text) if is_json else _rttm(text):
+            found.setdefault(recording, []).append(turn)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     return found
 
 
-def _rttm(text: str) -> Iterator[tuple[str, Segment]]:
+def _rttm(text: str) -> Iterator[tuple[str, Turn]]:
     for number, line in numbered_lines(text):
         fields = [one.strip() for one in re.split(r"\t+", line)]
         fields = fields if len(fields) >= 8 and " " not in fields[0] else line.split()
@@ -59,13 +53,11 @@ def _rttm(text: str) -> Iterator[tuple[str, Segment]]:
         is_spaced = closing and len(fields) > 10 and len(fields) - closing[0] >= 2
         speaker = " ".join(fields[7 : closing[0] if is_spaced else 8])
         start, duration = (_seconds(one, f"line {number}") for one in fields[3:5])
-        yield (
-            fields[1],
-            _checked(Segment(speaker, start, round(start + duration, 9)), f"line {number}"),
-        )
+        turn = Turn(speaker, start, round(start + duration, 9))
+        yield fields[1], _checked(turn, f"line {number}")
 
 
-def _seglst(text: str) -> Iterator[tuple[str, Segment]]:
+def _seglst(text: str) -> Iterator[tuple[str, Turn]]:
     try:
         is_list = text.lstrip().startswith("[")
         lines = [text] if is_list else [line for _, line in numbered_lines(text)]
@@ -78,12 +70,12 @@ def _seglst(text: str) -> Iterator[tuple[str, Segment]]:
             if not isinstance(entry, dict) or not isinstance(entry.get(key), str | float):
                 raise ValueError(f"{where} has no {key}, which SegLST needs")
         start, end = (_seconds(entry[key], where) for key in ("start_time", "end_time"))
-        segment = Segment(str(entry["speaker"]), start, end, str(entry.get("words") or ""))
-        yield str(entry.get("session_id", "")), _checked(segment, where)
+        turn = Turn(str(entry["speaker"]), start, end, str(entry.get("words") or "") or None)
+        yield str(entry.get("session_id", "")), _checked(turn, where)
 
 
 def _seconds(value: Any, where: str) -> float:
-    """`62.5`, `62,5` or `0:01:02.5`."""
+    """Parse a time such as `62.5`, `62,5` or `0:01:02.5`."""
     try:
         parts = [float(one) for one in str(value).replace(",", ".").split(":")]
     except ValueError:
@@ -94,14 +86,14 @@ def _seconds(value: Any, where: str) -> float:
     return float(seconds)
 
 
-def _checked(segment: Segment, where: str) -> Segment:
-    if segment.end < segment.start:
-        raise ValueError(f"{where} ends at {segment.end} s, before its start at {segment.start} s")
-    return segment
+def _checked(turn: Turn, where: str) -> Turn:
+    if turn.end < turn.start:
+        raise ValueError(f"{where} ends at {turn.end} s, before its start at {turn.start} s")
+    return turn
 
 
-def of_recording(found: Recordings, names: Sequence[str], where: object) -> list[Segment]:
-    """The segments under the first of a recording's `names` that is there."""
+def of_recording(found: Recordings, names: Sequence[str], where: object) -> list[Turn]:
+    """Get the turns under the first of a recording's `names` that is there."""
     for name in (*names, *map(_one_word, names), ""):
         if name in found:
             return found[name]
@@ -110,24 +102,21 @@ def of_recording(found: Recordings, names: Sequence[str], where: object) -> list
 
 
 def read_all(path: Path) -> tuple[Recordings, list[str]]:
-    """A file, or those in a folder. Also returns why some of a folder's files were not read."""
+    """Read a file, or those in a folder. Also returns why some of those could not be read."""
     if not path.is_dir():
-        return read_segments(path), []
+        return read_file(path), []
     found: Recordings = {}
     faults = []
-    visible = [
-        one
-        for one in path.rglob("*")
-        if not re.search(r"(^|/)\.", one.relative_to(path).as_posix())
-    ]
+    inside = (file.relative_to(path) for file in path.rglob("*"))
+    visible = [path / file for file in inside if not re.search(r"(^|/)\.", file.as_posix())]
     for suffix in SUFFIXES:
         of_kind: Recordings = {}
         for file in sorted(one for one in visible if one.suffix.lower() == suffix):
             try:
-                for name, segments in read_segments(file).items():
+                for name, turns in read_file(file).items():
                     known = of_kind.setdefault(name or file.stem, [])
-                    seen = set(known)  # a copy of a file adds nothing
-                    known += [one for one in segments if one not in seen]
+                    said = {(turn, turn.words) for turn in known}  # a copy of a file adds nothing
+                    known += [turn for turn in turns if (turn, turn.words) not in said]
             except (ValueError, OSError) as error:
                 faults.append(str(error))
         found = of_kind | found
@@ -138,16 +127,17 @@ def _one_word(text: str) -> str:
     return re.sub(r"\s", "_", text.encode(errors="replace").decode()) or "_"
 
 
-def write_turns(stem: Path, recording: str, segments: Iterable[Segment]) -> list[str]:
-    """Both formats. Returns the files' names."""
-    segments = sorted(segments, key=lambda one: (one.start, one.end))
+def write_turns(stem: Path, recording: str, turns: Iterable[Turn]) -> list[str]:
+    """Write the turns in both formats, and return the files' names."""
+    turns = sorted(turns, key=lambda one: (one.start, one.end))
     lines = [
         f"SPEAKER {_one_word(recording)} 1 {one.start:.3f} {one.end - one.start:.3f} <NA> <NA> "
         f"{_one_word(one.speaker)} <NA> <NA>\n"
-        for one in segments
+        for one in turns
     ]
-    keys = ("speaker", "start_time", "end_time", "words")
-    entries = [{"session_id": recording} | dict(zip(keys, one, strict=True)) for one in segments]
+    keys = ("session_id", "speaker", "start_time", "end_time", "words")
+    rows = ((recording, *turn, turn.words or "") for turn in turns)
+    entries = [dict(zip(keys, row, strict=True)) for row in rows]
     stem.with_suffix(".rttm").write_text("".join(lines), "utf-8")
     stem.with_suffix(".json").write_text(json.dumps(entries, indent=1))
     return [f"{stem.name}.rttm", f"{stem.name}.json"]

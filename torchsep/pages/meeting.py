@@ -10,19 +10,19 @@ import soundfile
 from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig
-from torchsep.files.turns import Segment
+from torchsep.algorithm.times import Turn
 from torchsep.pages.report import findings, page, table
 
 
 class Heard(NamedTuple):
-    segment: Segment
+    turn: Turn
     before: str  # players
     after: str
 
     @classmethod
-    def of(cls, segment: Segment, before: Tensor, after: Tensor, sample_rate: int) -> "Heard":
+    def of(cls, turn: Turn, before: Tensor, after: Tensor, sample_rate: int) -> "Heard":
         peak = max(float(before.abs().max()), float(after.abs().max()), 1e-30)
-        return cls(segment, *(_player(0.9 * one / peak, sample_rate) for one in (before, after)))
+        return cls(turn, *(_player(0.9 * one / peak, sample_rate) for one in (before, after)))
 
 
 def _player(waveform: Tensor, sample_rate: int) -> str:
@@ -40,13 +40,13 @@ def _clock(seconds: float) -> str:
     return f"{minutes}:{tenths / 10:04.1f}"
 
 
-def _timeline(speakers: list[str], segments: Sequence[Segment], duration: float) -> str:
+def _timeline(speakers: list[str], turns: Sequence[Turn], duration: float) -> str:
     left, width, row = 130, 940, 26
     shapes = [
         f'<text x="0" y="{row * lane + 17}">{escape(name[:16])}</text>'
         for lane, name in enumerate(speakers)
     ]
-    for number, one in enumerate(segments):
+    for number, one in enumerate(turns):
         lane, scale = speakers.index(one.speaker), width / duration
         shapes.append(
             f'<a href="#turn{number}">'
@@ -64,8 +64,8 @@ def _timeline(speakers: list[str], segments: Sequence[Segment], duration: float)
     return f"<svg {frame}>{''.join(shapes)}</svg>"
 
 
-def _talk(name: str, segments: Sequence[Segment], duration: float) -> list[object]:
-    own, total, covered = [one for one in segments if one.speaker == name], 0.0, 0.0
+def _talk(name: str, turns: Sequence[Turn], duration: float) -> list[object]:
+    own, total, covered = [one for one in turns if one.speaker == name], 0.0, 0.0
     for one in own:
         end = min(one.end, duration)
         total, covered = total + max(0.0, end - max(one.start, covered)), max(covered, end)
@@ -80,17 +80,18 @@ def render_meeting(
     settings: Mapping[str, object],
 ) -> str:
     """`heard` is in order of time."""
-    segments = [one.segment for one in heard]
-    speakers = list(dict.fromkeys(one.speaker for one in segments))
+    turns = [one.turn for one in heard]
+    speakers = list(dict.fromkeys(one.speaker for one in turns))
     rows = "".join(
         f'<tr id="turn{number}"><td>{escape(one.speaker)}</td><td>{_clock(one.start)}</td>'
-        f"<td>{_clock(one.end)}</td><td>{before}</td><td>{after}</td><td>{escape(one.words)}</td></tr>"
+        f"<td>{_clock(one.end)}</td><td>{before}</td><td>{after}</td>"
+        f"<td>{escape(one.words or '')}</td></tr>"
         for number, (one, before, after) in enumerate(heard)
     )
     header = "".join(f"<th>{one}</th>" for one in ("speaker", "from", "to", "before", "after", ""))
-    talk = [_talk(name, segments, duration) for name in speakers]
+    talk = [_talk(name, turns, duration) for name in speakers]
     sections = {
-        "Timeline": _timeline(speakers, segments, duration) if heard else "<p>Nobody speaks.</p>",
+        "Timeline": _timeline(speakers, turns, duration) if heard else "<p>Nobody speaks.</p>",
         "Speakers": table(["speaker", "turns", "spoke for", "of the meeting"], talk),
         "Turns": f"<table><tr>{header}</tr>{rows}</table>",
     }

@@ -6,6 +6,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.times import Turn
 from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.demo import demo_meeting, demo_scene
 from torchsep.enhancer import Enhancer
@@ -13,7 +14,6 @@ from torchsep.metrics import image_sdr
 from torchsep.runtime.memory import is_out_of_memory, release
 from torchsep.runtime.timing import time_in_turns
 from torchsep.separator import Separator
-from torchsep.turns import Turn
 
 PRESETS = ("fast", "balanced", "best")
 

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.plan import Block, Span
+from torchsep.algorithm.meeting.plan import Block
+from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Advance, Task, Written
 from torchsep.enhancer import NO_SPEECH, Enhancer
@@ -24,7 +25,7 @@ from torchsep.files.audio import Reader
 from torchsep.files.formats import FORMATS
 from torchsep.files.header import Header
 from torchsep.files.images import MonoWriter, check_format, file_names, gain_for
-from torchsep.files.turns import Segment, write_turns
+from torchsep.files.turns import write_turns
 from torchsep.pages.meeting import Heard, render_meeting
 from torchsep.pages.report import REPORT
 from torchsep.tasks.messages import gain_notes, own_warnings, with_rig
@@ -39,7 +40,7 @@ class Enhancing(Task):
     format: str = "wav"
     report: bool = False
     n_speakers: int | None = None
-    given: dict[Path, list[Segment]] = field(default_factory=dict)  # by job; others are found
+    given: dict[Path, list[Turn]] = field(default_factory=dict)  # by job; others are found
 
     out_of_memory_advice = "pick fewer channels with --channels, or use --preset fast"
 
@@ -53,9 +54,9 @@ class Enhancing(Task):
 
     def parts(self, job: Job) -> list[float]:
         rate = job.header.sample_rate
-        return [(stop - start) / rate for start, stop in plan.stretches(job.header.length, rate)]
+        return [span.length / rate for span in plan.stretches(job.header.length, rate)]
 
-    def _segments(self, job: Job, beside: Path) -> list[Segment]:
+    def _segments(self, job: Job, beside: Path) -> list[Turn]:
         """Found turns wait with the parts. The first rank to save them decides for all."""
         if job.name in self.given:
             return self.given[job.name]
@@ -67,14 +68,12 @@ class Enhancing(Task):
             (partial / file.name).write_text(json.dumps(turns))
             with suppress(OSError):  # a folder does not replace one that is filled
                 partial.rename(file.parent)
-        return [Segment(*one) for one in json.loads(file.read_text())]
+        return [Turn(*one) for one in json.loads(file.read_text())]
 
-    def _plan(
-        self, job: Job, segments: list[Segment], length: int
-    ) -> tuple[list[Span], list[Block]]:
+    def _plan(self, job: Job, segments: list[Turn], length: int) -> tuple[list[Span], list[Block]]:
         """A lossy file's true `length` may differ a little from the one that was dealt."""
         rate, context = job.header.sample_rate, self.enhancer.settings.context
-        spans = [plan.in_samples(one[:3], rate, length) for one in segments]
+        spans = [Span.of(one, rate, length) for one in segments]
         return spans, plan.plan(spans, length, rate, context, job.header.length)
 
     def compute_part(self, job: Job, index: int, file: Path) -> None:
@@ -149,7 +148,7 @@ class Enhancing(Task):
             (folder / REPORT).write_text(page, "utf-8", "replace")
         return with_rig(written, rig, job)
 
-    def _oddities(self, job: Job, segments: list[Segment], kept: list[Segment]) -> list[str]:
+    def _oddities(self, job: Job, segments: list[Turn], kept: list[Turn]) -> list[str]:
         found = [NO_SPEECH] * (not segments)
         if n_empty := len(segments) - len(kept):
             found.append(f"turns of no length, or past the end, have no file: {n_empty}")
@@ -187,5 +186,5 @@ def _free_name(folder: Path, stem: str, suffix: str) -> str:
     return f"{stem}{suffix}"
 
 
-def _described(segment: Segment) -> str:
+def _described(segment: Turn) -> str:
     return f"the turn of {segment.speaker} from {segment.start:.2f} to {segment.end:.2f} s"

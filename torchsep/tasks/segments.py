@@ -8,13 +8,12 @@ from pathlib import Path
 import torch
 
 from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.plan import Span
+from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.loose import LooseStore
 from torchsep.corpus.task import Advance, Task, Written
 from torchsep.enhancer import Enhancer
 from torchsep.files.audio import Reader, Source
-from torchsep.files.cuts import Supervision
 from torchsep.files.images import MonoWriter, check_format, gain_for, safe_name
 from torchsep.tasks.messages import gain_notes, own_warnings, with_rig
 from torchsep.tasks.recordings import at_rate_of, check_array, on_device, turn_stem
@@ -26,8 +25,8 @@ class Session:
 
     name: str
     source: Source
-    guide: list[Supervision]
-    segments: list[Supervision]
+    guide: list[Turn]
+    segments: list[Turn]
     error: str | None = None
 
 
@@ -38,14 +37,14 @@ class _Work:
     length: int
 
 
-def windows(segment: Supervision, longest: float) -> list[Supervision]:
+def windows(segment: Turn, longest: float) -> list[Turn]:
     count = max(1, math.ceil((segment.end - segment.start) / longest - 1e-6))
     edges = [
         segment.start,
         *(round(segment.start + n * longest, 8) for n in range(1, count)),
         segment.end,
     ]
-    return [replace(segment, start=edges[n], end=edges[n + 1]) for n in range(count)]
+    return [segment._replace(start=edges[n], end=edges[n + 1]) for n in range(count)]
 
 
 @dataclass
@@ -55,7 +54,7 @@ class EnhancingSegments(Task):
     store: LooseStore
     shortest: float
     longest: float
-    files: dict[Path, Supervision] = field(default_factory=dict)  # all that are wanted
+    files: dict[Path, Turn] = field(default_factory=dict)  # all that are wanted
     warnings: list[str] = field(default_factory=list)
     _work: dict[Path, _Work] = field(default_factory=dict)
     _said: set[tuple[Path, str]] = field(default_factory=set)
@@ -77,11 +76,11 @@ class EnhancingSegments(Task):
     def _blocks(self, session: Session, whole: Job) -> list[Job]:
         rate, length, folder = whole.header.sample_rate, whole.header.length, whole.name
 
-        def span(one: Supervision) -> Span:
-            return plan.in_samples((one.speaker, one.start, one.end), rate, length)
+        def span(one: Turn) -> Span:
+            return Span.of(one, rate, length)
 
         inside = [
-            replace(one, start=max(0.0, one.start), end=min(one.end, whole.header.seconds))
+            one._replace(start=max(0.0, one.start), end=min(one.end, whole.header.seconds))
             for one in session.segments
             if span(one).stop > span(one).start
         ]
@@ -101,7 +100,7 @@ class EnhancingSegments(Task):
                 if span(one).stop > span(one).start:
                     wanted[file], self.files[file] = span(one), one
         guide, jobs = [*map(span, session.guide), *wanted.values()], []
-        for start, stop in plan.stretches(length, rate):
+        for start, stop, _ in plan.stretches(length, rate):
             own = {
                 file: one
                 for file, one in wanted.items()

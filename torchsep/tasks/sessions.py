@@ -3,9 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
+from torchsep.algorithm.times import Turn
 from torchsep.files.audio import Source
-from torchsep.files.cuts import Cut, Supervision, read_cuts
-from torchsep.files.turns import of_recording, read_segments
+from torchsep.files.cuts import Cut, read_cuts
+from torchsep.files.turns import of_recording, read_file
 from torchsep.tasks.segments import Session
 
 Channels = tuple[int, ...] | None
@@ -13,15 +14,14 @@ Channels = tuple[int, ...] | None
 
 def of_rttm(recording: Path, rttm: Path, name: str | None, channels: Channels) -> Session:
     name = name or recording.stem
-    segments = of_recording(read_segments(rttm), [name], rttm)
-    turns = [Supervision(*one[:3], one.words or None) for one in segments]
+    turns = of_recording(read_file(rttm), [name], rttm)
     return Session(name, Source((recording,), channels), turns, turns)
 
 
 def of_cuts(
     per_recording: Path, per_segment: Path, channels: Channels, slack: float
 ) -> list[Session]:
-    guides: dict[str, list[Supervision]] = {}
+    guides: dict[str, list[Turn]] = {}
     for cut in read_cuts(per_recording):
         guides.setdefault(cut.recording_id, []).extend(cut.supervisions)
     sessions: dict[tuple[str, Channels], Session] = {}
@@ -41,9 +41,9 @@ def of_cuts(
     return list(sessions.values())
 
 
-def _segment(cut: Cut) -> Supervision:
-    """The cut's time, and the speaker of the supervision that fits it best."""
+def _segment(cut: Cut) -> Turn:
+    """Make a turn of the cut's times, with the speaker of the supervision that fits it best."""
     if not cut.supervisions:
         raise ValueError(f"its cut at {cut.start} s has no supervision to name a speaker")
     own = min(cut.supervisions, key=lambda one: abs(one.start - cut.start) + abs(one.end - cut.end))
-    return replace(own, start=cut.start, end=cut.end)
+    return own._replace(start=cut.start, end=cut.end)

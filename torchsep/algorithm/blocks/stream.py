@@ -83,7 +83,7 @@ class Stream:
 
     def _run(self, tape: Tape, preview: Tensor | None) -> Iterator[Tensor]:
         tail, tracker = None, None
-        for start, stop, is_last in spans(tape.reach, self._block, self._overlap):
+        for (start, stop, _), is_last in spans(tape.reach, self._block, self._overlap):
             if tracker is None or not tracker.rig.is_conclusive:
                 tracker = self._examined(tape.read(start, stop), start, preview)
                 preview = None

@@ -99,10 +99,11 @@ def from_masks(recording: Recording, masks: Tensor, settings: Settings) -> Tenso
 
 def from_covariances(observation: Observation, spatial: Tensor, settings: Settings) -> Tensor:
     """Initialise from complex spatial covariances (batch, source, freq, channel, channel)."""
-    points = cacgmm.Points.of(observation.directions())
+    clustering = Clustering.of(observation)
+    points = cacgmm.Points.of(clustering.points.directions)  # given matrices need no shrinking
     if observation.basis is not None:
         spatial = observation.basis.mH.unsqueeze(1) @ spatial @ observation.basis.unsqueeze(1)
     matrices = hermitian.pack(spatial).flatten(-2).transpose(1, 2)
     model = cacgmm.CACGMM(matrices.new_ones(()), cacgmm.precisions(matrices, points.regulariser))
     posteriors, _ = cacgmm.e_step(points, model)
-    return observation.masked(refine(Clustering.of(observation), posteriors, settings, False))
+    return observation.masked(refine(clustering, posteriors, settings, reseed=False))

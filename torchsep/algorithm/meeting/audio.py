@@ -12,7 +12,7 @@ from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.channels.selection import ranked
 from torchsep.algorithm.channels.tracking import Tracker
-from torchsep.algorithm.meeting.plan import Span
+from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid, stft
 from torchsep.ops.warping import shifted
 

@@ -14,6 +14,7 @@ from torchsep.algorithm.meeting.audio import Audio, rig_of, spectrum_of
 from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.meeting.spatial_clusters import Seats, find_seats, likeness
 from torchsep.algorithm.meeting.voices import Voice, distance, voices_of
+from torchsep.algorithm.times import Turn
 from torchsep.ops import voiceprint
 from torchsep.ops.assignment import best_assignment
 from torchsep.runtime import limits
@@ -47,7 +48,7 @@ def diarise(
     n_speakers: int | None,
     prints: Tensor | None,
     candidates: Sequence[str],
-) -> list[tuple[str, float, float]]:
+) -> list[Turn]:
     people: list[_Person] = []
     total = None
     for start, seats, voices in _blocks(audio, settings, repair):
@@ -62,7 +63,7 @@ def diarise(
     people.sort(key=lambda one: min(one.speech))
     duration = audio.length / audio.sample_rate
     turns = [
-        (name, round(start, 3), round(end, 3) if end < duration - 1e-3 else duration)
+        Turn(name, round(start, 3), round(end, 3) if end < duration - 1e-3 else duration)
         for name, person in zip(_names(people, prints, candidates), people, strict=True)
         for start, end in _turns(person.speech, duration)
     ]
@@ -74,7 +75,7 @@ def _blocks(
 ) -> Iterator[tuple[int, Seats, list[Voice]]]:
     """The first block with speech fixes the channels, so that seats can be compared."""
     tracker, grid = None, audio.grid
-    for start, stop in plan.stretches(audio.length, audio.sample_rate):
+    for start, stop, _ in plan.stretches(audio.length, audio.sample_rate):
         waveform = audio.read(start, stop)
         own = tracker or Tracker(
             rig_of(waveform, audio.sample_rate, settings.most_channels, repair),

@@ -9,8 +9,9 @@ from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.meeting import guided
 from torchsep.algorithm.meeting.audio import Audio, on_the_turns_clock, rig_of, spectrum_of
 from torchsep.algorithm.meeting.filters import enhanced
-from torchsep.algorithm.meeting.plan import Block, Span
+from torchsep.algorithm.meeting.plan import Block
 from torchsep.algorithm.meeting.settings import MeetingSettings
+from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid, istft
 
 
@@ -21,18 +22,14 @@ def enhance_block(
     if not block.pieces:
         return [], None
 
-    def within(turn: Span) -> Span:
-        return Span(turn.speaker, turn.start - block.start, turn.stop - block.start)
-
-    turns = [
-        within(one) for one in guide if max(one.start, block.start) < min(one.stop, block.stop)
-    ]
-    waveform = audio.read(block.start, block.stop)
+    start, stop, _ = block.span
+    turns = [turn.after(start) for turn in guide if max(turn.start, start) < min(turn.stop, stop)]
+    waveform = audio.read(start, stop)
     rig = rig_of(waveform, audio.sample_rate, settings.most_channels, repair)
     rig = on_the_turns_clock(rig, waveform, turns, audio.sample_rate)
-    tracker = Tracker(rig, block.start, audio.sample_rate)
-    waveform = audio.mended(tracker, block.start, block.stop, waveform)
-    wanted = [within(piece.span) for piece in block.pieces]
+    tracker = Tracker(rig, start, audio.sample_rate)
+    waveform = audio.mended(tracker, start, stop, waveform)
+    wanted = [piece.span.after(start) for piece in block.pieces]
     return enhance(waveform, turns, wanted, audio.grid, settings), rig
 
 

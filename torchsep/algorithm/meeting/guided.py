@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.dereverberation import Prediction
-from torchsep.algorithm.meeting.plan import Span
 from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.observation import SPEECH_BAND
+from torchsep.algorithm.times import Span
 from torchsep.ops import cacgmm, hermitian, wpe
 from torchsep.ops.stft import Grid
 from torchsep.runtime.memory import rows_at_once

@@ -3,24 +3,19 @@
 Times here are in samples.
 """
 
+from bisect import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.algorithm.blocks.schedule import even_spans
+from torchsep.algorithm.times import Span
 
 BLOCK, LONGEST_PIECE, CROSSFADE, MARGIN = 135.0, 20.0, 0.25, 1.5  # seconds
 # Blocks are shorter above this rate, so that memory does not grow with it.
 BLOCK_RATE = 24000
-
-
-class Span(NamedTuple):
-    speaker: str
-    start: int
-    stop: int
 
 
 class Piece(NamedTuple):
@@ -28,50 +23,45 @@ class Piece(NamedTuple):
     span: Span
 
 
-@dataclass
-class Block:
-    start: int
-    stop: int
+class Block(NamedTuple):
+    span: Span  # the audio that it works on
     pieces: list[Piece]
 
 
-def in_samples(turn: tuple[str, float, float], sample_rate: int, length: int) -> Span:
-    """The part that lies in the recording."""
-    start, stop = (min(max(round(one * sample_rate), 0), length) for one in turn[1:])
-    return Span(turn[0], start, stop)
-
-
-def stretches(length: int, sample_rate: int) -> list[tuple[int, int]]:
-    """They depend on the length alone, so that ranks can share them before turns are known."""
+def stretches(length: int, sample_rate: int) -> list[Span]:
+    """Cut a meeting up by its length alone, so that ranks can share it before turns are known."""
     return even_spans(length, round(BLOCK * min(sample_rate, BLOCK_RATE)))
 
 
 def plan(
-    wanted: Sequence[Span], length: int, sample_rate: int, context: float, dealt: int = 0
+    wanted: Sequence[Span], length: int, sample_rate: int, context: float, estimate: int = 0
 ) -> list[Block]:
-    """A block for each stretch, with the pieces whose middles lie in it. It reaches as far as they
-    do, and is widened to hold at least `context` seconds on each side of one piece.
+    """Make a block for each stretch, with the pieces of turns whose middles lie in it.
 
-    The stretches are those of the length that was `dealt`, if that was an estimate.
+    A block reaches as far as its pieces do, and is widened to hold at least `context` seconds on
+    each side of one piece. If the ranks' shards were cut from an `estimate` of the length, so are
+    the stretches.
     """
-    blocks = [Block(start, stop, []) for start, stop in stretches(dealt or length, sample_rate)]
-    blocks[-1].stop = max(length, dealt)
+    starts = [stretch.start for stretch in stretches(estimate or length, sample_rate)]
     fade, longest = round(CROSSFADE * sample_rate), round(LONGEST_PIECE * sample_rate)
-    for index, turn in enumerate(wanted):
-        for first, last in even_spans(turn.stop - turn.start, longest):
-            span = Span(turn.speaker, turn.start + first, min(turn.start + last + fade, turn.stop))
-            middle = (span.start + span.stop) // 2
-            next(one for one in blocks if middle < one.stop).pieces.append(Piece(index, span))
-    for block in (one for one in blocks if one.pieces):
-        starts, stops = zip(*(piece.span[1:] for piece in block.pieces), strict=True)
-        missing = (2 * context + LONGEST_PIECE) * sample_rate - (max(stops) - min(starts))
+    groups: list[list[Piece]] = [[] for _ in starts]
+    for index, (start, stop, speaker) in enumerate(wanted):
+        for first, last, _ in even_spans(stop - start, longest):
+            span = Span(start + first, min(start + last + fade, stop), speaker)
+            groups[bisect(starts, (span.start + span.stop) // 2) - 1].append(Piece(index, span))
+
+    def around(pieces: list[Piece]) -> Span:
+        start = min((piece.span.start for piece in pieces), default=0)
+        stop = max((piece.span.stop for piece in pieces), default=0)
+        missing = (2 * context + LONGEST_PIECE) * sample_rate - (stop - start)
         more = round(max(MARGIN * sample_rate, min(context * sample_rate, missing / 2)))
-        block.start, block.stop = max(0, min(starts) - more), min(length, max(stops) + more)
-    return blocks
+        return Span(max(0, start - more), min(length, stop + more))
+
+    return [Block(around(pieces), pieces) for pieces in groups]
 
 
 def joined(pieces: Sequence[tuple[Span, Tensor]]) -> Tensor:
-    """One turn's waveform, from its pieces in order."""
+    """Cross-fade a turn's pieces, given in order, into one waveform."""
     if len(pieces) == 1:
         return pieces[0][1]
     first = pieces[0][0].start

@@ -1,0 +1,66 @@
+"""Stretches of a recording: a `Turn` in seconds, and a `Span` in samples."""
+
+from typing import Any, NamedTuple
+
+
+class _Triple(NamedTuple):
+    speaker: str
+    start: float
+    end: float
+
+
+class Turn(_Triple):
+    """A stretch in which one person speaks. It unpacks and compares as (speaker, start, end).
+
+    Args:
+        speaker: their name.
+        start: in seconds from the beginning of the recording.
+        end: likewise.
+        words: what they say, where a file of turns gives that.
+        language: of the words, likewise.
+
+    Example:
+        >>> speaker, start, end = torchsep.Turn("ada", 0.5, 2.0, words="good morning")
+        >>> end - start
+        1.5
+    """
+
+    __module__ = "torchsep"  # saved objects give the public name
+    words: str | None = None
+    language: str | None = None
+
+    def __new__(
+        cls, speaker: str, start: float, end: float, words: Any = None, language: Any = None
+    ) -> "Turn":
+        turn = super().__new__(cls, speaker, start, end)
+        turn.words, turn.language = words, language
+        return turn
+
+    def _replace(self, **changes: Any) -> "Turn":  # type: ignore[override]
+        return Turn(**self._asdict() | vars(self) | changes)
+
+
+class Span(NamedTuple):
+    """The samples from `start` up to `stop`, and who speaks in them if that matters."""
+
+    start: int
+    stop: int
+    speaker: str = ""
+
+    @classmethod
+    def of(cls, turn: Turn, sample_rate: int, length: int) -> "Span":
+        """Find the part of a turn that lies within a recording of that length."""
+        start, stop = (min(max(round(time * sample_rate), 0), length) for time in turn[1:])
+        return cls(start, stop, turn.speaker)
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def samples(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def after(self, origin: int) -> "Span":
+        """Count the same samples from `origin`."""
+        return Span(self.start - origin, self.stop - origin, self.speaker)
