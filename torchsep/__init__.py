@@ -11,44 +11,31 @@ from torchsep.runtime.moved import keep_importable
 
 if TYPE_CHECKING:
     from torchsep import functional, metrics, plots
+    from torchsep.algorithm.channels.rig import Finding, Rig, RigWarning
     from torchsep.demo import demo_meeting, demo_scene, demo_speech
     from torchsep.enhancer import Enhancer
     from torchsep.library import Library
+    from torchsep.ops.stft import Grid
     from torchsep.results import Model, Separation
     from torchsep.runtime.heap import keeping_freed_memory
     from torchsep.separator import Separator
     from torchsep.turns import Turn, read_turns
 
 __version__ = "0.1.0"
-__all__ = [
-    "Enhancer",
-    "Library",
-    "Model",
-    "Separation",
-    "Separator",
-    "Turn",
-    "demo_meeting",
-    "demo_scene",
-    "demo_speech",
-    "functional",
-    "keeping_freed_memory",
-    "metrics",
-    "plots",
-    "read_turns",
-]
+__all__ = ["Enhancer", "Finding", "Grid", "Library", "Model", "Rig", "RigWarning", "Separation"]
+__all__ += ["Separator", "Turn", "demo_meeting", "demo_scene", "demo_speech", "functional"]
+__all__ += ["keeping_freed_memory", "metrics", "plots", "read_turns"]
 
 _HOMES = {
-    "Enhancer": "enhancer",
-    "Library": "library",
-    "Model": "results",
-    "Separation": "results",
-    "Separator": "separator",
-    "Turn": "turns",
-    "demo_meeting": "demo",
-    "demo_scene": "demo",
-    "demo_speech": "demo",
-    "keeping_freed_memory": "runtime.heap",
-    "read_turns": "turns",
+    "algorithm.channels.rig": ("Finding", "Rig", "RigWarning"),
+    "demo": ("demo_meeting", "demo_scene", "demo_speech"),
+    "enhancer": ("Enhancer",),
+    "library": ("Library",),
+    "ops.stft": ("Grid",),
+    "results": ("Model", "Separation"),
+    "runtime.heap": ("keeping_freed_memory",),
+    "separator": ("Separator",),
+    "turns": ("Turn", "read_turns"),
 }
 
 keep_importable()
@@ -57,8 +44,9 @@ if "torch" in sys.modules:  # so that `torch.export.load` finds the operator
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"torchsep.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"torchsep.{home}"), name)
     if name in __all__:
         return import_module(f"torchsep.{name}")
     raise AttributeError(f"module 'torchsep' has no attribute {name!r}")

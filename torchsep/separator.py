@@ -12,7 +12,7 @@ from torchsep import exporting
 from torchsep.algorithm import pipeline
 from torchsep.algorithm.blocks.stream import Steps, Stream
 from torchsep.algorithm.channels.care import Care
-from torchsep.algorithm.channels.examination import NO_SPATIAL_INFORMATION, examine
+from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.levels import Levels
 from torchsep.algorithm.channels.rig import Rig, warn_of
 from torchsep.algorithm.initialisation.counting import count_sources
@@ -256,7 +256,7 @@ class Separator(nn.Module):
         rigs = [self._examine(one) for one in recordings]
         for rig in rigs:
             warn_of(rig)
-        if not any(rig.repairs for rig in rigs):
+        if not any(rig.needs_repair for rig in rigs):
             outcome = self._run(mixture, lengths, masks, variances, model, True, costs)
             return self._result(outcome, items.nested(rigs, batch))
         if masks is None and variances is None and model is None:
@@ -270,11 +270,8 @@ class Separator(nn.Module):
         return items.stacked(results, batch, mixture.shape[-1])
 
     def _examine(self, mixture: Tensor) -> Rig:
-        if self.repair:
-            with full_precision(mixture.device):
-                return examine(mixture, self.sample_rate, self.settings.max_delay)
-        is_flat = len(mixture) > 1 and mixture.numel() and checks.lacks_spatial_information(mixture)
-        return Rig.untouched(len(mixture), *[NO_SPATIAL_INFORMATION] * bool(is_flat))
+        with full_precision(mixture.device):
+            return examine(mixture, self.sample_rate, self.settings.max_delay, self.repair)
 
     def _care(self) -> Care:
         def separate_edge(mixture: Tensor, examples: Tensor) -> Tensor:

@@ -69,17 +69,6 @@ def check_values(mixture: Tensor, lengths: Tensor | Sequence[int] | None) -> Ten
     return mixture
 
 
-def lacks_spatial_information(mixture: Tensor) -> Tensor:
-    """Whether each (..., channel, time) is silent, or one signal in every live channel."""
-    mixture = mixture.detach().to(torch.promote_types(mixture.dtype, torch.float32))
-    mixture = mixture / mixture.abs().amax((-2, -1), keepdim=True).clamp_min(1e-37)
-    mixture = mixture - mixture.mean(-1, keepdim=True)
-    # Pairwise sums: a matrix product over a long signal rounds too much for this threshold.
-    gram = torch.stack([(mixture * row).sum(-1) for row in mixture.split(1, -2)], -1)
-    strengths = torch.linalg.eigvalsh(gram.cpu().double())
-    return strengths[..., -2] <= 1e-5 * strengths[..., -1]
-
-
 def checked_piece(piece: Tensor) -> Tensor:
     """One (channel, time) of a stream."""
     check_floating("each block", piece)

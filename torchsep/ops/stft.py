@@ -15,14 +15,36 @@ from torchsep.ops.pairs import sum_of_products
 
 @dataclass(frozen=True)
 class Grid:
-    """The time-frequency grid of a Hann STFT. `size` and `hop` are in samples."""
+    """The time-frequency grid of a Hann STFT.
 
+    Args:
+        sample_rate: in Hz.
+        size: of the window, in samples.
+        hop: between frames, in samples.
+
+    Example:
+        >>> grid = torchsep.Grid.from_seconds(16000, 0.064, 0.016)
+        >>> grid.n_bins, grid.bin_width, grid.n_frames(16000)
+        (513, 15.625, 66)
+    """
+
+    __module__ = "torchsep"  # saved objects give the public name
     sample_rate: int
     size: int
     hop: int
 
     @classmethod
     def from_seconds(cls, sample_rate: int, window: float, hop: float) -> "Grid":
+        """Make a grid from times. A hop that divides the window is rounded for a quick FFT.
+
+        Args:
+            sample_rate: in Hz.
+            window: in seconds.
+            hop: in seconds.
+
+        Returns:
+            The grid.
+        """
         overlap = window / hop
         step = max(1, round(hop * sample_rate))
         if abs(overlap - round(overlap)) > 1e-6:
@@ -33,21 +55,39 @@ class Grid:
 
     @property
     def n_bins(self) -> int:
+        """The number of frequency bins, from 0 Hz to half the sample rate."""
         return self.size // 2 + 1
 
     @property
     def bin_width(self) -> float:
+        """The distance between bins, in Hz."""
         return self.sample_rate / self.size
 
     def bins_below(self, hertz: float) -> int:
+        """Count the lowest bins.
+
+        Args:
+            hertz: a frequency.
+
+        Returns:
+            The number of bins up to the one nearest to it, inclusive.
+        """
         return min(self.n_bins, round(hertz / self.bin_width) + 1)
 
     def n_frames(self, length: int) -> int:
+        """Count the frames of a signal.
+
+        Args:
+            length: in samples.
+
+        Returns:
+            The number of frames that cover any of those samples.
+        """
         return (length + self.size - 1) // self.hop
 
 
 def nearest_quick_size(size: int) -> int:
-    """An FFT is several times slower on a length with a large prime factor."""
+    """Find the nearest size with small factors. An FFT is several times slower on others."""
 
     def is_quick(number: int) -> bool:
         for prime in (2, 3, 5, 7):
@@ -60,7 +100,7 @@ def nearest_quick_size(size: int) -> int:
 
 
 def stft(waveform: Tensor, grid: Grid) -> Tensor:
-    """(..., time) to complex (..., freq, frame)."""
+    """Transform (..., time) to complex (..., freq, frame)."""
     length = waveform.shape[-1]
     padded = pad(waveform, (grid.size - grid.hop, grid.n_frames(length) * grid.hop - length))
     window = torch.hann_window(grid.size, dtype=waveform.dtype, device=waveform.device)
@@ -68,14 +108,14 @@ def stft(waveform: Tensor, grid: Grid) -> Tensor:
 
 
 def total_power(waveform: Tensor, grid: Grid) -> Tensor:
-    """The power (..., freq, frame) of (..., channel, time), summed over the channels."""
+    """Compute the power (..., freq, frame) of (..., channel, time), summed over the channels."""
     channels = torch.view_as_real(stft(waveform, grid).mT).unbind(-4)
     real, imag = sum_of_products(channels, channels).unbind(-1)
     return (real + imag).mT
 
 
 def istft(spectrum: Tensor, grid: Grid, length: int) -> Tensor:
-    """Complex (..., freq, frame) to (..., time), by weighted overlap-add."""
+    """Transform complex (..., freq, frame) to (..., time), by weighted overlap-add."""
     frames = torch.fft.irfft(spectrum.mT, grid.size)
     overlap = -(-grid.size // grid.hop)
     window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)

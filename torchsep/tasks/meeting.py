@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.channels.rig import from_plain
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.plan import Block
 from torchsep.algorithm.times import Span, Turn
@@ -111,7 +111,7 @@ class Enhancing(Task):
                 for name, stem in stems.items()
             }
             written.outputs += [f"{stem}{suffix}" for stem in stems.values()]
-            rigs = [Rig(**one["rig"]) for one in abouts if one["rig"]]
+            rigs = [from_plain(one["rig"]) for one in abouts if one["rig"]]
             heard = []
             for index, waveform in _waveforms(spans, blocks, parts):
                 segment, span = segments[index], spans[index]

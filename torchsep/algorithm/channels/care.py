@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchsep.algorithm.channels import repair
 from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.times import Span
 from torchsep.ops.assignment import best_assignment
 
 # Seconds. A shorter edge is shared out; a longer one is separated with this much of the rest.
@@ -36,7 +37,7 @@ class Care:
         """Images (source, channel, time) in the caller's channels, for the `wanted` samples."""
         length, dtype = mixture.shape[-1], mixture.dtype
         start, stop = wanted or (0, length)
-        if not rig.repairs:
+        if not rig.needs_repair:
             return separate(mixture)[..., start:stop]
         mixture = mixture.to(torch.promote_types(dtype, torch.float32))
         spans = repair.spans(rig, length, self.sample_rate)
@@ -44,7 +45,7 @@ class Care:
             min(0, *(a for a, _ in spans.values())),
             max(length, *(b for _, b in spans.values())),
         )
-        audio = repair.on_one_clock(mixture, rig, self.sample_rate, first, last)
+        audio = repair.on_one_clock(mixture, rig, self.sample_rate, Span(first, last))
         spans = {one: (a - first, b - first) for one, (a, b) in spans.items()}
         begins = min(max(-first, *(a for a, _ in spans.values())), length - first)
         ends = max(min(length - first, *(b for _, b in spans.values())), begins)

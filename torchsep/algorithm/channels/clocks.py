@@ -1,8 +1,8 @@
-"""Offsets and clock drift between channels.
+"""Estimate the sample-time offset (STO) and sample-rate offset (SRO) between channels.
 
-Onsets give an offset to the nearest frame, whatever the polarity, mixing or drift. The drift is
-the one whose removal makes the cross-spectra add up most coherently over time, and the GCC-PHAT of
-that sum gives the rest of the offset.
+Onsets give the STO to the nearest frame, whatever the polarity, mixing or SRO. The SRO is the one
+whose removal makes the cross-spectra add up most coherently over time, and the GCC-PHAT of that
+sum gives the rest of the STO. Users know the two as a channel's offset and its drift.
 
     spectrum  complex (channel, freq, frame)
 """
@@ -18,15 +18,42 @@ from torchsep.ops.stft import Grid, stft
 from torchsep.ops.tdoa import gcc_phat
 from torchsep.ops.warping import warped
 
-LONGEST_OFFSET = 8.0
-LARGEST_DRIFT = 260e-6
+WINDOW, TIMING_BAND, WHOLE_BAND = 0.128, 4000.0, 7500.0  # seconds, Hz, Hz
+LARGEST_STO, LARGEST_SRO = 8.0, 260e-6  # seconds, and seconds per second
 POOLED_FRAMES = 4
-# A drift counts once it adds up to this many seconds, and lifts the coherence by this factor.
-LEAST_SLIP, LEAST_GAIN = 25e-6, 1.06
 
 
-def onset_correlations(power: Tensor, grid: Grid, longest: float = LONGEST_OFFSET) -> Tensor:
-    """(channel, reference, lag) in standard deviations of chance; the middle lag is zero."""
+@dataclass(frozen=True)
+class ClockLimits:
+    """The evidence that an STO, an SRO or an inversion needs.
+
+    Tuned on the flawed rigs of docs/quality.md. Peaks are shares of the highest correlation.
+    """
+
+    over_zero_lag: float = 1.25  # an onset peak must be this many times that at a lag of zero
+    least_lag: float = 25e-6  # seconds that an SRO must add up to
+    coherence_gain: float = 1.06  # the factor by which removing an SRO must raise the coherence
+    similarity_gain: float = 1.2  # and `_self_similarity`
+    explained: float = 0.8  # of the largest TDOA; a lag within it is no STO
+    direct_peak: float = 0.9  # a GCC-PHAT peak this high within that lag ends the search
+    onset_peak: float = 0.75  # and so does an onset peak this high within 5 ms
+    inverted: float = -0.3  # the skew of the GCC-PHAT, from -1 to 1
+
+
+CLOCKS = ClockLimits()
+
+
+def analysed(audio: Tensor, sample_rate: int, band: float = WHOLE_BAND) -> tuple[Tensor, Grid]:
+    """Compute the spectrum below `band` Hz, on the CPU, and its grid."""
+    grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
+    return stft(audio, grid)[:, : grid.bins_below(band)].cpu().contiguous(), grid
+
+
+def onset_correlations(power: Tensor, grid: Grid, longest: float = LARGEST_STO) -> Tensor:
+    """Correlate the onsets of each pair of channels, in standard deviations of chance.
+
+    The result is (channel, reference, lag), and its middle lag is zero.
+    """
     bands = avg_pool2d(power, (3, 1))
     sounding = bands.sum(1, keepdim=True) > 0
     levels = (bands + 1e-4 * bands.mean(-1, keepdim=True) + 1e-20).log()
@@ -44,37 +71,37 @@ def onset_correlations(power: Tensor, grid: Grid, longest: float = LONGEST_OFFSE
 
 
 def frame_lags(correlations: Tensor) -> Tensor:
-    """The lag of the peak, unless it is no clear rival to zero, as in music that repeats."""
+    """Find the lag of each peak, unless it is no clear rival to zero, as in music that repeats."""
     reach = correlations.shape[-1] // 2
     heights, lags = correlations.max(-1)
-    return torch.where(heights > 1.25 * correlations[..., reach], lags - reach, 0)
+    return torch.where(heights > CLOCKS.over_zero_lag * correlations[..., reach], lags - reach, 0)
 
 
 @dataclass
 class Clock:
-    """Of one channel against a reference. The lag in seconds is `offset + drift * time`."""
+    """One channel's clock against a reference. Its lag in seconds is `sto + sro * time`."""
 
-    offset: float = 0.0  # zero where the microphones' places explain it
-    drift: float = 0.0
+    sto: float = 0.0  # zero where a TDOA explains the lag
+    sro: float = 0.0
     is_inverted: bool = False
 
 
-def pooled_cross(phases: Tensor, reference: Tensor, frames: int = 0) -> Tensor:
-    """(freq, stretch), of a channel that is so many frames late."""
+def _pooled_cross(phases: Tensor, reference: Tensor, frames: int) -> Tensor:
+    """Sum the cross-spectrum into (freq, stretch), for a channel that is so many frames late."""
     cross = pad(phases, (-frames, frames)) * reference.conj()
     cross = pad(cross, (0, -cross.shape[-1] % POOLED_FRAMES))
     return cross.unflatten(-1, (-1, POOLED_FRAMES)).sum(-1)
 
 
-def best_drift(cross: Tensor, grid: Grid, largest: float = LARGEST_DRIFT) -> tuple[float, float]:
-    """The drift, and how much more coherent its removal leaves `cross`."""
+def _best_sro(cross: Tensor, grid: Grid) -> tuple[float, float]:
+    """Find the likeliest SRO, and how much more coherent its removal leaves `cross`."""
     n_bins, n_stretches = cross.shape
     step = POOLED_FRAMES * grid.hop / grid.sample_rate
     size = 4 << (n_stretches - 1).bit_length()
     rates = torch.view_as_real(torch.fft.fft(cross, size)).square()
     rates = rates[..., 0] + rates[..., 1]
     resolution = 1 / (n_bins * grid.bin_width * step * size)
-    count = math.ceil(largest / resolution) + 1
+    count = math.ceil(LARGEST_SRO / resolution) + 1
     places = torch.arange(n_bins)[:, None] * (torch.arange(-count, count + 1) / -n_bins)
     below = places.floor()
     left, right = (rates.gather(1, (below.long() + more) & (size - 1)) for more in (0, 1))
@@ -82,63 +109,84 @@ def best_drift(cross: Tensor, grid: Grid, largest: float = LARGEST_DRIFT) -> tup
     best = int(scores[1:-1].argmax()) + 1
     low, top, high = scores[best - 1 : best + 2].tolist()
     between = 0.5 * (low - high) / min(low - 2 * top + high, -1e-9)
-    drift = (best - count + max(-1.0, min(1.0, between))) * resolution
-    return drift, top / (float(scores[count]) + 1e-9)
+    sro = (best - count + max(-1.0, min(1.0, between))) * resolution
+    return sro, top / (float(scores[count]) + 1e-9)
 
 
-def without_drift(cross: Tensor, drift: float, grid: Grid) -> Tensor:
-    """Each stretch as it would be at time zero."""
-    if drift == 0:
+def _without_sro(cross: Tensor, sro: float, grid: Grid) -> Tensor:
+    """Turn each stretch's phases to what they would be at time zero."""
+    if sro == 0:
         return cross
     frames = torch.arange(cross.shape[1]) * POOLED_FRAMES + (POOLED_FRAMES + 1) / 2
     times = (frames * grid.hop - grid.size / 2) / grid.sample_rate
-    angles = 2 * math.pi * drift * grid.bin_width * torch.arange(len(cross))[:, None] * times
+    angles = 2 * math.pi * sro * grid.bin_width * torch.arange(len(cross))[:, None] * times
     return cross * torch.polar(torch.ones_like(angles), angles)
 
 
-def _likeness(cross: Tensor) -> float:
-    """Counts the pairs of seconds that are much alike. A false drift, which lines one talker up
-    with another, parts each talker from themselves."""
+def _self_similarity(cross: Tensor) -> float:
+    """Count the pairs of seconds whose cross-spectra are much alike.
+
+    A false SRO, which lines one talker up with another, parts each talker from themselves.
+    """
     size = max(2, cross.shape[1] // 24)
     sums = pad(cross, (0, -cross.shape[1] % size)).unflatten(1, (-1, size)).sum(-1)
     sums = normalize(sums[len(sums) // 8 :], dim=0)
     return float((sums.mH @ sums).real.fill_diagonal_(0).pow(3).sum())
 
 
-def drift_of(cross: Tensor, grid: Grid) -> float:
-    drift, gain = best_drift(cross, grid)
-    slip = abs(drift) * cross.shape[1] * POOLED_FRAMES * grid.hop / grid.sample_rate
-    if gain < LEAST_GAIN or slip < LEAST_SLIP:
+def _sro(cross: Tensor, grid: Grid) -> float:
+    """Estimate the SRO, which is zero unless the evidence is clear."""
+    sro, gain = _best_sro(cross, grid)
+    lag = abs(sro) * cross.shape[1] * POOLED_FRAMES * grid.hop / grid.sample_rate
+    if gain < CLOCKS.coherence_gain or lag < CLOCKS.least_lag:
         return 0.0
-    return drift * (_likeness(without_drift(cross, drift, grid)) > 1.2 * _likeness(cross))
+    similarity = _self_similarity(_without_sro(cross, sro, grid))
+    return sro * (similarity > CLOCKS.similarity_gain * _self_similarity(cross))
 
 
 def clock_of(audio: Tensor, phases: Tensor, frames: int, grid: Grid, reach: float) -> Clock:
-    """`audio` and `phases` hold a channel, about so many frames late, and its reference. `reach`
-    is the largest delay that the microphones' places may explain."""
-    cross, hop = pooled_cross(phases[0], phases[1], frames), grid.hop / grid.sample_rate
-    drift = drift_of(cross, grid)
-    summed = without_drift(cross, drift, grid).sum(-1, keepdim=True)
+    """Estimate the clock of a channel that is about so many frames late.
+
+    `audio` and `phases` hold that channel and then its reference. `reach` is the largest TDOA.
+    """
+    cross, hop = _pooled_cross(phases[0], phases[1], frames), grid.hop / grid.sample_rate
+    sro = _sro(cross, grid)
+    summed = _without_sro(cross, sro, grid).sum(-1, keepdim=True)
     (correlation,), lags = gcc_phat(summed, grid.bin_width, hop)
     correlation, lags = correlation / (correlation.abs().max() + 1e-20), lags + frames * hop
-    around = 0.0
-    if frames or (correlation.abs() * (lags.abs() <= 0.8 * reach)).max() < 0.9:
+    around, explained = 0.0, CLOCKS.explained * reach
+    if frames or (correlation.abs() * (lags.abs() <= explained)).max() < CLOCKS.direct_peak:
         # The peak may be an echo's. Onsets in short frames belong to the direct sound.
-        around = _onset_lag(audio, frames * hop, drift, grid.sample_rate, hop)
+        around = _onset_lag(audio, frames * hop, sro, grid.sample_rate, hop)
     near = correlation * ((lags - around).abs() <= reach)
     near = near / (near.abs().max() + 1e-20)
     centre = float((near**6 * lags).sum() / ((near**6).sum() + 1e-20))
-    is_shifted = min(abs(around), abs(centre)) > 0.8 * reach
+    is_shifted = min(abs(around), abs(centre)) > explained
     skew = float((near**3).sum() / ((near.abs() ** 3).sum() + 1e-20))
-    return Clock(centre * is_shifted, drift, skew < -0.3)
+    return Clock(centre * is_shifted, sro, skew < CLOCKS.inverted)
 
 
-def _onset_lag(audio: Tensor, rough: float, drift: float, sample_rate: int, within: float) -> float:
+def recorders(clocks: dict[int, Clock], seconds: float, max_delay: float) -> list[list[int]]:
+    """Group the channels that share a clock over so many seconds, the largest group first."""
+    groups: list[list[int]] = []
+    for channel, clock in sorted(clocks.items()):
+        for group in groups:
+            sto, sro = abs(clock.sto - clocks[group[0]].sto), abs(clock.sro - clocks[group[0]].sro)
+            if sto < max_delay / 2 and sro * seconds < 1.5 * CLOCKS.least_lag:
+                group.append(channel)
+                break
+        else:
+            groups.append([channel])
+    return sorted(groups, key=len, reverse=True)
+
+
+def _onset_lag(audio: Tensor, rough: float, sro: float, sample_rate: int, within: float) -> float:
+    """Refine a rough lag in seconds, by the onsets in short frames."""
     grid = Grid.from_seconds(sample_rate, 0.016, 0.004)
-    moved = warped(audio[0], rough * sample_rate, drift, audio.shape[-1])
-    spectrum = stft(torch.stack([moved, audio[1]]), grid)[:, : grid.bins_below(7500)].cpu()
+    moved = warped(audio[0], rough * sample_rate, sro, audio.shape[-1])
+    spectrum = stft(torch.stack([moved, audio[1]]), grid)[:, : grid.bins_below(WHOLE_BAND)].cpu()
     correlation = onset_correlations(spectrum.abs().square(), grid, within)[0, 1]
     lags = rough + (torch.arange(len(correlation)) - len(correlation) // 2) * grid.hop / sample_rate
-    if (correlation * (lags.abs() < 0.005)).max() > 0.75 * correlation.max():
+    if (correlation * (lags.abs() < 0.005)).max() > CLOCKS.onset_peak * correlation.max():
         return 0.0
     return float(lags[correlation.argmax()])

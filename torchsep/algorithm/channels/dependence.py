@@ -5,55 +5,68 @@ spectrum  complex (channel, freq, frame), aligned in time
 
 import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# The share of a channel that the others fail to predict, below which it adds nothing.
-UNPREDICTED = 1e-3
-N_POINTS = 4000
-# Unmixing must remove this share of the level differences between channels.
-LEAST_BALANCING = 0.04
-# Mixing sound channels, such as a dummy head's, keeps less than this of their skew.
-LEAST_SKEW = 0.8
+N_POINTS = 4000  # onsets that unmixing is fitted to
+
+
+@dataclass(frozen=True)
+class DependenceLimits:
+    """When a channel counts as made of others. Tuned on the flawed rigs of docs/quality.md.
+
+    The first three are shares of a channel's power that the other channels fail to predict.
+    """
+
+    copy: float = 1e-3
+    weighted_sum: float = 1e-4
+    processed: float = 3e-3
+    balancing: float = 0.04  # the share of the level differences that unmixing must remove
+    out_of_phase: float = 0.2  # the mean squared sine of the phase differences that it must leave
+    kept_skew: float = 0.8  # mixing sound channels, such as a dummy head's, keeps less of `_skews`
+
+
+DEPENDENCE = DependenceLimits()
 
 
 def coherences(spectrum: Tensor) -> Tensor:
-    """(freq, channel, channel), in double precision for the inverse."""
+    """Compute coherence matrices (freq, channel, channel), in double precision for the inverse."""
     rows = spectrum.transpose(0, 1).to(torch.cdouble)
     covariance = rows @ rows.mH
     scale = (covariance.diagonal(0, 1, 2).real + 1e-30).rsqrt()
     return covariance * scale[:, None] * scale[:, :, None]
 
 
-def unpredicted(coherence: Tensor) -> Tensor:
-    """Of each channel, by filters on the others: the median over frequency."""
+def is_predicted(coherence: Tensor, channel: int) -> bool:
+    """Say whether filters on the other channels make this one, at the median frequency."""
     inverse = torch.linalg.inv(coherence + 1e-7 * torch.eye(coherence.shape[-1]))
-    return inverse.diagonal(0, 1, 2).real.reciprocal().median(0).values
+    return bool(inverse[:, channel, channel].real.reciprocal().median() < DEPENDENCE.processed)
 
 
 def copy_among(coherence: Tensor, real_covariance: Tensor) -> int | None:
-    """A channel that is a filtered copy of an earlier one, or a weighted sum of others."""
-    alike = (1 - coherence.abs().square()).median(0).values < UNPREDICTED
+    """Find a channel that is a filtered copy of an earlier one, or a weighted sum of others."""
+    alike = (1 - coherence.abs().square()).median(0).values < DEPENDENCE.copy
     if (copies := alike.triu(1).any(0)).any():
         return int(copies.nonzero()[-1])
     scale = real_covariance.diagonal().rsqrt()
     strengths, vectors = torch.linalg.eigh(real_covariance * scale * scale[:, None])
-    if strengths[0] > UNPREDICTED / 10:
+    if strengths[0] > DEPENDENCE.weighted_sum:
         return None
     return int((vectors[:, 0].abs() + 1e-3 * torch.arange(len(scale))).argmax())
 
 
 def real_covariance(spectrum: Tensor) -> Tensor:
-    """With every frequency weighted alike. High up, that of real microphones is nearly diagonal."""
+    """Average the real covariance over frequency. High up, microphones' is nearly diagonal."""
     rows = torch.view_as_real(spectrum.contiguous()).flatten(2)
     rows = (rows * (rows.square().sum((0, 2), keepdim=True) + 1e-20).rsqrt()).flatten(1).double()
     return rows @ rows.T
 
 
 def unmixing(spectrum: Tensor) -> np.ndarray | None:
-    """The matrix that turns matrixed channels back into spaced microphones, if they are such.
+    """Find the matrix that turns matrixed channels back into spaced microphones, if they are such.
 
     Spaced microphones hear an onset at about one level, and differ in phase. Their sums and
     differences differ in level. So: whiten, then rotate to where the levels agree best.
@@ -79,28 +92,28 @@ def unmixing(spectrum: Tensor) -> np.ndarray | None:
         largest = 0.0
         for pair in map(list, itertools.combinations(range(len(matrix)), 2)):
             angle = _balancing_angle(*points[pair])
-            turn = np.array(
-                [[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]]
-            )
-            points[pair], matrix[pair] = turn @ points[pair], turn @ matrix[pair]
+            cosine, sine = math.cos(angle), math.sin(angle)
+            rotation = np.array([[cosine, sine], [-sine, cosine]])
+            points[pair], matrix[pair] = rotation @ points[pair], rotation @ matrix[pair]
             largest = max(largest, abs(angle))
         if largest < 0.1:
             break
-    has_phases = np.square((points[1:] * points[:-1].conj()).imag).mean() > 0.2
-    if not has_phases or _imbalance(points) > (1 - LEAST_BALANCING) * min(before, whitened):
+    has_phases = np.square((points[1:] * points[:-1].conj()).imag).mean() > DEPENDENCE.out_of_phase
+    if not has_phases or _imbalance(points) > (1 - DEPENDENCE.balancing) * min(before, whitened):
         return None
-    flat, rotated = (_skews(one, spectrum, onsets) for one in (whitening, matrix))
+    flat, rotated = _skews(whitening, spectrum, onsets), _skews(matrix, spectrum, onsets)
     kept_skew = np.abs(rotated).sum() / (np.abs(flat).sum() + 1e-20)
     signs = np.where(rotated[0] < 0, -1, 1)
-    return signs[:, None] * matrix if kept_skew > LEAST_SKEW else None
+    return signs[:, None] * matrix if kept_skew > DEPENDENCE.kept_skew else None
 
 
 def _skews(matrix: np.ndarray, spectrum: Tensor, chosen: Tensor) -> np.ndarray:
-    """Of the correlation of each pair of mixed channels. Plain delays give peaks of one sign; a
-    sum against a difference gives as many of the other."""
-    rows = (torch.from_numpy(matrix).to(spectrum) @ spectrum.transpose(0, 1)).sgn() * chosen[
-        :, None
-    ]
+    """Measure the skew of the correlation of each pair of mixed channels.
+
+    Plain TDOAs give peaks of one sign; a sum against a difference gives as many of the other.
+    """
+    mixed = torch.from_numpy(matrix).to(spectrum) @ spectrum.transpose(0, 1)
+    rows = mixed.sgn() * chosen[:, None]
     correlations = torch.fft.irfft((rows @ rows.mH).triu(1), 4 * len(rows), 0)
     return correlations.pow(3).sum(0).numpy()
 
@@ -114,6 +127,9 @@ def _imbalance(points: np.ndarray) -> float:
 
 
 def _balancing_angle(first: np.ndarray, second: np.ndarray) -> float:
-    """Turning a pair turns (difference, product) twice as far; aim at their narrowest axis."""
+    """Find the rotation of a pair of channels that makes their levels agree best.
+
+    It turns (difference, product) twice as far, so it aims at their narrowest axis.
+    """
     difference, product = np.abs(first) ** 2 - np.abs(second) ** 2, 2 * (first * second.conj()).real
     return math.atan2(-2 * difference @ product, product @ product - difference @ difference) / 4

@@ -1,7 +1,7 @@
-"""Examine one recording's channels, on the host, and decide how to mend them."""
+"""Examine one recording's channels, on the host, and decide how to repair them."""
 
-import statistics
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from statistics import mean
 
 import numpy as np
 import torch
@@ -9,151 +9,136 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchsep.algorithm.channels import clocks, dependence
-from torchsep.algorithm.channels.clocks import Clock
+from torchsep.algorithm.channels.clocks import Clock, analysed
 from torchsep.algorithm.channels.repair import on_one_clock
-from torchsep.algorithm.channels.rig import Rig, named
-from torchsep.ops.stft import Grid, stft
-
-NO_SPATIAL_INFORMATION = (
-    "the channels hold no spatial information (they are silent, dead, or copies of each other), "
-    "so the sources cannot be told apart"
-)
-WINDOW, TIMING_BAND, WHOLE_BAND = 0.128, 4000.0, 7500.0
-SHORTEST = 1.0  # seconds; less tells too little
-DEAD = 1e-5  # of the loudest channel's amplitude
-RELATED = 4.0  # standard deviations above chance
-STEADY_DB = 1.0  # hiss and hum swing by less
-QUIET_DB = 6.0
+from torchsep.algorithm.channels.rig import Finding, LeftOut, Rig, untouched
+from torchsep.algorithm.times import Span
 
 
-def analysed(audio: Tensor, sample_rate: int, band: float = WHOLE_BAND) -> tuple[Tensor, Grid]:
-    grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
-    return stft(audio, grid)[:, : grid.bins_below(band)].cpu().contiguous(), grid
+@dataclass(frozen=True)
+class ChannelLimits:
+    """What counts as a flaw in a channel. Tuned on the flawed rigs of docs/quality.md."""
+
+    shortest: float = 1.0  # seconds; less audio shows only which channels are dead
+    dead: float = 1e-5  # of the loudest channel's amplitude
+    one_signal: float = 1e-5  # the most that a pair's lesser eigenvalue is of the greater
+    related: float = 4.0  # standard deviations above chance, of two channels' onset correlation
+    reference: float = 0.6  # the least share of the best summed correlation that a reference has
+    steady: float = 1.0  # dB; the level of hiss or hum swings by less
+    unequal: float = 6.0  # dB from the middle channel's level
+    stray: float = 1.5  # dB by which a processed channel's level strays from the others', at least
+    stray_ratio: float = 5.0  # and how many times further than any of theirs
+
+
+CHANNELS = ChannelLimits()
 
 
 @torch.no_grad()
-def examine(mixture: Tensor, sample_rate: int, max_delay: float, unmixes: bool = True) -> Rig:
-    """`mixture` is (channel, time), and `max_delay` what the microphones' places may explain."""
+def examine(
+    mixture: Tensor, sample_rate: int, max_delay: float, repairs: bool = True, unmixes: bool = True
+) -> Rig:
+    """Find the flaws of (channel, time). `max_delay` is the largest TDOA, in seconds.
+
+    Without `repairs`, it finds only whether the channels hold any spatial information.
+    """
     n_channels, length = mixture.shape
     if n_channels == 1 or length == 0:
-        return Rig.untouched(n_channels, is_conclusive=length > 0)
+        return untouched(n_channels, is_conclusive=length > 0)
     audio = (mixture.detach() / mixture.abs().max().clamp_min(1e-37)).float()
     audio = (audio - audio.mean(-1, keepdim=True)) * (audio != 0)
+    if not repairs:
+        return untouched(n_channels, *[Finding("one signal")] * _is_one_signal(audio))
     levels = torch.linalg.vector_norm(audio, dim=-1).cpu()
-    is_live = levels > DEAD * max(float(levels.max()), 0.01 * length**0.5)
+    is_live = levels > CHANNELS.dead * max(float(levels.max()), 0.01 * length**0.5)
     dead = (~is_live).nonzero()[:, 0].tolist()
-    if is_live.sum() < 2:
-        cause = f" ({named(dead)} dead)" if is_live.any() else ""
-        return Rig.untouched(n_channels, NO_SPATIAL_INFORMATION + cause, is_conclusive=False)
     gains = is_live * length**0.5 / levels.clamp_min(1e-20)
-    found = _Examination(audio * gains[:, None].to(audio), sample_rate, max_delay)
-    found.leave_out(dead, "dead")
-    if found.is_one_signal():
-        return Rig.untouched(n_channels, NO_SPATIAL_INFORMATION, is_conclusive=False)
-    if length < SHORTEST * sample_rate:
-        return found.rig(None, is_conclusive=False)
-    if (hopeless := found.relate()) is not None:
-        return hopeless
-    found.time()
-    found.leave_out_derived()
-    return found.rig(found.matrix(gains, unmixes))
+    if _is_one_signal(audio := audio * gains[:, None].to(audio)):
+        blamed = tuple(dead) if len(dead) == n_channels - 1 else ()
+        return untouched(n_channels, Finding("one signal", blamed), is_conclusive=False)
+    examination = _Examination(audio, sample_rate, max_delay)
+    examination.leave_out("dead", dead)
+    if length < CHANNELS.shortest * sample_rate:
+        return examination.rig(None, is_conclusive=False)
+    noisy = examination.noisy_channels()
+    if len(examination.kept) - len(noisy) < 2:
+        return untouched(n_channels, Finding("too noisy", tuple(noisy)), is_conclusive=False)
+    examination.leave_out("noise", noisy)
+    examination.estimate_clocks()
+    examination.leave_out_derived()
+    return examination.rig(examination.matrix(gains, unmixes))
 
 
-@dataclass
+def _is_one_signal(audio: Tensor) -> bool:
+    """Say whether every channel is silent, or a multiple of the loudest."""
+    # Pairwise sums, since a matrix product over a long signal rounds too much for this threshold.
+    loudest = max(powers := audio.square().sum(-1).tolist())
+    crosses = (audio * audio[powers.index(loudest)]).sum(-1).tolist()
+    return all(
+        power * loudest - cross**2 <= CHANNELS.one_signal * (power + loudest) ** 2
+        for power, cross in zip(powers, crosses, strict=True)
+    )
+
+
 class _Examination:
-    audio: Tensor  # every live channel at one level
-    sample_rate: int
-    max_delay: float
-    repairs: list[str] = field(default_factory=list)
-    derived: list[int] = field(default_factory=list)
+    """The findings so far about audio (channel, time), whose live channels are at one level."""
 
-    def __post_init__(self) -> None:
-        self.kept = list(range(len(self.audio)))
-        self.offsets, self.drifts = [0.0] * len(self.audio), [0.0] * len(self.audio)
-        self.spectrum, self.grid = analysed(self.audio, self.sample_rate)
-        self.n_low = self.grid.bins_below(TIMING_BAND)
+    def __init__(self, audio: Tensor, sample_rate: int, max_delay: float) -> None:
+        self.audio, self.sample_rate, self.max_delay = audio, sample_rate, max_delay
+        self.kept = list(range(len(audio)))
+        self.offsets, self.drifts = [0.0] * len(audio), [0.0] * len(audio)
+        self.spectrum, self.grid = analysed(audio, sample_rate)
+        self.n_low = self.grid.bins_below(clocks.TIMING_BAND)
         low = self.spectrum[:, : self.n_low]
         self.power = low.real.square().addcmul_(low.imag, low.imag)
-        self.timing: dict[int, Clock] = {}
-        self.mistimed: list[list[int]] = []
+        self.findings: list[Finding] = []
+        self.clocks: dict[int, Clock] = {}
+        self.mistimed: list[list[int]] = []  # the channels of each recorder but the largest
 
-    def leave_out(self, channels: list[int], why: str, is_derived: bool = False) -> None:
-        if channels:
-            self.kept = [one for one in self.kept if one not in channels]
-            self.derived += channels if is_derived else []
-            self.repairs.append(f"{named(channels)} {why}: left out")
+    def leave_out(self, kind: LeftOut, channels: list[int]) -> None:
+        self.kept = [channel for channel in self.kept if channel not in channels]
+        self.findings += [Finding(kind, tuple(channels))] if channels else []
 
-    def is_one_signal(self) -> bool:
-        first, *others = (self.audio[one] for one in self.kept)
-        return all((one - first * (first @ one).sign()).square().mean() < 4e-5 for one in others)
-
-    def _swings(self) -> Tensor:
-        """Each channel's level in dB (channel, stretch), with every frequency weighted alike."""
-        whitened = (self.power / (self.power.mean(-1, keepdim=True) + 1e-20)).mean(1)
-        return 10 * (whitened + 1e-6).log10()
-
-    def relate(self) -> Rig | None:
-        """Leave out steady channels that hear nothing that the others do. Returns a rig if too
-        few would be left."""
+    def noisy_channels(self) -> list[int]:
+        """Find the steady channels that hear nothing that the others do."""
         self.correlations = clocks.onset_correlations(self.power, self.grid)
         self.ties = self.correlations.amax(-1).fill_diagonal_(0)
-        alone = [one for one in self.kept if self.ties[one].max() < RELATED]
-        swings = self._swings() if alone else self.power
-        steady = [one for one in alone if _spread(swings[one, self.power[one].any(0)]) < STEADY_DB]
-        if len(self.kept) - len(steady) < 2:
-            warning = f"{named(steady)} only noise, so the sources cannot be told apart"
-            return Rig.untouched(len(self.audio), warning, is_conclusive=False)
-        self.leave_out(steady, "only noise")
-        return None
+        if not (alone := [row for row in self.kept if self.ties[row].max() < CHANNELS.related]):
+            return []
+        levels = 10 * (_whitened_power(self.power) + 1e-6).log10()
+        swings = {row: _spread(levels[row, self.power[row].any(0)]) for row in alone}
+        return [row for row in alone if swings[row] < CHANNELS.steady]
 
-    def time(self) -> None:
-        """Against a reference in the largest group that shares a clock, the first if equal."""
-        related = [one for one in self.kept if self.ties[one].max() >= RELATED]
-        if not related:
+    def estimate_clocks(self) -> None:
+        """Estimate each channel's STO and SRO, against the recorder with the most channels."""
+        if not (related := [row for row in self.kept if self.ties[row].max() >= CHANNELS.related]):
             return
-        strong = self.ties[related].sum(1) >= 0.6 * self.ties[related].sum(1).max()
-        reference = related[int(strong.int().argmax())]
+        totals = self.ties[related].sum(1)
+        reference = related[int((totals >= CHANNELS.reference * totals.max()).int().argmax())]
         phases = self.spectrum[:, : self.n_low] * (self.power + 1e-20).rsqrt()
         frames = clocks.frame_lags(self.correlations[:, reference]).tolist()
-        self.timing[reference] = Clock()
-        for one in related:
-            if one != reference and self.ties[one, reference] >= RELATED:
-                pair = [one, reference]
-                self.timing[one] = clocks.clock_of(
-                    self.audio[pair], phases[pair], frames[one], self.grid, self.max_delay
-                )
-        groups = self._recorders()
-        timed = [self._clock_of_group(group) for group in groups]
-        (offset, drift), self.mistimed = timed[0], groups[1:]
-        for group, (own_offset, own_drift) in zip(self.mistimed, timed[1:], strict=True):
-            for one in group:
-                self.offsets[one], self.drifts[one] = own_offset - offset, own_drift - drift
+        self.clocks[reference] = Clock()
+        for row in related:
+            if row != reference and self.ties[row, reference] >= CHANNELS.related:
+                pair = self.audio[[row, reference]], phases[[row, reference]]
+                self.clocks[row] = clocks.clock_of(*pair, frames[row], self.grid, self.max_delay)
+        seconds = (length := self.audio.shape[-1]) / self.sample_rate
+        largest, *self.mistimed = clocks.recorders(self.clocks, seconds, self.max_delay)
+        first_offset, first_drift = self._mean_clock(largest)
+        for group in self.mistimed:
+            offset, drift = self._mean_clock(group)
+            for row in group:
+                self.offsets[row], self.drifts[row] = offset - first_offset, drift - first_drift
         if self.mistimed:
-            clocked = Rig(tuple(self.kept), tuple(self.offsets), tuple(self.drifts))
-            audio = on_one_clock(self.audio, clocked, self.sample_rate, 0, self.audio.shape[-1])
-            self.spectrum, _ = analysed(audio, self.sample_rate)
+            aligned = on_one_clock(self.audio, self.rig(None), self.sample_rate, Span(0, length))
+            self.spectrum, _ = analysed(aligned, self.sample_rate)
 
-    def _recorders(self) -> list[list[int]]:
-        slip = clocks.LEAST_SLIP * self.sample_rate / self.audio.shape[-1]
-        groups: list[list[int]] = []
-        for one, own in sorted(self.timing.items()):
-            for group in groups:
-                other = self.timing[group[0]]
-                is_near = abs(own.offset - other.offset) < self.max_delay / 2
-                if is_near and abs(own.drift - other.drift) < 1.5 * slip:
-                    group.append(one)
-                    break
-            else:
-                groups.append([one])
-        return sorted(groups, key=len, reverse=True)
-
-    def _clock_of_group(self, group: list[int]) -> tuple[float, float]:
-        members = [self.timing[one] for one in group]
-        offset = statistics.mean(one.offset for one in members)
-        drift = statistics.mean(one.drift for one in members)
-        return round(offset * self.sample_rate) / self.sample_rate, 1e6 * drift
+    def _mean_clock(self, group: list[int]) -> tuple[float, float]:
+        """Average some channels' clocks. The STO is a whole number of samples, the SRO in ppm."""
+        samples = round(mean(self.clocks[row].sto for row in group) * self.sample_rate)
+        return samples / self.sample_rate, 1e6 * mean(self.clocks[row].sro for row in group)
 
     def leave_out_derived(self) -> None:
+        """Leave out copies, sums of other channels, and a device's own processed output."""
         if len(self.kept) < 3:
             return
         upper = self.spectrum[:, self.n_low // 4 : self.n_low]
@@ -164,73 +149,65 @@ class _Examination:
             return matrices[..., self.kept, :][..., self.kept]
 
         # A device's own output comes late, since processing takes time.
-        for one in [group[0] for group in self.mistimed if len(group) == 1]:
-            if len(self.kept) > 2 and self.offsets[one] > 0 and not self.drifts[one]:
-                left = dependence.unpredicted(among_kept(coherence))[self.kept.index(one)]
-                if left < 3 * dependence.UNPREDICTED or self._has_own_dynamics(one):
-                    self.leave_out([one], "processed from the others", True)
+        for row in [group[0] for group in self.mistimed if len(group) == 1]:
+            if len(self.kept) > 2 and self.offsets[row] > 0 and not self.drifts[row]:
+                is_beam = dependence.is_predicted(among_kept(coherence), self.kept.index(row))
+                self.leave_out("processed", [row] if is_beam or self._strays(row) else [])
         while len(self.kept) > 2:
-            copy = dependence.copy_among(among_kept(coherence), among_kept(covariance))
-            if copy is None:
+            if (copy := dependence.copy_among(*map(among_kept, (coherence, covariance)))) is None:
                 break
-            self.leave_out([self.kept[copy]], "a copy or a sum of others", True)
+            self.leave_out("copy", [self.kept[copy]])
 
-    def _has_own_dynamics(self, channel: int) -> bool:
-        """Gain control and noise suppression move a level apart from those of raw microphones."""
-        others = [one for one in self.kept if one != channel]
+    def _strays(self, channel: int) -> bool:
+        """Say whether a level moves apart from the others', as under gain control or denoising."""
+        others = [row for row in self.kept if row != channel]
         power = self.spectrum[[channel, *others], : self.n_low].abs().square()
-        levels = avg_pool1d((power / (power.mean(-1, True) + 1e-20)).mean(1), 4)
+        levels = avg_pool1d(_whitened_power(power), 4)
         levels = 10 * levels[:, levels.amin(0) > 1e-7].log10()
         if levels.shape[-1] < 4:
             return False
-        strays = [_spread(one) for one in levels - levels[1:].mean(0)]
-        return strays[0] > max(1.5, 5 * max(strays[1:]))
+        stray, *usual = map(_spread, levels - levels[1:].mean(0))
+        return stray > max(CHANNELS.stray, CHANNELS.stray_ratio * max(usual))
 
     def matrix(self, gains: Tensor, unmixes: bool) -> np.ndarray | None:
-        levelled = np.diag(gains[self.kept].double().numpy())
+        """Find the matrix that unmixes the kept channels, or else levels and inverts them."""
         unmixing = dependence.unmixing(self.spectrum[:, ::4][self.kept]) if unmixes else None
         if unmixing is not None:
-            how = "such as mid and side" if len(self.kept) == 2 else "of the microphones"
-            self.repairs.append(f"{named(self.kept)} sums and differences, {how}: unmixed")
-            matrix = unmixing @ levelled
+            self.findings.append(Finding("matrixed", tuple(self.kept)))
+            matrix = unmixing @ np.diag(gains[self.kept].double().numpy())
             return matrix / np.linalg.norm(matrix, 2)
         decibels = -20 * gains[self.kept].log10()
         decibels = decibels - decibels.sort().values[len(decibels) // 2]
         scales = np.ones(len(self.kept))
-        for index, (one, level) in enumerate(zip(self.kept, decibels.tolist(), strict=True)):
-            if abs(level) > QUIET_DB:
+        for index, level in enumerate(decibels.tolist()):
+            if abs(level) > CHANNELS.unequal:
                 scales[index] = 10 ** (-level / 20)
-                how = "loud" if level > 0 else "quiet"
-                self.repairs.append(f"{named([one])} {abs(level):.0f} dB {how}: levelled")
-        inverted = [one for one in self.kept if one in self.timing and self.timing[one].is_inverted]
+                self.findings.append(Finding("level", (self.kept[index],), level=level))
+        inverted = [row for row in self.kept if self.clocks.get(row, Clock()).is_inverted]
         if 2 * len(inverted) > len(self.kept):
-            inverted = [one for one in self.kept if one not in inverted]
+            inverted = [row for row in self.kept if row not in inverted]
         if inverted:
-            scales[[self.kept.index(one) for one in inverted]] *= -1
-            self.repairs.append(f"{named(inverted)} of opposite polarity: inverted")
+            scales[list(map(self.kept.index, inverted))] *= -1
+            self.findings.append(Finding("polarity", tuple(inverted)))
         return None if (scales == 1).all() else np.diag(scales)
 
     def rig(self, matrix: np.ndarray | None, is_conclusive: bool = True) -> Rig:
+        findings, offsets, drifts = list(self.findings), tuple(self.offsets), tuple(self.drifts)
         for group in self.mistimed:
-            if channels := [one for one in group if one in self.kept]:
-                offset, drift = self.offsets[group[0]], self.drifts[group[0]]
-                flaws = [f"{1000 * abs(offset):.0f} ms {'late' if offset > 0 else 'early'}"] * bool(
-                    offset
-                )
-                flaws += [f"drifting by {drift:+.0f} ppm"] * bool(drift)
-                self.repairs.append(f"{named(channels)} {' and '.join(flaws)}: aligned")
-        return Rig(
-            tuple(self.kept),
-            tuple(self.offsets),
-            tuple(self.drifts),
-            None if matrix is None else tuple(map(tuple, matrix.tolist())),
-            tuple(self.derived),
-            tuple(self.repairs),
-            is_conclusive=is_conclusive,
-        )
+            if rows := tuple(row for row in group if row in self.kept):
+                findings += [Finding("clock", rows, offset=offsets[rows[0]], drift=drifts[rows[0]])]
+        derived = tuple(old.channels[0] for old in findings if old.kind in ("processed", "copy"))
+        mixing = None if matrix is None else tuple(map(tuple, matrix.tolist()))
+        fields = tuple(self.kept), offsets, drifts, mixing, derived
+        return Rig(*fields, is_conclusive=is_conclusive, findings=tuple(findings))
+
+
+def _whitened_power(power: Tensor) -> Tensor:
+    """Average (channel, freq, frame) over frequency, with every frequency weighted alike."""
+    return (power / (power.mean(-1, keepdim=True) + 1e-20)).mean(1)
 
 
 def _spread(values: Tensor) -> float:
-    """A standard deviation that the edges of the audio do not sway."""
+    """Estimate a standard deviation from quantiles, which the edges of the audio do not sway."""
     low, high = values.quantile(values.new_tensor([0.1, 0.9])).tolist() if len(values) else (0, 0)
     return float(high - low) / 2.56

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid, istft, stft
 from torchsep.ops.warping import warped
 
@@ -21,12 +22,12 @@ def spans(rig: Rig, length: int, sample_rate: int) -> dict[int, tuple[int, int]]
     return found
 
 
-def on_one_clock(audio: Tensor, rig: Rig, sample_rate: int, start: int, stop: int) -> Tensor:
-    """Samples `start` to `stop` of the reference's clock, which may lie outside the audio."""
+def on_one_clock(audio: Tensor, rig: Rig, sample_rate: int, span: Span) -> Tensor:
+    """Resample (channel, time) to a span of the reference's clock, which may lie outside it."""
     rows = []
     for row, late, ppm in zip(audio, rig.offsets, rig.drifts, strict=True):
-        slope = 1e-6 * ppm
-        rows.append(warped(row, late * sample_rate + (1 + slope) * start, slope, stop - start))
+        sro = 1e-6 * ppm
+        rows.append(warped(row, late * sample_rate + (1 + sro) * span.start, sro, span.length))
     return torch.stack(rows)
 
 

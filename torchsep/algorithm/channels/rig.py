@@ -1,49 +1,157 @@
-"""What was found of a rig, in values and in plain words."""
+"""What was found of a recording's channels: typed findings, which print as English."""
 
+import math
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, get_args
+
+LeftOut = Literal["dead", "noise", "processed", "copy"]
+Corrected = Literal["matrixed", "level", "polarity", "clock", "selected"]
+Hopeless = Literal["one signal", "too noisy"]
+
+_SENTENCES = {
+    "dead": "{channels} dead: left out",
+    "noise": "{channels} only noise: left out",
+    "processed": "{channels} processed from the others: left out",
+    "copy": "{channels} a copy or a sum of others: left out",
+    "matrixed": "{channels} sums and differences, {mixing}: unmixed",
+    "level": "{channels} {level}: levelled",
+    "polarity": "{channels} of opposite polarity: inverted",
+    "clock": "{channels} {clock}: aligned",
+    "selected": "the clearest {count} of {out_of} channels are used",
+    "one signal": "the channels hold no spatial information (they are silent, dead, or copies of "
+    "each other), so the sources cannot be told apart{dead}",
+    "too noisy": "{channels} only noise, so the sources cannot be told apart",
+}
 
 
 class RigWarning(UserWarning):
-    """The channels have a flaw that cannot be mended."""
+    """The warning that a recording's channels have a flaw that cannot be repaired."""
+
+    __module__ = "torchsep"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One flaw in a recording's channels. `str` gives it as a sentence.
+
+    Args:
+        kind: "dead", "noise", "processed" or "copy" for channels that were left out; "matrixed",
+            "level", "polarity" or "clock" for ones that were corrected; "selected" for the
+            clearest of many; and "one signal" or "too noisy" where nothing can be done.
+        channels: those concerned, counted from 0. For "one signal", the dead ones.
+        level: for "level", in dB above the other channels.
+        offset: for "clock", the sample-time offset (STO), in seconds late.
+        drift: for "clock", the sample-rate offset (SRO), in ppm.
+        out_of: for "selected", how many usable channels there were.
+        start: the second of the recording from which it holds.
+        end: the second up to which it holds; infinite for the recording's end.
+
+    Example:
+        >>> print(torchsep.Finding("level", (2,), level=-13.2))
+        channel 2 is 13 dB quiet: levelled
+    """
+
+    __module__ = "torchsep"  # saved objects give the public name
+    kind: LeftOut | Corrected | Hopeless
+    channels: tuple[int, ...] = ()
+    level: float = 0.0
+    offset: float = 0.0
+    drift: float = 0.0
+    out_of: int = 0
+    start: float = 0.0
+    end: float = math.inf
+
+    @property
+    def is_repaired(self) -> bool:
+        """Whether the flaw was dealt with. If not, the sources cannot be told apart."""
+        return self.kind not in get_args(Hopeless)
+
+    def __str__(self) -> str:
+        numbers, count = ", ".join(map(str, self.channels)), len(self.channels)
+        channels = f"channels {numbers} are" if count > 1 else f"channel {numbers} is"
+        late = f"{1000 * abs(self.offset):.0f} ms {'late' if self.offset > 0 else 'early'}"
+        drifting = f"drifting by {self.drift:+.0f} ppm"
+        clock = [late] * bool(self.offset) + [drifting] * bool(self.drift)
+        words = {"channels": channels, "count": count, "out_of": self.out_of}
+        words["level"] = f"{abs(self.level):.0f} dB {'loud' if self.level > 0 else 'quiet'}"
+        words["mixing"] = "such as mid and side" if count == 2 else "of the microphones"
+        words |= {"clock": " and ".join(clock), "dead": f" ({channels} dead)" * (count > 0)}
+        return _SENTENCES[self.kind].format(**words)
 
 
 @dataclass(frozen=True)
 class Rig:
-    """Each tuple has one value for each of the caller's channels."""
+    """What was found of one recording's channels, and how they were repaired.
 
-    kept: tuple[int, ...]  # the channels that the method is given
-    offsets: tuple[float, ...]  # seconds late, at the start of the audio examined
-    drifts: tuple[float, ...]  # in ppm: microseconds later with each second
-    # From the kept channels to those that the method sees; None leaves them as they are.
+    Args:
+        kept: the channels that the method is given.
+        offsets: each of the caller's channels' sample-time offset (STO), in seconds late.
+        drifts: each one's sample-rate offset (SRO), in ppm: microseconds later with each second.
+        matrix: from the kept channels to those that the method sees; None changes nothing.
+        derived: channels left out as made of the others, from whose images theirs are predicted.
+        repairs: the findings that were repaired, in words.
+        warnings: the findings that could not be, in words.
+        is_conclusive: whether the channels heard enough in common to be examined in full.
+        findings: a `Finding` for each flaw.
+
+    Example:
+        >>> left, right = torchsep.demo_scene().mixture
+        >>> separator = torchsep.Separator(3, 16000, preset="fast")
+        >>> (finding,) = separator.separate(torch.stack([left, -right])).rig.findings
+        >>> finding.kind, finding.channels
+        ('polarity', (1,))
+    """
+
+    __module__ = "torchsep"  # saved objects give the public name
+    kept: tuple[int, ...]
+    offsets: tuple[float, ...]
+    drifts: tuple[float, ...]
     matrix: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
-    # Left out, but made of the same sound: their images are predicted from the kept ones.
     derived: tuple[int, ...] = field(default=(), repr=False)
     repairs: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    is_conclusive: bool = field(default=True, repr=False)  # the channels heard something in common
+    is_conclusive: bool = field(default=True, repr=False)
+    findings: tuple[Finding, ...] = field(default=(), repr=False)
 
-    @classmethod
-    def untouched(cls, n_channels: int, *causes: str, is_conclusive: bool = True) -> "Rig":
-        zeros = (0.0,) * n_channels
-        kept = tuple(range(n_channels))
-        return cls(kept, zeros, zeros, warnings=causes, is_conclusive=is_conclusive)
+    def __post_init__(self) -> None:
+        # A rig that an earlier release saved has the words alone.
+        for name, is_repaired in (("repairs", True), ("warnings", False)) if self.findings else ():
+            chosen = (finding for finding in self.findings if finding.is_repaired == is_repaired)
+            object.__setattr__(self, name, tuple(map(str, chosen)))
+
+    @property
+    def needs_repair(self) -> bool:
+        """Whether the method's channels differ from the caller's."""
+        return any(finding.is_repaired for finding in self.findings)
 
     @property
     def is_mistimed(self) -> bool:
+        """Whether any channel is on another clock than the rest."""
         return any(self.offsets) or any(self.drifts)
 
     def __str__(self) -> str:
         return "; ".join(self.repairs) or "nothing to repair"
 
 
-def named(channels: Iterable[int]) -> str:
-    """`channel 1 is`, or `channels 2, 3 are`."""
-    numbers = list(map(str, channels))
-    return f"channels {', '.join(numbers)} are" if numbers[1:] else f"channel {numbers[0]} is"
+def untouched(n_channels: int, *findings: Finding, is_conclusive: bool = True) -> Rig:
+    """Make a rig whose channels go to the method as they are."""
+    kept, zeros = tuple(range(n_channels)), (0.0,) * n_channels
+    return Rig(kept, zeros, zeros, is_conclusive=is_conclusive, findings=findings)
+
+
+def during(rig: Rig, start: float, end: float = math.inf) -> Rig:
+    """Say for which seconds of the recording a rig's findings hold."""
+    return replace(rig, findings=tuple(replace(old, start=start, end=end) for old in rig.findings))
+
+
+def from_plain(saved: dict[str, Any]) -> Rig:
+    """Make a rig again from what `dataclasses.asdict` gave."""
+    fields = dict(saved)
+    findings = tuple(Finding(**finding) for finding in fields.pop("findings", ()))
+    return Rig(**fields, findings=findings)
 
 
 def warn_of(rig: Rig) -> None:
     for warning in rig.warnings:
-        warnings.warn(warning, RigWarning, stacklevel=3)
+        warnings.warn(warning, RigWarning, stacklevel=4)

@@ -1,4 +1,4 @@
-"""Keep the most useful of many channels.
+"""Channel selection: keep the most useful of many channels.
 
 Noise and reverberation fill the gaps in speech, and so flatten its envelope (Wolf and Nadeu,
 "Channel selection measures for multi-microphone speech recognition", 2014).
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.ops.stft import Grid, stft
 
 # Of the best score. A channel below it brings more noise than information.
@@ -18,7 +18,7 @@ LEAST_SHARE = 0.3
 
 
 def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
-    """One for each of (channel, time); higher is better."""
+    """Score each of (channel, time) by the variance of its envelope. Higher is better."""
     grid = Grid.from_seconds(sample_rate, 0.032, 0.016)
     variances = []
     for row in audio:
@@ -32,17 +32,17 @@ def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
     return (each / (each.amax(0) + 1e-20)).mean(-1)
 
 
-def ranked(rig: Rig, audio: Tensor, sample_rate: int, count: int) -> Rig:
-    """The rig with at most `count` channels, the best. Its matrix must be diagonal."""
+def selected(rig: Rig, audio: Tensor, sample_rate: int, count: int) -> Rig:
+    """Keep at most `count` of a rig's channels, the best. Its matrix must be diagonal."""
     if len(rig.kept) <= count:
         return rig
     scores = envelope_variances(audio[list(rig.kept)], sample_rate)
     count = max(2, min(count, int((scores > LEAST_SHARE * scores.max()).sum())))
     best = sorted(scores.topk(count).indices.tolist())
-    kept = tuple(rig.kept[one] for one in best)
+    kept = tuple(rig.kept[index] for index in best)
     matrix = None
     if rig.matrix is not None:  # levelled against those that are left
         gains = torch.tensor(rig.matrix).diagonal()[best]
         matrix = tuple(map(tuple, (gains / gains.abs().median()).diag().tolist()))
-    note = f"the clearest {count} of {len(rig.kept)} channels are used"
-    return replace(rig, kept=kept, matrix=matrix, repairs=(*rig.repairs, note))
+    finding = Finding("selected", kept, out_of=len(rig.kept))
+    return replace(rig, kept=kept, matrix=matrix, findings=(*rig.findings, finding))

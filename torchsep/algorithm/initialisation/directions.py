@@ -158,7 +158,7 @@ def _reference(observation: Observation) -> Tensor:
 
 
 def _onset_weights(observation: Observation) -> Tensor:
-    """Favour points of rising power, where the direct sound has arrived ahead of its echoes."""
+    """Favour points of rising power, where the direct sound is ahead of its echoes."""
     before = pad(observation.power, (1, -1, 1, 1))
     before = (before[..., :-2, :] + before[..., 1:-1, :] + before[..., 2:, :]) / 3
     weights = (observation.power / (observation.power + before + 1e-6)).square()
@@ -168,7 +168,7 @@ def _onset_weights(observation: Observation) -> Tensor:
 
 
 def _clearest_frames(heights: Tensor, observation: Observation) -> Tensor:
-    """Pick the frame (batch, candidate) of highest correlation in each of equal stretches of time."""
+    """Pick the frame (batch, candidate) of highest correlation in each of equal stretches."""
     active, n_active = observation.active[:, 0], observation.n_active[:, 0]
     stretch = ((active.cumsum(-1) - 1) * N_CANDIDATES).div(n_active, rounding_mode="floor")
     inside = stretch == torch.arange(N_CANDIDATES, device=heights.device)[:, None]

@@ -9,8 +9,8 @@ from torch.nn.functional import avg_pool1d
 
 from torchsep.algorithm.channels import repair
 from torchsep.algorithm.channels.examination import examine
-from torchsep.algorithm.channels.rig import Rig
-from torchsep.algorithm.channels.selection import ranked
+from torchsep.algorithm.channels.rig import Rig, untouched
+from torchsep.algorithm.channels.selection import selected
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid, stft
@@ -51,7 +51,9 @@ class Audio:
             return repair.mixed(self.read(start, stop) if raw is None else raw, tracker.rig)
         wider = self.read(start - margin, stop + margin)
         rig = tracker.follow(wider, start - margin)
-        aligned = repair.on_one_clock(wider, rig, self.sample_rate, margin, margin + stop - start)
+        aligned = repair.on_one_clock(
+            wider, rig, self.sample_rate, Span(margin, margin + stop - start)
+        )
         return repair.mixed(aligned, rig)
 
 
@@ -65,11 +67,13 @@ def rig_of(block: Tensor, sample_rate: int, most_channels: int, repair: bool) ->
         loudness = (levels / (levels.mean(1, keepdim=True) + 1e-30)).mean(0, keepdim=True)
         first = int(avg_pool1d(loudness, count, 1).argmax()) * sample_rate
         excerpt = block[:, first : first + count * sample_rate]
-    rig = examine(excerpt, sample_rate, MAX_DELAY, False) if repair else Rig.untouched(len(block))
-    rig = ranked(rig, excerpt, sample_rate, most_channels)
+    rig = untouched(len(block))
+    if repair:
+        rig = examine(excerpt, sample_rate, MAX_DELAY, unmixes=False)
+    rig = selected(rig, excerpt, sample_rate, most_channels)
     if rig.is_mistimed and excerpt is not block:
         rows = list(rig.kept)
-        timed = examine(block[rows], sample_rate, MAX_DELAY, False)
+        timed = examine(block[rows], sample_rate, MAX_DELAY, unmixes=False)
         offsets, drifts = [0.0] * len(block), [0.0] * len(block)
         for row, offset, drift in zip(rows, timed.offsets, timed.drifts, strict=True):
             offsets[row], drifts[row] = offset, drift
