@@ -10,6 +10,7 @@ LAYERS = [
     "algorithm",
     "results turns",
     "arguments",
+    "pipelines",
     "demo enhancer exporting functional library metrics plots separator assets",
     "files",
     "pages",

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsep import exporting
-from torchsep.algorithm import pipeline
-from torchsep.algorithm.blocks.stream import Steps, Stream
+from torchsep.algorithm import estimate
 from torchsep.algorithm.channels.care import Care
 from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.levels import Levels
@@ -26,6 +25,7 @@ from torchsep.arguments.outcomes import separation_of
 from torchsep.arguments.presets import DEFAULT_PRESET, PRESETS, settings_for
 from torchsep.library import Library
 from torchsep.ops.stft import Grid, stft
+from torchsep.pipelines.stream import Steps, Stream
 from torchsep.results import Model, Separation
 from torchsep.runtime import limits
 from torchsep.runtime.compiling import Compiler, eager
@@ -302,7 +302,7 @@ class Separator(nn.Module):
             outcomes[0].by_source["images"] = images
             return items.in_own_channels(self._result(outcomes[0], rig), rig)
 
-    def _result(self, outcome: pipeline.Outcome, rig: Any) -> Separation:
+    def _result(self, outcome: estimate.Outcome, rig: Any) -> Separation:
         return separation_of(outcome, rig, self.candidates, self.noise, self.settings.max_delay)
 
     def stream(
@@ -354,7 +354,7 @@ class Separator(nn.Module):
         model: Model | None,
         details: bool = False,
         costs: bool = False,
-    ) -> pipeline.Outcome:
+    ) -> estimate.Outcome:
         checks.check_mixture(mixture)
         if sum(start is not None for start in (masks, variances, model)) > 1:
             raise ValueError("pass only one of masks, variances and model as the start")
@@ -382,18 +382,18 @@ class Separator(nn.Module):
         return outcome.with_batch_shape(batch)
 
     def _separate_batch(
-        self, recording: Recording, task: pipeline.Task, start: pipeline.Start
-    ) -> pipeline.Outcome:
+        self, recording: Recording, task: estimate.Task, start: estimate.Start
+    ) -> estimate.Outcome:
         if recording.waveform.device.type != "cpu":
-            return pipeline.separate(recording, task, start)
+            return estimate.separate(recording, task, start)
         n_samples = recording.waveform[0].numel()
         # Compiled kernels differ for one item and for several; one size compiles once.
         size = 1 if self._compiler else max(1, CPU_PIECE // n_samples)
-        return pipeline.separate_in_pieces(recording, task, start, size)
+        return estimate.separate_in_pieces(recording, task, start, size)
 
     def _task(
-        self, recording: Recording, start: pipeline.Start, details: bool, costs: bool
-    ) -> pipeline.Task:
+        self, recording: Recording, start: estimate.Start, details: bool, costs: bool
+    ) -> estimate.Task:
         settings, voices = self.settings.for_channels(recording.waveform.shape[1]), None
         n_sources = self.n_sources or start.n_sources
         if self.n_sources is None and start.spatial is not None:
@@ -410,7 +410,7 @@ class Separator(nn.Module):
                 for one in (self.bases, self.voiceprints)
             )
             voices = Voices(bases, prints, self._library_grid, self.speakers is not None)
-        return pipeline.Task(
+        return estimate.Task(
             n_sources,
             settings,
             self.seed,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.algorithm import pipeline
+from torchsep.algorithm import estimate
 from torchsep.algorithm.observation import Recording
 from torchsep.arguments import checks
 from torchsep.results import Model
@@ -48,13 +48,13 @@ def given_start(
     recording: Recording,
     batch: torch.Size,
     n_sources: int | None,
-) -> pipeline.Start:
+) -> estimate.Start:
     waveform = recording.waveform
     check_start(masks, model, batch, n_sources, waveform.shape[1], recording.has_noise)
     if masks is not None:
-        return pipeline.Start(masks=masks.to(waveform).reshape(-1, *masks.shape[-3:]))
+        return estimate.Start(masks=masks.to(waveform).reshape(-1, *masks.shape[-3:]))
     if model is None:
-        return pipeline.Start()
+        return estimate.Start()
     if (found := model.grid.sample_rate) != recording.sample_rate:
         raise ValueError(
             f"model must be fitted at a sample rate of {recording.sample_rate}, found {found}"
@@ -62,7 +62,7 @@ def given_start(
     spatial = model.spatial_covariances.detach()
     spatial = spatial.expand(*batch, *spatial.shape[-4:])
     spatial = spatial.to(waveform.device, waveform.dtype.to_complex())
-    return pipeline.Start(spatial=spatial.reshape(-1, *spatial.shape[-4:]), grid=model.grid)
+    return estimate.Start(spatial=spatial.reshape(-1, *spatial.shape[-4:]), grid=model.grid)
 
 
 def _check_leading(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchsep.algorithm.pipeline import Outcome
+from torchsep.algorithm.estimate import Outcome
 from torchsep.ops import hermitian
 from torchsep.ops.tdoa import delays_of_covariances
 from torchsep.results import Model, Separation

@@ -17,7 +17,7 @@ MOVED = {
     "presets": ["arguments.presets"],
     "report": ["pages.report"],
     "starts": ["arguments.given"],
-    "streaming": ["algorithm.blocks.stream"],
+    "streaming": ["pipelines.stream"],
     **{
         f"algorithm.{name}": [f"algorithm.initialisation.{name}"]
         for name in ("counting", "directions", "soft_masks")

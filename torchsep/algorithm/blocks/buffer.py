@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-class Tape:
+class StreamBuffer:
     def __init__(self, pieces: Iterable[Tensor]) -> None:
         self._pieces, self._first = iter(pieces), 0
         self._held: list[Tensor] = []

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.blocks.buffer import Tape
+from torchsep.algorithm.blocks.buffer import StreamBuffer
 from torchsep.algorithm.blocks.schedule import spans
 from torchsep.algorithm.channels.care import Care
 from torchsep.algorithm.channels.rig import Rig
@@ -65,7 +65,7 @@ class Stream:
         self.first: Any = None
         self.rig: Rig | None = None
         self.noise: Tensor | None = None
-        self._images = self._run(Tape(pieces), preview)
+        self._images = self._run(StreamBuffer(pieces), preview)
 
     @property
     def speakers(self) -> list[Any] | None:
@@ -81,19 +81,19 @@ class Stream:
             images, self.noise = images[:-1], images[-1]
         return images
 
-    def _run(self, tape: Tape, preview: Tensor | None) -> Iterator[Tensor]:
+    def _run(self, buffer: StreamBuffer, preview: Tensor | None) -> Iterator[Tensor]:
         tail, tracker = None, None
-        for (start, stop, _), is_last in spans(tape.reach, self._block, self._overlap):
+        for (start, stop, _), is_last in spans(buffer.reach, self._block, self._overlap):
             if tracker is None or not tracker.rig.is_conclusive:
-                tracker = self._examined(tape.read(start, stop), start, preview)
+                tracker = self._examined(buffer.read(start, stop), start, preview)
                 preview = None
             margin = min(tracker.margin(stop), round(HISTORY * self._rate))
             first = max(0, start - margin)
-            audio = tape.read(first, stop + margin)
+            audio = buffer.read(first, stop + margin)
             with full_precision(audio.device):
                 rig = tracker.follow(audio, first)
             images = self._separate_block(audio, rig, (start - first, stop - first))
-            tape.forget(stop - self._overlap - round(HISTORY * self._rate))
+            buffer.forget(stop - self._overlap - round(HISTORY * self._rate))
             if tail is not None:
                 fade = torch.linspace(0, 1, self._overlap, device=images.device).to(images.dtype)
                 head = images[..., : self._overlap]

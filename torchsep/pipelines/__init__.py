@@ -1,0 +1,1 @@
+"""What loops over the three steps: a batch of clips, a stream, and a meeting."""
