@@ -11,7 +11,7 @@ LAYERS = [
     "results turns",
     "arguments",
     "pipelines",
-    "demo enhancer exporting functional library metrics plots separator assets",
+    "configured demo enhancer exporting functional library metrics plots separator assets",
     "files",
     "pages",
     "corpus",

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig, warn_of
+from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.diarization import diarise
@@ -17,13 +17,14 @@ from torchsep.algorithm.meeting.plan import Block
 from torchsep.algorithm.times import Span, Turn
 from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_PRESET, MEETING_PRESETS, meeting_settings_for
-from torchsep.library import Library
+from torchsep.configured import ConfiguredModule, configured, described
+from torchsep.library import Library, check_library
 from torchsep.runtime.precision import full_precision
 
 NO_SPEECH = "no speech was found, so there are no turns"
 
 
-class Enhancer(nn.Module):
+class Enhancer(ConfiguredModule):
     """Enhance each turn of a meeting (channel, time), for a speech recogniser or a listener.
 
     Args:
@@ -34,6 +35,9 @@ class Enhancer(nn.Module):
         settings: any meeting setting in docs/settings.md; it overrides the preset.
     """
 
+    _configuration_type = EnhancerConfig
+    sample_rate, preset, repair = configured("sample_rate preset repair")
+    settings, candidates = configured("settings candidates")
     voiceprints: Tensor | None
 
     def __init__(
@@ -48,20 +52,15 @@ class Enhancer(nn.Module):
         super().__init__()
         checks.check_sample_rate(sample_rate)
         checks.check_switches(repair=repair)
-        if library is not None and not isinstance(library, Library):
-            raise TypeError(f"library must be a Library (see Library.load), found {library!r}")
-        self.sample_rate, self.preset, self.repair = int(sample_rate), preset, repair
-        self.settings = meeting_settings_for(preset, settings)
-        self.candidates = [] if library is None else list(library.names)
-        self.register_buffer(
-            "voiceprints", None if library is None else library.voiceprints.clone()
-        )
+        check_library(library)
+        chosen, names = meeting_settings_for(preset, settings), library.names if library else ()
+        self.configuration = EnhancerConfig(int(sample_rate), chosen, preset, repair, list(names))
+        self.register_buffer("voiceprints", library.voiceprints.clone() if library else None)
 
     def extra_repr(self) -> str:
-        preset = asdict(MEETING_PRESETS[self.preset])
+        """Give the arguments, for `repr`."""
         shown = {"sample_rate": self.sample_rate, "preset": self.preset}
-        shown |= {name: one for name, one in asdict(self.settings).items() if one != preset[name]}
-        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        return described(shown, self.settings, MEETING_PRESETS[self.preset])
 
     def forward(self, mixture: Tensor, turns: Iterable[tuple[str, float, float]]) -> list[Tensor]:
         """One (time,) for each (speaker, start, end) in seconds, in their order.

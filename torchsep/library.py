@@ -130,6 +130,11 @@ class Library:
         return cls(names, bases, prints, sample_rate, window)
 
 
+def check_library(library: object) -> None:
+    if library is not None and not isinstance(library, Library):
+        raise TypeError(f"library must be a Library (see Library.load), found {library!r}")
+
+
 def _grid(sample_rate: int, window: float) -> Grid:
     return Grid.from_seconds(sample_rate, window, window / 2)
 

@@ -39,8 +39,9 @@ class Settings:
     def __post_init__(self) -> None:
         check_fields(self, _AT_LEAST_ONE)
         for name, scales in (("stages", self.stages), ("runs", self.runs)):
-            if not isinstance(scales, tuple) or not scales:
+            if not isinstance(scales, tuple | list) or not scales:
                 raise TypeError(f"{name} must be a tuple of window multiples, found {scales!r}")
+            object.__setattr__(self, name, tuple(scales))
             for scale in scales:
                 check_number(f"each of {name}", scale)
         for factors in product(self.stages, self.runs, (1, self.array_scale)):

@@ -106,5 +106,4 @@ def settings_for(preset: str, overrides: dict[str, Any]) -> Settings:
         chosen.setdefault("hop", chosen["window"] * base.hop / base.window)
     if chosen.get("smoothing"):
         chosen.setdefault("pool_channels", False)
-    chosen |= {name: tuple(value) for name, value in chosen.items() if isinstance(value, list)}
     return replace(base, **chosen)
