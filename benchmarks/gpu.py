@@ -57,7 +57,10 @@ def clips(device: torch.device, args: argparse.Namespace) -> Iterator[Row]:
                 row[f"x real time, {size}"] = _speed(
                     partial(separator, batch), size * args.seconds, device
                 )
-            if any(one and one.failed for one in (separator._compiler, separator._replayer)):
+            if any(
+                one and one.failed
+                for one in (separator.configuration.compiler, separator._replayer)
+            ):
                 row["note"] = "ran eagerly"
             yield row
 

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from tests.helpers import PRESETS, closeness, noise, quick
 from torchsep import Separator
-from torchsep import separator as module
+from torchsep.algorithm import estimate
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def short(scene):
 @pytest.mark.parametrize("preset", PRESETS[:3])
 @pytest.mark.parametrize("with_library", [False, True])
 def test_ragged_batch_equals_loop(scene, library, preset, with_library, monkeypatch):
-    monkeypatch.setattr(module, "CPU_PIECE", 10**9)  # one piece, as on a GPU
+    monkeypatch.setattr(estimate, "CPU_PIECE", 10**9)  # one piece, as on a GPU
     items = [scene.mixture[:, :40000], 1e4 * scene.mixture[:, 50000:73001], torch.zeros(2, 900)]
     items.append(torch.full((2, 30000), torch.nan))
     batch = torch.stack([pad(one, (0, 41000 - one.shape[-1]), value=torch.nan) for one in items])
@@ -39,7 +39,7 @@ def test_ragged_batch_equals_loop(scene, library, preset, with_library, monkeypa
 
 
 def test_pieces_of_a_batch_keep_their_results(short, library, monkeypatch):
-    monkeypatch.setattr(module, "CPU_PIECE", 1)
+    monkeypatch.setattr(estimate, "CPU_PIECE", 1)
     separator = quick(library=library)
     result = separator.separate(torch.stack([short, short.flip(0)]), costs=True)
     alone = separator.separate(short.flip(0), costs=True)

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from tests.helpers import closeness, noise, quick, read, read_images, sdr, write
 from torchsep import Separator, demo_speech
-from torchsep import separator as module
+from torchsep.algorithm import estimate
 from torchsep.cli.main import main
 from torchsep.ops import rooms
 
@@ -97,7 +97,7 @@ def test_one_talker_is_counted_as_one(dry):
 
 @pytest.mark.parametrize("preset", ["paper", "balanced"])
 def test_the_options_combine_in_a_ragged_batch_with_gradients(scene, preset, monkeypatch):
-    monkeypatch.setattr(module, "CPU_PIECE", 10**9)
+    monkeypatch.setattr(estimate, "CPU_PIECE", 10**9)
     separator, short = quick(preset, **ALL), scene.mixture[:, 50000:80001]
     batch = torch.stack([scene.mixture[:, :48000], pad(short, (0, 17999))]).requires_grad_()
     images = separator(batch, [48000, 30001])

@@ -26,7 +26,7 @@ def test_a_saved_separator_runs(scene):
     separator = torch.load(HERE / "blind.pt", weights_only=False)
     assert "n_bases=9" in repr(separator)
     assert "seed=1, compiled=True" in repr(separator)
-    separator._compiler.failed = True  # compiling has tests of its own
+    separator.configuration.compiler.failed = True  # compiling has tests of its own
     assert sdr(scene.images, separator.separate(scene.mixture).images) > 10
 
 

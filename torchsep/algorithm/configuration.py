@@ -21,22 +21,22 @@ class SeparatorConfig:
     settings: Settings
     preset: str = ""
     seed: int = 0
-    speakers: list[str] | None = None
     noise: bool = False
     dereverberate: bool = False
     moving: bool = False
     repair: bool = True
+    library_grid: Grid | None = None
+    speakers: list[str] | None = None
     candidates: list[str] | None = None  # the speakers, or else all names in the library
     rows: list[int] | None = None  # of the speakers in the library's tensors
-    library_grid: Grid | None = None
     compiler: Compiler | None = None
 
     def __post_init__(self) -> None:
-        n_candidates = len(self.candidates or ())
-        if not self.settings.voiceprints and 0 < n_candidates < (self.n_sources or 0):
+        count = len(self.candidates or ())
+        if count and not self.settings.voiceprints and count < (self.n_sources or 0):
             raise ValueError(
                 f"the paper's detection needs a speaker for each of {self.n_sources} sources, "
-                f"found {n_candidates} in the library; the other presets allow unknown ones"
+                f"found {count} in the library; the other presets allow unknown ones"
             )
 
     def plain(self) -> dict[str, Any]:

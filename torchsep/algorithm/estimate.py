@@ -1,272 +1,154 @@
-"""From mixtures to images: a start, then for each run the outer loop on each stage's window."""
+"""Step 2, estimate: from the method's channels to a model and its images.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+Count, initialise, run the stages, blend the runs, and name the sources. Only counting reads values
+from the device.
+"""
+
+from dataclasses import replace
+from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.channels import dereverberation
+from torchsep.algorithm.configuration import SeparatorConfig
+from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.initialisation import first_images
-from torchsep.algorithm.low_band import LowBand
+from torchsep.algorithm.initialisation.counting import count_sources
 from torchsep.algorithm.model import one_channel
-from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
+from torchsep.algorithm.model.bases import Detected
 from torchsep.algorithm.model.blend import blend
-from torchsep.algorithm.model.loop import Fit, iterate
+from torchsep.algorithm.model.estimates import Estimate
 from torchsep.algorithm.model.regression import with_linear_estimates
-from torchsep.algorithm.model.source_models import Factorised, Learned, SourceModel
-from torchsep.algorithm.model.voices import Naming, Voices
-from torchsep.algorithm.observation import Observation, Recording
-from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.model.source_models import Factorised
+from torchsep.algorithm.model.voices import Voices
+from torchsep.algorithm.observation import Recording
+from torchsep.algorithm.prepare import Prepared
+from torchsep.algorithm.stages import Run, Stage, run_from_trial, run_stages
 from torchsep.ops.assignment import take_sources
-from torchsep.ops.stft import Grid
 
-# The earlier stages' part in the low band's mean with the last stage.
-EARLIER_SHARE = 0.4
+# Samples, over all channels, that a CPU works through at once without leaving its cache.
+CPU_PIECE = 200_000
 
-
-@dataclass
-class Task:
-    n_sources: int
-    settings: Settings
-    seed: int
-    voices: Voices | None = None
-    network: Callable[[Tensor], Tensor] | None = None
-    keeps_model: bool = False
-    keeps_costs: bool = False
-    dereverberates: bool = False
+Detail = Literal["images", "model", "costs"]  # how much to return; each includes those before it
 
 
-@dataclass
-class Start:
-    """A caller's masks, or spatial covariances and their grid. With neither, the start is blind."""
-
-    masks: Tensor | None = None
-    spatial: Tensor | None = None
-    grid: Grid | None = None
-
-    @property
-    def n_sources(self) -> int | None:
-        """With the noise, where covariances were fitted to that too."""
-        given = self.spatial if self.masks is None else self.masks
-        return None if given is None else given.shape[1]
-
-
-@dataclass
-class Outcome:
-    by_source: dict[str, Tensor]  # each (batch, source, ...)
-    grid: Grid
-    costs: Tensor | None  # (batch, iteration)
-
-    def with_batch_shape(self, batch: torch.Size) -> "Outcome":
-        def shaped(values: Tensor) -> Tensor:
-            return values.reshape(batch + values.shape[1:])
-
-        by_source = {name: shaped(values) for name, values in self.by_source.items()}
-        return Outcome(by_source, self.grid, None if self.costs is None else shaped(self.costs))
+def estimate(
+    prepared: Prepared, config: SeparatorConfig, guide: Guide, detail: Detail = "images"
+) -> Estimate:
+    """Fit the model to a prepared batch, and filter it. A CPU takes a few items at a time."""
+    recording, waveform = prepared.recording, prepared.recording.waveform
+    config = replace(config, settings=config.settings.for_channels(waveform.shape[1]))
+    config = replace(config, n_sources=_n_sources(prepared, config, guide))
+    voices, size = _voices(config, guide, waveform), len(waveform)
+    if waveform.device.type == "cpu":
+        # Compiled kernels differ for one item and for several; one size compiles once.
+        size = 1 if config.compiler else max(1, CPU_PIECE // waveform[0].numel())
+    if size >= len(waveform):
+        return _estimate_piece(recording, config, guide, voices, detail)
+    first, *rest = (
+        _estimate_piece(recording.of_items(items), config, guide.of_items(items), voices, detail)
+        for items in (slice(start, start + size) for start in range(0, len(waveform), size))
+    )
+    return first.joined_with(rest)
 
 
-@dataclass
-class _History:
-    costs: list[Tensor] = field(default_factory=list)  # one for each iteration
-    scores: list[Tensor] = field(default_factory=list)  # one for each naming
+def _n_sources(prepared: Prepared, config: SeparatorConfig, guide: Guide) -> int:
+    if config.n_sources is not None:
+        return config.n_sources
+    if guide.masks is not None:
+        return guide.masks.shape[1]
+    if guide.spatial is not None:
+        return guide.spatial.shape[1] - config.noise
+    return count_sources(prepared.reverberant, config.settings)
 
 
-@dataclass
-class _Stage:
-    observation: Observation
-    bases: Bases
-    model: SourceModel
-    fit: Fit
+def _voices(config: SeparatorConfig, guide: Guide, like: Tensor) -> Voices | None:
+    if guide.bases is None or guide.voiceprints is None or config.library_grid is None:
+        return None
+    bases, prints = (
+        (torch.stack([held[row] for row in config.rows]) if config.rows else held).to(like)
+        for held in (guide.bases, guide.voiceprints)
+    )
+    return Voices(bases, prints, config.library_grid, config.speakers is not None)
 
 
-def separate_in_pieces(recording: Recording, task: Task, given: Start, size: int) -> Outcome:
-    """`separate`, over `size` items of the batch at a time."""
-    if size >= len(recording.waveform):
-        return separate(recording, task, given)
-    parts = []
-    for first in range(0, len(recording.waveform), size):
-        valid, masks, spatial = (
-            None if one is None else one[first : first + size]
-            for one in (recording.valid, given.masks, given.spatial)
-        )
-        waveform = recording.waveform[first : first + size]
-        piece = replace(recording, waveform=waveform, valid=valid)
-        parts.append(separate(piece, task, Start(masks, spatial, given.grid)))
-    by_source = {
-        name: torch.cat([one.by_source[name] for one in parts]) for name in parts[0].by_source
-    }
-    costs = [one.costs for one in parts if one.costs is not None]
-    return Outcome(by_source, parts[0].grid, torch.cat(costs) if costs else None)
-
-
-def separate(recording: Recording, task: Task, given: Start) -> Outcome:
-    settings, voices = task.settings, task.voices
-    if voices is not None and recording.waveform.shape[1] == 1 and given.masks is None:
-        return _separate_one_channel(recording, task, voices)
-    # A start that needs a gradient gets one only through every iteration.
-    unrolled = given.masks is not None and given.masks.requires_grad
-    recording = replace(recording, most_channels=max(settings.most_channels, task.n_sources + 1))
-    if task.dereverberates:
-        recording = dereverberation.early_part(recording)
-    with torch.set_grad_enabled(torch.is_grad_enabled() and unrolled):
-        first = _start(recording, task, given)
-    history, results = _History(), []
-    for scale in settings.runs:
-        scaled = replace(task, settings=settings.scaled(scale))
-        if isinstance(first, first_images.Trial):
-            images, last = _run_clustered(recording, scaled, first, history)
-        else:
-            images, last = _run_stages(recording, scaled, first, unrolled, history)
-        results.append(images)
-        recording.forget_views()
-    images = blend(recording, results, [settings.window * scale for scale in settings.runs])
-    images = _summing_to(recording.waveform, images, settings)
-
+def _estimate_piece(
+    recording: Recording,
+    config: SeparatorConfig,
+    guide: Guide,
+    voices: Voices | None,
+    detail: Detail,
+) -> Estimate:
+    settings, n_sources = config.settings, config.n_sources or 0
+    if voices is not None and recording.waveform.shape[1] == 1 and guide.masks is None:
+        return one_channel.by_library(recording, voices, settings, config.seed)
+    # Masks that need a gradient get one only through every iteration.
+    is_unrolled = guide.masks is not None and guide.masks.requires_grad
+    costs: list[Tensor] | None = [] if detail == "costs" else None
+    run = Run(n_sources, settings, config.seed, voices, guide.source_model, is_unrolled, costs)
+    recording = replace(recording, most_channels=max(settings.most_channels, n_sources + 1))
+    images, last = _blended_runs(recording, run, guide)
     if last.observation.basis is not None and not recording.is_moving:
         images = with_linear_estimates(recording, images)
-    if task.dereverberates:
+    if config.dereverberate:
         images = dereverberation.without_tails(recording, images)
-
-    naming, scores = None, history.scores
-    if isinstance(last.bases, Detected) and last.bases.picks is not None:
-        naming, scores = Naming(last.bases.picks, last.bases.scores[-1]), last.bases.scores
-    elif voices is not None:
-        naming = voices.identify(images[:, : task.n_sources], recording.sample_rate)
-        scores.append(naming.scores)
-    found = {"images": images} | (_parameters(last) if task.keeps_model else {})
-    if voices is not None and naming is not None:
-        found |= {"picks": naming.picks, "scores": torch.stack(scores, -1)}
-        if voices.all_present:
-            order = naming.picks.argsort(1)
-            order = pad(order, (0, 1), value=task.n_sources)  # the noise stays last
-            found = {
-                name: take_sources(one, order[:, : one.shape[1]]) for name, one in found.items()
-            }
-    return Outcome(
-        found, last.observation.grid, torch.stack(history.costs, -1) if history.costs else None
-    )
+    found = Estimate(images, last.observation.grid)
+    found = found if detail == "images" else _with_model(found, last)
+    found = found if voices is None else _named(found, voices, run, last)
+    return replace(found, costs=torch.stack(costs, -1) if costs else None)
 
 
-def _run_clustered(
-    recording: Recording, task: Task, first: first_images.Trial, history: _History
-) -> tuple[Tensor, _Stage]:
-    """Cluster from a rough start, and run the stages: all but the last on the low band alone."""
-    settings = task.settings
-    with torch.no_grad():
-        observation, masks = first_images.refined(recording, first, settings)
-        needs_all_bins = task.voices is not None or task.network is not None
-        if (
-            needs_all_bins
-            or len(settings.stages) == 1
-            or not LowBand.fits(observation.grid, settings.low_band)
-        ):
-            images, earlier_share = observation.masked(masks), 0.0
+def _initialise(recording: Recording, run: Run, guide: Guide) -> Tensor | first_images.Trial:
+    if guide.masks is not None:
+        return first_images.from_masks(recording, guide.masks, run.settings)
+    if guide.spatial is not None and guide.grid is not None:
+        return first_images.from_covariances(recording.on(guide.grid), guide.spatial, run.settings)
+    if run.settings.n_passes:
+        return first_images.by_directions(recording, run.n_sources, run.settings)
+    return first_images.by_binary_clustering(recording, run.n_sources, run.settings)
+
+
+def _blended_runs(recording: Recording, run: Run, guide: Guide) -> tuple[Tensor, Stage]:
+    """Initialise once, run the stages on each run's windows, and blend the images."""
+    with torch.set_grad_enabled(torch.is_grad_enabled() and run.is_unrolled):
+        first = _initialise(recording, run, guide)
+    settings, results = run.settings, []
+    for scale in settings.runs:
+        scaled = replace(run, settings=settings.scaled(scale))
+        if isinstance(first, first_images.Trial):
+            images, last = run_from_trial(recording, scaled, first)
         else:
-            low = LowBand(recording, observation, settings.low_band)
-            early = replace(
-                task, settings=replace(settings, stages=settings.stages[:-1], n_averaged=1)
-            )
-            images, _ = _run_stages(low.recording, early, low.images(masks), False, history)
-            images, earlier_share = (
-                low.joined(images, masks),
-                EARLIER_SHARE * (settings.n_averaged > 1),
-            )
-            task = replace(task, settings=settings.closing())
-    return _run_stages(recording, task, images, False, history, earlier_share)
+            images, last = run_stages(recording, scaled, first)
+        results.append(images)
+        recording.forget_views()
+    if len(results) > 1:
+        images = blend(recording, results, [settings.window * scale for scale in settings.runs])
+        if not settings.mu:  # share out what rounding lost; the smoothed filter does not add up
+            images = images + ((recording.waveform - images.sum(1)) / images.shape[1]).unsqueeze(1)
+    return images, last
 
 
-def _run_stages(
-    recording: Recording,
-    task: Task,
-    images: Tensor,
-    unrolled: bool,
-    history: _History,
-    earlier_share: float = 0.0,
-) -> tuple[Tensor, _Stage]:
-    """The mean images of the stages that are averaged, and the last stage."""
-    settings, outputs = task.settings, []
-    n_differentiated = 2**31 if unrolled else settings.grad_iterations
-    costs = history.costs if task.keeps_costs else None
-    grids = [
-        Grid.from_seconds(recording.sample_rate, settings.window * scale, settings.hop * scale)
-        for scale in settings.stages
-    ]
-    for index, grid in enumerate(grids):
-        recording.forget_views(but=grids[index:])
-        observation = recording.on(grid)
-        is_output = index >= len(settings.stages) - settings.n_averaged
-        with torch.set_grad_enabled(torch.is_grad_enabled() and (unrolled or is_output)):
-            bases = _source_of_bases(task, observation.grid, images, history.scores)
-            model: SourceModel = Factorised(bases, settings, task.seed + index)
-            if task.network is not None:
-                model = Learned(task.network)
-            fit = iterate(
-                observation, images, model, settings, n_differentiated, costs, earlier_share
-            )
-        images = fit.images
-        if is_output:
-            outputs.append(images)
-    if len(outputs) > 1:
-        images = sum(outputs[1:], outputs[0]) / len(outputs)
-    return images, _Stage(observation, bases, model, fit)
-
-
-def _separate_one_channel(recording: Recording, task: Task, voices: Voices) -> Outcome:
-    window = voices.grid.size / voices.grid.sample_rate
-    observation = recording.view(window, window / 4)
-    found = one_channel.separate(
-        observation, voices.bases_on(observation.grid), task.settings, task.seed
-    )
-    images = found["images"]
-    picks = torch.arange(task.n_sources, device=images.device).expand(images.shape[:2])
-    return Outcome(found | {"picks": picks}, observation.grid, None)
-
-
-def _start(recording: Recording, task: Task, given: Start) -> Tensor | first_images.Trial:
-    settings = task.settings
-    if given.masks is not None:
-        return first_images.from_masks(recording, given.masks, settings)
-    if given.spatial is not None and given.grid is not None:
-        return first_images.from_covariances(recording.on(given.grid), given.spatial, settings)
-    if settings.n_passes:
-        return first_images.by_directions(recording, task.n_sources, settings)
-    return first_images.by_binary_clustering(recording, task.n_sources, settings)
-
-
-def _source_of_bases(task: Task, grid: Grid, images: Tensor, scores: list[Tensor]) -> Bases:
-    """The one place where blind, informed and detecting runs differ."""
-    if task.voices is None:
-        return Extracted(task.settings)
-    if len(task.settings.stages) > 1 and task.voices.grid.bin_width > 2.5 * grid.bin_width:
-        return Extracted(task.settings)  # the trained bases are too coarse for this stage
-    library = task.voices.bases_on(grid)
-    has_noise = images.shape[1] > task.n_sources
-    if not (task.settings.voiceprints or task.voices.all_present or has_noise):
-        return Detected(library, task.settings)
-    naming = task.voices.identify(images[:, : task.n_sources], grid.sample_rate)
-    scores.append(naming.scores)
-    picks = pad(naming.picks, (0, int(has_noise)), value=-1)
-    known = None if task.voices.all_present and not has_noise else picks >= 0
-    return Given(library[picks], known, task.settings)
-
-
-def _summing_to(mixture: Tensor, images: Tensor, settings: Settings) -> Tensor:
-    """Share out what rounding lost. The smoothed filter is not meant to add up."""
-    if settings.mu or len(settings.runs) == 1:
-        return images
-    return images + ((mixture - images.sum(1)) / images.shape[1]).unsqueeze(1)
-
-
-def _parameters(stage: _Stage) -> dict[str, Tensor]:
-    observation, n_frames = (
-        stage.observation,
-        stage.observation.grid.n_frames(stage.observation.length),
-    )
+def _with_model(found: Estimate, stage: Stage) -> Estimate:
+    observation, n_frames = stage.observation, found.grid.n_frames(stage.observation.length)
     spatial = stage.fit.spatial.unflatten(-2, (-1, observation.n_blocks)).mean(-2)
     spatial = observation.projected_covariances(spatial, back=True)
-    found = {"variances": stage.fit.variances[..., :n_frames], "spatial": spatial}
-    if isinstance(stage.model, Factorised) and (factors := stage.model.factors) is not None:
-        found |= {"bases": factors.coloured(), "activations": factors.activations[..., :n_frames]}
-    return found
+    found = replace(found, variances=stage.fit.variances[..., :n_frames], spatial=spatial)
+    if not isinstance(stage.model, Factorised) or (factors := stage.model.factors) is None:
+        return found
+    return replace(found, bases=factors.coloured(), activations=factors.activations[..., :n_frames])
+
+
+def _named(found: Estimate, voices: Voices, run: Run, last: Stage) -> Estimate:
+    """Say whose voice each image is. If the caller named the speakers, sort by their order."""
+    if isinstance(last.bases, Detected) and last.bases.picks is not None:
+        picks, scores = last.bases.picks, last.bases.scores
+    else:
+        naming = voices.identify(found.images[:, : run.n_sources], found.grid.sample_rate)
+        picks, scores = naming.picks, [*run.scores, naming.scores]
+    found = replace(found, picks=picks, scores=torch.stack(scores, -1))
+    if not voices.all_present:
+        return found
+    order = pad(picks.argsort(1), (0, 1), value=run.n_sources)  # the noise stays last
+    return found.map(lambda values: take_sources(values, order[:, : values.shape[1]]))

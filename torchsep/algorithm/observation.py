@@ -1,7 +1,7 @@
 """A batch of mixtures, and its view on one time-frequency grid."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,9 +29,9 @@ class Recording:
     valid: Tensor | None  # (batch, 1, time)
     sample_rate: int
     fuse: Fuse = eager
-    most_channels: int | None = None  # more are projected on each frequency's strongest directions
     has_noise: bool = False  # the last source is diffuse noise
     is_moving: bool = False
+    most_channels: int | None = None  # more are projected on each frequency's strongest directions
     _views: dict[Grid, "Observation"] = field(default_factory=dict, init=False)
 
     def view(self, window: float, hop: float) -> "Observation":
@@ -45,9 +45,11 @@ class Recording:
         return self._views[grid]
 
     def forget_views(self, but: Collection[Grid] = ()) -> None:
-        self._views = {
-            grid: observation for grid, observation in self._views.items() if grid in but
-        }
+        self._views = {grid: view for grid, view in self._views.items() if grid in but}
+
+    def of_items(self, items: slice) -> "Recording":
+        valid = None if self.valid is None else self.valid[items]
+        return replace(self, waveform=self.waveform[items], valid=valid)
 
 
 class Observation:

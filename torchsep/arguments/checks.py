@@ -8,9 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.configuration import SeparatorConfig
+from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.settings import check_integer
 from torchsep.algorithm.times import Turn
 from torchsep.runtime import limits
+
+Lengths = Tensor | Sequence[int] | None
 
 
 def check_sample_rate(sample_rate: int) -> None:
@@ -54,7 +58,7 @@ def valid_samples(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
     return time < lengths.to(mixture.device, non_blocking=mixture.is_cuda)[..., None, None]
 
 
-def check_values(mixture: Tensor, lengths: Tensor | Sequence[int] | None) -> Tensor:
+def check_values(mixture: Tensor, lengths: Lengths) -> Tensor:
     """The checks that read values back. Returns the mixture with its padding set to zero."""
     if lengths is not None:
         valid, given = valid_samples(lengths, mixture), torch.as_tensor(lengths)
@@ -83,21 +87,6 @@ def check_switches(**switches: object) -> None:
     for name, value in switches.items():
         if not isinstance(value, bool):
             raise TypeError(f"{name} must be True or False, found {value!r}")
-
-
-def check_speakers(
-    speakers: Sequence[str], known: Sequence[str] | None, n_sources: int | None
-) -> None:
-    if isinstance(speakers, str) or not isinstance(speakers, Sequence):
-        raise TypeError(f"speakers must be a list of names, found {speakers!r}")
-    if known is None:
-        raise ValueError("speakers need a library that holds them, found none")
-    if missing := [name for name in speakers if name not in known]:
-        raise ValueError(f"speaker {missing[0]!r} is not in the library: {', '.join(known)}")
-    if len(set(speakers)) < len(speakers):
-        raise ValueError(f"speakers must all differ, found {list(speakers)}")
-    if n_sources is not None and n_sources != len(speakers):
-        raise ValueError(f"speakers must name all {n_sources} sources, found {len(speakers)} names")
 
 
 def check_speaker_count(n_speakers: int | None) -> None:
@@ -134,11 +123,18 @@ def checked_turns(turns: Iterable[Any]) -> list[Turn]:
     return checked
 
 
-def check_one_channel(has_speakers: bool, has_noise: bool) -> None:
-    if not has_speakers:
-        raise ValueError(
-            "one channel holds no directions to separate by: use two or more microphones, "
-            "or a library together with the names of the speakers"
-        )
-    if has_noise:
-        raise ValueError("noise=True tells noise by its direction, and needs two or more channels")
+def check_separable(mixture: Tensor, config: SeparatorConfig, guide: Guide) -> None:
+    """Check that what is known of the sources is enough for a batch of this shape."""
+    if mixture.shape[-2] == 1 and guide.masks is None:
+        if config.speakers is None:
+            raise ValueError(
+                "one channel holds no directions to separate by: use two or more microphones, "
+                "or a library together with the names of the speakers"
+            )
+        if config.noise:
+            raise ValueError(
+                "noise=True tells noise by its direction, and needs two or more channels"
+            )
+    is_counting = config.n_sources is None and guide.masks is None and guide.spatial is None
+    if is_counting and (count := math.prod(mixture.shape[:-2])) > 1:
+        raise ValueError(f"n_sources=None counts one mixture at a time, found {count}")

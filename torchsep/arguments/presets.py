@@ -98,7 +98,14 @@ def meeting_settings_for(preset: str, overrides: dict[str, Any]) -> MeetingSetti
     return replace(MEETING_PRESETS[preset], **chosen)
 
 
-def settings_for(preset: str, overrides: dict[str, Any]) -> Settings:
+def settings_for(
+    preset: str, overrides: dict[str, Any], is_moving: bool = False, has_network: bool = False
+) -> Settings:
+    if is_moving:  # covariances by block need one plane for each source
+        overrides = overrides | {"pool_channels": True, "smoothing": False}
+    if has_network:  # it is built for one grid, and has the last word on the variances
+        one_grid = {"stages": (1.0,), "runs": (1.0,), "array_scale": 1.0}
+        overrides = one_grid | {"n_free_iterations": 0} | overrides
     chosen = _chosen(PRESETS, preset, overrides)
     base = PRESETS[preset]
     if isinstance(chosen.get("window"), int | float):

@@ -27,12 +27,13 @@ def power_of(spectrum: Tensor) -> Tensor:
 
 
 def predictor(
-    past: Tensor, present: Tensor, weights: Tensor, loading: Tensor | float = LOADING
+    past: Tensor, present: Tensor, weights: Tensor | None = None, loading: Tensor | float = LOADING
 ) -> Tensor:
-    """The filter (..., freq, channel, channel * tap) of least weighted error."""
-    # Scaling real pairs conjugates too, in one quick pass.
-    signed = torch.stack([weights, -weights], -1)
-    weighted = torch.view_as_complex(torch.view_as_real(past) * signed).mT
+    """Solve for the filter (..., freq, channel, channel * tap) of least weighted error."""
+    weighted = past.mH
+    if weights is not None:  # scaling real pairs conjugates too, in one quick pass
+        signed = torch.stack([weights, -weights], -1)
+        weighted = torch.view_as_complex(torch.view_as_real(past) * signed).mT
     covariance = past @ weighted
     diagonal = covariance.diagonal(0, -2, -1)
     diagonal += loading * diagonal.detach().real.mean(-1, keepdim=True) + 1e-20

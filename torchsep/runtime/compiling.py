@@ -39,9 +39,6 @@ class Compiler:
         self.failed = False
         self._compiled: dict[Callable[..., Any], Callable[..., Any]] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_compiled": {}}
-
     def __call__(self, step: Step, small_axes: slice = _LEADING) -> Step:
         return cast(Step, lambda *arguments: self._run(step, small_axes, arguments))
 

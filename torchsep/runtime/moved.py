@@ -16,7 +16,7 @@ MOVED = {
     "players": ["pages.players", "results"],
     "presets": ["arguments.presets"],
     "report": ["pages.report"],
-    "starts": ["arguments.given"],
+    "starts": ["arguments.guides"],
     "streaming": ["pipelines.stream"],
     **{
         f"algorithm.{name}": [f"algorithm.initialisation.{name}"]

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -33,7 +33,7 @@ def capture(work: Work, inputs: list[Tensor | None], device: torch.device) -> Ca
 
 
 class Replayer:
-    """Keeps a graph for each of the last few shapes. Use as `replayer(work, key, *tensors)`."""
+    """Keeps a graph for each of the last few shapes."""
 
     device_type = "cuda"
 
@@ -41,18 +41,20 @@ class Replayer:
         self.failed, self._lock = False, threading.Lock()
         self._graphs: dict[Any, tuple[list[Tensor | None], Callable[[], Tensor]]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Replayer, ()
-
-    def __call__(self, work: Work, key: object, first: Tensor, *rest: Tensor | None) -> Tensor:
-        """`key` stands for all else that the work depends on."""
-        if self.failed or first.device.type != self.device_type:
+    def __call__(
+        self, work: Work, recipe: str, held: Sequence[Tensor | None], first: Tensor, *rest: Any
+    ) -> Tensor:
+        """Do `work(first, *rest)`, which depends on no more than a `recipe` and what is `held`."""
+        tensors = [x for x in (first, *rest, *held) if isinstance(x, Tensor)]
+        wants_gradient = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+        if self.failed or wants_gradient or first.device.type != self.device_type:
             return work(first, *rest)
-        given = [first, *rest]
-        key = key, first.device, *(None if one is None else (one.shape, one.dtype) for one in given)
+        given = [x if x is None else torch.as_tensor(x) for x in (first, *rest)]
+        kinds = (x if x is None else (x.shape, x.dtype) for x in given)
+        key = recipe, first.device, *kinds, *(x.data_ptr() for x in held if x is not None)
         with self._lock, torch.inference_mode(False), torch.no_grad():
             if key not in self._graphs:
-                inputs = [None if one is None else one.to(first.device, copy=True) for one in given]
+                inputs = [x if x is None else x.to(first.device, copy=True) for x in given]
                 try:
                     self._graphs[key] = inputs, capture(work, inputs, first.device)
                 except RuntimeError as error:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.estimate import CPU_PIECE
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Advance, Task, Write, Written
 from torchsep.files.audio import Reader, references_beside
@@ -21,7 +22,7 @@ from torchsep.pages.report import REPORT, render
 from torchsep.results import Separation, source_labels
 from torchsep.runtime import limits, memory
 from torchsep.runtime.overlap import ahead, behind
-from torchsep.separator import CPU_PIECE, Separator
+from torchsep.separator import Separator
 from torchsep.tasks.messages import ONE_CHANNEL, gain_notes, own_warnings, with_rig
 
 # Memory is estimated for this many sources when they have yet to be counted.
@@ -135,6 +136,7 @@ class Separating(Task):
                     write(piece if stream.noise is None else torch.cat([piece, stream.noise[None]]))
                     advance(piece.shape[-1] / rate)
             first, seconds = stream.first, time.perf_counter() - began
+            assert first is not None
             page = self._page(job, f"{job.path.name} (excerpts)", first.labelled()[1].sum(0), first)
             found = _Finding(stream.speakers, seconds, page, stream.rig)
             names, gain = writer.finish(self._labels(found, len(writer.files)), self.format)

@@ -1,25 +1,65 @@
-"""From the caller's channels to those that the method sees, and images back again."""
+"""Channel repair: put the channels on one clock and unmix them, and undo that on images."""
 
 import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.times import Span
+from torchsep.ops import wpe
 from torchsep.ops.stft import Grid, istft, stft
 from torchsep.ops.warping import warped
 
 PREDICTION_WINDOW = 0.128
 
 
-def spans(rig: Rig, length: int, sample_rate: int) -> dict[int, tuple[int, int]]:
-    """The samples that each kept channel covers, on the reference's clock."""
-    found = {}
-    for one in rig.kept:
-        late, rate = rig.offsets[one] * sample_rate, 1 + 1e-6 * rig.drifts[one]
-        found[one] = math.ceil(-late / rate), math.floor((length - late) / rate)
-    return found
+class Repair:
+    """One recording (channel, time) with a flawed rig, on its way to the method and back.
+
+    `aligned` holds all that any kept channel heard, on the reference's clock. Within it lie the
+    span that each of them `covered`, and the one `common` to all. `repaired` is the method's
+    channels: as long as the recording, and silent outside the common span.
+    """
+
+    def __init__(self, mixture: Tensor, rig: Rig, sample_rate: int) -> None:
+        self.rig, self.sample_rate, self.dtype = rig, sample_rate, mixture.dtype
+        self.mixture = mixture.to(torch.promote_types(mixture.dtype, torch.float32))
+        length, spans = mixture.shape[-1], {}
+        for channel in rig.kept:
+            late, pace = rig.offsets[channel] * sample_rate, 1 + 1e-6 * rig.drifts[channel]
+            spans[channel] = Span(math.ceil(-late / pace), math.floor((length - late) / pace))
+        starts, stops, _ = zip(Span(0, length), *spans.values(), strict=True)
+        self._whole, start = Span(min(starts), max(stops)), min(max(starts), length)
+        stop = max(min(stops), start)
+        self.aligned = on_one_clock(self.mixture, rig, sample_rate, self._whole)
+        self.covered = {channel: span.after(min(starts)) for channel, span in spans.items()}
+        self.common = Span(start, stop).after(min(starts))
+        self._heard = pad(self.aligned[:, self.common.samples], (start, length - stop))
+        self.repaired = mixed(self._heard, rig)
+
+    def unmixed(self, images: Tensor) -> Tensor:
+        """Turn images (source, channel, time) of `repaired` into images of `aligned`."""
+        rig, heard = self.rig, self._heard
+        if rig.matrix is not None:
+            inverse = torch.linalg.inv(torch.tensor(rig.matrix, dtype=torch.float64))
+            images = inverse.to(images.dtype).to(images.device) @ images
+        whole = images.new_zeros(len(images), *heard.shape)
+        whole[:, list(rig.kept)] = images
+        if rig.derived:
+            known, wanted = heard[list(rig.kept)], heard[list(rig.derived)]
+            whole[:, list(rig.derived)] = _predicted(images, known, wanted, self.sample_rate)
+        return pad(whole, (-self._whole.start, self._whole.stop - heard.shape[-1]))
+
+    def on_own_clocks(self, images: Tensor) -> Tensor:
+        """Turn images (source, channel, time) of `aligned` into images of the recording."""
+        rig, rows = self.rig, []
+        for row, late, ppm in zip(images.unbind(1), rig.offsets, rig.drifts, strict=True):
+            pace = 1 + 1e-6 * ppm
+            first = -late * self.sample_rate / pace - self._whole.start
+            rows.append(warped(row, first, 1 / pace - 1, self.mixture.shape[-1]))
+        return torch.stack(rows, 1)
 
 
 def on_one_clock(audio: Tensor, rig: Rig, sample_rate: int, span: Span) -> Tensor:
@@ -31,42 +71,23 @@ def on_one_clock(audio: Tensor, rig: Rig, sample_rate: int, span: Span) -> Tenso
     return torch.stack(rows)
 
 
-def on_own_clocks(images: Tensor, rig: Rig, sample_rate: int, start: int, length: int) -> Tensor:
-    """The inverse, for (source, channel, time) that begin at `start` of the reference's clock."""
-    rows = []
-    for row, late, ppm in zip(images.unbind(1), rig.offsets, rig.drifts, strict=True):
-        rate = 1 + 1e-6 * ppm
-        rows.append(warped(row, -late * sample_rate / rate - start, 1 / rate - 1, length))
-    return torch.stack(rows, 1)
-
-
 def mixed(audio: Tensor, rig: Rig) -> Tensor:
-    """The channels that the method sees, from all (channel, time) on one clock."""
+    """Make the method's channels from all (channel, time) on one clock."""
     kept = audio if len(rig.kept) == len(audio) else audio[list(rig.kept)]
     return kept if rig.matrix is None else audio.new_tensor(rig.matrix) @ kept
 
 
-def unmixed(images: Tensor, audio: Tensor, rig: Rig, sample_rate: int) -> Tensor:
-    """Images (source, channel, time) in all channels of `audio`, from those of `mixed`."""
-    if rig.matrix is not None:
-        inverse = torch.linalg.inv(torch.tensor(rig.matrix, dtype=torch.float64))
-        images = inverse.to(images.dtype).to(images.device) @ images
-    whole = images.new_zeros(len(images), *audio.shape)
-    whole[:, list(rig.kept)] = images
-    if rig.derived:
-        known, wanted = audio[list(rig.kept)], audio[list(rig.derived)]
-        whole[:, list(rig.derived)] = _predicted(images, known, wanted, sample_rate)
-    return whole
+def mixing_matrix(rig: Rig, dtype: torch.dtype) -> Tensor:
+    """Write `mixed` as a matrix (method's channel, caller's channel), on the CPU."""
+    picking = torch.eye(len(rig.offsets), dtype=dtype)[list(rig.kept)]
+    return picking if rig.matrix is None else torch.tensor(rig.matrix, dtype=dtype) @ picking
 
 
 def _predicted(images: Tensor, known: Tensor, wanted: Tensor, sample_rate: int) -> Tensor:
-    """Images through the filters that best make the `wanted` channels from the `known` ones."""
+    """Pass images through the filters that best make the `wanted` channels from the `known`."""
     grid = Grid.from_seconds(sample_rate, PREDICTION_WINDOW, PREDICTION_WINDOW / 2)
     scale = known.detach().abs().amax(-1, keepdim=True).clamp_min(1e-30)
-    given, target = (stft(one.detach(), grid).transpose(0, 1) for one in (known / scale, wanted))
-    covariance = given @ given.mH
-    loading = 1e-5 * covariance.diagonal(0, 1, 2).real.mean(-1)[:, None, None] + 1e-12
-    eye = torch.eye(len(known), device=known.device)
-    filters = torch.linalg.solve((covariance + loading * eye).cpu(), (given @ target.mH).cpu())
-    spectra = filters.mH.to(given.device) @ stft(images / scale, grid).transpose(1, 2)
+    given, target = (stft(x.detach(), grid).transpose(0, 1).cpu() for x in (known / scale, wanted))
+    filters = wpe.predictor(given, target)
+    spectra = filters.to(images.device) @ stft(images / scale, grid).transpose(1, 2)
     return istft(spectra.transpose(1, 2), grid, images.shape[-1])

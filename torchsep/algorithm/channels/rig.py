@@ -140,6 +140,15 @@ def untouched(n_channels: int, *findings: Finding, is_conclusive: bool = True) -
     return Rig(kept, zeros, zeros, is_conclusive=is_conclusive, findings=findings)
 
 
+def are_alike(first: Rig, second: Rig) -> bool:
+    """Say whether two rigs give the method the same channels, at the same levels to a dB."""
+    repairs = [
+        [(flaw.kind, flaw.channels, round(flaw.level)) for flaw in rig.findings if flaw.is_repaired]
+        for rig in (first, second)
+    ]
+    return first.kept == second.kept and repairs[0] == repairs[1]
+
+
 def during(rig: Rig, start: float, end: float = math.inf) -> Rig:
     """Say for which seconds of the recording a rig's findings hold."""
     return replace(rig, findings=tuple(replace(old, start=start, end=end) for old in rig.findings))

@@ -23,8 +23,6 @@ OVERFITTING = 0.3
 
 def blend(recording: Recording, runs: Sequence[Tensor], windows: Sequence[float]) -> Tensor:
     """A weighted mean of images (batch, source, channel, time), in the last run's order."""
-    if len(runs) == 1:
-        return runs[0]
     observation = recording.view(JUDGING_WINDOW, JUDGING_WINDOW / 2)
     duration = observation.n_active.flatten() * JUDGING_WINDOW / 2
     penalty = OVERFITTING * observation.n_channels**0.5 / duration

@@ -1,0 +1,109 @@
+"""One run: the paper's outer loop on each stage's window, from the first images to the last.
+
+Stages hand each other waveforms, so each is free to choose its grid.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.algorithm.initialisation import first_images
+from torchsep.algorithm.low_band import LowBand
+from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
+from torchsep.algorithm.model.loop import Fit, iterate
+from torchsep.algorithm.model.source_models import Factorised, Learned, SourceModel
+from torchsep.algorithm.model.voices import Voices
+from torchsep.algorithm.observation import Observation, Recording
+from torchsep.algorithm.settings import Settings
+from torchsep.ops.stft import Grid
+
+# The earlier stages' part in the low band's mean with the last stage.
+EARLIER_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Run:
+    """What steers the stages, and the lists in which they record."""
+
+    n_sources: int
+    settings: Settings
+    seed: int
+    voices: Voices | None
+    source_model: Callable[[Tensor], Tensor] | None
+    is_unrolled: bool  # gradients pass through every iteration, not just the last few
+    costs: list[Tensor] | None  # of each iteration, if they are wanted
+    scores: list[Tensor] = field(default_factory=list)  # of each naming of the sources
+
+
+@dataclass(frozen=True)
+class Stage:
+    observation: Observation
+    bases: Bases
+    model: SourceModel
+    fit: Fit
+
+
+def run_from_trial(
+    recording: Recording, run: Run, trial: first_images.Trial
+) -> tuple[Tensor, Stage]:
+    """Cluster in full, and then run the stages: all but the last on the low band, if it serves."""
+    settings, earlier_share = run.settings, 0.0
+    needs_all_bins = run.voices or run.source_model is not None or len(settings.stages) == 1
+    with torch.no_grad():
+        observation, masks = first_images.refined(recording, trial, settings)
+        if needs_all_bins or not LowBand.fits(observation.grid, settings.low_band):
+            images = observation.masked(masks)
+        else:
+            low = LowBand(recording, observation, settings.low_band)
+            early = replace(settings, stages=settings.stages[:-1], n_averaged=1)
+            images, _ = run_stages(low.recording, replace(run, settings=early), low.images(masks))
+            images, run = low.joined(images, masks), replace(run, settings=settings.closing())
+            earlier_share = EARLIER_SHARE * (settings.n_averaged > 1)
+    return run_stages(recording, run, images, earlier_share)
+
+
+def run_stages(
+    recording: Recording, run: Run, images: Tensor, earlier_share: float = 0.0
+) -> tuple[Tensor, Stage]:
+    """Return the mean images of the stages that are averaged, and the last stage."""
+    settings, rate, outputs = run.settings, recording.sample_rate, []
+    window, hop = settings.window, settings.hop
+    n_unrolled = 2**31 if run.is_unrolled else settings.grad_iterations
+    grids = [Grid.from_seconds(rate, window * scale, hop * scale) for scale in settings.stages]
+    for index, grid in enumerate(grids):
+        recording.forget_views(but=grids[index:])
+        observation = recording.on(grid)
+        is_output = index >= len(grids) - settings.n_averaged
+        with torch.set_grad_enabled(torch.is_grad_enabled() and (run.is_unrolled or is_output)):
+            bases = _source_of_bases(run, grid, images)
+            model: SourceModel = Factorised(bases, settings, run.seed + index)
+            if run.source_model is not None:
+                model = Learned(run.source_model)
+            fit = iterate(
+                observation, images, model, settings, n_unrolled, run.costs, earlier_share
+            )
+        images = fit.images
+        outputs += [images] * is_output
+    if len(outputs) > 1:
+        images = sum(outputs[1:], outputs[0]) / len(outputs)
+    return images, Stage(observation, bases, model, fit)
+
+
+def _source_of_bases(run: Run, grid: Grid, images: Tensor) -> Bases:
+    """Choose where the bases come from. Blind, informed and detecting runs differ only here."""
+    settings, voices = run.settings, run.voices
+    if voices is None:
+        return Extracted(settings)
+    if len(settings.stages) > 1 and voices.grid.bin_width > 2.5 * grid.bin_width:
+        return Extracted(settings)  # the trained bases are too coarse for this stage
+    library, has_noise = voices.bases_on(grid), images.shape[1] > run.n_sources
+    if not (settings.voiceprints or voices.all_present or has_noise):
+        return Detected(library, settings)
+    naming = voices.identify(images[:, : run.n_sources], grid.sample_rate)
+    run.scores.append(naming.scores)
+    picks = pad(naming.picks, (0, int(has_noise)), value=-1)
+    known = None if voices.all_present and not has_noise else picks >= 0
+    return Given(library[picks], known, settings)
