@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.observation import Observation, Recording
-from torchsep.ops.stft import Grid, istft, nearest_quick_size, stft
+from torchsep.algorithm.observation import Observation, Recording, synthesised
+from torchsep.ops.stft import Grid, nearest_quick_size, stft
 
 # The last bins below the edge are aliased, and are not taken back.
 GUARD = 0.02
@@ -18,37 +18,30 @@ GUARD = 0.02
 
 class LowBand:
     def __init__(self, recording: Recording, observation: Observation, edge: float) -> None:
-        self.observation, full = observation, observation.grid
-        overlap = full.size // full.hop
+        self._observation, full, valid = observation, observation.grid, observation.valid
         hop = nearest_quick_size(round(2 * edge * full.hop / full.sample_rate))
-        self.grid = Grid(round(full.sample_rate * hop / full.hop), overlap * hop, hop)
-        self.length = -(-observation.length * hop // full.hop)
-        self.valid = None
-        if observation.valid is not None:
-            places = torch.arange(self.length, device=observation.valid.device) * full.hop // hop
-            self.valid = observation.valid.index_select(-1, places)
-        waveform = self._waveforms(observation.unscaled[:, None, :, : self.grid.n_bins])[:, 0]
-        self.recording = replace(
-            recording, waveform=waveform, valid=self.valid, sample_rate=self.grid.sample_rate
+        rate, length = round(full.sample_rate * hop / full.hop), observation.length * hop
+        self._grid, length = Grid(rate, full.size // full.hop * hop, hop), -(-length // full.hop)
+        if valid is not None:
+            places = torch.arange(length, device=valid.device) * full.hop // hop
+            valid = valid.index_select(-1, places)
+        low = synthesised(
+            observation.unscaled[:, :, : self._grid.n_bins], self._grid, length, valid
         )
+        self.recording = replace(recording, waveform=low, valid=valid, sample_rate=rate)
 
     @staticmethod
     def fits(grid: Grid, edge: float) -> bool:
         return 0 < edge < 0.4 * grid.sample_rate and grid.size % grid.hop == 0 and grid.n_bins > 64
 
-    def _waveforms(self, spectra: Tensor) -> Tensor:
-        waveforms = istft(spectra, self.grid, self.length)
-        return waveforms if self.valid is None else waveforms * self.valid.unsqueeze(1)
-
     def images(self, masks: Tensor) -> Tensor:
-        return self._waveforms(self.observation.masked_spectra(masks[..., : self.grid.n_bins, :]))
+        spectra = self._observation.masked_spectra(masks[..., : self._grid.n_bins, :])
+        length = self.recording.waveform.shape[-1]
+        return synthesised(spectra, self._grid, length, self.recording.valid)
 
     def joined(self, images: Tensor, masks: Tensor) -> Tensor:
-        """Waveforms at the whole rate: the low band's images, and the masks above it."""
-        spectra, n_low = (
-            self.observation.masked_spectra(masks),
-            round((1 - GUARD) * self.grid.n_bins),
-        )
-        low = stft(images, self.grid)[..., :n_low, :]
-        spectra[..., :n_low, : low.shape[-1]] = low
-        return self.observation.waveforms(spectra)
+        """Make waveforms at the whole rate, from the low band's images and the masks above it."""
+        spectra = self._observation.masked_spectra(masks)
+        low = stft(images, self._grid)[..., : round((1 - GUARD) * self._grid.n_bins), :]
+        spectra[..., : low.shape[-2], : low.shape[-1]] = low
+        return self._observation.waveforms(spectra)

@@ -126,7 +126,7 @@ class Observation:
     def speech_presence(self) -> Tensor:
         """(batch, freq, 1, frame): near one where a point stands above its bin's steady noise."""
         power = self.power.detach() + self.floor
-        smooth = avg_pool2d(power, (5, 1), 1, (5 // 2, 0), count_include_pad=False)
+        smooth = avg_pool2d(power, (5, 1), 1, (2, 0), count_include_pad=False)
         # The harmonic mean heeds the quiet frames, where only the noise is left.
         inner = avg_pool2d(self.active, (1, 9), 1, (0, 4)) == 1
         noise = (inner.sum(-1, keepdim=True) + 1e-6) / (
@@ -195,8 +195,15 @@ class Observation:
         )
 
     def waveforms(self, spectra: Tensor) -> Tensor:
-        waveforms = istft(spectra, self.grid, self.length)
-        return waveforms if self.valid is None else waveforms * self.valid.unsqueeze(1)
+        return synthesised(spectra, self.grid, self.length, self.valid)
+
+
+def synthesised(spectra: Tensor, grid: Grid, length: int, valid: Tensor | None) -> Tensor:
+    """Invert spectra (batch, ..., freq, frame), and silence the batch's padding."""
+    waveforms = istft(spectra, grid, length)
+    if valid is None:
+        return waveforms
+    return waveforms * valid.view(-1, *[1] * (waveforms.ndim - 2), length)
 
 
 def _strongest(spectrum: Tensor, count: int) -> Tensor:
