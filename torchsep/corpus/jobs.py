@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -101,18 +101,17 @@ class Finder:
             yield Job(Source(paths, self.channels), name, is_from_folder=True)
 
     def _tell_apart(self, jobs: list[Job]) -> None:
-        """By extension, or else by the folders that the inputs are in."""
-        plain = {id(job): job.name for job in jobs}
+        """Rename outputs that clash: by their inputs' extensions, or else by their folders."""
+        plain, namesakes = {id(job): job.name for job in jobs}, defaultdict(set)
+        for job in jobs:
+            namesakes[str(job.name).casefold()].add(_folders(job))
+        endings = {name: _endings(folders) for name, folders in namesakes.items()}
         _rename(_clashing(jobs), lambda job: job.path.suffix.lstrip(".") or "audio")
-        renamed = []
         for job in _clashing(jobs):
-            hashed = job.name.with_name(f"{job.name.name}_{_hash(job)}")
-            if self.store.has_record(hashed):  # the name that release 0.1 gave it
-                job.name = hashed
-            else:
-                renamed.append((job, job.name, _telling_folders(job, jobs, plain)))
-        for job, tagged, folders in renamed:
-            job.name = tagged.with_name(safe_name("_".join([*folders, plain[id(job)].name])))
+            hashed, name = job.name.with_name(f"{job.name.name}_{_hash(job)}"), plain[id(job)]
+            folders = _telling_folders(job, endings[str(name).casefold()])
+            told = job.name.with_name(safe_name("_".join([*folders, name.name])))
+            job.name = hashed if self.store.has_record(hashed) else told  # release 0.1 hashed
         for tag in (lambda job: job.path.suffix.lstrip("."), _hash):
             _rename(_clashing(jobs), tag)
 
@@ -151,16 +150,18 @@ def _hash(job: Job) -> str:
     return hashlib.sha256(os.fsencode(job.path.absolute()) + label).hexdigest()[:8]
 
 
-def _telling_folders(job: Job, jobs: list[Job], plain: dict[int, Path]) -> tuple[str, ...]:
-    """The fewest closing folders of a job's path that differ from those of its namesakes."""
-    own, name = Path(os.path.abspath(job.path)).parent.parts, str(plain[id(job)]).casefold()
-    others = {
-        Path(os.path.abspath(one.path)).parent.parts
-        for one in jobs
-        if str(plain[id(one)]).casefold() == name
-    } - {own}
-    depths = (n for n in range(1, len(own)) if all(one[-n:] != own[-n:] for one in others))
-    return own[-next(depths, 1) :]
+def _folders(job: Job) -> tuple[str, ...]:
+    return Path(os.path.abspath(job.path)).parent.parts
+
+
+def _endings(paths: set[tuple[str, ...]]) -> Counter[tuple[str, ...]]:
+    return Counter(path[start:] for path in paths for start in range(len(path)))
+
+
+def _telling_folders(job: Job, endings: Counter[tuple[str, ...]]) -> tuple[str, ...]:
+    """Find the fewest closing folders of a job's path with which none of its namesakes' ends."""
+    closing = [_folders(job)[-depth:] for depth in range(1, len(_folders(job)))]
+    return next((folders for folders in closing if endings[folders] == 1), _folders(job)[-1:])
 
 
 def _clashing(jobs: list[Job]) -> list[Job]:
