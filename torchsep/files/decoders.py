@@ -20,6 +20,8 @@ _CONTAINERS = (
     "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dsf,dts,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,mxf,"
     "nistsphere,ogg,tta,w64,wav,wv"
 )
+# Seconds that stay decoded behind a read, since the next one often overlaps it.
+HISTORY = 20
 
 
 def open_sound(path: Path, mode: str = "r", **options: object) -> soundfile.SoundFile:
@@ -115,16 +117,16 @@ class Ffmpeg:
             self.close()
             self._frames, self._at, self._held = self._decoded(), 0, self._held[:0]
         pieces, end = [self._held], self._at + len(self._held)
+        first = max(self._at, start - HISTORY * self.header.sample_rate)
         while end < start + count:
             if (frame := next(self._frames, None)) is None:
                 raise truncated(f"{end} of {self.header.length} samples are there")
-            if end <= start:
+            if end <= first:
                 pieces, self._at = [], end
             pieces.append(frame)
             end += len(frame)
-        # What was read stays, since the next block often overlaps it.
-        self._held, self._at = np.concatenate(pieces)[start - self._at :], start
-        return self._held[:count]
+        self._held, self._at = np.concatenate(pieces)[first - self._at :], first
+        return self._held[start - first :][:count]
 
 
 def _seconds_held(container: Any, track: Any) -> float:
