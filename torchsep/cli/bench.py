@@ -7,16 +7,10 @@ from torchsep.cli import options
 
 
 def add_to(commands: Any) -> ArgumentParser:
-    parser = options.new_command(
-        commands, "bench", "find the device, batch size and preset for this machine"
-    )
+    summary = "find the device, batch size and preset for this machine"
+    parser = options.new_command(commands, "bench", summary)
     add = parser.add_argument
-    add(
-        "--seconds",
-        type=options.positive,
-        default=6,
-        help="length of each test mixture (default: 6)",
-    )
+    add("--seconds", type=options.positive, default=6, help="of each test mixture (default: 6)")
     add("--repeats", type=options.positive, default=2, help="timings of each case (default: 2)")
     add("--compile", action="store_true", help="time the compiled steps")
     add("--device", help="time this device alone (default: all that are present)")

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.arguments.presets import PRESETS
+from torchsep.cli import meeting as meeting_command
 from torchsep.cli import options
 
 
 def add_to(commands: Any) -> ArgumentParser:
-    parser = options.new_command(
-        commands, "demo", "separate three synthesised voices, and enhance their meeting"
-    )
+    summary = "separate three synthesised voices, and enhance their meeting"
+    parser = options.new_command(commands, "demo", summary)
     default = Path("torchsep-demo")
     parser.add_argument("-o", "--output", type=Path, default=default, help="default: %(default)s")
     options.add_preset(parser, PRESETS)
@@ -41,17 +41,15 @@ def run(args: Namespace) -> int:
     before = image_sdr(reference, mixture.expand_as(reference) / count).mean()
     print(f"SDR before: {before:5.2f} dB (the mixture over {count})")
     print(f"SDR after:  {image_sdr(reference, images).mean():5.2f} dB")
-    for name, audio in zip(
-        ["mixture", *source_labels(None, count)], [mixture, *images], strict=True
-    ):
+    names = ["mixture", *source_labels(None, count)]
+    for name, audio in zip(names, [mixture, *images], strict=True):
         with (path := args.output / f"{name}.wav").open("wb") as file:
             soundfile.write(file, audio.T.numpy(), sample_rate, "FLOAT", format="WAV")
         print(f"wrote {path}")
     if can_report():
         settings = {"preset": args.preset, **asdict(separator.settings)}
-        page = render(
-            "torchsep demo: three synthesised voices", mixture, result, settings, reference
-        )
+        title = "torchsep demo: three synthesised voices"
+        page = render(title, mixture, result, settings, reference)
         (args.output / "report.html").write_text(page, "utf-8")
         print(f"wrote {args.output / 'report.html'}: open it to listen and look")
     else:
@@ -62,18 +60,16 @@ def run(args: Namespace) -> int:
 def _meeting(args: Namespace) -> int:
     import soundfile
 
-    from torchsep.cli.parser import build_parser
     from torchsep.demo import demo_meeting
 
     meeting, path = demo_meeting(), args.output / "meeting.wav"
     with path.open("wb") as file:
         soundfile.write(file, meeting.mixture.T.numpy(), meeting.sample_rate, format="WAV")
-    print(
-        "\nFinding and enhancing the turns of a simulated meeting of 3 voices, from 4 microphones."
-    )
+    scene = "a simulated meeting of 3 voices, from 4 microphones"
+    print(f"\nFinding and enhancing the turns of {scene}.")
     arguments = [f"--output={args.output}", "--report", "--overwrite", str(path.absolute())]
     arguments += [f"--device={args.device}"] if args.device else []
-    command = build_parser().parse_args(["meeting", *arguments])
-    if not (status := int(command.run(command))):
+    meeting_command.add_to((parser := ArgumentParser()).add_subparsers(dest="command"))
+    if not (status := meeting_command.run(parser.parse_args(["meeting", *arguments]))):
         print(f"wrote {args.output / 'meeting' / 'report.html'}: each turn, before and after")
     return status

@@ -1,15 +1,16 @@
 """Arguments that several commands take."""
 
-import argparse
+from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 from typing import Any
 
+from torchsep.arguments.presets import DEFAULT_PRESET
 from torchsep.files.formats import FORMATS
 
 
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) == 0:
-        raise argparse.ArgumentTypeError(f"must be a positive integer, found {text!r}")
+        raise ArgumentTypeError(f"must be a positive integer, found {text!r}")
     return int(text)
 
 
@@ -17,39 +18,36 @@ def channel_list(text: str) -> tuple[int, ...]:
     words = [word.strip() for word in text.split(",")]
     if not all(map(str.isdecimal, words)) or len(set(map(int, words))) < len(words):
         wanted = "different channel numbers, counted from 0, such as 0,2,4"
-        raise argparse.ArgumentTypeError(f"must be {wanted}, found {text!r}")
+        raise ArgumentTypeError(f"must be {wanted}, found {text!r}")
     return tuple(map(int, words))
 
 
-def new_command(commands: Any, name: str, summary: str, more: str = "") -> argparse.ArgumentParser:
+def new_command(commands: Any, name: str, summary: str, more: str = "") -> ArgumentParser:
     description = f"{summary[0].upper()}{summary[1:]}. {more}"
-    parser: argparse.ArgumentParser = commands.add_parser(
-        name, help=summary, description=description
-    )
+    parser: ArgumentParser = commands.add_parser(name, help=summary, description=description)
     return parser
 
 
-def add_device(parser: argparse.ArgumentParser) -> None:
+def add_device(parser: ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, cuda, cuda:1, mps, ... (default: CUDA if present)")
 
 
-def add_preset(parser: argparse.ArgumentParser, choices: Any) -> None:
-    parser.add_argument("--preset", choices=choices, default="balanced", help="default: balanced")
+def add_preset(parser: ArgumentParser, choices: Any) -> None:
+    parser.add_argument(
+        "--preset", choices=choices, default=DEFAULT_PRESET, help="default: %(default)s"
+    )
 
 
-def add_corpus(parser: argparse.ArgumentParser) -> None:
-    """What every command takes that turns recordings into output folders."""
+def add_corpus(parser: ArgumentParser) -> None:
+    """Add the arguments of every command that turns recordings into output folders."""
     add = parser.add_argument
     kinds = "audio, a folder, or a list (.txt, .scp)"
     add("inputs", nargs="+", type=Path, metavar="INPUT", help=kinds)
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the output folder")
     add("--channels", type=channel_list, metavar="0,2,4", help="use only these, counted from 0")
-    add(
-        "--join",
-        action="store_true",
-        help="each microphone is a file: the files named are one recording, and so are those in "
-        "a folder whose names differ in a closing number (A.CH1.wav, A.CH2.wav)",
-    )
+    text = "each microphone is a file: the files named are one recording, and so are those in "
+    text += "a folder whose names differ in a closing number (A.CH1.wav, A.CH2.wav)"
+    add("--join", action="store_true", help=text)
     add("--no-repair", action="store_true", help="take the channels as they are, flaws and all")
     add_device(parser)
     add("--format", choices=FORMATS, default="wav", help="default: wav, 32-bit float")
