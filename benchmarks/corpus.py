@@ -26,6 +26,7 @@ from torchsep import Separation, Separator
 from torchsep.cli.main import main as command
 from torchsep.metrics import image_sdr
 from torchsep.ops.assignment import best_assignment
+from torchsep.pipelines import clips
 
 
 def run_command(source: Path, out: Path, preset: str) -> tuple[float, float]:
@@ -84,7 +85,7 @@ def throughput(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
 def files(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
     """Reading and writing alone: the command, with a separator that takes no time."""
 
-    def instant(self: Separator, mixture: Tensor, *_: object, **options: object) -> Separation:
+    def instant(mixture: Tensor, *_: object, **options: object) -> Separation:
         images = mixture.unsqueeze(-3).expand(*mixture.shape[:-2], 3, -1, -1)
         rig = [None] * len(mixture) if mixture.ndim > 2 else None
         return Separation(images, 16000, images, mock.Mock(), rig=rig)
@@ -95,7 +96,7 @@ def files(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
     for threads, kind in itertools.product(sorted({1, most}), ("wav", "flac")):
         torch.set_num_threads(threads)
         options = ["-n", "3", "-q", "--format", kind, "--workers", str(threads - 1)]
-        with mock.patch.object(Separator, "separate", instant):
+        with mock.patch.object(clips, "separate", instant):
             began = time.perf_counter()
             if command(
                 [

@@ -9,11 +9,13 @@ from torchaudio.functional import resample
 from benchmarks.operators import Operators
 from tests.helpers import closeness, drifting, late, noise, read, turn_sdr
 from torchsep import Enhancer, Library, demo_speech
+from torchsep.algorithm.channels.rig import untouched
 from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.enhancement import enhance
+from torchsep.algorithm.meeting.estimate import estimate
+from torchsep.algorithm.meeting.prepare import prepare
+from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.times import Span
 from torchsep.ops import rooms
-from torchsep.ops.stft import Grid
 
 FAST = Enhancer(16000, "fast")
 
@@ -106,13 +108,9 @@ def test_blocks_do_not_grow_with_the_meeting():
 def test_a_block_reads_nothing_back():
     turns = [Span(0, 90000, "a"), Span(50000, 160000, "b")]
     with Operators() as operators:
-        enhance(
-            torch.empty(4, 160000, device="meta"),
-            turns,
-            turns,
-            Grid(16000, 1024, 256),
-            FAST.settings,
-        )
+        config = FAST.configuration
+        prepared = prepare(torch.empty(4, 160000, device="meta"), config, untouched(4))
+        restore(estimate(prepared, config, turns)["b"], prepared, config, turns[1])
     assert "bmm" in operators.names
     assert not {"_local_scalar_dense", "_linalg_check_errors", "nonzero"} & set(operators.names)
 

@@ -12,8 +12,9 @@ from pyannote.database.util import load_rttm
 
 from tests.helpers import closeness, read, write
 from torchsep import Enhancer, read_turns
-from torchsep.algorithm.meeting import enhancement, plan
+from torchsep.algorithm.meeting import plan
 from torchsep.cli.main import main
+from torchsep.pipelines import meeting as pipeline
 
 LENGTH = 12 * 16000
 TURNS = [("low", 0.5, 4.69), ("high", 3.0, 7.09), ("middle", 7.5, 11.5)]
@@ -81,8 +82,8 @@ def test_an_unknown_id_and_a_failed_turn(tmp_path, capsys, monkeypatch, command)
     assert run(command) == 1
     assert "the ids found are: monday" in capsys.readouterr().err
     save_rttm(TURNS)
-    real, factors = enhancement.enhanced, iter([1, torch.nan, 1, 1, 1, 1])
-    monkeypatch.setattr(enhancement, "enhanced", lambda *given: real(*given) * next(factors))
+    real, factors = pipeline.restore, iter([1, torch.nan, 1, 1, 1, 1])
+    monkeypatch.setattr(pipeline, "restore", lambda *given: real(*given) * next(factors))
     assert run(command) == 1
     assert "was not written" in capsys.readouterr().err
     assert len(list(tmp_path.glob("out/**/*0_0*"))) == 2

@@ -9,13 +9,14 @@ import pytest
 import torch
 
 from tests.helpers import quick, write
-from torchsep import Separator
+from torchsep.algorithm.guide import Guide
 from torchsep.cli.main import main
 from torchsep.corpus import batches, locks, ranks
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.ranks import Rank
 from torchsep.files.audio import Source
 from torchsep.files.header import Header
+from torchsep.pipelines import clips
 from torchsep.runtime import memory
 from torchsep.tasks.separation import Separating
 
@@ -40,15 +41,15 @@ def command(tmp_path, scene):
     ],
 )
 def test_each_wording_of_out_of_memory_is_retried(command, monkeypatch, message):
-    events, real = [], Separator.separate
+    events, real = [], clips.separate
 
-    def scarce(self, mixture, *args, **options):
+    def scarce(mixture, *args, **options):
         events.append(mixture.ndim)
         if mixture.ndim == 3:
             raise RuntimeError(message)
-        return real(self, mixture, *args, **options)
+        return real(mixture, *args, **options)
 
-    monkeypatch.setattr(Separator, "separate", scarce)
+    monkeypatch.setattr(clips, "separate", scarce)
     monkeypatch.setattr(memory, "release", lambda device: events.append("released"))
     assert main(command) == 0
     assert events == [3, "released", 2, 2]
@@ -62,7 +63,8 @@ def test_lengths_are_rounded_to_a_few_sizes():
 
 def test_a_library_and_shared_gpus_shrink_the_batch(library, monkeypatch):
     jobs = [Job(Source((Path("a"),)), Path("a"), header=Header(16000, 2, 65536))] * 50
-    blind, named = (Separating(one, CUDA, {}) for one in (quick(), quick(library=library)))
+    configs = quick().configuration, quick(library=library).configuration
+    blind, named = (Separating(config, Guide(), CUDA) for config in configs)
     budget = 12 * blind.bytes_needed(jobs[0])
     assert [len(batches.group(jobs, task, budget)[0]) for task in (blind, named)] == [12, 4]
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)

@@ -9,9 +9,10 @@ import soundfile
 import torch
 
 from tests.helpers import closeness, noise, quick, read, read_images, sdr, write
-from torchsep import Library, Separator
+from torchsep import Library
 from torchsep.cli.main import main
 from torchsep.files import images as image_files
+from torchsep.pipelines import clips
 
 
 @pytest.fixture
@@ -206,15 +207,15 @@ def test_large_outputs_are_rf64(tmp_path, clip, monkeypatch):
 
 
 def test_a_batch_is_halved_after_running_out_of_memory(tmp_path, clip, monkeypatch):
-    sizes, real = [], Separator.separate
+    sizes, real = [], clips.separate
 
-    def scarce(self, mixture, *args, **options):
+    def scarce(mixture, *args, **options):
         sizes.append(len(mixture) if mixture.ndim == 3 else 1)
         if sizes[-1] > 2:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return real(self, mixture, *args, **options)
+        return real(mixture, *args, **options)
 
-    monkeypatch.setattr(Separator, "separate", scarce)
+    monkeypatch.setattr(clips, "separate", scarce)
     for index in range(4):
         write(tmp_path / "in" / f"{index}.wav", clip[:, 300 * index :], subtype="FLOAT")
     assert separate("in") == 0
@@ -284,6 +285,6 @@ def test_a_folder_says_what_it_passed_over_or_could_not_list(tmp_path, clip, mon
 
 
 def test_an_unwritable_output_is_noticed_first(tmp_path, clip, monkeypatch, capsys):
-    monkeypatch.delattr(Separator, "separate")
+    monkeypatch.delattr(clips, "separate")
     assert separate(write(tmp_path / "a.wav", clip), out="a.wav/out") == 1
     assert "cannot be written (Not a directory)" in capsys.readouterr().err

@@ -1,19 +1,24 @@
 """What the commands that run a task over a corpus share."""
 
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 
 import torch
 
+from torchsep.algorithm.channels.rig import RigWarning
 from torchsep.corpus.jobs import Finder, Job
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.runner import Tally
 from torchsep.corpus.store import Store
 from torchsep.runtime.devices import choose_device
+from torchsep.tasks.messages import counted
 
 
 def begin(args: Namespace) -> tuple[Rank, torch.device]:
+    warnings.simplefilter("ignore", RigWarning)  # the runner says them, with the file's name
+    warnings.filterwarnings("ignore", "clamping frac")
     rank = replace(Rank.from_environment(), names_device=":" in (args.device or ""))
     device = choose_device(args.device, rank.local_index)
     rank.take_cores()
@@ -26,7 +31,7 @@ def find_jobs(args: Namespace, store: Store, rank: Rank) -> list[Job]:
     jobs = finder.find(args.inputs)
     if (count := finder.passed_over.total()) and rank.index == 0 and not args.quiet:
         reasons = ", ".join(f"{n} {reason}" for reason, n in finder.passed_over.most_common())
-        print(f"passed over {count} file{'s' * (count > 1)}: {reasons}", file=sys.stderr)
+        print(f"passed over {counted(count, 'file')}: {reasons}", file=sys.stderr)
     return jobs
 
 

@@ -12,6 +12,7 @@ from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
 
 _IGNORED = "accepted and ignored: the work is done once for each stretch of a recording"
+_SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -25,15 +26,10 @@ def add_to(commands: Any) -> ArgumentParser:
     cuts = options.new_command(kinds, "cuts", "lhotse cut sets", more)
     cuts.add_argument("cuts_per_recording", type=Path, metavar="CUTS_PER_RECORDING")
     cuts.add_argument("cuts_per_segment", type=Path, metavar="CUTS_PER_SEGMENT")
-    cuts.add_argument(
-        "--duration-tolerance",
-        type=float,
-        default=0.0,
-        metavar="SECONDS",
-        help="by how much a recording's files may differ in length (at least 3 s, or 2%%)",
-    )
-    for one in (recording, cuts):
-        _add_shared(one)
+    text = "by how much a recording's files may differ in length (at least 3 s, or 2%%)"
+    cuts.add_argument("--duration-tolerance", default=0.0, help=text, **_SECONDS)
+    _add_shared(recording)
+    _add_shared(cuts)
     return parser
 
 
@@ -43,45 +39,21 @@ def _add_shared(parser: ArgumentParser) -> None:
     add("-c", "--channels", type=options.channel_list, metavar="0,2,4", help="counted from 0")
     add("-i", "--bss-iterations", type=options.positive, metavar="N", help="default: the preset's")
     for name, text in (("wpe", "dereverberation"), ("garbage-class", "a class for noise")):
-        add(
-            f"--use-{name}",
-            dest=name.replace("-", "_"),
-            action="store_true",
-            default=True,
-            help=f"{text} (the default)",
-        )
-        add(
-            f"--no-{name}",
-            dest=name.replace("-", "_"),
-            action="store_false",
-            default=SUPPRESS,
-            help=f"no {text.removeprefix('a ')}",
-        )
-    seconds: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
-    add(
-        "--context-duration",
-        default=15.0,
-        help="audio used around a lone turn (default: 15)",
-        **seconds,
-    )
-    add(
-        "--min-segment-length",
-        default=0.0,
-        help="shorter turns are dropped (default: 0)",
-        **seconds,
-    )
-    add("--max-segment-length", default=15.0, help="longer turns are cut (default: 15)", **seconds)
-    add("--max-batch-duration", help=_IGNORED, **seconds)
+        dest, without = name.replace("-", "_"), f"no {text.removeprefix('a ')}"
+        text = f"{text} (the default)"
+        add(f"--use-{name}", dest=dest, action="store_true", default=True, help=text)
+        add(f"--no-{name}", dest=dest, action="store_false", default=SUPPRESS, help=without)
+    for name, default, text in (
+        ("--context-duration", 15.0, "audio used around a lone turn"),
+        ("--min-segment-length", 0.0, "shorter turns are dropped"),
+        ("--max-segment-length", 15.0, "longer turns are cut"),
+    ):
+        add(name, default=default, help=f"{text} (default: {default:g})", **_SECONDS)
+    add("--max-batch-duration", help=_IGNORED, **_SECONDS)
     for name in ("--max-batch-cuts", "--num-buckets", "--num-workers"):
         add(name, type=int, metavar="N", help=_IGNORED)
     add("--profiler-output", type=Path, metavar="FILE", help="write cProfile's statistics there")
-    add(
-        "-o",
-        "--enhanced-manifest",
-        type=Path,
-        metavar="FILE",
-        help="a lhotse cut set of the outputs",
-    )
+    add("-o", "--enhanced-manifest", type=Path, metavar="FILE", help="the outputs' lhotse cut set")
     add("--force-overwrite", action="store_true", help="otherwise a file that exists is skipped")
     options.add_preset(parser, MEETING_PRESETS)
     options.add_device(parser)
@@ -102,14 +74,9 @@ def run(args: Namespace) -> int:
     if not args.max_segment_length >= 0.02 or not math.isfinite(args.min_segment_length):
         raise ValueError("--max-segment-length must be at least 0.02 s, and the minimum a number")
     rank, device = corpus_run.begin(args)
-    enhancer = Enhancer(
-        limits.MIN_SAMPLE_RATE,
-        args.preset,
-        n_iterations=args.bss_iterations,
-        dereverberate=args.wpe,
-        noise_class=args.garbage_class,
-        context=args.context_duration,
-    )
+    chosen = {"n_iterations": args.bss_iterations, "context": args.context_duration}
+    chosen |= {"dereverberate": args.wpe, "noise_class": args.garbage_class}
+    config = Enhancer(limits.MIN_SAMPLE_RATE, args.preset, **chosen).configuration
     if args.kind == "cuts":
         paths = args.cuts_per_recording, args.cuts_per_segment
         found = sessions.of_cuts(*paths, args.channels, args.duration_tolerance)
@@ -117,10 +84,9 @@ def run(args: Namespace) -> int:
         found = [sessions.of_rttm(args.recording, args.rttm, args.recording_id, args.channels)]
     store = LooseStore(args.output, args.force_overwrite)
     store.check_writable()
-    task = EnhancingSegments(
-        enhancer, device, store, args.min_segment_length, args.max_segment_length
-    )
-    with rank.leaving_together(), ExitStack() as stack:
+    lengths = args.min_segment_length, args.max_segment_length
+    task = EnhancingSegments(config, device, "flac", store, *lengths)
+    with rank.leaving_together(), task.open_files, ExitStack() as stack:
         if args.profiler_output is not None:
             stack.callback((profile := cProfile.Profile()).dump_stats, args.profiler_output)
             stack.enter_context(profile)
@@ -128,13 +94,10 @@ def run(args: Namespace) -> int:
         for warning in task.warnings * (rank.index == 0):
             print(f"torchsep: warning: {warning}", file=sys.stderr)
         tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
-    present = {
-        args.output / one: said for one, said in task.files.items() if (args.output / one).exists()
-    }
+    wanted = {args.output / name: turn for name, turn in task.files.items()}
+    present = [path for path in wanted if path.exists()]
     if args.enhanced_manifest is not None and rank.index == 0:
-        write_cuts(
-            args.enhanced_manifest, [(one, probe(one), said) for one, said in present.items()]
-        )
+        write_cuts(args.enhanced_manifest, [(path, probe(path), wanted[path]) for path in present])
     if not args.quiet and rank.index == 0 and (task.files or not tally.failed):
         print(f"{len(present)} of {len(task.files)} segments are in {args.output}")
     return int(tally.failed > 0)

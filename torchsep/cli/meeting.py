@@ -23,12 +23,8 @@ def add_to(commands: Any) -> ArgumentParser:
     )
     parser = options.new_command(commands, "meeting", "enhance each turn of meetings", more)
     add = parser.add_argument
-    add(
-        "--turns",
-        type=Path,
-        metavar="FILE_OR_FOLDER",
-        help="RTTM or SegLST, with each input's name as its id (default: find the turns)",
-    )
+    text = "RTTM or SegLST, with each input's name as its id (default: find the turns)"
+    add("--turns", type=Path, metavar="FILE_OR_FOLDER", help=text)
     add("-n", "--n-speakers", type=int, metavar="SPEAKERS", help="default: count them")
     add("--library", type=Path, metavar="FILE", help="trained speakers, to name those found")
     options.add_preset(parser, MEETING_PRESETS)
@@ -52,19 +48,16 @@ def run(args: Namespace) -> int:
     check_speaker_count(args.n_speakers)
     rank, device = corpus_run.begin(args)
     library = None if args.library is None else Library.load(args.library)
-    enhancer = Enhancer(
-        limits.MIN_SAMPLE_RATE, args.preset, library=library, repair=not args.no_repair
-    )
+    rate, repair = limits.MIN_SAMPLE_RATE, not args.no_repair  # each file has its own rate
+    enhancer = Enhancer(rate, args.preset, library=library, repair=repair)
     chosen = ("command", "preset", "n_speakers", "format", "report", "channels", "no_repair")
-    settings = {name: getattr(args, name) for name in chosen} | asdict(enhancer.settings)
+    defaults = asdict(enhancer.settings)
+    settings = {name: getattr(args, name) for name in chosen} | defaults
     settings |= {"library": args.library and fingerprint(args.library)["sha256"], "turns": None}
-    store = Store(
-        args.output, Description(settings, list(asdict(enhancer.settings))), args.overwrite
-    )
-    task = Enhancing(
-        enhancer.to(device), device, settings, args.format, args.report, args.n_speakers
-    )
-    with rank.leaving_together():
+    store = Store(args.output, Description(settings, list(defaults)), args.overwrite)
+    config, report = enhancer.configuration, settings if args.report else None
+    task = Enhancing(config, device, args.format, report, args.n_speakers, enhancer.voiceprints)
+    with rank.leaving_together(), task.open_files:
         jobs = corpus_run.find_jobs(args, store, rank)
         task.given = {} if args.turns is None else _given_turns(args.turns, jobs)
         for name, turns in task.given.items():
@@ -75,11 +68,11 @@ def run(args: Namespace) -> int:
 
 
 def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, list["Turn"]]:
-    """A job whose id has no turns gets that as its error."""
+    """Read each job's turns. A job whose id has none gets that as its error."""
     from torchsep.files.turns import of_recording, read_all
 
     (recordings, faults), given = read_all(path), {}
-    for job in (one for one in jobs if one.error is None):
+    for job in (job for job in jobs if job.error is None):
         names = [job.label, job.name.as_posix(), job.name.name, job.path.stem, job.path.name]
         try:
             given[job.name] = of_recording(recordings, list(filter(None, names)), path)

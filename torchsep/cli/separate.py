@@ -32,9 +32,8 @@ def add_to(commands: Any) -> ArgumentParser:
         "talk.flac gives OUT/talk/source_1.wav, ..., or OUT/talk/NAME.wav for a known speaker. "
         "After any interruption, the same command finishes what is missing."
     )
-    parser = options.new_command(
-        commands, "separate", "separate files, folders or lists of files", more
-    )
+    summary = "separate files, folders or lists of files"
+    parser = options.new_command(commands, "separate", summary, more)
     add = parser.add_argument
     add("-n", "--n-sources", type=int, metavar="N", help="how many sources (default: count them)")
     options.add_preset(parser, PRESETS)
@@ -44,7 +43,7 @@ def add_to(commands: Any) -> ArgumentParser:
     add("--dereverberate", action="store_true", help="keep the direct sound and the first 50 ms")
     add("--moving", action="store_true", help="let the sources move slowly")
     options.add_corpus(parser)
-    add("--compile", action="store_true", help="fuse the steps; pays off on a large corpus")
+    add("--compile", action="store_true", help="fuse the steps with torch.compile")
     add("--batch-size", type=options.positive, metavar="N", help="default: what fits in memory")
     add("--block", type=float, metavar="SECONDS", help="block for long files (default: up to 30)")
     add("--workers", type=int, default=1, metavar="N", help="reading processes (default: 1)")
@@ -57,6 +56,7 @@ def add_to(commands: Any) -> ArgumentParser:
 
 def run(args: Namespace) -> int:
     from torchsep import plots
+    from torchsep.algorithm.guide import Guide
     from torchsep.cli import corpus_run
     from torchsep.corpus.runner import Runner
     from torchsep.corpus.store import Store
@@ -73,15 +73,9 @@ def run(args: Namespace) -> int:
     separator = _separator(args).to(device)
     description = _description(args, separator)
     store = Store(args.output, description, args.overwrite)
-    task = Separating(
-        separator,
-        device,
-        description.settings,
-        args.format,
-        args.block,
-        args.batch_size,
-        args.report,
-    )
+    config, guide = separator.configuration, Guide(separator.bases, separator.voiceprints)
+    report = description.settings if args.report else None
+    task = Separating(config, guide, device, args.format, report, args.block, args.batch_size)
     with rank.leaving_together():
         jobs = corpus_run.find_jobs(args, store, rank)
         tally = Runner(task, store, rank, device, args.workers, args.quiet).run(jobs)
@@ -93,43 +87,24 @@ def _separator(args: Namespace) -> "Separator":
     from torchsep.runtime import limits
     from torchsep.separator import Separator
 
-    speakers = (
-        None if args.speakers is None else [name.strip() for name in args.speakers.split(",")]
-    )
-    separator = Separator(
-        args.n_sources,
-        limits.MIN_SAMPLE_RATE,
-        preset=args.preset,
-        library=None if args.library is None else Library.load(args.library),
-        speakers=speakers,
-        noise=args.noise,
-        dereverberate=args.dereverberate,
-        moving=args.moving,
-        repair=not args.no_repair,
-        seed=args.seed,
-        **{name: getattr(args, name) for name in SETTING_FLAGS},
-    )
+    names = None if args.speakers is None else list(map(str.strip, args.speakers.split(",")))
+    passed = ("preset", "noise", "dereverberate", "moving", "seed", *SETTING_FLAGS)
+    chosen: dict[str, Any] = {name: getattr(args, name) for name in passed}
+    chosen |= {"library": args.library and Library.load(args.library), "speakers": names}
+    rate = limits.MIN_SAMPLE_RATE  # each file has its own
+    separator = Separator(args.n_sources, rate, repair=not args.no_repair, **chosen)
     return separator.compile() if args.compile else separator
 
 
 def _description(args: Namespace, separator: "Separator") -> "Description":
     from torchsep.corpus.records import Description, fingerprint
 
-    chosen = {
-        "preset": args.preset,
-        "n_sources": separator.n_sources,
-        "speakers": separator.speakers,
-        "library": None if args.library is None else fingerprint(args.library)["sha256"],
-        "seed": args.seed,
-        "format": args.format,
-        "block": args.block,
-        "report": args.report,
-        "channels": args.channels,
-    }
+    chosen = {"preset": args.preset, "n_sources": separator.n_sources}
+    chosen["speakers"] = separator.speakers
+    chosen["library"] = args.library and fingerprint(args.library)["sha256"]
+    chosen |= {key: getattr(args, key) for key in ("seed", "format", "block", "report", "channels")}
     settings = asdict(separator.settings)
     defaulted = [name for name in settings if getattr(args, name, None) is None]
-    switches = {
-        name: getattr(args, name) for name in ("no_repair", "noise", "dereverberate", "moving")
-    }
+    switches = {key: vars(args)[key] for key in ("no_repair", "noise", "dereverberate", "moving")}
     defaulted += [name for name, is_set in switches.items() if not is_set]
     return Description(chosen | switches | settings, defaulted)

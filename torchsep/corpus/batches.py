@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.records import fingerprint
-from torchsep.corpus.task import Task
+from torchsep.corpus.task import BatchedTask
 from torchsep.files.audio import read
 
 # A batch's shortest item is at least this share of its longest, which bounds the padding.
@@ -26,10 +26,11 @@ class Loaded:
     error: str | None = None
 
 
-def group(jobs: Sequence[Job], task: Task, budget: float) -> list[list[Job]]:
-    """Batches of one rate and channel count and of similar lengths, longest first."""
+def group(jobs: Sequence[Job], task: BatchedTask, budget: float) -> list[list[Job]]:
+    """Batch the jobs that can be: by rate and channel count, and by length, longest first."""
     batches: list[list[Job]] = []
-    for job in sorted(jobs, key=lambda job: (*_kind(job), -job.header.length)):
+    fitting = (job for job in jobs if task.bytes_needed(job) is not None)
+    for job in sorted(fitting, key=lambda job: (*_kind(job), -job.header.length)):
         if batches and _kind(job) == _kind(longest := batches[-1][0]):
             size = min(budget // (task.bytes_needed(longest) or 1), task.largest_batch(longest))
             if len(batches[-1]) < size and job.header.length >= LEAST_FILL * longest.header.length:
@@ -43,15 +44,8 @@ def _kind(job: Job) -> tuple[int, int]:
     return job.header.sample_rate, job.header.n_channels
 
 
-class _Batches(Dataset[list[Loaded]]):
-    def __init__(self, batches: list[list[Job]]) -> None:
-        self.batches = batches
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __getitem__(self, index: int) -> list[Loaded]:
-        return [_load(job) for job in self.batches[index]]
+def _load_all(batch: list[Job]) -> list[Loaded]:
+    return [_load(job) for job in batch]
 
 
 def _load(job: Job) -> Loaded:
@@ -67,6 +61,4 @@ def _load(job: Job) -> Loaded:
 
 def read_ahead(batches: list[list[Job]], n_workers: int) -> Iterator[list[Loaded]]:
     n_workers = min(n_workers, max(0, len(batches) - 1))
-    return iter(
-        DataLoader(_Batches(batches), batch_size=None, collate_fn=list, num_workers=n_workers)
-    )
+    return iter(DataLoader(batches, batch_size=None, collate_fn=_load_all, num_workers=n_workers))  # type: ignore[arg-type]

@@ -32,9 +32,11 @@ class Rank:
             raise ValueError(f"RANK must be below WORLD_SIZE ({rank.count}), found {rank.index}")
         return rank
 
-    def share(self, seconds: Sequence[float]) -> list[int]:
-        """The places of this rank's work: longest first, each to the rank with the least so far.
-        Finished work is dealt too, so ranks that start at different times agree."""
+    def shard(self, seconds: Sequence[float]) -> list[int]:
+        """Pick this rank's work, by index: longest first, each to the rank with the least so far.
+
+        Finished work is sharded too, so ranks that start at different times agree.
+        """
         loads, mine = [(0.0, index) for index in range(self.count)], []
         for place in sorted(range(len(seconds)), key=lambda place: -seconds[place]):
             load, index = loads[0]
@@ -63,8 +65,8 @@ class Rank:
             yield
             return
         store, _, _ = next(torch.distributed.rendezvous("env://"))
-        # Keys name the share, not the attempt: each machine counts restarts for itself, and a
-        # share that was finished before a restart is still finished.
+        # Keys name the shard, not the attempt: each machine counts restarts for itself, and a
+        # shard that was finished before a restart is still finished.
         keys = [f"torchsep/{self.count}/{index}" for index in range(self.count)]
         with _beating(store, f"{keys[self.index]}/beats"):
             yield

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import soundfile
 import torch
@@ -17,7 +18,7 @@ from torchsep.corpus.batches import Loaded
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.store import Store
-from torchsep.corpus.task import Task, Write, Written
+from torchsep.corpus.task import BatchedTask, PartedTask, Task, WholeTask, Write, Written
 from torchsep.runtime import memory
 
 _FILE_ERRORS = (ValueError, OSError, soundfile.SoundFileError)
@@ -42,10 +43,11 @@ class Runner:
     def run(self, jobs: list[Job]) -> Tally:
         self._tally, self._most_samples = Tally(), float("inf")
         self._writing: deque[tuple[Job, Future[Written]]] = deque()
-        mine = [(job, parts) for job, parts in self._deal(jobs) if self._is_wanted(job, parts)]
-        batched = [job for job, _ in mine if self.task.bytes_needed(job) is not None]
-        budget = 0.6 * memory.free_memory(self.device) / self.rank.sharing(self.device)
-        grouped = batches.group(batched, self.task, budget)
+        mine = [(job, parts) for job, parts in self._shard(jobs) if self._is_wanted(job, parts)]
+        grouped = []
+        if isinstance(task := self.task, BatchedTask):
+            budget = 0.6 * memory.free_memory(self.device) / self.rank.sharing(self.device)
+            grouped = batches.group([job for job, _ in mine], task, budget)
         reader = batches.read_ahead(grouped, self.workers)  # forks before the writer starts
         self._progress = tqdm(
             total=sum(sum(parts.values()) or job.header.seconds for job, parts in mine),
@@ -64,14 +66,17 @@ class Runner:
                 self._advance(sum(item.job.header.seconds for item in batch))
                 self._collect(keep=max(len(batch), n_writers))
             self._collect(keep=0)
+            batched = {id(job) for batch in grouped for job in batch}
             for job, parts in mine:
-                if self.task.bytes_needed(job) is None:
-                    with self._reporting(job):
-                        self._compute_alone(job, parts)
+                with self._reporting(job):
+                    if isinstance(task, PartedTask):
+                        self._compute_parts(task, job, parts)
+                    elif isinstance(task, WholeTask) and id(job) not in batched:
+                        self._finish(job, partial(task.compute, job, advance=self._advance))
         return self._tally
 
-    def _deal(self, jobs: list[Job]) -> list[tuple[Job, dict[int, float]]]:
-        """This rank's jobs, each with the index and seconds of its own parts, if it has parts."""
+    def _shard(self, jobs: list[Job]) -> list[tuple[Job, dict[int, float]]]:
+        """Find this rank's jobs, each with the index and seconds of any parts that it takes."""
         units: list[tuple[Job, int | None, float]] = []
         for job in jobs:
             try:
@@ -79,16 +84,15 @@ class Runner:
                     self.task.check(job)
             except ValueError as error:
                 job.error = str(error)
-            parts = self.task.parts(job) if job.error is None else []
-            units += [(job, *part) for part in enumerate(parts)] or [
-                (job, None, job.header.seconds)
-            ]
+            task, whole = self.task, [(job, None, job.header.seconds)]
+            parts = task.parts(job) if isinstance(task, PartedTask) and job.error is None else []
+            units += [(job, *part) for part in enumerate(parts)] or whole
         mine: dict[int, tuple[Job, dict[int, float]]] = {}
-        for place in self.rank.share([seconds for *_, seconds in units]):
+        for place in self.rank.shard([seconds for *_, seconds in units]):
             job, index, seconds = units[place]
-            own = mine.setdefault(id(job), (job, {}))[1]
+            taken = mine.setdefault(id(job), (job, {}))[1]
             if index is not None:
-                own[index] = seconds
+                taken[index] = seconds
         return list(mine.values())
 
     def _is_wanted(self, job: Job, parts: dict[int, float]) -> bool:
@@ -121,33 +125,33 @@ class Runner:
             self._compute_halving(batch[len(batch) // 2 :])
 
     def _compute(self, batch: list[Loaded]) -> None:
-        writes = self.task.compute_batch([one.job for one in batch], [one.samples for one in batch])
+        jobs, samples = [item.job for item in batch], [item.samples for item in batch]
+        writes = cast(BatchedTask, self.task).compute_batch(jobs, samples)
         for item, write in zip(batch, writes, strict=True):
             written = self._writers.submit(self._write, item.job, item.fingerprint, write)
             self._writing.append((item.job, written))
 
-    def _compute_alone(self, job: Job, own_parts: dict[int, float]) -> None:
-        """The rank that finds all parts there, and is first to claim them, puts them together."""
-        files = self.store.part_files(job.name, job.source.paths, len(self.task.parts(job)))
-        for index, seconds in sorted(own_parts.items()):
+    def _compute_parts(self, task: PartedTask, job: Job, taken: dict[int, float]) -> None:
+        """Do this rank's parts. The first rank to find all there and claim them assembles them."""
+        files = self.store.part_files(job.name, job.source.paths, len(task.parts(job)))
+        for index, seconds in sorted(taken.items()):
             if not files[index].exists():
-                with self.store.new_part(files[index]) as partial:
-                    self.task.compute_part(job, index, partial)
+                with self.store.new_part(files[index]) as file:
+                    task.compute_part(job, index, file)
             self._advance(seconds)
         with self.store.claiming(files) as claimed:
             if claimed is not None:
-                known = self.store.fingerprint(job.source.paths)
-                written = self._write(
-                    job, known, lambda into: self.task.compute(job, claimed, into, self._advance)
-                )
-                self._succeed(job, written)
+                self._finish(job, partial(task.assemble, job, claimed))
+
+    def _finish(self, job: Job, write: Write) -> None:
+        self._succeed(job, self._write(job, self.store.fingerprint(job.source.paths), write))
 
     def _write(self, job: Job, known: dict[str, Any], write: Write) -> Written:
         with self.store.staging(job.name) as staged:
             written, folder = write(staged), (self.store.root / job.name).absolute()
             entry = {
                 "status": "failed" if written.errors else "done",
-                "outputs": [str(folder / one) for one in written.outputs],
+                "outputs": [str(folder / name) for name in written.outputs],
                 **written.entry,
                 "duration": job.header.seconds,
                 "warning": "; ".join(written.warnings) or None,
@@ -194,5 +198,5 @@ class Runner:
 
 
 def _say(line: str) -> None:
-    """A file's name may hold bytes that are not text."""
+    """Print a line, in which a file's name may hold bytes that are not text."""
     tqdm.write(line.encode(errors="backslashreplace").decode(), sys.stderr)

@@ -118,7 +118,7 @@ class Store:
         """Where a result's parts wait. Parts from other settings or inputs are cleared."""
         made_from = json.dumps([self._described(name).settings, stamp(*sources), count])
         folder = self._own / "parts" / f"{_key(name)}.{_key(Path(made_from))}"
-        for stale in folder.parent.glob(f"{_key(name)}.*") if count else ():
+        for stale in folder.parent.glob(f"{_key(name)}.*"):
             if not stale.name.startswith(folder.name):
                 shutil.rmtree(stale, ignore_errors=True)
         return [folder / str(index) for index in range(count)]
@@ -132,8 +132,8 @@ class Store:
     @contextmanager
     def claiming(self, files: list[Path]) -> Iterator[list[Path] | None]:
         """The parts, moved out of other ranks' sight; None if some are missing or were claimed."""
-        if not files or not all(map(Path.exists, files)):
-            yield None if files else []
+        if not all(map(Path.exists, files)):
+            yield None
             return
         folder = files[0].parent
         claimed = folder.with_name(f"{folder.name}.{uuid.uuid4().hex}")

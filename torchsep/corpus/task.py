@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -26,33 +26,43 @@ class Written:
 Write = Callable[[Path], Written]  # fills an empty folder
 
 
-class Task:
-    """A recording is worked on in one of three ways: read ahead and computed in a batch; read by
-    the task itself; or in parts, which are dealt to the ranks and kept until all are there."""
+class Task(Protocol):
+    """Every task. Each also follows at least one of the three protocols below."""
 
-    out_of_memory_advice = "free some memory"
+    @property
+    def out_of_memory_advice(self) -> str: ...
 
     def check(self, job: Job) -> None:
         """Raise a `ValueError` if the job cannot be done. Only its header has been read."""
 
+
+@runtime_checkable
+class WholeTask(Task, Protocol):
+    """Reads a recording itself, and writes its result."""
+
+    def compute(self, job: Job, folder: Path, advance: Advance) -> Written: ...
+
+
+@runtime_checkable
+class BatchedTask(Task, Protocol):
+    """Takes recordings that the runner has read ahead, several at a time."""
+
     def bytes_needed(self, job: Job) -> float | None:
-        """Peak memory in a batch, or None if the task reads the recording itself."""
-        return None
+        """Estimate the job's peak memory in a batch. None leaves it to be done whole."""
 
-    def largest_batch(self, job: Job) -> float:
-        return 1
-
-    def parts(self, job: Job) -> list[float]:
-        """The seconds of audio in each part. They must be the same on every rank."""
-        return []
+    def largest_batch(self, job: Job) -> float: ...
 
     def compute_batch(self, jobs: list[Job], samples: list[np.ndarray]) -> list[Write]:
-        """What is returned runs in a writing thread."""
-        raise NotImplementedError
+        """Compute the results, and return what writes each. That runs in another thread."""
 
-    def compute_part(self, job: Job, index: int, file: Path) -> None:
-        raise NotImplementedError
 
-    def compute(self, job: Job, parts: list[Path], folder: Path, advance: Advance) -> Written:
-        """Write the result of a job that is in no batch, from its parts if it has any."""
-        raise NotImplementedError
+@runtime_checkable
+class PartedTask(Task, Protocol):
+    """Works in parts, which are sharded over the ranks and kept until all are there."""
+
+    def parts(self, job: Job) -> list[float]:
+        """Give the seconds of audio in each part. They must be the same on every rank."""
+
+    def compute_part(self, job: Job, index: int, file: Path) -> None: ...
+
+    def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written: ...

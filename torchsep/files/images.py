@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -159,22 +160,19 @@ class MonoWriter:
         _sync(self._path)
 
 
+def write_mono(path: Path, waveform: Tensor, sample_rate: int, format_name: str) -> None:
+    with closing(MonoWriter(path, sample_rate, len(waveform), format_name)) as file:
+        file.write(0, waveform)
+
+
 def _create(path: Path, header: Header, target: Format) -> soundfile.SoundFile:
     container = target.container
     if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
         container = "RF64"
     # FLAC's fixed predictors are twice as quick as its default, for files a few percent larger.
     options = {"compression_level": 0.25} if container == "FLAC" else {}
-    rate, n_channels = header.sample_rate, header.n_channels
-    return open_sound(
-        path,
-        "w",
-        samplerate=rate,
-        channels=n_channels,
-        subtype=target.subtype,
-        format=container,
-        **options,
-    )
+    layout = {"samplerate": header.sample_rate, "channels": header.n_channels}
+    return open_sound(path, "w", **layout, subtype=target.subtype, format=container, **options)
 
 
 def _write(file: soundfile.SoundFile, samples: object) -> None:

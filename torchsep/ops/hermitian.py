@@ -18,8 +18,8 @@ def pack(matrices: Tensor) -> Tensor:
     return matrices.real + matrices.imag
 
 
-def unpack(matrices: Tensor) -> Tensor:
-    mirrored = matrices.transpose(-4, -3)
+def unpack(matrices: Tensor, axes: tuple[int, int] = (-4, -3)) -> Tensor:
+    mirrored = matrices.transpose(*axes)
     return torch.complex(matrices + mirrored, matrices - mirrored) / 2
 
 

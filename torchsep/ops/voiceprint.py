@@ -89,27 +89,26 @@ def similarity(frames: Tensor, loud: Tensor, prints: Tensor) -> Tensor:
     return (torch.cat(nearest, -2) * weights).sum(-1) - _own_scores(prints) / 2
 
 
-def kinship(frames: Tensor, prints: Tensor) -> Tensor:
-    """Scores (speaker,) of a voice heard for long, near zero for its own print.
+def speaker_scores(frames: Tensor, prints: Tensor) -> Tensor:
+    """Score a voice that was heard for long against each print. Its own gives nearly zero.
 
     Each side loses its mean, and with it the room's colour. What each scores against itself is
     taken away.
     """
     n_bands = min(frames.shape[-1], prints.shape[-1])
-    voice, known = (
-        cepstra((one - one.mean(-2, keepdim=True))[..., :n_bands]) for one in (frames, prints)
-    )
+    centred = (logs - logs.mean(-2, keepdim=True) for logs in (frames, prints))
+    voice, known = (cepstra(logs[..., :n_bands]) for logs in centred)
     if len(voice) < 2:
         return known.new_full(known.shape[:1], -1.0)
+    groups = known.split(_SPEAKERS_AT_ONCE)
+    scores = torch.cat([nearness(voice, some) - _own_scores(some) / 2 for some in groups])
+    return scores - nearness(*voice.tensor_split(2)) / 2
 
-    def nearness(first: Tensor, second: Tensor) -> Tensor:
-        cosines = first @ second.mT
-        return (cosines.amax(-1).mean(-1) + cosines.amax(-2).mean(-1)) / 2
 
-    scores = [
-        nearness(voice, some) - _own_scores(some) / 2 for some in known.split(_SPEAKERS_AT_ONCE)
-    ]
-    return torch.cat(scores) - nearness(*voice.tensor_split(2)) / 2
+def nearness(first: Tensor, second: Tensor) -> Tensor:
+    """Average the cosine between each frame of cepstra and the nearest on the other side."""
+    cosines = first @ second.mT
+    return (cosines.amax(-1).mean(-1) + cosines.amax(-2).mean(-1)) / 2
 
 
 def _own_scores(prints: Tensor) -> Tensor:

@@ -1,19 +1,17 @@
 """What several tasks say."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
 
-from torchsep.algorithm.channels.rig import Rig, RigWarning
+from torchsep.algorithm.channels.rig import Rig
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
+from torchsep.files.header import Header
 
 ONE_CHANNEL = (
     "it has one channel, which holds no directions; if each microphone is a file of its own, "
     "pass --join, or put their paths on one line of a list"
 )
+EMPTY_TURNS = "turns of no length, or past the end, have no file"
 
 
 def gain_notes(gain: float) -> list[str]:
@@ -25,17 +23,18 @@ def gain_notes(gain: float) -> list[str]:
 def with_rig(written: Written, rig: Rig | None, job: Job) -> Written:
     if rig is not None:
         shown = ("kept", "offsets", "drifts", "repairs")
-        written.entry["rig"] = {name: one for name, one in asdict(rig).items() if name in shown}
+        written.entry["rig"] = {name: getattr(rig, name) for name in shown}
         picked = " (counting those of --channels)" * (job.source.channels is not None)
         written.notes[:0] = [f"{rig}{picked}"] * bool(rig.repairs)
         written.warnings += rig.warnings
     return written
 
 
-@contextmanager
-def own_warnings() -> Iterator[None]:
-    """The runner says them, with the file's name."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RigWarning)
-        warnings.filterwarnings("ignore", "clamping frac")
-        yield
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count > 1)}"
+
+
+def check_channel_limit(header: Header, limit: int) -> None:
+    if (count := header.n_channels) > limit:
+        found = f"it has {count} channels, and the limit is {limit}"
+        raise ValueError(f"{found}; pick some with --channels")

@@ -1,37 +1,41 @@
 """What the two kinds of meeting task share."""
 
-import copy
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 
 import torch
 
+from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.corpus.jobs import Job
-from torchsep.enhancer import Enhancer
 from torchsep.files.audio import Reader
 from torchsep.files.header import Header
+from torchsep.files.images import check_format
 from torchsep.runtime import limits
-from torchsep.tasks.messages import ONE_CHANNEL
+from torchsep.tasks.messages import ONE_CHANNEL, check_channel_limit
 
 
-def check_array(header: Header) -> None:
-    if header.n_channels == 1:
-        raise ValueError(ONE_CHANNEL)
-    if header.n_channels > limits.MAX_MEETING_CHANNELS:
-        raise ValueError(
-            f"it has {header.n_channels} channels, and the limit is "
-            f"{limits.MAX_MEETING_CHANNELS}; pick some with --channels"
-        )
+@dataclass
+class MeetingTask:
+    config: EnhancerConfig
+    device: torch.device
+    format: str
+    open_files: ExitStack = field(default_factory=ExitStack, init=False)  # close it when done
+    _reader: Reader | None = field(default=None, init=False)
 
+    out_of_memory_advice = "pick fewer channels with --channels, or use --preset fast"
 
-def at_rate_of(enhancer: Enhancer, job: Job) -> Enhancer:
-    same = copy.copy(enhancer)
-    same.sample_rate = job.header.sample_rate
-    return same
+    def check(self, job: Job) -> None:
+        if job.header.n_channels == 1:
+            raise ValueError(ONE_CHANNEL)
+        check_channel_limit(job.header, limits.MAX_MEETING_CHANNELS)
+        check_format(self.format, Header(job.header.sample_rate, 1, 0))
 
-
-def on_device(reader: Reader, device: torch.device) -> Audio:
-    return Audio(reader.read, reader.header.length, reader.header.sample_rate, device)
-
-
-def turn_stem(speaker: str, start: float, end: float) -> str:
-    return f"{speaker}-{round(100 * max(0.0, start)):06d}_{round(100 * end):06d}"
+    def opened(self, job: Job) -> tuple[Audio, EnhancerConfig]:
+        """Open a recording. It stays open, since a lossy file is decoded whole for its length."""
+        if self._reader is None or self._reader.source != job.source:
+            self._reader = None
+            self.open_files.close()
+            self._reader = self.open_files.enter_context(Reader(job.source))
+        audio = Audio(self._reader.read, self._reader.header.length, self.device)
+        return audio, replace(self.config, sample_rate=job.header.sample_rate)

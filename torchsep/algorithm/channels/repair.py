@@ -1,6 +1,7 @@
 """Channel repair: put the channels on one clock and unmix them, and undo that on images."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -62,17 +63,19 @@ class Repair:
         return torch.stack(rows, 1)
 
 
-def on_one_clock(audio: Tensor, rig: Rig, sample_rate: int, span: Span) -> Tensor:
-    """Resample (channel, time) to a span of the reference's clock, which may lie outside it."""
+def on_one_clock(
+    audio: Tensor, rig: Rig, sample_rate: int, span: Span, channels: Sequence[int] = ()
+) -> Tensor:
+    """Resample (channel, time), or some `channels`, to a span of the reference's clock."""
     rows = []
-    for row, late, ppm in zip(audio, rig.offsets, rig.drifts, strict=True):
-        sro = 1e-6 * ppm
-        rows.append(warped(row, late * sample_rate + (1 + sro) * span.start, sro, span.length))
+    for channel in channels or range(len(audio)):
+        sto, sro = rig.offsets[channel] * sample_rate, 1e-6 * rig.drifts[channel]
+        rows.append(warped(audio[channel], sto + (1 + sro) * span.start, sro, span.length))
     return torch.stack(rows)
 
 
 def mixed(audio: Tensor, rig: Rig) -> Tensor:
-    """Make the method's channels from all (channel, time) on one clock."""
+    """Make the method's channels from (channel, time) on one clock: all, or the kept ones."""
     kept = audio if len(rig.kept) == len(audio) else audio[list(rig.kept)]
     return kept if rig.matrix is None else audio.new_tensor(rig.matrix) @ kept
 

@@ -1,184 +1,136 @@
-"""Who speaks when: seats in each block, linked through the meeting, and joined into people."""
+"""Diarization: link each block's spatial clusters through a meeting, and merge them by voice."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
-from torchsep.algorithm.channels.tracking import Tracker
-from torchsep.algorithm.meeting import guided, plan
-from torchsep.algorithm.meeting.audio import Audio, rig_of, spectrum_of
-from torchsep.algorithm.meeting.settings import MeetingSettings
-from torchsep.algorithm.meeting.spatial_clusters import Seats, find_seats, likeness
+from torchsep.algorithm.meeting import vad
+from torchsep.algorithm.meeting.embeddings import cosine_similarities
+from torchsep.algorithm.meeting.prepare import Prepared
+from torchsep.algorithm.meeting.spatial_clusters import SpatialClusters
 from torchsep.algorithm.meeting.voices import Voice, distance, voices_of
 from torchsep.algorithm.times import Turn
 from torchsep.ops import voiceprint
 from torchsep.ops.assignment import best_assignment
-from torchsep.runtime import limits
-
-Interval = tuple[float, float]  # seconds
-
-SAME_SEAT = 0.6
-LEAST_KINSHIP = -0.018
-# Voices this close are one person's; further apart if one seat is left before the other is taken.
-SAME_VOICE, SAME_VOICE_IN_SEQUENCE = 0.04, 0.058
-LONGEST_PAUSE, SHORTEST_SPEECH, PADDING = 1.4, 0.25, 0.3  # seconds
-# Thresholds on activity: the least, and the share of the seat's own peak.
-AUDIBLE, STRONG = (0.012, 0.05), (0.03, 0.12)
+from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 
 
-@dataclass
-class _Person:
-    sums: Tensor  # as in `Seats`; of the first seat
+@dataclass(frozen=True)
+class MergeLimits:
+    """When two clusters are one speaker. Tuned on the simulated meetings of docs/meetings.md."""
+
+    same_place: float = 0.6  # the cosine similarity of their embeddings, between blocks
+    same_voice: float = 0.04  # the distance between their voices
+    same_voice_in_sequence: float = 0.058  # if one falls silent for good before the other speaks
+    most_overlap: float = 0.1  # the share of the less heard one's speech that both may speak
+    forced_cost: float = 1.6  # the highest merge cost that is accepted to meet a count
+    least_score: float = -0.018  # the speaker score above which a library's name is given
+
+
+MERGING = MergeLimits()
+
+
+@dataclass(frozen=True, eq=False)
+class Speaker:
+    sums: Tensor  # of their first spatial cluster; see `embeddings`
     voice: Voice
-    speech: list[Interval]
+    speech: list[Turn]  # sorted
 
     @property
     def seconds(self) -> float:
-        return sum(end - start for start, end in self.speech)
+        return sum(burst.end - burst.start for burst in self.speech)
+
+    def with_more(self, other: "Speaker") -> "Speaker":
+        voice = self.voice.with_more(other.voice)
+        return Speaker(self.sums, voice, sorted(self.speech + other.speech))
+
+    def time_by(self, share: float) -> float:
+        """Find the time by which that share of their speech has been heard."""
+        spoken = list(itertools.accumulate(burst.end - burst.start for burst in self.speech))
+        return self.speech[bisect_left(spoken, share * spoken[-1])].start
 
 
-def diarise(
-    audio: Audio,
-    settings: MeetingSettings,
-    repair: bool,
-    n_speakers: int | None,
-    prints: Tensor | None,
-    candidates: Sequence[str],
-) -> list[Turn]:
-    people: list[_Person] = []
-    total = None
-    for start, seats, voices in _blocks(audio, settings, repair):
-        total = seats.total if total is None else total + seats.total
-        times = [_speech(one, start, audio) for one in seats.activity]
-        _seat(
-            people,
-            [_Person(*one) for one in zip(seats.sums, voices, times, strict=True) if one[2]],
-            total,
-        )
-    people = _joined(people, n_speakers)
-    people.sort(key=lambda one: min(one.speech))
-    duration = audio.length / audio.sample_rate
-    turns = [
-        Turn(name, round(start, 3), round(end, 3) if end < duration - 1e-3 else duration)
-        for name, person in zip(_names(people, prints, candidates), people, strict=True)
-        for start, end in _turns(person.speech, duration)
-    ]
-    return sorted(turns, key=lambda turn: turn[1:])
+class Diarization:
+    """Collects the speakers of a meeting, block by block."""
+
+    def __init__(self) -> None:
+        self._speakers: list[Speaker] = []
+        self._noise: Tensor | None = None
+
+    def add(self, clusters: SpatialClusters, prepared: Prepared, first_sample: int) -> None:
+        """Link each of a block's clusters to the most similar known one, or else keep it as new."""
+        self._noise = clusters.noise if self._noise is None else self._noise + clusters.noise
+        voices = voices_of(prepared.waveform, clusters.activity, prepared.grid)
+        speech = [vad.bursts_of(row, first_sample, prepared.grid) for row in clusters.activity]
+        each = zip(clusters.sums, voices, speech, strict=True)
+        if not (heard := [Speaker(sums, voice, bursts) for sums, voice, bursts in each if bursts]):
+            return
+        known, n_known = self._speakers, len(self._speakers)
+        cosines = cosine_similarities(torch.stack([who.sums for who in known + heard]), self._noise)
+        for speaker, row in zip(heard, cosines[n_known:, :n_known], strict=True):
+            if n_known and row.max() > MERGING.same_place:
+                linked = known[nearest := int(row.argmax())].with_more(speaker)
+                known[nearest] = replace(linked, sums=linked.sums + speaker.sums)
+            else:
+                known.append(speaker)
+
+    def turns(
+        self, duration: float, count: int | None, prints: Tensor | None, candidates: Sequence[str]
+    ) -> list[Turn]:
+        """Merge and name the speakers, and return their turns by time."""
+        speakers = sorted(_merged(self._speakers, count), key=lambda who: who.speech[0])
+        named = zip(_names(speakers, prints, candidates), speakers, strict=True)
+        turns = [turn for name, who in named for turn in vad.turns_of(name, who.speech, duration)]
+        return sorted(turns, key=lambda turn: turn[1:])
 
 
-def _blocks(
-    audio: Audio, settings: MeetingSettings, repair: bool
-) -> Iterator[tuple[int, Seats, list[Voice]]]:
-    """The first block with speech fixes the channels, so that seats can be compared."""
-    tracker, grid = None, audio.grid
-    for start, stop, _ in plan.stretches(audio.length, audio.sample_rate):
-        waveform = audio.read(start, stop)
-        own = tracker or Tracker(
-            rig_of(waveform, audio.sample_rate, settings.most_channels, repair),
-            start,
-            audio.sample_rate,
-        )
-        waveform = audio.mended(own, start, stop, waveform)
-        spectrum, _ = spectrum_of(waveform, grid, bins := guided.pilot_bins(grid))
-        guided.dereverberate(spectrum, grid, settings, bins)
-        if len((seats := find_seats(spectrum)).activity):
-            tracker = own
-            yield start, seats, voices_of(waveform, seats.activity, grid)
+def merge_cost(first: Speaker, second: Speaker) -> float:
+    """Compute the cost of treating two spatial clusters as one speaker; below 1 they are merged.
+
+    It is the distance between their voices over the limit. Overlapping speech adds 1, since nobody
+    speaks from two places at once.
+    """
+    rows, columns = (torch.tensor([burst[1:] for burst in who.speech]) for who in (first, second))
+    starts = torch.maximum(rows[:, 0, None], columns[:, 0])
+    together = (torch.minimum(rows[:, 1, None], columns[:, 1]) - starts).clamp_min(0).sum()
+    overlaps = float(together) / min(first.seconds, second.seconds) > MERGING.most_overlap
+    orders = (first, second), (second, first)
+    is_sequence = any(early.time_by(0.95) < late.time_by(0.05) for early, late in orders)
+    limit = MERGING.same_voice_in_sequence if is_sequence else MERGING.same_voice
+    return distance(first.voice, second.voice) / limit + overlaps
 
 
-def _speech(activity: Tensor, first_sample: int, audio: Audio) -> list[Interval]:
-    """Bursts that pass a low threshold, and somewhere a higher one."""
-    grid, level = audio.grid, avg_pool1d(activity[None], 11, 1, 5)[0]
-    peak = float(level.topk(min(len(level), 60)).values.mean())
-    is_on = pad(level > max(AUDIBLE[0], AUDIBLE[1] * peak), (1, 1))
-    edges = is_on.int().diff().nonzero().view(-1, 2).tolist()
-    origin = (first_sample - grid.size / 2 + grid.hop / 2) / grid.sample_rate
-    step, strong = grid.hop / grid.sample_rate, max(STRONG[0], STRONG[1] * peak)
-    return [(origin + a * step, origin + b * step) for a, b in edges if level[a:b].max() > strong]
+def _merged(speakers: list[Speaker], count: int | None) -> list[Speaker]:
+    """Merge the cheapest pair while it is one voice, and the least heard while too many remain."""
+    speakers = sorted(speakers, key=lambda who: -who.seconds)[: 4 * MAX_FOUND_SPEAKERS]
+    speakers = [who for who in speakers if vad.turns_of("", who.speech, math.inf)]
+    cost = functools.cache(merge_cost)
+    while len(speakers) > (count or 1):
+        kept, other = min(itertools.combinations(speakers, 2), key=lambda pair: cost(*pair))
+        is_forced = len(speakers) > (count or MAX_FOUND_SPEAKERS)
+        if not cost(kept, other) < (MERGING.forced_cost if is_forced else 1):
+            if not is_forced:
+                break
+            other = min(speakers, key=lambda who: who.seconds)
+            kept = min((who for who in speakers if who != other), key=lambda who: cost(who, other))
+        speakers[speakers.index(kept)] = kept.with_more(other)
+        speakers.remove(other)
+    return speakers
 
 
-def _seat(people: list[_Person], newcomers: list[_Person], total: Tensor) -> None:
-    """Add each newcomer to the most alike known seat, or else as a new one."""
-    if not newcomers:
-        return
-    n_known = len(people)
-    cosines = likeness(torch.stack([one.sums for one in people + newcomers]), total)
-    for newcomer, row in zip(newcomers, cosines[n_known:, :n_known], strict=True):
-        if n_known and row.max() > SAME_SEAT:
-            _absorb(known := people[int(row.argmax())], newcomer)
-            known.sums = known.sums + newcomer.sums
-        else:
-            people.append(newcomer)
-
-
-def _absorb(person: _Person, other: _Person) -> None:
-    person.voice = person.voice.with_more(other.voice)
-    person.speech = sorted(person.speech + other.speech)
-
-
-def _joined(people: list[_Person], count: int | None) -> list[_Person]:
-    """Join seats by voice, and then drop the least heard, until the count is met."""
-    people = sorted(people, key=lambda one: -one.seconds)[: 4 * limits.MAX_FOUND_SPEAKERS]
-    people = [one for one in people if _turns(one.speech, float("inf"))]
-    while len(people) > (count or 1):
-        pairs = list(itertools.combinations(range(len(people)), 2))
-        doubt, first, second = min((_doubt(people[a], people[b]), a, b) for a, b in pairs)
-        is_forced = len(people) > (count or limits.MAX_FOUND_SPEAKERS)
-        if doubt < 1 or (is_forced and doubt < 1.6):
-            _absorb(people[first], people.pop(second))
-        elif is_forced:
-            weakest = min(range(len(people)), key=lambda index: people[index].seconds)
-            stray = people.pop(weakest)
-            _absorb(min(people, key=lambda one: _doubt(one, stray)), stray)
-        else:
-            break
-    return people
-
-
-def _doubt(one: _Person, other: _Person) -> float:
-    """Below one, two seats are one person's. Nobody speaks from both at once."""
-    own, others = torch.tensor(one.speech), torch.tensor(other.speech)
-    shared = torch.minimum(own[:, 1, None], others[:, 1]) - torch.maximum(
-        own[:, 0, None], others[:, 0]
-    )
-    together = float(shared.clamp_min(0).sum()) / min(one.seconds, other.seconds)
-    is_sequence = _quantile(own, 0.95) < _quantile(others, 0.05) or _quantile(
-        others, 0.95
-    ) < _quantile(own, 0.05)
-    limit = SAME_VOICE_IN_SEQUENCE if is_sequence else SAME_VOICE
-    return distance(one.voice, other.voice) / limit + (together > 0.1)
-
-
-def _quantile(speech: Tensor, share: float) -> float:
-    """The time by which that share of the speech has been heard."""
-    spoken = speech.diff().flatten().cumsum(0)
-    return float(speech[int((spoken < share * spoken[-1]).sum()), 0])
-
-
-def _turns(speech: list[Interval], duration: float) -> list[Interval]:
-    runs: list[list[float]] = []
-    for start, end in sorted(speech):
-        if runs and start - runs[-1][1] < LONGEST_PAUSE:
-            runs[-1][1:] = max(runs[-1][1], end), runs[-1][2] + end - start
-        else:
-            runs.append([start, end, end - start])
-    return [
-        (max(0.0, start - PADDING), min(duration, end + PADDING))
-        for start, end, spoken in runs
-        if spoken >= SHORTEST_SPEECH
-    ]
-
-
-def _names(people: list[_Person], prints: Tensor | None, candidates: Sequence[str]) -> list[str]:
-    picks = [len(candidates)] * len(people)
-    if prints is not None and people:
+def _names(speakers: list[Speaker], prints: Tensor | None, candidates: Sequence[str]) -> list[str]:
+    picks = [len(candidates)] * len(speakers)
+    if prints is not None and speakers:
         known = prints.cpu().float()
-        merits = torch.stack([voiceprint.kinship(one.voice.frames, known) for one in people])
+        scores = torch.stack([voiceprint.speaker_scores(s.voice.frames, known) for s in speakers])
         # Being a stranger is worth zero, and any number of people may be.
-        picks = best_assignment(pad(merits - LEAST_KINSHIP, (0, len(people)))).tolist()
+        picks = best_assignment(pad(scores - MERGING.least_score, (0, len(speakers)))).tolist()
     strangers = (name for n in itertools.count(1) if (name := f"speaker_{n}") not in candidates)
     return [next(strangers) if pick >= len(candidates) else candidates[pick] for pick in picks]

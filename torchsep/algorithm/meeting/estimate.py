@@ -1,0 +1,84 @@
+"""Step 2 of a meeting: masks from a cACGMM that the turns guide, as in guided source separation.
+
+The mixture weights change with time and are shared by all frequencies. They are learnt on a subset
+of the bins. Each band then needs only a few iterations, and stays in the cache.
+
+    spectrum       complex (freq, channel, frame)
+    activity mask  (class, frame), one where a class may sound; noise is the last class
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.meeting.prepare import Prepared, frequency_subset
+from torchsep.algorithm.observation import SPEECH_BAND
+from torchsep.algorithm.times import Span
+from torchsep.ops import cacgmm, hermitian, wpe
+from torchsep.runtime.memory import rows_at_once
+
+BAND_BINS = 8  # that share weights of their own
+LARGEST_EXPONENT = 8  # see `ops.cacgmm`
+LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
+
+
+def estimate(
+    prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]
+) -> dict[str, Tensor]:
+    """Find a mask (freq, frame) for each speaker of the turns. Nothing is read from the device."""
+    spectrum, grid, settings = prepared.spectrum, prepared.grid, config.settings
+    speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
+    active = _activity_mask(turns, speakers, prepared, settings.noise_class)
+    subset = spectrum[frequency_subset(grid)]
+    weights = _fit(directions_of(subset), active, active, settings.n_iterations).mean((0, 1))
+    masks = active.new_empty(n_bins, len(speakers), n_frames)
+    n_fitted = grid.bins_below(SPEECH_BAND) // BAND_BINS * BAND_BINS
+    floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active))
+    size = BAND_BINS * rows_at_once(spectrum.device, floats)
+    for first in range(0, n_fitted, size):
+        bins = slice(first, min(first + size, n_fitted))
+        directions = directions_of(spectrum[bins])[0].unflatten(0, (-1, BAND_BINS))
+        posteriors = _fit(directions, weights, active, settings.n_band_iterations, kept=0.5)
+        masks[bins] = posteriors.flatten(0, 1)[:, :-1]
+    masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
+    return dict(zip(speakers, masks.unbind(1), strict=True))
+
+
+def directions_of(spectrum: Tensor) -> Tensor:
+    """Form the directions that `ops.cacgmm` clusters, as a batch of one."""
+    power = wpe.power_of(spectrum)
+    scale = (power + (1e-7 * power.mean(-1, keepdim=True) + 1e-20)).rsqrt()
+    vectors = torch.stack([spectrum.real * scale, spectrum.imag * scale], 1)
+    return hermitian.outer(vectors.unsqueeze(-2)).flatten(1, 3)[None]
+
+
+def _activity_mask(
+    turns: Sequence[Span], speakers: list[str], prepared: Prepared, has_noise: bool
+) -> Tensor:
+    """Mark each speaker's frames. Without noise, the last class has those where nobody speaks."""
+    grid, spectrum = prepared.grid, prepared.spectrum
+    mask = torch.zeros(len(speakers) + 1, spectrum.shape[-1], dtype=spectrum.real.dtype)
+    for turn in turns:
+        first, last = max(0, turn.start // grid.hop), max(0, grid.n_frames(turn.stop))
+        mask[speakers.index(turn.speaker), first:last] = 1
+    mask[-1] = 1 if has_noise else 1 - mask.amax(0) + 1e-6
+    return mask.to(spectrum.device)
+
+
+def _fit(directions: Tensor, given: Tensor, mask: Tensor, count: int, kept: float = 0.0) -> Tensor:
+    """Fit the cACGMM within the activity mask, and return posteriors (group, freq, class, frame).
+
+    The bins of a group learn their mixture weights together, but keep a part of those `given`.
+    """
+    given = (given + LEAST_GIVEN) * mask
+
+    def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
+        if iteration == 0:
+            return given
+        learnt = (posteriors.mean(1, keepdim=True) + cacgmm.LEAST_WEIGHT) * mask
+        return torch.lerp(learnt, given, kept)
+
+    first = (given / given.sum(-2, keepdim=True)).expand(*directions.shape[:2], -1, -1)
+    return cacgmm.fit(cacgmm.Points.of(directions, LARGEST_EXPONENT), first, rule, count).posteriors

@@ -1,0 +1,64 @@
+"""Step 1 of a meeting: from a block in the caller's channels to a dereverberated spectrum."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.channels import dereverberation, repair
+from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.times import Span
+from torchsep.ops.stft import Grid, stft
+from torchsep.ops.warping import shifted
+
+WINDOW, HOP = 0.064, 0.016  # seconds
+SUBSET_BAND, SUBSET_STEP = (150.0, 4000.0), 4  # Hz, and bins
+FRAMES_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Prepared:
+    waveform: Tensor  # (channel, time): the selected channels, on one clock
+    spectrum: Tensor  # complex (freq, channel, frame), of the waveform over its peak
+    peak: Tensor
+    grid: Grid
+
+
+def frequency_subset(grid: Grid) -> slice:
+    """Pick the few bins that are enough to tell who speaks when."""
+    return slice(grid.bins_below(SUBSET_BAND[0]), grid.bins_below(SUBSET_BAND[1]), SUBSET_STEP)
+
+
+def prepare(
+    samples: Tensor, config: EnhancerConfig, rig: Rig, margin: int = 0, subset: bool = False
+) -> Prepared:
+    """Repair, level and dereverberate (channel, time), in all bins or in their `subset`.
+
+    Channels on different clocks need a `margin` of samples on each side, which is cut off.
+    """
+    grid = Grid.from_seconds(config.sample_rate, WINDOW, HOP)
+    if margin:
+        span = Span(margin, samples.shape[-1] - margin)
+        samples = repair.on_one_clock(samples, rig, config.sample_rate, span, rig.kept)
+    waveform, bins = repair.mixed(samples, rig), frequency_subset(grid) if subset else slice(None)
+    peak = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30)
+    spectrum, settings = _spectrum(waveform, peak, grid, bins), config.settings
+    if settings.dereverberate:
+        hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
+        dereverberation.in_place(spectrum, hertz, settings.wpe_order, settings.n_wpe_iterations)
+    return Prepared(waveform, spectrum, peak, grid)
+
+
+def _spectrum(waveform: Tensor, peak: Tensor, grid: Grid, bins: slice) -> Tensor:
+    n_frames, n_bins = grid.n_frames(waveform.shape[-1]), len(range(grid.n_bins)[bins])
+    dtype, lead = waveform.dtype.to_complex(), grid.size // grid.hop - 1
+    spectrum = waveform.new_empty(n_bins, len(waveform), n_frames, dtype=dtype)
+    # In pieces, a CPU transposes in its cache and needs no large temporaries.
+    size = FRAMES_AT_ONCE if waveform.device.type == "cpu" else 16 * FRAMES_AT_ONCE
+    for first in range(0, n_frames, size):
+        count = min(size, n_frames - first)
+        piece = shifted(waveform, (first - lead) * grid.hop, (count + lead) * grid.hop) / peak
+        frames = stft(piece, grid)[:, bins, lead : lead + count]
+        spectrum[..., first : first + count] = frames.transpose(0, 1)
+    return spectrum

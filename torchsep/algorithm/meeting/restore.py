@@ -1,0 +1,48 @@
+"""Step 3 of a meeting: one clean channel for a turn, at the caller's timing and level."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.meeting.prepare import Prepared
+from torchsep.algorithm.times import Span
+from torchsep.ops import beamforming
+from torchsep.ops.stft import istft
+
+
+@dataclass(frozen=True)
+class ReferenceLimits:
+    """Which channels may be the beamformer's reference, from which the beam takes its level.
+
+    Both are shares of the best channel's. Tuned on the simulated meetings of docs/meetings.md.
+    """
+
+    power: float = 0.01  # of the speaker; below it, a channel is dropping out
+    snr: float = 0.7
+
+
+REFERENCE = ReferenceLimits()
+
+
+def restore(mask: Tensor, prepared: Prepared, config: EnhancerConfig, turn: Span) -> Tensor:
+    """Filter a turn by an MVDR beamformer fitted to its own frames, then by its speaker's mask."""
+    grid = prepared.grid
+    frames = slice(turn.start // grid.hop, grid.n_frames(turn.stop))
+    spectrum, mask = prepared.spectrum[..., frames].contiguous(), mask[:, frames]
+    beam = (_beamformer(spectrum, mask).mH @ spectrum)[:, 0]
+    beam = beam * torch.lerp(mask, mask.new_ones(()), config.settings.mask_floor)
+    lead = turn.start - frames.start * grid.hop
+    return istft(beam, grid, lead + turn.length)[lead:] * prepared.peak
+
+
+def _beamformer(spectrum: Tensor, mask: Tensor) -> Tensor:
+    target = beamforming.masked_covariance(spectrum, mask)
+    noise = beamforming.masked_covariance(spectrum, 1 - mask)
+    weights = beamforming.souden(target, noise)
+    signal, rest = (beamforming.passed_power(weights, part).sum(0) for part in (target, noise))
+    heard, hidden = (part.diagonal(0, -2, -1).real.sum(0) for part in (target, noise))
+    snr = heard / (hidden + 1e-20) * (heard >= REFERENCE.power * heard.amax())
+    reference = (signal / (rest + 1e-20) * (snr >= REFERENCE.snr * snr.amax())).argmax()
+    return beamforming.principal(weights, target, reference[None])
