@@ -11,7 +11,7 @@ def source_covariances(v, R):
 
 
 def gains(v, R, mu=0.0):
-    """eq:MWF and eq:smooth"""
+    """eq. 8 and eq. 9"""
     sigma = source_covariances(v, R)
     if mu == 0:
         return sigma @ torch.linalg.inv(sigma.sum(0))
@@ -19,12 +19,12 @@ def gains(v, R, mu=0.0):
 
 
 def images(x, v, R, mu=0.0):
-    """eq:ESSI, as (source, channel, freq, frame)"""
+    """eq. 7, as (source, channel, freq, frame)"""
     return (gains(v, R, mu) @ x.permute(1, 2, 0)[..., None])[..., 0].permute(0, 3, 1, 2)
 
 
 def neighbourhood_mean(matrices):
-    """eq:ESSIii over (..., freq, frame, channel, channel)"""
+    """eq. 6 over (..., freq, frame, channel, channel)"""
     n_bins, n_frames = matrices.shape[-4:-2]
     result = torch.zeros_like(matrices)
     for f in range(n_bins):
@@ -40,7 +40,7 @@ def neighbourhood_mean(matrices):
 
 
 def posterior(x, v, R, smooth=False):
-    """eq:Rct, or eq:Rc with `smooth`, as (source, freq, frame, channel, channel)"""
+    """eq. 13, or eq. 18 with `smooth`, as (source, freq, frame, channel, channel)"""
     sigma = source_covariances(v, R)
     G = sigma @ torch.linalg.inv(sigma.sum(0))
     c = G @ x.permute(1, 2, 0)[..., None]
@@ -49,14 +49,14 @@ def posterior(x, v, R, smooth=False):
 
 
 def negative_log_likelihood(x, v, R):
-    """eq:ML without its constant"""
+    """eq. 4 without its constant"""
     sigma, column = source_covariances(v, R).sum(0), x.permute(1, 2, 0)[..., None]
     fit = (column.mH @ torch.linalg.inv(sigma) @ column)[..., 0, 0]
     return (fit + torch.linalg.det(sigma).log()).real
 
 
 def update_activations(V, r, U, W, beta):
-    """eq:Wn, for V (channel, freq, frame) and r (channel, freq)"""
+    """eq. 22, for V (channel, freq, frame) and r (channel, freq)"""
     top = bottom = 0
     for Vm, rm in zip(V, r, strict=True):
         RU = torch.diag(rm) @ U
@@ -66,21 +66,21 @@ def update_activations(V, r, U, W, beta):
 
 
 def update_spatial(V, r, U, W, beta):
-    """eq:Vr, and eq:Rmm when V (freq, frame) and r (freq,) are complex"""
+    """eq. 23, and eq. 24 when V (freq, frame) and r (freq,) are complex"""
     UW = (U @ W).to(V.dtype)
     model = torch.diag(r) @ UW
     return r * ((V * model ** (beta - 2)) @ UW.T).diag() / (model ** (beta - 1) @ UW.T).diag()
 
 
 def extraction_step(V, U, W, beta):
-    """The two updates of eq:EX, for W (channel, basis, frame)"""
+    """The two updates of eq. 25, for W (channel, basis, frame)"""
     W = W * (U.T @ (V * (U @ W) ** (beta - 2))) / (U.T @ (U @ W) ** (beta - 1))
     top, bottom = (V * (U @ W) ** (beta - 2)) @ W.mT, (U @ W) ** (beta - 1) @ W.mT
     return U * top.sum(0) / bottom.sum(0), W
 
 
 def detection_step(V, U, d, W, beta):
-    """eq:detect1 and eq:detect2, for d (channel, basis)"""
+    """eq. 32 and eq. 33, for d (channel, basis)"""
     model = U @ torch.diag_embed(d) @ W
     top, bottom = U.T @ (V * model ** (beta - 2)) @ W.T, U.T @ model ** (beta - 1) @ W.T
     d = d * (top / bottom).diagonal(0, -2, -1)

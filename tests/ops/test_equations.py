@@ -122,7 +122,7 @@ def test_extraction(beta):
     observation.floor, (n_bins, n_frames) = NO_FLOOR, observation.power.shape[-2:]
     V, U, W = positive(2, n_bins, n_frames), positive(n_bins, 4), positive(4, n_frames, seed=1)
     factors = bases.Factors(U[None, None], W[None, None], torch.ones(()))
-    found = bases.extract(observation, V[None, None], factors, 2, beta)
+    found = bases.extract(bases.Target(observation, V[None, None], 0), factors, 2, beta)
     U, W = plain.extraction_step(V, *plain.extraction_step(V, U, W, beta), beta)
     assert_close(found.bases[0, 0], U)
     assert_close(found.activations[0, 0], W.mean(0))

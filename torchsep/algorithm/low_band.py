@@ -25,9 +25,8 @@ class LowBand:
         if valid is not None:
             places = torch.arange(length, device=valid.device) * full.hop // hop
             valid = valid.index_select(-1, places)
-        low = synthesised(
-            observation.unscaled[:, :, : self._grid.n_bins], self._grid, length, valid
-        )
+        spectra = observation.unscaled[:, :, : self._grid.n_bins]
+        low = synthesised(spectra, self._grid, length, valid)
         self.recording = replace(recording, waveform=low, valid=valid, sample_rate=rate)
 
     @staticmethod

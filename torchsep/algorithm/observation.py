@@ -39,7 +39,7 @@ class Recording:
 
     def on(self, grid: Grid) -> "Observation":
         if grid not in self._views:
-            # The start asks first, without gradients; the last iterations need them.
+            # The initialisation asks first, without gradients; the last iterations need them.
             with torch.set_grad_enabled(self.waveform.requires_grad):
                 self._views[grid] = Observation(self, stft(self.waveform, grid), grid)
         return self._views[grid]
@@ -85,7 +85,7 @@ class Observation:
         self.floor = 1e-6 * self.mean_power + 1e-9
 
     def _level(self, mean_power: Tensor) -> Tensor:
-        """One level for all bins, except that an offset or rumble may not outweigh the rest."""
+        """Find one level for all bins, but let no offset or rumble outweigh the rest."""
         lowest = min(self.grid.bins_below(RUMBLE), self.grid.n_bins - 1)
         mean_power = mean_power + 1e-18  # so that silence has a level
         capped = torch.minimum(mean_power, mean_power[..., lowest:, :].amax(-2, keepdim=True))
@@ -93,13 +93,13 @@ class Observation:
         return mean_power / capped * total
 
     def _projected(self, spectra: Tensor) -> Tensor:
-        """(batch, ..., channel, freq, frame), in the directions of the basis."""
+        """Project spectra (batch, ..., channel, freq, frame) on the basis, if there is one."""
         if self.basis is None:
             return spectra
         return torch.einsum("bfcd,b...cft->b...dft", self.basis.conj(), spectra)
 
     def projected_covariances(self, spatial: Tensor, back: bool = False) -> Tensor:
-        """Packed (batch, source, channel, channel, freq, 1), onto the basis or `back` from it."""
+        """Project packed (batch, source, channel, channel, freq, 1) on the basis, or `back`."""
         if self.basis is None:
             return spatial
         basis = (self.basis.mH if back else self.basis).unsqueeze(1)
@@ -107,7 +107,7 @@ class Observation:
         return hermitian.pack(matrices).movedim(2, -1).unsqueeze(-1)
 
     def mean(self, planes: Tensor) -> Tensor:
-        """The mean of planes (batch, any, freq, frame) over active frames."""
+        """Average planes (batch, any, freq, frame) over the active frames."""
         return (planes * self.active).sum(-1, keepdim=True) / self.n_active
 
     @cached_property
@@ -117,27 +117,25 @@ class Observation:
 
     @cached_property
     def saliency(self) -> Tensor:
-        """(batch, freq, 1, frame): near one where the mixture is loud, near zero where noise may
-        rule."""
+        """Weigh each point (batch, freq, 1, frame): one if loud, and zero if noise may rule."""
         power = self.power + 1e-12  # so that no band's weights sum to zero
         return (power / (power + (0.03 * self.mean_power + 1e-3))).transpose(1, 2)
 
     @cached_property
     def speech_presence(self) -> Tensor:
-        """(batch, freq, 1, frame): near one where a point stands above its bin's steady noise."""
+        """Estimate the speech presence probability (batch, freq, 1, frame) over steady noise."""
         power = self.power.detach() + self.floor
         smooth = avg_pool2d(power, (5, 1), 1, (2, 0), count_include_pad=False)
         # The harmonic mean heeds the quiet frames, where only the noise is left.
         inner = avg_pool2d(self.active, (1, 9), 1, (0, 4)) == 1
-        noise = (inner.sum(-1, keepdim=True) + 1e-6) / (
-            (inner / smooth).sum(-1, keepdim=True) + 1e-6
-        )
+        count, total = (x.sum(-1, keepdim=True) + 1e-6 for x in (inner, inner / smooth))
+        noise = count / total
         power = torch.lerp(power, smooth, 0.5)
         return (power / (power + 2.0 * noise)).pow(2).transpose(1, 2)
 
     @cached_property
     def noise_share(self) -> Tensor:
-        """(batch, 1, 1, 1): of the power, roughly."""
+        """Estimate roughly the share (batch, 1, 1, 1) of the power that is noise."""
         power = self.power.detach().transpose(1, 2)
         inaudible = ((1 - self.speech_presence) * power).sum((1, 2, 3), keepdim=True)
         return inaudible / (power.sum((1, 2, 3), keepdim=True) + 1e-20)
@@ -154,25 +152,27 @@ class Observation:
         return cacgmm.packed_outers(self.spectrum[..., :n_bins, :] * scale)
 
     def analyse(self, images: Tensor) -> Tensor:
-        """Waveforms (batch, source, channel, time) as vectors on this grid, at this scale."""
+        """Turn waveforms (batch, source, channel, time) into vectors on this grid and scale."""
         spectra = self._projected(stft(images, self.grid))
         if missing := self.power.shape[-1] - spectra.shape[-1]:
             spectra = pad(spectra, (0, missing))
         return hermitian.to_vectors(spectra).div_(self.scale[:, None, None])
 
     def spectra(self, images: Tensor, variances: Tensor) -> Tensor:
-        """The inverse of `analyse`, short of the waveforms. What the basis misses is shared out
-        by the variances."""
+        """Undo `analyse`, as far as complex spectra.
+
+        What the basis misses is shared out by the variances.
+        """
         spectra = hermitian.from_vectors(images * self.scale[:, None, None])
         if self.basis is None:
             return spectra
-        shares = (variances / variances.sum(1, keepdim=True))[:, : images.shape[1]].unsqueeze(2)
-        beyond_masks = spectra - shares * self._within.unsqueeze(1)
+        masks = (variances / variances.sum(1, keepdim=True))[:, : images.shape[1]].unsqueeze(2)
+        beyond_masks = spectra - masks * self._within.unsqueeze(1)
         lifted = torch.einsum("bfcd,bsdft->bscft", self.basis, beyond_masks)
-        return self.masked_spectra(shares[:, :, 0]).add_(lifted)
+        return self.masked_spectra(masks[:, :, 0]).add_(lifted)
 
     def masked_spectra(self, masks: Tensor) -> Tensor:
-        """From masks (batch, source, freq, frame), which may cover only the lowest bins."""
+        """Apply masks (batch, source, freq, frame), which may cover only the lowest bins."""
         # An FFT wants frequency innermost. So transpose the masks, not the many images.
         masks = masks.mT.to(self.unscaled.dtype, memory_format=torch.contiguous_format).mT
         return masks.unsqueeze(2) * self.unscaled[..., : masks.shape[-2], :].unsqueeze(1)
@@ -180,19 +180,20 @@ class Observation:
     def masked(self, masks: Tensor) -> Tensor:
         return self.waveforms(self.masked_spectra(masks))
 
-    def regridded(self, shares: Tensor, grid: Grid) -> Tensor:
-        """Shares (batch, freq, source, frame) from another grid, each point the mean of those that
-        it covers. Frames are matched by time, and must be zero where they are not active."""
+    def regridded(self, masks: Tensor, grid: Grid) -> Tensor:
+        """Carry posteriors (batch, freq, source, frame) over from another grid.
+
+        Each point is the mean of those that it covers. Frames are matched by time, and must be zero
+        where they are not active.
+        """
         n_frames = self.power.shape[-1]
-        like: dict[str, Any] = {"dtype": shares.dtype, "device": shares.device}
+        like: dict[str, Any] = {"dtype": masks.dtype, "device": masks.device}
         times = (torch.arange(1, n_frames + 1, **like) * self.grid.hop) - self.grid.size / 2
-        shares = resampled(
-            shares, -1, (times + grid.size / 2) / grid.hop - 1, self.grid.size / grid.size
-        )
+        frames = (times + grid.size / 2) / grid.hop - 1
+        masks = resampled(masks, -1, frames, self.grid.size / grid.size)
         ratio = self.grid.bin_width / grid.bin_width
-        return resampled(shares, 1, torch.arange(self.grid.n_bins, **like) * ratio, ratio).add_(
-            1e-6
-        )
+        bins = torch.arange(self.grid.n_bins, **like) * ratio
+        return resampled(masks, 1, bins, ratio).add_(1e-6)
 
     def waveforms(self, spectra: Tensor) -> Tensor:
         return synthesised(spectra, self.grid, self.length, self.valid)
@@ -207,7 +208,10 @@ def synthesised(spectra: Tensor, grid: Grid, length: int, valid: Tensor | None) 
 
 
 def _strongest(spectrum: Tensor, count: int) -> Tensor:
-    """Loud frames count for less than their power, so that a quiet source keeps its direction."""
+    """Find each bin's strongest directions.
+
+    Loud frames count for less than their power, so that a quiet source keeps its direction.
+    """
     rows = spectrum.transpose(1, 2).contiguous()
     power = (rows.real.square() + rows.imag.square()).sum(2, keepdim=True)
     return strongest_directions((rows * (power + 1e-20).rsqrt()) @ rows.mH, count)

@@ -60,16 +60,16 @@ class Settings:
             raise ValueError("smoothing needs each channel's power: pass pool_channels=False too")
 
     def for_channels(self, n_channels: int) -> "Settings":
-        """A large array's covariances need more frames to fit, and so a shorter window."""
+        """Shorten the window for a large array, whose covariances need more frames to fit."""
         scale = self.array_scale if n_channels > 4 else 1.0
         return replace(self, window=self.window * scale, hop=self.hop * scale, array_scale=1.0)
 
     def scaled(self, scale: float) -> "Settings":
-        """The settings of one of the `runs`."""
+        """Give the settings of one of the `runs`."""
         return replace(self, window=self.window * scale, hop=self.hop * scale, runs=(1.0,))
 
     def closing(self) -> "Settings":
-        """The last stage alone. After stages on the low band, half the iterations are enough."""
+        """Keep the last stage alone. After stages on the low band, half the iterations do."""
         return replace(
             self,
             stages=self.stages[-1:],
@@ -84,7 +84,7 @@ _AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_averaged"}
 
 
 def check_fields(settings: Any, at_least_one: set[str]) -> None:
-    """Each value of a dataclass against its type."""
+    """Check each value of a dataclass against its type."""
     for field in fields(settings):
         value = getattr(settings, field.name)
         if field.type is bool and not isinstance(value, bool):

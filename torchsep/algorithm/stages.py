@@ -71,7 +71,7 @@ def run_stages(
     """Return the mean images of the stages that are averaged, and the last stage."""
     settings, rate, outputs = run.settings, recording.sample_rate, []
     window, hop = settings.window, settings.hop
-    n_unrolled = 2**31 if run.is_unrolled else settings.grad_iterations
+    depth = 2**31 if run.is_unrolled else settings.grad_iterations  # of the gradients
     grids = [Grid.from_seconds(rate, window * scale, hop * scale) for scale in settings.stages]
     for index, grid in enumerate(grids):
         recording.forget_views(but=grids[index:])
@@ -82,9 +82,7 @@ def run_stages(
             model: SourceModel = Factorised(bases, settings, run.seed + index)
             if run.source_model is not None:
                 model = Learned(run.source_model)
-            fit = iterate(
-                observation, images, model, settings, n_unrolled, run.costs, earlier_share
-            )
+            fit = iterate(observation, images, model, settings, depth, run.costs, earlier_share)
         images = fit.images
         outputs += [images] * is_output
     if len(outputs) > 1:

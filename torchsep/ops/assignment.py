@@ -7,7 +7,7 @@ LARGEST_EXACT = 7
 
 
 def _permutations(size: int, device: torch.device) -> Tensor:
-    """(size!, size), built on the device by putting each value in front of all shorter orders."""
+    """List all orders (size!, size) on the device, by putting each value before shorter ones."""
     orders = torch.zeros(1, 0, dtype=torch.long, device=device)
     for count in range(1, size + 1):
         first = torch.arange(count, device=device)[:, None, None].expand(count, len(orders), 1)
@@ -16,9 +16,9 @@ def _permutations(size: int, device: torch.device) -> Tensor:
 
 
 def best_assignment(scores: Tensor) -> Tensor:
-    """The column (..., row) that each row of scores (..., row, column) takes, none twice.
+    """Find the column (..., row) that each row of scores (..., row, column) takes, none twice.
 
-    Columns are chosen greedily, and then dealt to the rows for the highest total, unless there
+    Columns are chosen greedily, and then assigned to the rows for the highest total, unless there
     are too many rows. There must be at least as many columns as rows.
     """
     n_rows, n_columns = scores.shape[-2:]

@@ -11,7 +11,7 @@ LOADING = 1e-5
 
 
 def masked_covariance(spectrum: Tensor, mask: Tensor) -> Tensor:
-    """The sum over frames of mask (..., freq, frame) times x x^H."""
+    """Sum x x^H over frames, weighted by a mask (..., freq, frame)."""
     signed = torch.stack([mask, -mask], -1).unsqueeze(-3)  # which conjugates too
     return spectrum @ torch.view_as_complex(torch.view_as_real(spectrum) * signed).mT
 
@@ -21,7 +21,7 @@ def _trace(matrices: Tensor) -> Tensor:
 
 
 def souden(target: Tensor, noise: Tensor, loading: float = LOADING) -> Tensor:
-    """MVDR weights (..., freq, channel, reference), after Souden, Benesty and Affes (2010)."""
+    """Compute MVDR weights (..., freq, channel, reference), after Souden et al. (2010)."""
     eye = torch.eye(noise.shape[-1], dtype=noise.real.dtype, device=noise.device)
     least = loading * _trace(noise) + 1e-3 * loading * _trace(target) + 1e-20
     ratio = torch.linalg.solve_ex(noise + least * eye, target)[0]
@@ -29,12 +29,12 @@ def souden(target: Tensor, noise: Tensor, loading: float = LOADING) -> Tensor:
 
 
 def passed_power(weights: Tensor, covariance: Tensor) -> Tensor:
-    """(..., freq, reference)"""
+    """Compute the power (..., freq, reference) that each beam passes."""
     return (weights.conj() * (covariance @ weights)).real.sum(-2).clamp_min(0)
 
 
 def principal(weights: Tensor, target: Tensor, reference: Tensor) -> Tensor:
-    """One beam (..., freq, channel, 1) from `souden`'s weights and a channel's index (1,).
+    """Make one beam (..., freq, channel, 1) from `souden`'s weights and a channel's index (1,).
 
     Two power iterations turn it towards the best SNR. It then takes the phase and the level that
     the target has at the reference, so that no frequency is coloured.

@@ -24,7 +24,7 @@ def unpack(matrices: Tensor, axes: tuple[int, int] = (-4, -3)) -> Tensor:
 
 
 def to_vectors(spectrum: Tensor) -> Tensor:
-    """Complex (..., channel, freq, frame) as real planes."""
+    """Split complex (..., channel, freq, frame) into real planes."""
     # Transposing an FFT's output and splitting it are quicker as two copies than as one.
     return torch.view_as_real(spectrum.resolve_conj().contiguous()).movedim(-1, -4).contiguous()
 
@@ -38,12 +38,12 @@ def identity(like: Tensor) -> Tensor:
 
 
 def diagonal(matrices: Tensor) -> Tensor:
-    """(..., channel, freq, frame)"""
+    """View the diagonal, as (..., channel, freq, frame)."""
     return matrices.flatten(-4, -3)[..., :: matrices.shape[-3] + 1, :, :]
 
 
 def mean_diagonal(matrices: Tensor) -> Tensor:
-    """The trace over the number of channels, shaped to broadcast against `matrices`."""
+    """Average the diagonal, shaped to broadcast against `matrices`."""
     return diagonal(matrices).mean(-3, keepdim=True).unsqueeze(-3)
 
 
@@ -53,36 +53,40 @@ def load(matrices: Tensor, amount: float) -> Tensor:
 
 
 def outer(vectors: Tensor) -> Tensor:
-    """x x^H"""
+    """Form the outer product x x^H."""
     real, imag = vectors.unbind(-4)
     first = (real + imag).unsqueeze(-3) * real.unsqueeze(-4)
     return first.addcmul_((imag - real).unsqueeze(-3), imag.unsqueeze(-4))
 
 
 def powers(vectors: Tensor) -> Tensor:
-    """|x|^2, as (..., channel, freq, frame)."""
+    """Compute |x|^2, as (..., channel, freq, frame)."""
     real, imag = vectors.unbind(-4)
     return (real * real).addcmul_(imag, imag)
 
 
 def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Invert positive definite matrices. Also returns the pivots (..., channel, freq, frame),
-    whose product is the determinant."""
+    """Invert positive definite matrices.
+
+    Also return the pivots (..., channel, freq, frame), whose product is the determinant.
+    """
     if matrices.shape[-3] == 2:
         return pairs.inverse(matrices)
     return _inverse_by_sweeps(matrices)
 
 
 def least_pivot(matrices: Tensor) -> Tensor:
-    """(..., freq, frame), positive only for a positive definite matrix."""
+    """Find the least pivot (..., freq, frame), which is positive only for a definite matrix."""
     if matrices.shape[-3] == 2:
         return pairs.least_pivot(matrices)
     return _inverse_by_sweeps(matrices)[1].amin(-3)
 
 
 def _inverse_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Symmetric Gauss-Jordan elimination: an LDL^H factorisation that builds the inverse as it
-    goes, with one rank-one update per channel."""
+    """Invert by symmetric Gauss-Jordan elimination.
+
+    This LDL^H factorisation builds the inverse as it goes, with one rank-one update per channel.
+    """
     eye = identity(matrices)
     outside, minus_eye = 1 - eye, -eye
     kept = outside.unsqueeze(-3) * outside.unsqueeze(-4)
@@ -101,7 +105,7 @@ def _inverse_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """H x"""
+    """Multiply vectors by matrices: H x."""
     if matrices.shape[-3] == 2:
         return pairs.apply(matrices, vectors)
     real, imag = vectors.unbind(-4)
@@ -113,17 +117,15 @@ def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
-    """B F B. Meant for matrices that do not change with time, whose planes are small."""
+    """Form B F B. It is meant for matrices that do not change with time, whose planes are small."""
     if bread.shape[-3] == 2:
         return pairs.sandwich(bread, filling)
     mirrored = filling.transpose(-4, -3)
     real = (bread + bread.transpose(-4, -3)) / 2
     imag = bread - real
     left, right = torch.cat([real, imag], -3), torch.cat([real, imag], -4)
-    middle = torch.cat(
-        [torch.cat([filling, mirrored], -3), torch.cat([mirrored, -filling], -3)], -4
-    )
-    return _product(_product(left, middle), right)
+    rows = [torch.cat([filling, mirrored], -3), torch.cat([mirrored, -filling], -3)]
+    return _product(_product(left, torch.cat(rows, -4)), right)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
@@ -133,7 +135,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def column_outers(matrices: Tensor) -> Tensor:
-    """h h^H for each column h, as (..., column, channel, channel, freq, frame)."""
+    """Form h h^H for each column h, as (..., column, channel, channel, freq, frame)."""
     if matrices.shape[-3] == 2:
         return pairs.column_outers(matrices)
     mirrored = matrices.transpose(-4, -3)
@@ -141,7 +143,7 @@ def column_outers(matrices: Tensor) -> Tensor:
 
 
 def _per_frequency(spatial: Tensor) -> Tensor:
-    """(..., freq, source, channel * channel)"""
+    """Lay spatial matrices out as (..., freq, source, channel * channel)."""
     return spatial.squeeze(-1).flatten(-3, -2).movedim(-1, -3).contiguous()
 
 
@@ -154,7 +156,7 @@ def mix(spatial: Tensor, weights: Tensor) -> Tensor:
 
 
 def trace_with(spatial: Tensor, matrices: Tensor) -> Tensor:
-    """tr(spatial[source] matrices), as (..., source, freq, frame)."""
+    """Compute tr(spatial[source] matrices), as (..., source, freq, frame)."""
     planes = matrices.flatten(-4, -3)
     if spatial.shape[-3] == 2:
         return pairs.sum_of_products(spatial.flatten(-4, -3).unbind(-3), planes.split(1, -3))
@@ -162,13 +164,13 @@ def trace_with(spatial: Tensor, matrices: Tensor) -> Tensor:
 
 
 def sum_over_frames(matrices: Tensor, weights: Tensor) -> Tensor:
-    """One weighted sum for each source in weights (..., source, freq, frame), as `spatial`."""
+    """Sum the matrices with each source's weights (..., source, freq, frame), as `spatial`."""
     sums = weights.transpose(-3, -2) @ matrices.flatten(-4, -3).movedim(-3, -1)
     return sums.movedim(-3, -1).contiguous().unflatten(-2, matrices.shape[-4:-2]).unsqueeze(-1)
 
 
 def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
-    """The sum over frames of weights (..., freq, frame) times x x^H.
+    """Sum x x^H over frames, with weights (..., freq, frame).
 
     Only two channels form x x^H, where that is quicker than thousands of tiny products.
     """
@@ -176,7 +178,6 @@ def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
         return pairs.sum_outers(vectors, weights)
     rows = vectors.flatten(-4, -3).transpose(-3, -2).contiguous()
     gram = ((rows * weights.unsqueeze(-2)) @ rows.mT).movedim(-3, -1).unsqueeze(-1).contiguous()
-    (real_real, real_imag), (imag_real, imag_imag) = (
-        half.chunk(2, -3) for half in gram.chunk(2, -4)
-    )
+    halves = (half.chunk(2, -3) for half in gram.chunk(2, -4))
+    (real_real, real_imag), (imag_real, imag_imag) = halves
     return real_real + imag_imag + imag_real - real_imag

@@ -7,8 +7,10 @@ NEIGHBOUR, WHOLE = 0.5, 0.01
 
 
 def spread(sums: Tensor, axis: int) -> Tensor:
-    """Each block's sums, with parts of its neighbours' and of all. The last keeps a silent
-    source's place."""
+    """Add to each block's sums a part of its neighbours', and of all.
+
+    The second keeps the place of a source that is silent for a while.
+    """
     count = sums.shape[axis]
     total = torch.add(sums, sums.sum(axis, keepdim=True), alpha=WHOLE)
     total.narrow(axis, 1, count - 1).add_(sums.narrow(axis, 0, count - 1), alpha=NEIGHBOUR)
@@ -17,7 +19,7 @@ def spread(sums: Tensor, axis: int) -> Tensor:
 
 
 def folded(planes: Tensor, n_blocks: int) -> Tensor:
-    """(..., freq, frame) as (..., freq * block, frame): each block then acts as a bin."""
+    """View (..., freq, frame) as (..., freq * block, frame): each block then acts as a bin."""
     return planes if n_blocks == 1 else planes.unflatten(-1, (n_blocks, -1)).flatten(-3, -2)
 
 

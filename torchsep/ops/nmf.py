@@ -17,7 +17,7 @@ N_GROUPINGS, GROUPING_SHARPNESS = 2, 9
 
 
 def power(positive: Tensor, exponent: float) -> Tensor:
-    """`positive ** exponent`, avoiding the general power, which costs twice a log and an exp."""
+    """Raise to a power. The general power is avoided, since it costs twice a log and an exp."""
     if exponent == -0.5:
         return positive.rsqrt()  # a compiler would not spot it
     if exponent == -0.25:
@@ -29,7 +29,7 @@ def power(positive: Tensor, exponent: float) -> Tensor:
 
 
 def beta_divergence(target: Tensor, model: Tensor, beta: float) -> Tensor:
-    """The divergence of each element (eq:betadiv)."""
+    """The divergence of each element (eq. 16)."""
     if beta == 0:
         return target / model - (target / model).log() - 1
     if beta == 1:
@@ -41,7 +41,7 @@ def beta_divergence(target: Tensor, model: Tensor, beta: float) -> Tensor:
 def gradient_parts(
     target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """target * model^(beta - 2) and model^(beta - 1), from one power of the plane."""
+    """Compute target * model^(beta - 2) and model^(beta - 1), from one power of the plane."""
     model = (bases @ activations).add_(floor)
     positive = power(model, beta - 1)
     return (target / model).mul_(positive), positive
@@ -59,7 +59,10 @@ def update_activations(
     floor: Tensor,
     weights: Tensor | None = None,
 ) -> Tensor:
-    """eq:training2. With weights (..., freq, 1) from `pool_channels`, it is eq:Wn."""
+    """Update the activations by eq. 29.
+
+    With weights (..., freq, 1) from `pool_channels`, it is eq. 22.
+    """
     negative, positive = gradient_parts(target, bases, activations, beta, floor)
     weighted = (bases if weights is None else bases * weights).mT
     return scaled(activations, weighted @ negative, weighted @ positive)
@@ -68,7 +71,7 @@ def update_activations(
 def update_bases(
     target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor, active: Tensor
 ) -> Tensor:
-    """eq:training1, over the frames where `active` (..., 1, frame) is one."""
+    """Update the bases by eq. 28, over the frames where `active` (..., 1, frame) is one."""
     negative, positive = gradient_parts(target, bases, activations, beta, floor)
     weighted = (activations * active).mT
     return scaled(bases, negative @ weighted, positive @ weighted)
@@ -77,7 +80,7 @@ def update_bases(
 def update_both(
     target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor, active: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """One whole iteration. Returns the bases, which are updated second, and the activations."""
+    """Update the activations and then the bases. Return the bases and the activations."""
     activations = update_activations(target, bases, activations, beta, floor)
     return update_bases(target, bases, activations, beta, floor, active), activations
 
@@ -85,9 +88,11 @@ def update_both(
 def update_jointly(
     target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """As `update_both`, from one pass over the plane. The bases' denominator has the new
-    activations, so that the two updates do not both correct one error. Frames to ignore must
-    start with activations of about zero."""
+    """Update both factors from one pass over the plane.
+
+    The bases' denominator has the new activations, so that the two updates do not both correct one
+    error. Frames to ignore must start with activations of about zero.
+    """
     negative, positive = gradient_parts(target, bases, activations, beta, floor)
     # No denominator can be zero, since the factors have a floor.
     moved = (activations * (bases.mT @ negative) / (bases.mT @ positive)).clamp_min(SMALLEST_FACTOR)
@@ -96,15 +101,18 @@ def update_jointly(
 
 
 def typical_frames(target: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-    """Factors from a soft k-means of the frames' magnitudes. They fit as well as many updates of
-    random ones. `members` (..., basis, frame) is the first grouping."""
+    """Make factors from a soft k-means of the frames' magnitudes.
+
+    They fit as well as many updates of random ones. `members` (..., basis, frame) is the first
+    grouping.
+    """
     magnitudes, is_heard = target.sqrt(), members.sign()
     for _ in range(N_GROUPINGS):
         centres = magnitudes @ members.mT
         lengths = torch.linalg.vecdot(centres, centres, dim=-2).add_(TINY).rsqrt_()
-        likeness = (centres.mT @ magnitudes).mul_(lengths.unsqueeze(-1)).add_(TINY)
-        likeness = (likeness / likeness.amax(-2, keepdim=True)).clamp_min_(0.36)
-        members = likeness.pow_(GROUPING_SHARPNESS).mul_(is_heard)
+        cosines = (centres.mT @ magnitudes).mul_(lengths.unsqueeze(-1)).add_(TINY)
+        cosines = (cosines / cosines.amax(-2, keepdim=True)).clamp_min_(0.36)
+        members = cosines.pow_(GROUPING_SHARPNESS).mul_(is_heard)
     bases = (magnitudes @ members.mT).square_().add_(SMALLEST_FACTOR)
     members = members / members.sum(-1, keepdim=True).add_(TINY)
     level = target.sum(-2, keepdim=True) / members.sum(-2, keepdim=True).add_(1e-9)
@@ -112,7 +120,7 @@ def typical_frames(target: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def pool_channels(powers: Tensor, levels: Tensor, beta: float) -> tuple[Tensor, Tensor]:
-    """Reduce eq:Wn to one plane: (r v)^beta splits, so the sum over channels can come first.
+    """Reduce eq. 22 to one plane: (r v)^beta splits, so the sum over channels can come first.
 
     powers (..., channel, freq, frame) and levels (..., channel, freq, 1) give the target and
     the weights for `update_activations`.
@@ -123,7 +131,7 @@ def pool_channels(powers: Tensor, levels: Tensor, beta: float) -> tuple[Tensor, 
 
 
 def frame_weights(variance: Tensor, beta: float, active: Tensor) -> Tensor:
-    """The closed form of eq:Vr and eq:Rmm: R is the sum over frames of these weights times Rc."""
+    """Compute the weights with which Rc sums to R: eq. 23 and eq. 24 in closed form."""
     weights = power(variance, beta - 1) * active
     return weights / (weights * variance).sum(-1, keepdim=True).clamp_min(TINY)
 
@@ -131,7 +139,7 @@ def frame_weights(variance: Tensor, beta: float, active: Tensor) -> Tensor:
 def update_detection(
     powers: Tensor, library: Tensor, gains: Tensor, activations: Tensor, beta: float, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """eq:detect1 then eq:detect2, for powers (..., channel, freq, frame).
+    """Update by eq. 32 and then eq. 33, for powers (..., channel, freq, frame).
 
     The library is (freq, basis), its gains D (..., channel, basis, 1), and the activations
     (..., 1, basis, frame), which are zero in frames to ignore.

@@ -12,10 +12,10 @@ Planes = Sequence[Tensor]
 
 
 def sum_of_products(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
-    """For a few terms this is as quick as a matrix product, and a compiler can fuse it."""
+    """Sum the products of pairs. For a few, this matches a matrix product, and it can be fused."""
     total = left[0] * right[0]
-    for one, other in zip(left[1:], right[1:], strict=True):
-        total.addcmul_(one, other)
+    for factor, other in zip(left[1:], right[1:], strict=True):
+        total.addcmul_(factor, other)
     return total
 
 
@@ -86,25 +86,20 @@ def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def sandwich(bread: Tensor, filling: Tensor) -> Tensor:
-    """B F B = tr(B F) B - det(B) adj(F)"""
+    """Form B F B, which is tr(B F) B - det(B) adj(F)."""
     first, upper, lower, last = _planes(bread)
-    determinant = torch.addcmul(first * last, upper, upper, value=-0.5).addcmul_(
-        lower, lower, value=-0.5
-    )
+    determinant = torch.addcmul(first * last, upper, upper, value=-0.5)
+    determinant = determinant.addcmul_(lower, lower, value=-0.5)[..., None, None, :, :]
     trace = (bread * filling).sum((-4, -3), keepdim=True)
-    return torch.addcmul(
-        trace * bread, _adjugate(filling), determinant[..., None, None, :, :], value=-1
-    )
+    return torch.addcmul(trace * bread, _adjugate(filling), determinant, value=-1)
 
 
 def column_outers(matrices: Tensor) -> Tensor:
     first, upper, lower, last = _planes(matrices)
     coupling = (upper * upper).addcmul_(lower, lower).unsqueeze(-3) / 2
     planes = matrices.flatten(-4, -3)
-    left, right = (
-        planes[..., :3, :, :] * first.unsqueeze(-3),
-        planes[..., 1:, :, :] * last.unsqueeze(-3),
-    )
+    left = planes[..., :3, :, :] * first.unsqueeze(-3)
+    right = planes[..., 1:, :, :] * last.unsqueeze(-3)
     return torch.cat([left, coupling, coupling, right], -3).unflatten(-3, (2, 2, 2))
 
 
@@ -113,20 +108,21 @@ def sum_outers(vectors: Tensor, weights: Tensor) -> Tensor:
     return _stacked([(plane * weights).sum(-1, keepdim=True) for plane in planes])
 
 
-def turned(mixture: Tensor) -> Tensor:
-    """adj(x x^H)"""
-    first, upper, lower, last = _outer_planes(mixture.flatten(-4, -3).unbind(-3))
-    return _stacked([last, -upper, -lower, first])
+def outer_adjugate(mixture: Tensor) -> Tensor:
+    """Form adj(x x^H)."""
+    return _adjugate(_stacked(_outer_planes(_planes(mixture))))
 
 
-def excess(turned: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
-    """See `wiener`. For 2 x 2 matrices, P X P = tr(P X) P - det(P) adj(X), with X = x x^H."""
-    adjugate = sum_of_products(
-        _adjugate(spatial).unbind(-5), variances[..., None, None, :, :].unbind(-5)
-    )
+def excess(outer: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+    """Compute the excess of `wiener`, from the `outer_adjugate` of the mixture.
+
+    For 2 x 2 matrices, P X P = tr(P X) P - det(P) adj(X), with X = x x^H.
+    """
+    weights = variances[..., None, None, :, :]
+    adjugate = sum_of_products(_adjugate(spatial).unbind(-5), weights.unbind(-5))
     scale = _determinant(matrix := _planes(adjugate)).rsqrt().square()
-    other = _planes(turned)
+    other = _planes(outer)
     trace = (matrix[0] * other[3]).addcmul_(matrix[3], other[0])
     trace = trace.addcmul_(matrix[1], other[1], value=-1).addcmul_(matrix[2], other[2], value=-1)
-    weight, scale = (one[..., None, None, :, :] for one in ((trace * scale - 1) * scale, scale))
-    return (adjugate * weight).addcmul_(turned, scale, value=-1)
+    weight = ((trace * scale - 1) * scale)[..., None, None, :, :]
+    return (adjugate * weight).addcmul_(outer, scale[..., None, None, :, :], value=-1)

@@ -7,8 +7,11 @@ from torch import Tensor
 
 
 def resampled(values: Tensor, axis: int, places: Tensor, reach: float) -> Tensor:
-    """Means around fractional `places` of an axis, weighted by a triangle of half-width `reach`,
-    or one if that is more. Past the ends the values count as zero."""
+    """Average values around fractional `places` of an axis.
+
+    The weights are a triangle of half-width `reach`, or one if that is more. Past the ends the
+    values count as zero.
+    """
     reach, last = max(1.0, reach), values.shape[axis] - 1
     steps = torch.arange(1 - math.ceil(reach), 1 + math.ceil(reach), device=places.device)
     nearby = places.floor() + steps[:, None]

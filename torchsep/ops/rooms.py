@@ -10,11 +10,11 @@ UPSAMPLING = 8  # so that delays are finer than a sample
 def responses(
     size: Tensor, sources: Tensor, microphones: Tensor, decay: float, sample_rate: int
 ) -> Tensor:
-    """(source, microphone, tap), for places (any, 3) in metres and a reverberation time."""
+    """Simulate (source, microphone, tap), for places (any, 3) in metres and a `decay` (RT60)."""
     n_taps, walls = round(decay * sample_rate), 2 * (size.prod() / size).sum()
     reflection = (-0.5 * 0.161 * size.prod() / (walls * decay)).exp()  # Eyring's formula
     reaches = (decay * SPEED_OF_SOUND / size).ceil().long().tolist()
-    cells = torch.cartesian_prod(*(torch.arange(-one, one + 1) for one in reaches))
+    cells = torch.cartesian_prod(*(torch.arange(-reach, reach + 1) for reach in reaches))
     gains = (-reflection) ** cells.abs().sum(-1)  # the signs keep an offset from building up
     rows = []
     for source in sources:
@@ -28,7 +28,7 @@ def responses(
 
 
 def heard(dry: Tensor, taps: Tensor) -> Tensor:
-    """Images (source, microphone, time) of dry sources (source, time)."""
+    """Convolve dry sources (source, time) into images (source, microphone, time)."""
     size = 1 << (dry.shape[-1] + taps.shape[-1]).bit_length()
     spectra = torch.fft.rfft(dry[:, None], size) * torch.fft.rfft(taps, size)
     return torch.fft.irfft(spectra, size)[..., : dry.shape[-1]]

@@ -1,4 +1,4 @@
-"""The 3 x 3 Hann neighbourhood of eq:ESSIii: weights (0.5, 1, 0.5) along frequency and time.
+"""The 3 x 3 Hann neighbourhood of eq. 6: weights (0.5, 1, 0.5) along frequency and time.
 
 `active` is (..., 1, frame): one for frames that hold signal, zero for frames to ignore.
 """
@@ -26,12 +26,12 @@ def _total_weight(planes: Tensor, active: Tensor) -> Tensor:
 
 
 def smooth(planes: Tensor, active: Tensor) -> Tensor:
-    """The weighted mean of each neighbourhood of planes that are zero in inactive frames."""
+    """Take the weighted mean of each neighbourhood of planes that are zero in inactive frames."""
     return _along_frequency(_along_time(planes)) / _total_weight(planes, active)
 
 
 def sum_smoothing_change(vectors: Tensor, weights: Tensor, active: Tensor) -> Tensor:
-    """The sum over frames of weights times (smooth(x x^H) - x x^H).
+    """Sum smooth(x x^H) - x x^H over frames, with weights.
 
     Smoothing the weights instead of the matrices gives the same sum from one plane.
     """
@@ -39,7 +39,7 @@ def sum_smoothing_change(vectors: Tensor, weights: Tensor, active: Tensor) -> Te
     padded = pad(spread / 2, (0, 0, 1, 1))
     each = spread - weights, padded[..., :-2, :], padded[..., 2:, :]
     if vectors.shape[-3] == 2:  # forms x x^H once; with more channels it would triple the memory
-        own, for_lower, for_upper = hermitian.sum_outers(vectors, torch.stack(each)).unbind()
+        same_bin, for_lower, for_upper = hermitian.sum_outers(vectors, torch.stack(each)).unbind()
     else:
-        own, for_lower, for_upper = (hermitian.sum_outers(vectors, one) for one in each)
-    return own + pad(for_lower, (0, 0, -1, 1)) + pad(for_upper, (0, 0, 1, -1))
+        same_bin, for_lower, for_upper = (hermitian.sum_outers(vectors, part) for part in each)
+    return same_bin + pad(for_lower, (0, 0, -1, 1)) + pad(for_upper, (0, 0, 1, -1))

@@ -7,11 +7,12 @@ N_ITERATIONS = 3
 
 
 def strongest_directions(covariance: Tensor, count: int) -> Tensor:
-    """Orthonormal columns (..., channel, count) of complex (..., channel, channel), by subspace
-    iteration. They follow the leading eigenvectors."""
-    index = torch.arange(
-        covariance.shape[-1], dtype=covariance.real.dtype, device=covariance.device
-    )
+    """Find orthonormal columns (..., channel, count) that follow the leading eigenvectors.
+
+    This is subspace iteration on complex (..., channel, channel).
+    """
+    n_channels, dtype = covariance.shape[-1], covariance.real.dtype
+    index = torch.arange(n_channels, dtype=dtype, device=covariance.device)
     angles = index[:, None] * index[:count] * (2 * torch.pi / len(index)) + index[:, None].square()
     basis = torch.polar(torch.ones_like(angles), angles)
     level = covariance.diagonal(0, -2, -1).real.mean(-1)[..., None, None]

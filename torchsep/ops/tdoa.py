@@ -1,4 +1,7 @@
-"""GCC-PHAT and steering vectors. Delays are in seconds after channel 0."""
+"""GCC-PHAT and steering vectors.
+
+A time difference of arrival (TDOA) is in seconds after channel 0.
+"""
 
 import math
 
@@ -9,8 +12,10 @@ UPSAMPLING = 4
 
 
 def gcc_phat(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor, Tensor]:
-    """Correlations (..., frame, lag) and their lags, from complex cross-spectra (..., freq, frame)
-    that are already whitened."""
+    """Turn whitened cross-spectra (..., freq, frame) into correlations (..., frame, lag).
+
+    Also return the lags.
+    """
     size = 2 * UPSAMPLING * (phases.shape[-2] - 1)
     step = 1 / (size * bin_width)
     reach = min(math.ceil(max_delay / step), size // 2 - 1)
@@ -20,21 +25,21 @@ def gcc_phat(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor
 
 
 def strongest_delays(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor, Tensor]:
-    """The delay and the height of each frame's highest correlation, both (..., frame)."""
+    """Find the TDOA and the height of each frame's highest correlation, both (..., frame)."""
     correlations, lags = gcc_phat(phases, bin_width, max_delay)
     heights, index = correlations.max(-1)
     return lags[index], heights
 
 
 def steering(delays: Tensor, levels: Tensor, n_bins: int, bin_width: float) -> Tensor:
-    """Vectors (..., 2, channel, freq, k) from delays and levels (..., channel, k)."""
+    """Make steering vectors (..., 2, channel, freq, k) from TDOAs and levels (..., channel, k)."""
     bins = torch.arange(n_bins, dtype=delays.dtype, device=delays.device)[:, None]
     angles = (-2 * math.pi * bin_width) * bins * delays.unsqueeze(-2)
     return torch.stack([angles.cos(), angles.sin()], -4) * levels[..., None, :, None, :]
 
 
 def delays_of_covariances(spatial: Tensor, bin_width: float, max_delay: float) -> Tensor:
-    """Delays (..., channel) from complex spatial covariances (..., freq, channel, channel)."""
+    """Find TDOAs (..., channel) in complex spatial covariances (..., freq, channel, channel)."""
     scale = spatial.diagonal(dim1=-2, dim2=-1).real.sqrt()
     coherence = spatial[..., 0] / (scale * scale[..., :1] + 1e-20)
     return strongest_delays(coherence, bin_width, max_delay)[0]

@@ -23,20 +23,20 @@ _SPEAKERS_AT_ONCE = 16
 
 
 def bands_at(sample_rate: int) -> int:
-    """How many mel bands lie clear of the Nyquist frequency."""
+    """Count the mel bands that lie clear of the Nyquist frequency."""
     top = math.log1p(0.476 * sample_rate / 700)
     return min(N_BANDS, int((top - _LOWEST_MEL) / _MEL_STEP) - 1)
 
 
 def mel_powers(waveform: Tensor, sample_rate: int) -> Tensor:
-    """(..., channel, time) to (..., band, frame)."""
+    """Compute mel powers (..., band, frame) of (..., channel, time)."""
     grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
     power = hermitian.powers(hermitian.to_vectors(stft(waveform, grid))).mean(-3)
     return _in_bands(power, grid)
 
 
 def mel_powers_of_frames(frames: Tensor, sample_rate: int) -> Tensor:
-    """(band, frame), from the middles of longer frames (channel, frame, sample)."""
+    """Compute mel powers (band, frame) in the middles of longer frames (channel, frame, sample)."""
     grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
     middles = frames.narrow(-1, (frames.shape[-1] - grid.size) // 2, grid.size)
     window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)
@@ -51,7 +51,7 @@ def _in_bands(power: Tensor, grid: Grid) -> Tensor:
 
 
 def loud_log_frames(mels: Tensor) -> tuple[Tensor, Tensor]:
-    """Log-mel frames (..., frame, band), and which of them (..., frame) are loud enough to use."""
+    """Return log-mel frames (..., frame, band), and which of them (..., frame) are loud enough."""
     mels = mels / (mels.amax((-2, -1), keepdim=True) + TINY)
     loudness = mels.pow(0.3).sum(-2)
     mean = loudness.sum(-1, keepdim=True) / (loudness > 0).sum(-1, keepdim=True).clamp_min(1)
@@ -61,7 +61,7 @@ def loud_log_frames(mels: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def reverberated(mels: Tensor) -> Tensor:
-    """Training speech is dry and separated speech is not: add a small room's decay."""
+    """Add a small room's decay, since training speech is dry and separated speech is not."""
     result = mels.clone()
     for lag in range(1, 9):
         result[..., lag:] += 0.3 * 0.55 ** (lag - 1) * mels[..., :-lag]
@@ -77,7 +77,7 @@ def cepstra(frames: Tensor) -> Tensor:
 
 
 def similarity(frames: Tensor, loud: Tensor, prints: Tensor) -> Tensor:
-    """Scores (..., speaker) of `loud_log_frames` against prints (speaker, frame, band).
+    """Score `loud_log_frames` against prints (speaker, frame, band), as (..., speaker).
 
     Half of each print's similarity to itself is taken away, since a print from little speech,
     or with few bands, scores every voice differently.

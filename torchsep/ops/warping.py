@@ -11,14 +11,14 @@ HOP = 256
 
 
 def shifted(audio: Tensor, start: int, length: int) -> Tensor:
-    """`length` samples of (..., time) from `start`, silent outside it."""
-    first, last = (min(max(one, 0), audio.shape[-1]) for one in (start, start + length))
+    """Cut `length` samples of (..., time) from `start`, with silence outside it."""
+    first, last = (min(max(end, 0), audio.shape[-1]) for end in (start, start + length))
     before = min(max(-start, 0), length)
     return pad(audio[..., first:last], (before, length - before - (last - first)))
 
 
 def warped(audio: Tensor, start: float, slope: float, length: int) -> Tensor:
-    """Sample n of the result is (..., time) at `start + (1 + slope) n`.
+    """Resample (..., time), so that sample n of the result lies at `start + (1 + slope) n`.
 
     Each of overlapping frames is cut at the nearest sample, and moved the rest by its phases.
     """

@@ -1,7 +1,7 @@
 """The multichannel Wiener filter and the posterior of the source images (the E-step).
 
 With Sx the covariance of the mixture x and y = Sx^-1 x, the image of a source is c = v R y and
-its posterior covariance (eq:Rct) is
+its posterior covariance (eq. 13) is
 
     Rc = c c^H + (I - G) v R = v R + v^2 R (y y^H - Sx^-1) R.
 
@@ -22,8 +22,10 @@ from torchsep.ops import hermitian, pairs
 def filter_images(
     mixture: Tensor, variances: Tensor, spatial: Tensor, mu: float = 0.0, count: int | None = None
 ) -> Tensor:
-    """The first `count` images (..., source, 2, channel, freq, frame) by eq:smooth; eq:MWF where
-    mu is zero."""
+    """Filter out the first `count` images (..., source, 2, channel, freq, frame) by eq. 9.
+
+    Where mu is zero, that is eq. 8.
+    """
     covariance = hermitian.mix(spatial, variances).unsqueeze(-5)
     variances, spatial = variances[..., :count, None, None, :, :], spatial[..., :count, :, :, :, :]
     if mu:
@@ -33,8 +35,8 @@ def filter_images(
 
 
 def prepared(mixture: Tensor) -> Tensor:
-    """What `expect` needs of a mixture, which is the same in every iteration."""
-    return pairs.turned(mixture) if mixture.shape[-3] == 2 else mixture
+    """Compute what `expect` needs of a mixture, which is the same in every iteration."""
+    return pairs.outer_adjugate(mixture) if mixture.shape[-3] == 2 else mixture
 
 
 def _excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
@@ -47,7 +49,7 @@ def _excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
 def expect(
     mixture: Tensor, variances: Tensor, spatial: Tensor, pooled: bool
 ) -> tuple[Tensor, Tensor]:
-    """The excess, and the diagonal of Rc as (..., source, channel, freq, frame).
+    """Compute the excess, and the diagonal of Rc as (..., source, channel, freq, frame).
 
     With `pooled`, one plane stands for all channels: the mean of each over its level in R.
     """
@@ -69,20 +71,20 @@ def expect_prepared(
 
 
 def sum_posterior(excess: Tensor, variances: Tensor, spatial: Tensor, weights: Tensor) -> Tensor:
-    """The sum over frames of weights (..., source, freq, frame) times Rc, shaped as `spatial`."""
+    """Sum Rc over frames with weights (..., source, freq, frame), shaped as `spatial`."""
     weighted = weights * variances
     change = hermitian.sandwich(spatial, hermitian.sum_over_frames(excess, weighted * variances))
     return torch.addcmul(change, spatial, weighted.sum(-1, keepdim=True)[..., None, None, :, :])
 
 
 def negative_log_likelihood(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
-    """eq:ML for each (..., freq, frame), without its constant."""
+    """Compute eq. 4 for each (..., freq, frame), without its constant."""
     precision, pivots = hermitian.inverse(hermitian.mix(spatial, variances))
     return (hermitian.apply(precision, mixture) * mixture).sum((-4, -3)) + pivots.log().sum(-3)
 
 
 def em_step(mixture: Tensor, variances: Tensor, spatial: Tensor) -> tuple[Tensor, Tensor]:
-    """One exact EM iteration for free variances (eq:MINL).
+    """Do one exact EM iteration for free variances (eq. 14).
 
     First v = tr(R^-1 Rc) / M, then R = the mean over frames of Rc / v.
     """

@@ -15,13 +15,13 @@ FLOOR = 1e-4  # of a bin's mean power
 
 
 def history(spectrum: Tensor, n_taps: int, delay: int, stride: int = 1) -> Tensor:
-    """(..., freq, channel * tap, frame), at every `stride`-th frame."""
+    """Stack the earlier frames (..., freq, channel * tap, frame), at every `stride`-th frame."""
     padded = pad(spectrum, (delay + n_taps - 1, -delay))
     return padded.unfold(-1, spectrum.shape[-1], 1)[..., ::stride].flatten(-3, -2)
 
 
 def power_of(spectrum: Tensor) -> Tensor:
-    """The mean over channels, as (..., freq, 1, frame)."""
+    """Average the power over channels, as (..., freq, 1, frame)."""
     parts = torch.view_as_real(spectrum).square().sum(-3, keepdim=True)
     return (parts[..., 0] + parts[..., 1]) / spectrum.shape[-2]
 
@@ -49,13 +49,12 @@ def dereverberated(
     floor: float = FLOOR,
     loading: Tensor | float = LOADING,
 ) -> Tensor:
-    """The filter is fitted on every `stride`-th frame, and digital silence counts for nothing."""
+    """Run WPE. The filter is fitted on every `stride`-th frame, and not on digital silence."""
     past, present = history(spectrum, n_taps, delay, stride), spectrum[..., ::stride].contiguous()
     power = power_of(present.detach())
     sounding = power.sign()
-    least = (
-        floor * power.sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp_min(1) + 1e-20
-    )
+    count = sounding.sum(-1, keepdim=True).clamp_min(1)
+    least = floor * power.sum(-1, keepdim=True) / count + 1e-20
     for left in range(n_iterations, 0, -1):
         filters = predictor(past, present, sounding / (power + least), loading)
         if left > 1:

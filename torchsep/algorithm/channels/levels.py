@@ -25,6 +25,6 @@ class Levels:
         self.waveform, self._scale, self._offset = waveform / levels, peak * levels, peak * offset
 
     def restored(self, images: Tensor) -> Tensor:
-        """(batch, source, channel, time), with the offset shared out equally."""
+        """Undo the scaling on images (batch, source, channel, time), and share out the offset."""
         share = self._offset.unsqueeze(1) / images.shape[1]
         return torch.addcmul(share, images, self._scale.unsqueeze(1))

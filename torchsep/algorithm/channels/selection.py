@@ -4,7 +4,7 @@ Noise and reverberation fill the gaps in speech, and so flatten its envelope (Wo
 "Channel selection measures for multi-microphone speech recognition", 2014).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,8 +13,15 @@ from torch.nn.functional import avg_pool2d
 from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.ops.stft import Grid, stft
 
-# Of the best score. A channel below it brings more noise than information.
-LEAST_SHARE = 0.3
+
+@dataclass(frozen=True)
+class SelectionLimits:
+    """Tuned on the simulated meetings of docs/meetings.md, with poor channels added."""
+
+    least_share: float = 0.3  # of the best score; below it, a channel brings mostly noise
+
+
+SELECTION = SelectionLimits()
 
 
 def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
@@ -37,7 +44,7 @@ def selected(rig: Rig, audio: Tensor, sample_rate: int, count: int) -> Rig:
     if len(rig.kept) <= count:
         return rig
     scores = envelope_variances(audio[list(rig.kept)], sample_rate)
-    count = max(2, min(count, int((scores > LEAST_SHARE * scores.max()).sum())))
+    count = max(2, min(count, int((scores > SELECTION.least_share * scores.max()).sum())))
     best = sorted(scores.topk(count).indices.tolist())
     kept = tuple(rig.kept[index] for index in best)
     matrix = None

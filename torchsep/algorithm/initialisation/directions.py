@@ -162,9 +162,9 @@ def _onset_weights(observation: Observation) -> Tensor:
     before = pad(observation.power, (1, -1, 1, 1))
     before = (before[..., :-2, :] + before[..., 1:-1, :] + before[..., 2:, :]) / 3
     weights = (observation.power / (observation.power + before + 1e-6)).square()
-    return (
-        weights * observation.speech_presence.transpose(1, 2) if observation.has_noise else weights
-    )
+    if observation.has_noise:
+        weights = weights * observation.speech_presence.transpose(1, 2)
+    return weights
 
 
 def _clearest_frames(heights: Tensor, observation: Observation) -> Tensor:

@@ -1,7 +1,7 @@
 """Where the spectral bases come from: extracted, given, or detected in a library."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -16,10 +16,12 @@ from torchsep.ops.noise import positive_noise, scattered
 # starts afresh after this many outer iterations.
 RESTART_EVERY = 10
 
+Update = Literal["in turn", "jointly", "activations"]
+
 
 @dataclass
 class Factors:
-    """variances = (gain * bases) @ activations"""
+    """The NMF of each source's variance: (gain * bases) @ activations, as in eq. 12."""
 
     bases: Tensor  # (batch, source, freq, basis)
     activations: Tensor  # (batch, source, basis, frame)
@@ -29,51 +31,48 @@ class Factors:
         return self.bases if self.gain is None else self.bases * self.gain
 
 
+class Target(NamedTuple):
+    """What factors are fitted to."""
+
+    observation: Observation
+    powers: Tensor  # (batch, source, channel, freq, frame)
+    seed: int  # of the factors that are drawn
+
+
 class Bases(Protocol):
-    def __call__(
-        self,
-        observation: Observation,
-        powers: Tensor,
-        factors: Factors | None,
-        n_steps: int,
-        seed: int,
-    ) -> Factors:
-        """Bases for powers (batch, source, channel, freq, frame), from `factors` or afresh."""
+    def __call__(self, target: Target, factors: Factors | None, n_steps: int) -> Factors:
+        """Move the factors towards the target, or fit them afresh if there are none."""
 
 
-def fresh_factors(observation: Observation, powers: Tensor, bases: Tensor, seed: int) -> Factors:
-    """Random activations, at the level that fits the powers."""
+def fresh_factors(target: Target, bases: Tensor) -> Factors:
+    """Draw random activations, at the level that fits the powers."""
+    observation, powers, seed = target
     noise = positive_noise((powers.shape[1], bases.shape[-1], powers.shape[-1]), seed, powers)
     wanted = observation.mean(powers.detach().mean(2)).sum(-2, keepdim=True)
     level = wanted / (0.6 * bases.detach().sum((-2, -1), keepdim=True) + nmf.TINY)
     return Factors(bases, noise * level + nmf.SMALLEST_FACTOR)
 
 
-def random_bases(observation: Observation, powers: Tensor, n_bases: int, seed: int) -> Tensor:
+def random_bases(target: Target, n_bases: int) -> Tensor:
+    observation, powers, seed = target
     noise = positive_noise((powers.shape[1], powers.shape[-2], n_bases), ~seed, powers)
     return noise * (observation.mean(powers.detach().mean(2)) + observation.floor)
 
 
 def extract(
-    observation: Observation,
-    powers: Tensor,
-    factors: Factors,
-    n_steps: int,
-    beta: float,
-    fixed: bool = False,
-    jointly: bool = False,
+    target: Target, factors: Factors, n_steps: int, beta: float, update: Update = "in turn"
 ) -> Factors:
-    """eq:EX: the channels lie side by side in time, and each has its own activations."""
-    n_channels = powers.shape[2]
-    target = powers.transpose(2, 3).flatten(-2)
+    """Extract bases by eq. 25. Channels lie side by side in time, with their own activations."""
+    observation, n_channels = target.observation, target.powers.shape[2]
+    plane = target.powers.transpose(2, 3).flatten(-2)
     bases, activations, active = factors.coloured(), factors.activations, observation.active
     if n_channels > 1:
         activations, active = activations.tile(n_channels), active.tile(n_channels)
     for _ in range(n_steps):
-        arguments = target, bases, activations, beta, observation.floor
-        if fixed:
+        arguments = plane, bases, activations, beta, observation.floor
+        if update == "activations":
             activations = observation.fuse(nmf.update_activations)(*arguments)
-        elif jointly:
+        elif update == "jointly":
             bases, activations = nmf.update_jointly(*arguments)
         else:
             bases, activations = observation.fuse(nmf.update_both)(*arguments, active)
@@ -86,24 +85,16 @@ def extract(
 class Extracted:
     settings: Settings
 
-    def __call__(
-        self,
-        observation: Observation,
-        powers: Tensor,
-        factors: Factors | None,
-        n_steps: int,
-        seed: int,
-    ) -> Factors:
-        settings = self.settings
+    def __call__(self, target: Target, factors: Factors | None, n_steps: int) -> Factors:
+        settings, (observation, powers, seed) = self.settings, target
         if factors is None and settings.pool_channels:
             shape = settings.n_bases, powers.shape[-1]
             members = scattered(shape, seed, powers) * observation.active
             factors = Factors(*nmf.typical_frames(powers[:, :, 0].detach(), members))
         elif factors is None:
-            bases = random_bases(observation, powers, settings.n_bases, seed)
-            factors = fresh_factors(observation, powers, bases, seed)
-        beta = settings.beta_extraction
-        return extract(observation, powers, factors, n_steps, beta, jointly=settings.pool_channels)
+            factors = fresh_factors(target, random_bases(target, settings.n_bases))
+        update: Update = "jointly" if settings.pool_channels else "in turn"
+        return extract(target, factors, n_steps, settings.beta_extraction, update)
 
 
 @dataclass
@@ -117,22 +108,14 @@ class Given:
     known: Tensor | None
     settings: Settings
 
-    def __call__(
-        self,
-        observation: Observation,
-        powers: Tensor,
-        factors: Factors | None,
-        n_steps: int,
-        seed: int,
-    ) -> Factors:
+    def __call__(self, target: Target, factors: Factors | None, n_steps: int) -> Factors:
         if factors is None:
-            drawn = random_bases(observation, powers, self.trained.shape[-1], seed)
-            factors = fresh_factors(observation, powers, self._pinned(drawn), seed)
+            drawn = random_bases(target, self.trained.shape[-1])
+            factors = fresh_factors(target, self._pinned(drawn))
+        update: Update = "activations" if self.known is None else "in turn"
         for _ in range(n_steps):
             factors = replace(factors, bases=self._pinned(factors.bases))
-            moved = extract(
-                observation, powers, factors, 1, self.settings.beta_extraction, self.known is None
-            )
+            moved = extract(target, factors, 1, self.settings.beta_extraction, update)
             bases = moved.bases if factors.gain is None else moved.bases / factors.gain
             factors = Factors(bases, moved.activations, factors.gain)
         return replace(factors, bases=self._pinned(factors.bases))
@@ -152,20 +135,13 @@ class Detected:
         self.picks: Tensor | None = None
         self.scores: list[Tensor] = []
 
-    def __call__(
-        self,
-        observation: Observation,
-        powers: Tensor,
-        factors: Factors | None,
-        n_steps: int,
-        seed: int,
-    ) -> Factors:
-        self.scores.append(self._score(observation, powers.detach(), n_steps, seed))
+    def __call__(self, target: Target, factors: Factors | None, n_steps: int) -> Factors:
+        self.scores.append(self._score(target, n_steps))
         if len(self.scores) <= self.settings.n_iterations // 5:
             # A pick made from the rough first images would shape them, and so confirm itself.
-            return Extracted(self.settings)(observation, powers, factors, n_steps, seed)
+            return Extracted(self.settings)(target, factors, n_steps)
         before, self.picks = self.picks, best_assignment(self.scores[-1].log())
-        fresh = fresh_factors(observation, powers, self.library[self.picks], seed)
+        fresh = fresh_factors(target, self.library[self.picks])
         if factors is None or before is None:
             return fresh
         same = (self.picks == before)[..., None, None]
@@ -174,22 +150,18 @@ class Detected:
         return Factors(fresh.bases, activations, gain)
 
     @torch.no_grad()
-    def _score(self, observation: Observation, powers: Tensor, n_steps: int, seed: int) -> Tensor:
-        """Each speaker's share (batch, source, speaker) of D times W; D alone is a weak score."""
+    def _score(self, target: Target, n_steps: int) -> Tensor:
+        """Score (batch, source, speaker) by the share of D times W. D alone (eq. 34) is weak."""
+        observation, powers = target.observation, target.powers.detach()
         bases = self.library.transpose(0, 1).flatten(1)
         if self.state is None or len(self.scores) % RESTART_EVERY == 0:
             n_steps = self.settings.n_first_iterations
-            drawn = fresh_factors(observation, powers, bases, seed).activations
+            drawn = fresh_factors(target, bases).activations
             gains = drawn.new_ones(*powers.shape[:3], bases.shape[-1], 1)
             self.state = gains, (drawn * observation.active).unsqueeze(2)
+        update, floor = observation.fuse(nmf.update_detection), observation.floor.unsqueeze(1)
         for _ in range(n_steps):
-            self.state = observation.fuse(nmf.update_detection)(
-                powers,
-                bases,
-                *self.state,
-                self.settings.beta_detection,
-                observation.floor.unsqueeze(1),
-            )
+            self.state = update(powers, bases, *self.state, self.settings.beta_detection, floor)
         gains, activations = self.state
         used = gains.mean(2).squeeze(-1) * activations.sum((2, -1)) * bases.sum(0)
         used = used.unflatten(-1, (len(self.library), -1)).sum(-1) + nmf.TINY

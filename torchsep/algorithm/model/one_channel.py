@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.model.bases import fresh_factors
+from torchsep.algorithm.model.bases import Target, fresh_factors
 from torchsep.algorithm.model.estimates import Estimate
 from torchsep.algorithm.model.voices import Voices, train_bases
 from torchsep.algorithm.observation import Observation, Recording
@@ -45,7 +45,7 @@ def _explained(
     trained, floor = trained.sqrt(), observation.floor.sqrt()
     together = trained.transpose(0, 1).flatten(1)
     target = (observation.power + observation.floor).sqrt()
-    activations = fresh_factors(observation, target.unsqueeze(2), together, seed).activations
+    activations = fresh_factors(Target(observation, target[:, :, None], seed), together).activations
     update = observation.fuse(nmf.update_activations)
     for left in range(N_ITERATIONS, 0, -1):
         with torch.set_grad_enabled(torch.is_grad_enabled() and left <= settings.grad_iterations):

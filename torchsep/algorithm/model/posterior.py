@@ -19,35 +19,31 @@ class Posterior(Protocol):
     powers: Tensor  # (batch, source, channel or 1, freq, frame)
 
     def sum(self, weights: Tensor) -> Tensor:
-        """The sum over frames of weights (batch, source, freq, frame) times the covariance."""
+        """Sum the covariance over frames, with weights (batch, source, freq, frame)."""
 
 
-class StartPosterior:
-    """Images (batch, source, 2, channel, freq, frame) taken as certain."""
+class InitialPosterior:
+    """The first images (batch, source, 2, channel, freq, frame), taken as certain."""
 
     def __init__(self, observation: Observation, images: Tensor, settings: Settings) -> None:
-        self.images, self.n_blocks = images, observation.n_blocks
+        self.images, self.n_blocks = folded(images, observation.n_blocks), observation.n_blocks
         powers = hermitian.powers(images)
         self.powers = powers.mean(-3, keepdim=True) if settings.pool_channels else powers
 
     def sum(self, weights: Tensor) -> Tensor:
-        return hermitian.sum_outers(*(folded(one, self.n_blocks) for one in (self.images, weights)))
+        return hermitian.sum_outers(self.images, folded(weights, self.n_blocks))
 
 
 class ModelPosterior:
-    """eq:Rct under the current variances and spatial covariances."""
+    """The posterior of eq. 13, under the current variances and spatial covariances."""
 
     def __init__(
         self, observation: Observation, variances: Tensor, spatial: Tensor, pooled: bool
     ) -> None:
-        self.observation, self.pieces = observation, []
-        powers = []
-        for mixture, variance, covariance in _in_pieces(
-            observation, observation.prepared, variances, spatial
-        ):
-            excess, power = observation.fuse(wiener.expect_prepared)(
-                mixture, variance, covariance, pooled
-            )
+        self.observation, self.pieces, powers = observation, [], []
+        step, mixtures = observation.fuse(wiener.expect_prepared), observation.prepared
+        for mixture, variance, covariance in _in_pieces(observation, mixtures, variances, spatial):
+            excess, power = step(mixture, variance, covariance, pooled)
             self.pieces.append((excess, variance, covariance))
             powers.append(power)
         self.powers = unfolded(_joined(powers), observation.n_blocks)
@@ -59,12 +55,13 @@ class ModelPosterior:
 
 
 class SmoothedPosterior:
-    """eq:Rc: another posterior, with c c^H replaced by its mean over a neighbourhood."""
+    """Another posterior, with c c^H replaced by its mean over a neighbourhood (eq. 18)."""
 
     def __init__(self, observation: Observation, plain: Posterior, images: Tensor) -> None:
         self.plain, self.images, self.active = plain, images, observation.active
-        own = hermitian.powers(images) * observation.active.unsqueeze(1)
-        self.powers = plain.powers - own + smoothing.smooth(own, observation.active.unsqueeze(1))
+        active = observation.active.unsqueeze(1)
+        squares = hermitian.powers(images) * active
+        self.powers = plain.powers - squares + smoothing.smooth(squares, active)
 
     def sum(self, weights: Tensor) -> Tensor:
         images = self.images * self.active[:, None, None]
@@ -72,8 +69,8 @@ class SmoothedPosterior:
         return self.plain.sum(weights) + change
 
 
-def start_posterior(observation: Observation, images: Tensor, settings: Settings) -> Posterior:
-    plain = StartPosterior(observation, images, settings)
+def initial_posterior(observation: Observation, images: Tensor, settings: Settings) -> Posterior:
+    plain = InitialPosterior(observation, images, settings)
     return SmoothedPosterior(observation, plain, images) if settings.smoothing else plain
 
 
@@ -83,17 +80,12 @@ def expect(
     plain = ModelPosterior(observation, variances, spatial, settings.pool_channels)
     if not settings.smoothing:
         return plain
-    return SmoothedPosterior(
-        observation, plain, filter_images(observation, variances, spatial, 0.0)
-    )
+    images = filter_images(observation, variances, spatial, 0.0, None)
+    return SmoothedPosterior(observation, plain, images)
 
 
 def filter_images(
-    observation: Observation,
-    variances: Tensor,
-    spatial: Tensor,
-    mu: float,
-    count: int | None = None,
+    observation: Observation, variances: Tensor, spatial: Tensor, mu: float, count: int | None
 ) -> Tensor:
     step = observation.fuse(wiener.filter_images)
     pieces = _in_pieces(observation, observation.spectrum, variances, spatial)
@@ -102,18 +94,18 @@ def filter_images(
 
 
 def _in_pieces(observation: Observation, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """Cut along frequency. Off the CPU the count depends on the channels alone: it bounds
-    memory, and the number of kernels does not grow with batch or duration."""
+    """Cut tensors along frequency, into pieces that fit a CPU's cache or bound a GPU's memory.
+
+    Off the CPU the count depends on the channels alone, so the number of kernels does not grow
+    with batch or duration.
+    """
     if observation.spectrum.device.type == "cpu":
         count = -(-observation.power.numel() * observation.n_channels**2 // CACHE_ELEMENTS)
     else:
         count = -(-(observation.n_channels**2) // 64)
-    count = min(count, max(1, observation.power.shape[-2] // 2))
-    n_bins = observation.power.shape[-2]
-    rows = (
-        folded(one, observation.n_blocks) if one.shape[-2] == n_bins else one for one in tensors
-    )
-    return zip(*(one.tensor_split(count, -2) for one in rows), strict=True)
+    n_bins, n_blocks = observation.power.shape[-2], observation.n_blocks
+    rows = (folded(x, n_blocks) if x.shape[-2] == n_bins else x for x in tensors)
+    return zip(*(x.tensor_split(min(count, max(1, n_bins // 2)), -2) for x in rows), strict=True)
 
 
 def _joined(pieces: list[Tensor]) -> Tensor:

@@ -28,8 +28,7 @@ def with_linear_estimates(recording: Recording, images: Tensor) -> Tensor:
     power = wpe.power_of(mixture.detach())
     typical = power.sum(-1, keepdim=True) / power.sign().sum(-1, keepdim=True).clamp_min(1)
     weights = (power + 1e-2 * typical + 1e-12) ** -0.5
-    changes = (wpe.predictor(mixture, spectra, weights, LOADING) @ mixture - spectra).transpose(
-        -3, -2
-    )
+    fitted = wpe.predictor(mixture, spectra, weights, LOADING) @ mixture
+    changes = (fitted - spectra).transpose(-3, -2)
     changes = SHARE * synthesised(changes, grid, images.shape[-1], recording.valid)
     return images + torch.cat([changes, -changes.sum(1, keepdim=True)], 1)

@@ -6,19 +6,18 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchsep.algorithm.model.bases import Bases, Factors
+from torchsep.algorithm.model.bases import Bases, Factors, Target
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import nmf
 
 
 class SourceModel(Protocol):
-    def fit(
-        self, observation: Observation, powers: Tensor, levels: Tensor, iteration: int
-    ) -> Tensor:
-        """Variances (batch, source, freq, frame) for powers (batch, source, channel, freq, frame).
+    def fit(self, observation: Observation, powers: Tensor, levels: Tensor, index: int) -> Tensor:
+        """Fit variances (batch, source, freq, frame) to the powers of a `Posterior`.
 
         `levels` (batch, source, channel, freq, 1) is the diagonal of R, with a mean of one.
+        `index` counts the outer iterations from 0.
         """
 
     def absorb(self, gain: Tensor) -> None:
@@ -31,34 +30,30 @@ def free_variances(powers: Tensor, levels: Tensor) -> Tensor:
 
 @dataclass
 class Factorised:
-    """Bases from one of the three sources, then estimation by eq:Wn and eq:Vr."""
+    """The NMF: bases from one of their three sources, then estimation by eq. 22 and eq. 23."""
 
     source_of_bases: Bases
     settings: Settings
     seed: int
     factors: Factors | None = None
 
-    def fit(
-        self, observation: Observation, powers: Tensor, levels: Tensor, iteration: int
-    ) -> Tensor:
+    def fit(self, observation: Observation, powers: Tensor, levels: Tensor, index: int) -> Tensor:
         settings, beta = self.settings, self.settings.beta_estimation
-        n_steps = settings.n_basis_iterations if iteration else settings.n_first_iterations
-        factors = self.source_of_bases(observation, powers, self.factors, n_steps, self.seed)
+        steps = settings.n_basis_iterations if index else settings.n_first_iterations
+        factors = self.source_of_bases(Target(observation, powers, self.seed), self.factors, steps)
         bases, activations = factors.coloured(), factors.activations
         # On one plane, estimation repeats the update of the activations that extraction just made.
-        is_repeat = powers.shape[2] == 1 and n_steps > 0
+        is_repeat = powers.shape[2] == 1 and steps > 0
         for step in range(int(is_repeat), settings.n_estimation_iterations):
             if step:
-                weights = nmf.frame_weights(
-                    bases @ activations + observation.floor, beta, observation.active
-                )
+                variances = bases @ activations + observation.floor
+                weights = nmf.frame_weights(variances, beta, observation.active)
                 levels = (powers * weights.unsqueeze(2)).sum(-1, keepdim=True) + 1e-9
             target, tilt = powers[:, :, 0], None
             if step or powers.shape[2] > 1:
                 target, tilt = nmf.pool_channels(powers, levels, beta)
-            activations = observation.fuse(nmf.update_activations)(
-                target, bases, activations, beta, observation.floor, tilt
-            )
+            update = observation.fuse(nmf.update_activations)
+            activations = update(target, bases, activations, beta, observation.floor, tilt)
         self.factors = replace(factors, activations=activations)
         return (bases @ activations).add_(observation.floor)
 
@@ -73,9 +68,7 @@ class Factorised:
 class Learned:
     network: Callable[[Tensor], Tensor]
 
-    def fit(
-        self, observation: Observation, powers: Tensor, levels: Tensor, iteration: int
-    ) -> Tensor:
+    def fit(self, observation: Observation, powers: Tensor, levels: Tensor, index: int) -> Tensor:
         power = free_variances(powers, levels)
         variances = self.network(power)
         if not isinstance(variances, Tensor) or variances.shape != power.shape:
@@ -86,4 +79,4 @@ class Learned:
         return variances.to(power.dtype).clamp_min(0) + observation.floor
 
     def absorb(self, gain: Tensor) -> None:
-        """The network sees the gain in its next input."""
+        """Do nothing, since the network sees the gain in its next input."""

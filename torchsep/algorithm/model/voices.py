@@ -6,16 +6,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchsep.algorithm.model.bases import extract, fresh_factors, random_bases
+from torchsep.algorithm.model.bases import Target, extract, fresh_factors, random_bases
 from torchsep.algorithm.observation import Recording
 from torchsep.ops import voiceprint
 from torchsep.ops.assignment import best_assignment
 from torchsep.ops.stft import Grid
 
-# A voice is named if its score passes the first, or if it leads the other speakers' mean by the
-# second: a room that colours a voice lowers all of its scores together.
-LEAST_SCORE = 0.31
-LEAST_LEAD = 0.185
+
+@dataclass(frozen=True)
+class NamingLimits:
+    """When a voice gets a library's name, in cosine similarity. Tuned on the `rooms` scenes.
+
+    Passing either is enough: a room that colours a voice lowers all of its scores together.
+    """
+
+    score: float = 0.31
+    lead: float = 0.185  # over the mean of the other speakers' scores
+
+
+NAMING = NamingLimits()
 
 
 @dataclass
@@ -32,7 +41,7 @@ class Voices:
     all_present: bool  # the speakers were named by the caller, one for each source
 
     def bases_on(self, grid: Grid) -> Tensor:
-        """The bases at another grid's frequencies. Above their own range they continue flat."""
+        """Interpolate the bases at another grid's frequencies. Above their range they stay flat."""
         rows, ratio = self.bases.mT, grid.bin_width / self.grid.bin_width
         if (reach := round(ratio / 2)) > 0:
             rows = avg_pool1d(rows, 2 * reach + 1, 1, reach, count_include_pad=False)
@@ -51,10 +60,10 @@ class Voices:
         if self.all_present:
             return Naming(best_assignment(scores), scores)
         n_sources, n_speakers = scores.shape[1:]
-        merit = scores - LEAST_SCORE
+        merit = scores - NAMING.score
         if n_speakers > 2:
             others = (scores.sum(-1, keepdim=True) - scores) / (n_speakers - 1)
-            merit = torch.maximum(merit, scores - others - LEAST_LEAD)
+            merit = torch.maximum(merit, scores - others - NAMING.lead)
         # Being unknown is worth zero, and any number of sources may be.
         picks = best_assignment(torch.nn.functional.pad(merit, (0, n_sources)))
         return Naming(picks.masked_fill(picks >= n_speakers, -1), scores)
@@ -63,13 +72,15 @@ class Voices:
 def train_bases(
     speech: Tensor, grid: Grid, n_bases: int, beta: float, n_iterations: int, seed: int
 ) -> Tensor:
-    """eq:training1 and eq:training2 on speech (time,). The columns (freq, basis) sum to one."""
+    """Train bases on speech (time,), by eq. 28 and eq. 29.
+
+    The columns of the result (freq, basis) sum to one.
+    """
     observation = Recording(speech[None, None], None, grid.sample_rate).on(grid)
     powers = (observation.power + observation.floor).unsqueeze(2)
-    factors = fresh_factors(
-        observation, powers, random_bases(observation, powers, n_bases, seed), seed
-    )
-    bases = extract(observation, powers, factors, n_iterations, beta).bases[0, 0]
+    target = Target(observation, powers, seed)
+    factors = fresh_factors(target, random_bases(target, n_bases))
+    bases = extract(target, factors, n_iterations, beta).bases[0, 0]
     return bases / bases.sum(0)
 
 
