@@ -61,7 +61,7 @@ def demo_speech() -> dict[str, list[Tensor]]:
 
 
 def _sentences(name: str) -> tuple[Tensor, ...]:
-    """A voice's training speech, cut in the middles of its pauses."""
+    """Cut a voice's training speech in the middles of its pauses."""
     speech = _read(f"speech_{name}")[0]
     is_silent = torch.nn.functional.max_pool1d(speech.abs()[None], 160)[0] < 2e-3
     pauses = torch.nn.functional.pad(is_silent, (1, 1)).int().diff().nonzero().view(-1, 2)
@@ -76,15 +76,14 @@ def demo_meeting() -> DemoMeeting:
         speech = _sentences(name)[sentence]
         dry[_TALKERS.index(name), round(start * _SAMPLE_RATE) :][: len(speech)] = speech
         turns.append(Turn(name, start, round(start + len(speech) / _SAMPLE_RATE, 2)))
-    seats = torch.tensor([[3.9, 2.5, 1.2], [2.1, 3.2, 1.3], [2.2, 1.1, 1.2]])
+    places = torch.tensor([[3.9, 2.5, 1.2], [2.1, 3.2, 1.3], [2.2, 1.1, 1.2]])
     ring = torch.tensor([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]) * 0.06
     room, middle = torch.tensor([5.6, 4.4, 2.7]), torch.tensor([2.7, 2.1, 0.8])
-    taps = rooms.responses(room, seats, middle + ring, 0.4, _SAMPLE_RATE)
+    taps = rooms.responses(room, places, middle + ring, 0.4, _SAMPLE_RATE)
     mixture = rooms.heard(dry, taps).sum(0)
     hiss = torch.randn(mixture.shape, generator=torch.Generator().manual_seed(0))
     gain = 0.8 / mixture.abs().max()
     early = dict(zip(_TALKERS, gain * rooms.heard(dry, taps[..., :860]), strict=True))
     words = [_SENTENCES[sentence] for _, sentence, _ in _AGENDA]
-    return DemoMeeting(
-        gain * (mixture + 0.03 * mixture.std() * hiss), turns, words, early, _SAMPLE_RATE
-    )
+    mixture = gain * (mixture + 0.03 * mixture.std() * hiss)
+    return DemoMeeting(mixture, turns, words, early, _SAMPLE_RATE)

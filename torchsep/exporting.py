@@ -56,9 +56,8 @@ def _images(
     voiceprints: Tensor | None,
 ) -> Tensor:
     plain = json.loads(recipe)
-    config = SeparatorConfig.taken_from(
-        plain | {"compiler": _compiler() if plain["compiled"] else None}
-    )
+    plain["compiler"] = _compiler() if plain["compiled"] else None
+    config = SeparatorConfig.taken_from(plain)
     with _dispatching(*_LAZY):
         guide = guided(Guide(bases, voiceprints), config, mixture, masks)
         return clips.images_of(mixture, config, guide, lengths).contiguous()

@@ -39,7 +39,7 @@ _Result = TypeVar("_Result")
 def _precise(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     @functools.wraps(function)
     def wrapped(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        tensors = [one for one in (*args, *kwargs.values()) if isinstance(one, Tensor)]
+        tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
         if not tensors:
             raise TypeError(f"{function.__name__} takes torch tensors, found none")
         with full_precision(tensors[0].device):
@@ -153,7 +153,7 @@ def _matrices(planes: Tensor) -> Tensor:
 def _prepared(
     spectrum: Tensor, variances: Tensor, spatial: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Planes at a safe scale, with the level of the variances and the gain of R taken out."""
+    """Make planes at a safe scale, with the level of the variances and the gain of R taken out."""
     mixture = _vectors(spectrum)
     checks.check_floating("variances", variances)
     n_channels, n_bins, n_frames = spectrum.shape[-3:]

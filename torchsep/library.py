@@ -96,7 +96,7 @@ class Library:
             "window": repr(self.window),
         }
         tensors = {"bases": self.bases, "voiceprints": self.voiceprints}
-        tensors = {name: one.detach().cpu().contiguous() for name, one in tensors.items()}
+        tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         partial = Path(path).with_name(f".{uuid.uuid4().hex}.partial")
         try:
             with partial.open("wb") as file:
@@ -118,8 +118,8 @@ class Library:
                 shapes = (file.get_slice(name).get_shape() for name in ("bases", "voiceprints"))
                 _check_shapes(len(names), _grid(sample_rate, window), *shapes)
                 bases, prints = (file.get_tensor(name).clone() for name in ("bases", "voiceprints"))
-            for one in (bases, prints):
-                check_floating("each tensor", one)
+            for tensor in (bases, prints):
+                check_floating("each tensor", tensor)
             if not (bases.isfinite().all() and prints.isfinite().all() and (bases >= 0).all()):
                 raise ValueError("it is damaged: its values are negative or not finite")
         except safetensors.SafetensorError as error:
@@ -158,7 +158,7 @@ def _read_metadata(metadata: dict[str, str]) -> tuple[list[str], int, float]:
 
 def _check_description(names: Sequence[str], sample_rate: int, window: float) -> None:
     if not isinstance(names, list | tuple) or not all(
-        isinstance(one, str) and one for one in names
+        isinstance(name, str) and name for name in names
     ):
         raise TypeError(f"speaker names must be strings that are not empty, found {names!r}")
     check_integer("the number of speakers", len(names), 1, limits.MAX_SPEAKERS)
@@ -181,7 +181,7 @@ def _check_shapes(n_speakers: int, grid: Grid, bases: list[int], prints: list[in
 
 
 def _joined(name: str, waveforms: Sequence[Tensor] | Tensor, grid: Grid) -> Tensor:
-    """Every channel of every waveform, end to end, with the waveforms at one level."""
+    """Join every channel of every waveform, end to end, with the waveforms at one level."""
     parts = []
     for waveform in [waveforms] if isinstance(waveforms, Tensor) else waveforms:
         check_floating(f"each waveform of {name!r}", waveform)

@@ -33,8 +33,8 @@ def image_sdr(reference: Tensor, estimate: Tensor) -> Tensor:
     _check(reference, estimate)
     scale = reference.detach().abs().amax((-3, -2, -1), keepdim=True)
     reference, estimate = (reference / scale).flatten(-2), (estimate / scale).flatten(-2)
-    errors = torch.stack([(estimate - one).square().sum(-1) for one in reference.split(1, -2)], -2)
-    sdr = _decibels(reference.square().sum(-1, keepdim=True), errors)
+    errors = [(estimate - true).square().sum(-1) for true in reference.split(1, -2)]
+    sdr = _decibels(reference.square().sum(-1, keepdim=True), torch.stack(errors, -2))
     return sdr.gather(-1, best_assignment(sdr.detach()).unsqueeze(-1)).squeeze(-1)
 
 
@@ -56,11 +56,10 @@ def bss_eval_images(
         raise ValueError("every reference must hold signal, found a silent one")
     batch, shape = reference.shape[:-3], reference.shape[-3:]
     size = max(1, _GRAM_ELEMENTS // (shape[0] * shape[1] * filter_length) ** 2)
-    pieces = (one.detach().reshape(-1, *shape).split(size) for one in (reference, estimate))
+    pieces = (images.detach().reshape(-1, *shape).split(size) for images in (reference, estimate))
     with full_precision(reference.device):
-        table = torch.cat(
-            [_all_pairs(true, found, filter_length) for true, found in zip(*pieces, strict=True)], 1
-        )
+        tables = [_all_pairs(a, b, filter_length) for a, b in zip(*pieces, strict=True)]
+    table = torch.cat(tables, 1)
     order = torch.arange(shape[0], device=table.device).expand(table.shape[1:3])
     if compute_permutation:
         order = best_assignment(table[2])
@@ -69,8 +68,11 @@ def bss_eval_images(
 
 
 def _all_pairs(reference: Tensor, estimate: Tensor, n_taps: int) -> Tensor:
-    """(metric, batch, reference, estimate). Each energy of a projection is a quadratic form in
-    the correlations, so no signal is ever filtered."""
+    """Score every pair, as (metric, batch, reference, estimate).
+
+    Each energy of a projection is a quadratic form in the correlations, so no signal is ever
+    filtered.
+    """
     reference, estimate = reference.double(), estimate.double()
     n_sources, n_channels = reference.shape[1:3]
     gram, cross = _correlations(reference.flatten(1, 2), estimate.flatten(1, 2), n_taps)
@@ -88,7 +90,7 @@ def _all_pairs(reference: Tensor, estimate: Tensor, n_taps: int) -> Tensor:
 
 
 def _correlations(reference: Tensor, estimate: Tensor, n_taps: int) -> tuple[Tensor, Tensor]:
-    """Inner products of the delayed reference rows, with each other and with the estimate rows."""
+    """Correlate the delayed reference rows with each other, and with the estimate's rows."""
     needed = reference.shape[-1] + 2 * n_taps
     step = 1 << (needed.bit_length() - 3)
     size, n_rows = -(-needed // step) * step, reference.shape[1]
@@ -104,8 +106,11 @@ def _correlations(reference: Tensor, estimate: Tensor, n_taps: int) -> tuple[Ten
 
 
 def _projected(gram: Tensor, cross: Tensor, n_channels: int) -> Tensor:
-    """The energy of each estimate's projection. Channels that copy each other, as in a panned
-    mixture, make the Gram matrix singular, so it is loaded, as little as will do."""
+    """Compute the energy of each estimate's projection.
+
+    Channels that copy each other, as in a panned mixture, make the Gram matrix singular, so it is
+    loaded, as little as will do.
+    """
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     scale = diagonal + 1e-12 * diagonal.amax(-1, keepdim=True)
     for loading in (1e-13, 1e-11, 1e-9, 1e-7):

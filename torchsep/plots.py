@@ -40,9 +40,8 @@ def delay_spectrum(mixture: Tensor, result: Separation, channel: int = 1) -> "Fi
     reach = max(0.001, 1.5 * float(picks.abs().max()))
     correlations, lags = gcc_phat(spectrum, result.sample_rate, reach)
     axes.plot(1000 * lags.cpu(), correlations[channel - 1].cpu(), color="0.3")
-    lines = [
-        axes.axvline(1000 * pick, color=f"C{n}", ls="--") for n, pick in enumerate(picks.tolist())
-    ]
+    marks = (1000 * picks).tolist()
+    lines = [axes.axvline(mark, color=f"C{n}", ls="--") for n, mark in enumerate(marks)]
     axes.set(xlabel="delay (ms)", ylabel="GCC-PHAT")
     axes.legend(lines, map(_plain, labels))
     return figure
@@ -97,7 +96,7 @@ def _labels(result: Separation) -> list[str]:
 
 
 def _plain(text: str) -> str:
-    """A name is text, not a formula."""
+    """Escape a name, so that matplotlib does not read it as a formula."""
     return text.replace("$", r"\$")
 
 
@@ -121,7 +120,5 @@ def _decibels(values: Tensor, factor: int) -> Tensor:
 
 def _show(panel: Any, level: Tensor, width: float, result: Separation, label: str) -> None:
     extent = (0, width, 0, result.sample_rate / 2000)
-    panel.imshow(
-        level, origin="lower", aspect="auto", extent=extent, vmin=-70, vmax=0, cmap="magma"
-    )
+    panel.imshow(level, "magma", origin="lower", aspect="auto", extent=extent, vmin=-70, vmax=0)
     panel.set(xlabel=label, ylabel="kHz" if panel.get_subplotspec().is_first_col() else "")

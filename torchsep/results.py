@@ -55,13 +55,11 @@ class Separation:
         return None if self.score_history is None else self.score_history[..., -1]
 
     def __repr__(self) -> str:
-        shape = tuple(self.images.shape)
-        return (
-            f"Separation(images={shape}, sample_rate={self.sample_rate}, speakers={self.speakers})"
-        )
+        shape, rate = tuple(self.images.shape), self.sample_rate
+        return f"Separation(images={shape}, sample_rate={rate}, speakers={self.speakers})"
 
     def _repr_html_(self) -> str | None:
-        """Players in a notebook, for one mixture."""
+        """Show players in a notebook, for one mixture."""
         from torchsep.pages.players import players
 
         if self.images.ndim > 3:

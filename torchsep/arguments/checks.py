@@ -31,7 +31,7 @@ def check_floating(name: str, value: object) -> None:
 
 
 def check_mixture(mixture: Tensor) -> None:
-    """Shape and dtype only, so nothing is read from the device."""
+    """Check the shape and dtype only, so that nothing is read from the device."""
     check_floating("the mixture", mixture)
     wanted = f"the mixture must have shape (..., channel, time), found {tuple(mixture.shape)}"
     if mixture.ndim < 2:
@@ -45,7 +45,7 @@ def check_mixture(mixture: Tensor) -> None:
 
 
 def valid_samples(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
-    """A mask (..., 1, time) of the samples inside each item's length."""
+    """Make a mask (..., 1, time) of the samples inside each item's length."""
     lengths = torch.as_tensor(lengths)
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise TypeError(f"lengths must be integers, in samples, found {lengths.dtype}")
@@ -59,7 +59,7 @@ def valid_samples(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
 
 
 def check_values(mixture: Tensor, lengths: Lengths) -> Tensor:
-    """The checks that read values back. Returns the mixture with its padding set to zero."""
+    """Run the checks that read values back, and return the mixture with its padding zeroed."""
     if lengths is not None:
         valid, given = valid_samples(lengths, mixture), torch.as_tensor(lengths)
         if given.min() < 0 or given.max() > mixture.shape[-1]:
@@ -74,7 +74,7 @@ def check_values(mixture: Tensor, lengths: Lengths) -> Tensor:
 
 
 def checked_piece(piece: Tensor) -> Tensor:
-    """One (channel, time) of a stream."""
+    """Check one (channel, time) of a stream."""
     check_floating("each block", piece)
     if piece.ndim != 2:
         raise ValueError(f"each block must have shape (channel, time), found {tuple(piece.shape)}")

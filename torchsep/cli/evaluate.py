@@ -10,13 +10,9 @@ from torchsep.cli import options
 def add_to(commands: Any) -> ArgumentParser:
     more = "Prints the image metrics, and the source metrics of the first channel, in dB."
     parser = options.new_command(commands, "evaluate", "score estimates against true images", more)
-    for name, text in (
-        ("reference", "true images"),
-        ("estimate", "separated images, in any order"),
-    ):
-        parser.add_argument(
-            f"--{name}", nargs="+", type=Path, required=True, metavar="FILE", help=text
-        )
+    files: dict[str, Any] = {"nargs": "+", "type": Path, "required": True, "metavar": "FILE"}
+    parser.add_argument("--reference", help="true images", **files)
+    parser.add_argument("--estimate", help="separated images, in any order", **files)
     return parser
 
 

@@ -33,9 +33,8 @@ def add_device(parser: ArgumentParser) -> None:
 
 
 def add_preset(parser: ArgumentParser, choices: Any) -> None:
-    parser.add_argument(
-        "--preset", choices=choices, default=DEFAULT_PRESET, help="default: %(default)s"
-    )
+    text = f"default: {DEFAULT_PRESET}"
+    parser.add_argument("--preset", choices=choices, default=DEFAULT_PRESET, help=text)
 
 
 def add_corpus(parser: ArgumentParser) -> None:

@@ -13,9 +13,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="torchsep", description="Split multichannel recordings into their sources."
-    )
+    parser = _Parser("torchsep", description="Split multichannel recordings into their sources.")
     parser.add_argument("--version", action="version", version=f"torchsep {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for command in (separate, meeting, enhance, train, evaluate, demo, bench):

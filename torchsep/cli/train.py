@@ -33,15 +33,8 @@ def run(args: Namespace) -> int:
         raise ValueError(f"{args.output} exists; pass --overwrite to replace it")
     speech = Speech(args.folder, args.sample_rate, choose_device(args.device))
     args.output.parent.mkdir(parents=True, exist_ok=True)
-    library = Library.train(
-        speech,
-        speech.sample_rate,
-        args.n_bases,
-        args.beta,
-        window=args.window,
-        n_iterations=args.n_iterations,
-        seed=args.seed,
-    )
+    chosen = {name: getattr(args, name) for name in ("window", "n_iterations", "seed")}
+    library = Library.train(speech, speech.sample_rate, args.n_bases, args.beta, **chosen)
     library.save(args.output)
     print(f"wrote {args.output}: {library}")
     return 0

@@ -46,8 +46,8 @@ class Finder:
     passed_over: Counter[str] = field(default_factory=Counter)
 
     def find(self, inputs: Sequence[Path]) -> list[Job]:
-        """Every input once, in an order that is the same on every rank, with its header read."""
-        loose = [one for one in inputs if self.join and not (one.is_dir() or _is_list(one))]
+        """List every input once, with its header, in an order that is the same on every rank."""
+        loose = [path for path in inputs if self.join and not (path.is_dir() or _is_list(path))]
         found = [job for path in inputs if path not in loose for job in self._expand(path)]
         if loose:
             found.append(self._job(tuple(dict.fromkeys(loose)), Path(_shared_stem(loose))))
@@ -77,9 +77,8 @@ class Finder:
                 yield self._job((path,), Path(_stem(path)), "the list names no files")
             for entry in entries:
                 name = safe_name(entry.name) if entry.name else _shared_stem(entry.paths)
-                yield Job(
-                    Source(entry.paths, self.channels), Path(name), entry.error, label=entry.name
-                )
+                source = Source(entry.paths, self.channels)
+                yield Job(source, Path(name), entry.error, label=entry.name)
         else:
             yield self._job((path,), Path(_stem(path)))
 
@@ -117,7 +116,7 @@ class Finder:
 
 
 def _distinct(jobs: list[Job]) -> list[Job]:
-    """A recording counts once, and once more for each further id that it is given."""
+    """Keep each recording once, and once more for each further id that it is given."""
     labels: dict[tuple[str, ...], set[str | None]] = {}
     kept = []
     for job in jobs:
@@ -137,7 +136,7 @@ def _stem(path: Path) -> str:
 
 
 def _shared_stem(paths: Sequence[Path]) -> str:
-    """`S02_U01` for `S02_U01.CH1.wav`, ..., and `S02` if there are several such arrays."""
+    """Name joined files: `S02_U01` for `S02_U01.CH1.wav`, ..., and `S02` for several arrays."""
     stems = [_stem(name) for name in by_array(paths)]
     shared = os.path.commonprefix(stems)  # noqa: RUF071 (these are names, not paths)
     while len(set(stems)) > 1 and shared[-1:].isalnum():
@@ -165,7 +164,7 @@ def _telling_folders(job: Job, endings: Counter[tuple[str, ...]]) -> tuple[str, 
 
 
 def _clashing(jobs: list[Job]) -> list[Job]:
-    """Those whose output folder another shares, even ignoring case, or lies inside."""
+    """Find the jobs whose output folder another shares, even ignoring case, or lies inside."""
     taken = Counter(str(job.name).casefold() for job in jobs)
     taken.update({str(parent).casefold() for job in jobs for parent in job.name.parents})
     taken[MANIFEST] += 1

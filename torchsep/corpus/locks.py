@@ -27,7 +27,7 @@ def locked(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _by_folder(folder: Path) -> Iterator[None]:
-    """Making a folder is atomic on every network file system."""
+    """Lock by making a folder, which is atomic on every network file system."""
     deadline = time.monotonic() + STALE_SECONDS
     while True:
         with suppress(FileExistsError):

@@ -26,7 +26,7 @@ class Rank:
     @classmethod
     def from_environment(cls) -> "Rank":
         names = {"RANK": 0, "WORLD_SIZE": 1, "LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 1}
-        values: list[Any] = [int(os.environ.get(name, one)) for name, one in names.items()]
+        values: list[Any] = [int(os.environ.get(name, default)) for name, default in names.items()]
         rank = cls(*values)
         if not 0 <= rank.index < rank.count:
             raise ValueError(f"RANK must be below WORLD_SIZE ({rank.count}), found {rank.index}")
@@ -46,7 +46,7 @@ class Rank:
         return mine
 
     def sharing(self, device: torch.device) -> int:
-        """How many ranks use this rank's device. One that was named is every local rank's."""
+        """Count the ranks that use this rank's device. A named one is every local rank's."""
         if device.type != "cuda" or self.names_device:
             return self.local_count
         return max(1, len(range(device.index, self.local_count, torch.cuda.device_count())))
@@ -59,8 +59,11 @@ class Rank:
 
     @contextmanager
     def leaving_together(self) -> Iterator[None]:
-        """torchrun stops every rank when one exits with an error, so a rank that met a bad file
-        waits for the others. A rank that crashes does not wait, and torchrun restarts them all."""
+        """Wait for the other ranks at the end of the block.
+
+        torchrun stops every rank when one exits with an error, so a rank that met a bad file must
+        wait. A rank that crashes does not, and torchrun restarts them all.
+        """
         if self.count == 1 or "TORCHELASTIC_RUN_ID" not in os.environ:
             yield
             return

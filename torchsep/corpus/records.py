@@ -63,4 +63,4 @@ def fingerprint(*paths: Path) -> dict[str, Any]:
 
 def stamp(*paths: Path) -> list[int]:
     found = map(Path.stat, paths)
-    return [value for one in found for value in (one.st_size, one.st_mtime_ns, one.st_ctime_ns)]
+    return [value for stat in found for value in (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)]

@@ -20,9 +20,11 @@ from typing import Any
 from torchsep.corpus.locks import locked
 from torchsep.corpus.records import Description, fingerprint, stamp
 
+Record = dict[str, Any]
 MANIFEST = "manifest.jsonl"
 _RESULT_NAME = re.compile(r"source_\d+\.(wav|flac)")
-_REPLACE = "pass --overwrite to replace it, or choose another output folder"
+_ELSEWHERE = "choose another output folder"
+_REPLACE = f"pass --overwrite to replace it, or {_ELSEWHERE}"
 
 
 class Conflict(ValueError):
@@ -34,14 +36,14 @@ class Store:
         if root.exists() and not root.is_dir():
             raise ValueError(f"the output {root} is a file, and must be a folder")
         self.root, self.overwrite, self._description = root, overwrite, description
-        self._own = root / ".torchsep"
+        self._private = root / ".torchsep"
         # Further settings of single results, by name, such as a meeting's turns.
         self.particulars: dict[Path, dict[str, Any]] = {}
 
     def check_writable(self) -> None:
         try:
-            self._own.mkdir(parents=True, exist_ok=True)
-            for folder in (self.root, self._own):
+            self._private.mkdir(parents=True, exist_ok=True)
+            for folder in (self.root, self._private):
                 with tempfile.TemporaryFile(dir=folder) as file:
                     file.write(b"0")
                     file.flush()
@@ -68,13 +70,14 @@ class Store:
         return False
 
     def is_done(self, name: Path, sources: Sequence[Path]) -> bool:
-        """Whether the result is up to date. Raises `Conflict` if another is in its place."""
+        """Say whether the result is up to date. Raises `Conflict` if another is in its place."""
         record, folder = self._record(name), self.root / name
         if record is None:
             if not self.overwrite and any(map(_RESULT_NAME.fullmatch, _names_in(folder))):
                 raise Conflict(f"{folder} holds a result of unknown origin; {_REPLACE}")
             return False
-        present = {one: stamp(folder / one) for one in record["outputs"] if (folder / one).exists()}
+        files = (file for file in record["outputs"] if (folder / file).exists())
+        present = {file: stamp(folder / file) for file in files}
         if not record["complete"] or not present:
             return False
         if cause := self._difference(name, record, sources, present):
@@ -84,11 +87,7 @@ class Store:
         return len(present) == len(record["outputs"])
 
     def _difference(
-        self,
-        name: Path,
-        record: dict[str, Any],
-        sources: Sequence[Path],
-        present: dict[str, list[int]],
+        self, name: Path, record: Record, sources: Sequence[Path], present: dict[str, list[int]]
     ) -> str | None:
         if changed := self._described(name).changed_since(record):
             return f"made with other settings ({', '.join(changed[:4])})"
@@ -96,15 +95,15 @@ class Store:
         if known["stamp"] != stamp(*sources) and known["sha256"] != fingerprint(*sources)["sha256"]:
             return "of another input, or of this one before it changed"
         # Copying a corpus changes its times, so they count only when replacing is allowed.
-        compared = 2 if self.overwrite else 1
-        if any(now[:compared] != record["outputs"][one][:compared] for one, now in present.items()):
+        compared, then = 2 if self.overwrite else 1, record["outputs"]
+        if any(now[:compared] != then[file][:compared] for file, now in present.items()):
             return "that was changed since"
         return None
 
     @contextmanager
     def staging(self, name: Path) -> Iterator[Path]:
-        """An empty folder to write a result in. What a killed run left of it is cleared."""
-        partial = self._own / "partial"
+        """Yield an empty folder to write a result in. What a killed run left of it is cleared."""
+        partial = self._private / "partial"
         for stale in partial.glob(f"{_key(name)}.*"):
             shutil.rmtree(stale, ignore_errors=True)
         folder = partial / f"{_key(name)}.{uuid.uuid4().hex}"
@@ -115,9 +114,9 @@ class Store:
             shutil.rmtree(folder, ignore_errors=True)
 
     def part_files(self, name: Path, sources: Sequence[Path], count: int) -> list[Path]:
-        """Where a result's parts wait. Parts from other settings or inputs are cleared."""
+        """Say where a result's parts wait. Parts from other settings or inputs are cleared."""
         made_from = json.dumps([self._described(name).settings, stamp(*sources), count])
-        folder = self._own / "parts" / f"{_key(name)}.{_key(Path(made_from))}"
+        folder = self._private / "parts" / f"{_key(name)}.{_key(Path(made_from))}"
         for stale in folder.parent.glob(f"{_key(name)}.*"):
             if not stale.name.startswith(folder.name):
                 shutil.rmtree(stale, ignore_errors=True)
@@ -131,7 +130,10 @@ class Store:
 
     @contextmanager
     def claiming(self, files: list[Path]) -> Iterator[list[Path] | None]:
-        """The parts, moved out of other ranks' sight; None if some are missing or were claimed."""
+        """Move the parts out of other ranks' sight, and yield them.
+
+        Yield None if some are missing, or another rank has claimed them.
+        """
         if not all(map(Path.exists, files)):
             yield None
             return
@@ -148,58 +150,48 @@ class Store:
             with suppress(OSError):
                 claimed.rename(folder)
             raise
-        for one in folder.parent.glob(f"{folder.name}.*"):  # with any that a killed run claimed
-            shutil.rmtree(one, ignore_errors=True)
+        # Those that a killed run claimed go too.
+        for leftover in folder.parent.glob(f"{folder.name}.*"):
+            shutil.rmtree(leftover, ignore_errors=True)
 
     def commit(
-        self,
-        name: Path,
-        staged: Path,
-        sources: Sequence[Path],
-        read: dict[str, Any],
-        entry: dict[str, Any],
+        self, name: Path, staged: Path, sources: Sequence[Path], read: Record, entry: Record
     ) -> None:
         """Move a staged result into place. `read` is the fingerprint of the input that made it."""
         folder, described = self.root / name, self._described(name)
-        outputs = {one: stamp(staged / one) for one in _names_in(staged)}
+        outputs = {file: stamp(staged / file) for file in _names_in(staged)}
         before = (self._record(name) or {}).get("outputs", {})
-        replaced = [
-            one
-            for one in _names_in(folder)
-            if one in before or one in outputs or _RESULT_NAME.fullmatch(one)
-        ]
-        for one in replaced:
-            if (folder / one).resolve() in [source.resolve() for source in sources]:
-                raise Conflict(
-                    "its result would replace the input itself; choose another output folder"
-                )
-            if one not in before and not self.overwrite:
-                raise Conflict(f"{folder / one} exists; {_REPLACE}")
+        ours = before | outputs
+        replaced = [f for f in _names_in(folder) if f in ours or _RESULT_NAME.fullmatch(f)]
+        for file in replaced:
+            if (folder / file).resolve() in [source.resolve() for source in sources]:
+                raise Conflict(f"its result would replace the input itself; {_ELSEWHERE}")
+            if file not in before and not self.overwrite:
+                raise Conflict(f"{folder / file} exists; {_REPLACE}")
         record = {"settings": described.settings, "defaulted": sorted(described.defaulted)}
-        record |= {"input": read, "outputs": before | outputs}
+        record |= {"input": read, "outputs": ours}
         self._write_record(name, record | {"complete": False})
         folder.parent.mkdir(parents=True, exist_ok=True)
         if folder.exists():
             # The folder may hold the user's own files too, so it is not swapped as a whole.
-            for one in replaced:
-                (folder / one).unlink()
-            for one in outputs:
-                (folder / one).parent.mkdir(exist_ok=True)
-                (staged / one).replace(folder / one)
+            for file in replaced:
+                (folder / file).unlink()
+            for file in outputs:
+                (folder / file).parent.mkdir(exist_ok=True)
+                (staged / file).replace(folder / file)
         else:
             staged.rename(folder)
         self.log(name, sources, entry)
-        self._write_record(
-            name, record | {"outputs": outputs, "complete": entry["status"] == "done"}
-        )
+        record |= {"outputs": outputs, "complete": entry["status"] == "done"}
+        self._write_record(name, record)
 
     def log(self, name: Path, sources: Sequence[Path], entry: dict[str, Any]) -> None:
         """Append one whole line to the manifest, which all ranks share."""
         inputs = list(map(os.path.abspath, sources))
         entry = {"input": inputs[0], **({"inputs": inputs} if inputs[1:] else {}), **entry}
         line = json.dumps(entry | {"settings": self._described(name).settings})
-        self._own.mkdir(parents=True, exist_ok=True)
-        with locked(self._own / "manifest.lock"), (self.root / MANIFEST).open("ab+", 0) as file:
+        self._private.mkdir(parents=True, exist_ok=True)
+        with locked(self._private / "manifest.lock"), (self.root / MANIFEST).open("ab+", 0) as file:
             end = file.seek(0, os.SEEK_END)
             file.seek(max(0, end - 1))
             data = (b"" if file.read(1) in (b"", b"\n") else b"\n") + line.encode() + b"\n"
@@ -207,14 +199,14 @@ class Store:
                 file.truncate(end)
                 raise OSError("the manifest could not be written; is the disk full?")
 
-    def _record(self, name: Path) -> dict[str, Any] | None:
+    def _record(self, name: Path) -> Record | None:
         try:
-            return dict(json.loads((self._own / f"{_key(name)}.json").read_text()))
+            return dict(json.loads((self._private / f"{_key(name)}.json").read_text()))
         except (FileNotFoundError, ValueError):
             return None
 
-    def _write_record(self, name: Path, record: dict[str, Any]) -> None:
-        partial = self._own / f"{_key(name)}.partial"
+    def _write_record(self, name: Path, record: Record) -> None:
+        partial = self._private / f"{_key(name)}.partial"
         with partial.open("w") as file:
             json.dump(record, file)
             file.flush()
@@ -227,5 +219,5 @@ def _key(name: Path) -> str:
 
 
 def _names_in(folder: Path) -> list[str]:
-    """The files in a result's folder, and in the folders within."""
+    """List the files in a result's folder, and in the folders within."""
     return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]

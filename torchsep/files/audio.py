@@ -43,17 +43,16 @@ class Reader(ExitStack):
         try:
             try:
                 if not path.is_file():
-                    raise AudioError(
-                        "it is not a regular file" if path.exists() else "no such file"
-                    )
+                    cause = "it is not a regular file" if path.exists() else "no such file"
+                    raise AudioError(cause)
                 if path.stat().st_size == 0:
                     raise AudioError("the file is empty; copy or record it again")
-                parts = [open_stream(path, one, exact, self) for one in streams_in(path)]
+                parts = [open_stream(path, stream, exact, self) for stream in streams_in(path)]
             except OSError as error:
                 raise AudioError(f"it cannot be opened ({error.strerror})") from error
-            if len({(one.header.sample_rate, one.header.n_channels) for one in parts}) > 1:
+            if len({(part.header.sample_rate, part.header.n_channels) for part in parts}) > 1:
                 raise AudioError("it joins streams of different rates or channels; split it")
-            if not any(one.header.length for one in parts):
+            if not any(part.header.length for part in parts):
                 raise AudioError("it holds no samples; copy or record it again")
         except AudioError as error:
             if len(self.source.paths) > 1:
@@ -63,32 +62,28 @@ class Reader(ExitStack):
 
     def _common_header(self) -> Header:
         paths, first = self.source.paths, self._files[0][0].header
-        lengths = [sum(one.header.length for one in parts) for parts in self._files]
+        lengths = [sum(part.header.length for part in parts) for parts in self._files]
         rate, length = first.sample_rate, max(lengths)
-        for path, parts, own in zip(paths, self._files, lengths, strict=True):
+        for path, parts, held in zip(paths, self._files, lengths, strict=True):
             if (found := parts[0].header.sample_rate) != rate:
                 raise AudioError(f"{path.name} is at {found} Hz, but {paths[0].name} is at {rate}")
-            if length - own > max(
-                max(SLACK_SECONDS, self.source.slack) * rate, SLACK_SHARE * length
-            ):
-                raise AudioError(
-                    f"{path.name} lasts {own / rate:.1f} s and {paths[lengths.index(length)].name} "
-                    f"{length / rate:.1f} s, too different to be one recording"
-                )
+            slack = max(SLACK_SECONDS * rate, self.source.slack * rate, SLACK_SHARE * length)
+            if length - held > slack:
+                longest = f"{paths[lengths.index(length)].name} {length / rate:.1f} s"
+                both = f"{path.name} lasts {held / rate:.1f} s and {longest}"
+                raise AudioError(f"{both}, too different to be one recording")
         total = sum(parts[0].header.n_channels for parts in self._files)
         self._channels = self.source.channels or range(total)
-        if max(self._channels) >= total:
-            raise AudioError(
-                f"it has channels 0 to {total - 1}, so no channel {max(self._channels)}"
-            )
+        if (highest := max(self._channels)) >= total:
+            raise AudioError(f"it has channels 0 to {total - 1}, so no channel {highest}")
         return Header(rate, len(self._channels), length)
 
     def read(self, start: int, stop: int) -> Tensor:
-        """float32 (channel, time), silent before the start and past the end."""
+        """Read float32 (channel, time), which is silent before the start and past the end."""
         samples, lowest = np.zeros((len(self._channels), stop - start), np.float32), 0
         for parts in self._files:
-            own, offset = range(lowest, lowest + parts[0].header.n_channels), 0
-            rows = [(row, one - lowest) for row, one in enumerate(self._channels) if one in own]
+            channels, offset = range(lowest, lowest + parts[0].header.n_channels), 0
+            rows = [(row, n - lowest) for row, n in enumerate(self._channels) if n in channels]
             for part in parts if rows else ():
                 first, last = max(start, offset), min(stop, offset + part.header.length)
                 if first < last:
@@ -96,7 +91,7 @@ class Reader(ExitStack):
                     for row, column in rows:
                         samples[row, first - start : last - start] = block[:, column]
                 offset += part.header.length
-            lowest = own.stop
+            lowest = channels.stop
         if not np.isfinite(samples).all():
             raise AudioError("it holds NaN or infinite samples; mend the program that wrote it")
         return torch.from_numpy(samples)
@@ -106,26 +101,26 @@ class Reader(ExitStack):
             yield self.read(start, min(start + size, self.header.length))
 
     def excerpts(self, count: int, size: int) -> Tensor:
-        """Excerpts spread evenly over the recording, end to end."""
+        """Read excerpts spread evenly over the recording, end to end."""
         room = max(0, self.header.length - size)
         starts = (room * (2 * index + 1) // (2 * count) for index in range(count))
         return torch.cat([self.read(start, start + size) for start in starts], -1)
 
 
 def probe(source: Source | Path) -> Header:
-    """The header, checked against what the files hold. A lossy file's length may be estimated."""
+    """Read the header, and check it against the files. A lossy file's length may be an estimate."""
     with Reader(source, exact=False) as reader:
         return reader.header
 
 
 def read(source: Source | Path) -> tuple[Tensor, int]:
-    """The whole recording as (channel, time), and its sample rate."""
+    """Read the whole recording as (channel, time), and its sample rate."""
     with Reader(source) as reader:
         return reader.read(0, reader.header.length), reader.header.sample_rate
 
 
 def read_named(path: Path) -> tuple[Tensor, int]:
-    """As `read`, with the file's name in any error."""
+    """Read as `read` does, with the file's name in any error."""
     try:
         return read(path)
     except AudioError as error:
@@ -133,15 +128,17 @@ def read_named(path: Path) -> tuple[Tensor, int]:
 
 
 def references_beside(path: Path, shape: Sequence[int]) -> Tensor | None:
-    """True images of that shape (source, channel, time), where SiSEC's naming finds them:
-    NAME_sim_1, NAME_sim_2, ... beside NAME_mix."""
+    """Read true images of that shape (source, channel, time), if there are any.
+
+    In SiSEC's naming they are NAME_sim_1, NAME_sim_2, ... beside NAME_mix.
+    """
     stem = path.stem.removesuffix("_mix")
     paths = [path.with_stem(f"{stem}_sim_{number + 1}") for number in range(shape[0])]
     try:
-        headers = [probe(one) for one in paths]
-        if any((one.n_channels, one.length) != tuple(shape[1:]) for one in headers):
+        headers = [probe(path) for path in paths]
+        if any((found.n_channels, found.length) != tuple(shape[1:]) for found in headers):
             return None
-        images = torch.stack([read(one)[0] for one in paths])
+        images = torch.stack([read(path)[0] for path in paths])
     except AudioError:
         return None
     return images if images.flatten(1).any(1).all() else None

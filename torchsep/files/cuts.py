@@ -31,21 +31,21 @@ class Cut:
     def source(self, channels: tuple[int, ...] | None) -> Source:
         """Find its files. A cut of one channel stands for all of its recording's."""
         if self.recording.get("transforms"):
-            raise ValueError(
-                "it has lhotse transforms, which are not applied; save the audio first"
-            )
+            cause = "it has lhotse transforms, which are not applied"
+            raise ValueError(f"{cause}; save the audio first")
         sources = self.recording["sources"]
-        for one in sources:
-            if one["type"] != "file":
-                never = _NEVER.get(one["type"], "not read")
-                raise ValueError(f"a source of type {one['type']!r} is {never}; save it as a file")
-        ids = [channel for one in sources for channel in one["channels"]]
+        for source in sources:
+            if (kind := source["type"]) != "file":
+                never = _NEVER.get(kind, "not read")
+                raise ValueError(f"a source of type {kind!r} is {never}; save it as a file")
+        ids = [channel for source in sources for channel in source["channels"]]
         wanted = channels or (self.channels if len(self.channels) > 1 else sorted(ids))
-        if missing := [one for one in wanted if one not in ids]:
+        if missing := [channel for channel in wanted if channel not in ids]:
             raise ValueError(f"it has channels {sorted(ids)}, so no channel {missing[0]}")
-        needed = [one for one in sources if set(one["channels"]) & set(wanted)]
-        ids = [channel for one in needed for channel in one["channels"]]
-        return Source(tuple(Path(one["source"]) for one in needed), tuple(map(ids.index, wanted)))
+        needed = [source for source in sources if set(source["channels"]) & set(wanted)]
+        ids = [channel for source in needed for channel in source["channels"]]
+        paths = tuple(Path(source["source"]) for source in needed)
+        return Source(paths, tuple(map(ids.index, wanted)))
 
 
 def read_cuts(path: Path) -> Iterator[Cut]:
@@ -81,9 +81,9 @@ def _turn(supervision: dict[str, Any], origin: float) -> Turn:
 
 def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Turn]]) -> None:
     """Write one cut for each mono file. The cut set appears whole or not at all."""
-    entries = [_entry(*one) for one in files]
+    entries = [_entry(*file) for file in files]
     is_list = path.name.removesuffix(".gz").endswith(".json")
-    text = json.dumps(entries) if is_list else "".join(f"{json.dumps(one)}\n" for one in entries)
+    text = json.dumps(entries) if is_list else "".join(f"{json.dumps(cut)}\n" for cut in entries)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     partial.write_bytes(gzip.compress(text.encode()) if path.suffix == ".gz" else text.encode())

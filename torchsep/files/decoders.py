@@ -25,7 +25,7 @@ HISTORY = 20
 
 
 def open_sound(path: Path, mode: str = "r", **options: object) -> soundfile.SoundFile:
-    """Bytes keep a name that is not valid in the file system's encoding."""
+    """Open a file by its name's bytes, which need not be valid in the file system's encoding."""
     return soundfile.SoundFile(os.fsencode(path) if os.name == "posix" else path, mode, **options)
 
 
@@ -88,12 +88,12 @@ class Ffmpeg:
                 ByteRange(self._path, self._stream.first, self._stream.last) as span,
                 av.open(span, "r", container_options=options, metadata_errors="ignore") as file,
             ):
-                tracks = [one for one in file.streams.audio if one.codec_context and one.rate]
+                tracks = [s for s in file.streams.audio if s.codec_context and s.rate]
                 if not tracks and file.streams.video:
                     raise NoSound("it has no audio track")
                 if not tracks:
                     raise AudioError(f"it is truncated, or holds no audio to decode; {REPAIR}")
-                yield file, max(tracks, key=lambda one: one.channels)
+                yield file, max(tracks, key=lambda track: track.channels)
         except av.FFmpegError as error:
             if looks_like_audio(self._path):
                 cause = f"it is truncated or damaged ({error.strerror}); {REPAIR}"
@@ -109,8 +109,8 @@ class Ffmpeg:
             for frame in container.decode(track):
                 if (frame.sample_rate, frame.layout.nb_channels) != self._kind:
                     raise AudioError("its sample rate or channels change part way; split it there")
-                for one in interleave.resample(frame):
-                    yield one.to_ndarray().reshape(-1, self._kind[1])
+                for interleaved in interleave.resample(frame):
+                    yield interleaved.to_ndarray().reshape(-1, self._kind[1])
 
     def read(self, start: int, count: int) -> np.ndarray:
         if start < self._at:
@@ -130,7 +130,7 @@ class Ffmpeg:
 
 
 def _seconds_held(container: Any, track: Any) -> float:
-    """The track's duration by its packets, checked against what the container promises."""
+    """Sum the durations of a track's packets, and check that against the container's promise."""
     seconds, n_packets, last = 0.0, 0, 0.0
     for packet in container.demux():
         if packet.size and packet.time_base:

@@ -32,8 +32,10 @@ class Contents:
 
 
 def look_in(folder: Path, excluded: Path | None = None) -> Contents:
-    """Audio files at any depth, by name or by content, in a fixed order. A folder reached twice
-    through links is read once."""
+    """Find audio files at any depth, by name or by content, in a fixed order.
+
+    A folder reached twice through links is read once.
+    """
     visited = set() if excluded is None or excluded == folder.resolve() else {excluded}
     found = Contents()
     for parent, folders, names in os.walk(folder, True, found.unreadable.append, True):
@@ -53,7 +55,7 @@ def look_in(folder: Path, excluded: Path | None = None) -> Contents:
 
 
 def by_array(paths: Iterable[Path]) -> dict[Path, tuple[Path, ...]]:
-    """Files whose names differ only in a closing microphone number, under the name they share."""
+    """Group files whose names differ only in a closing microphone number, by their shared name."""
     groups: dict[Path, list[Path]] = {}
     for path in paths:
         named = _MICROPHONE.fullmatch(path.stem)
@@ -70,8 +72,10 @@ def _in_numeric_order(path: Path) -> str:
 
 
 def read_list(path: Path) -> Iterator[Listed]:
-    """On each line a path, or Kaldi's `id path`. Several paths are one recording's microphones.
-    A command is reported, never run."""
+    """Read a list with a path, or Kaldi's `id path`, on each line.
+
+    Several paths are one recording's microphones. A command is reported, never run.
+    """
     is_kaldi = path.suffix.lower() == ".scp"
     for number, line in numbered_lines(read_text(path)):
         whole = _located(line, path)
@@ -100,8 +104,10 @@ def read_list(path: Path) -> Iterator[Listed]:
 
 
 def _located(text: str, list_file: Path) -> Path | None:
-    """Relative to the working folder, as in Kaldi, or else to the list. Quotes may surround it,
-    and backslashes may part its folders."""
+    """Find a listed file, relative to the working folder as in Kaldi, or else to the list.
+
+    Quotes may surround it, and backslashes may part its folders.
+    """
     text = os.fsdecode(text.encode("utf-8", "surrogateescape"))  # whatever the locale
     bare = text[1:-1] if len(text) > 2 and text[0] == text[-1] and text[0] in "\"'" else text
     for spelling in (text, bare, bare.replace("\\", "/")):

@@ -37,7 +37,7 @@ def gain_for(peak: float, format_name: str) -> float:
 
 
 def file_names(labels: Sequence[str], suffix: str) -> list[str]:
-    """Names that stay inside their folder, are not hidden, and differ even ignoring case."""
+    """Make names that stay inside their folder, are not hidden, and differ even ignoring case."""
     names: list[str] = []
     for number, label in enumerate(labels, 1):
         stem = safe_name(label) or "_"
@@ -66,9 +66,8 @@ class ImageWriter:
         # crowding slows the separation by half.
         samples = images.numpy(force=True)
         while len(self.files) < len(images):
-            self.files.append(
-                _create(self.folder / f"{len(self.files)}.float", self.header, FORMATS["wav"])
-            )
+            path = self.folder / f"{len(self.files)}.float"
+            self.files.append(_create(path, self.header, FORMATS["wav"]))
         self.peak = max(self.peak, _peak(samples))
         for file, image in zip(self.files, samples, strict=True):
             _write(file, _interleaved(image))
@@ -106,7 +105,7 @@ class ImageWriter:
 def write_images(
     folder: Path, images: Tensor, sample_rate: int, labels: Sequence[str], format_name: str
 ) -> tuple[list[str], float]:
-    """As `ImageWriter`, for images that are whole, and so need no float files on the way."""
+    """Write whole images. Unlike those of `ImageWriter`, they need no float files on the way."""
     samples, target = images.numpy(force=True), FORMATS[format_name]
     gain, names = gain_for(_peak(samples), format_name), file_names(labels, target.suffix)
     for name, image in zip(names, samples, strict=True):
@@ -123,7 +122,7 @@ def _peak(samples: np.ndarray) -> float:
 
 
 def _interleaved(image: np.ndarray) -> np.ndarray:
-    """Column by column, which is several times quicker than a transposing copy."""
+    """Interleave column by column, which is several times quicker than a transposing copy."""
     frames = np.empty(image.shape[::-1], np.float32)
     for column, channel in enumerate(image):
         frames[:, column] = channel
@@ -143,7 +142,7 @@ class MonoWriter:
         self._path, self._length, self._written = path, length, 0
 
     def write(self, start: int, waveform: Tensor) -> None:
-        """Starts must not fall. Samples that are already written stay."""
+        """Write at a start no earlier than the last. Samples that are already written stay."""
         self._fill(start)
         samples = waveform.numpy(force=True)[self._written - start :]
         _write(self._file, samples)

@@ -47,7 +47,7 @@ def looks_like_audio(path: Path) -> bool:
 
 
 def streams_in(path: Path) -> list[Stream]:
-    """Raises an `AudioError` if the file has lost its end."""
+    """Find a file's streams. Raise an `AudioError` if it has lost its end."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         start, found = _after_tags(data, 0), []
         magic = data[start : start + 4]
@@ -72,16 +72,16 @@ def _after_tags(data: mmap.mmap, at: int) -> int:
 
 
 def _chunked(data: mmap.mmap, start: int) -> list[Stream]:
-    """WAV, RF64, W64 and AIFF."""
+    """Find the streams of a WAV, RF64, W64 or AIFF file."""
     streams = []
-    while found := _one_chunked(data, start):
+    while found := _chunked_stream(data, start):
         stream, start = found
         streams.append(stream)
     return streams
 
 
-def _one_chunked(data: mmap.mmap, start: int) -> tuple[Stream, int] | None:
-    """The stream at `start`, and where another may follow."""
+def _chunked_stream(data: mmap.mmap, start: int) -> tuple[Stream, int] | None:
+    """Find the stream at `start`, and where another may follow."""
     magic = data[start : start + 4]
     is_w64, is_aiff = magic == b"riff", magic == b"FORM"
     if not (is_w64 or data[start + 8 : start + 11] in (b"WAV", b"AIF")):
@@ -124,7 +124,7 @@ def _one_chunked(data: mmap.mmap, start: int) -> tuple[Stream, int] | None:
 
 
 def _is_placeholder(size: int, is_total_right: bool) -> bool:
-    """Programs that write to a pipe claim about the largest size that the field can hold."""
+    """Say whether a size is about the largest possible, as programs that write to a pipe claim."""
     is_largest = 0x7F000000 <= size <= 0x7F000010 or any(
         -(2**17) <= size - 2**bits <= 64 for bits in (31, 32, 63, 64)
     )
@@ -180,7 +180,7 @@ def _ogg(data: mmap.mmap, at: int) -> list[Stream]:
 
 
 def _mp3_frame_size(data: mmap.mmap, at: int) -> int:
-    """Zero unless a frame of MPEG layer III starts here."""
+    """Give the size of the MPEG layer III frame that starts here, or zero if none does."""
     bits = int.from_bytes(data[at : at + 4])
     version, rate = bits >> 19 & 3, bits >> 10 & 3
     if bits & 0xFFE60000 != 0xFFE20000 or version == 1 or rate == 3:
@@ -191,7 +191,7 @@ def _mp3_frame_size(data: mmap.mmap, at: int) -> int:
 
 
 def _mp3(data: mmap.mmap, at: int) -> list[Stream]:
-    """A stream ends at a tag, or where the frames that its index counts run out."""
+    """Find an MP3's streams. One ends at a tag, or where the frames in its index run out."""
     streams = []
     while at < len(data):
         first, n_frames, n_indexed = at, 0, _mp3_indexed_frames(data, at)
@@ -208,14 +208,14 @@ def _mp3(data: mmap.mmap, at: int) -> list[Stream]:
 
 
 def _mp3_indexed_frames(data: mmap.mmap, at: int) -> int:
-    """The count in a Xing index, with the index's own frame. Zero if there is none."""
+    """Read the count in a Xing index, with the index's own frame. Zero if there is none."""
     found = re.search(rb"\0{9}(?:Xing|Info)\0\0\0([\0-\x0f])(....)", data[at : at + 48], re.S)
     count = int.from_bytes(found[2]) if found and found[1][0] & 1 else 0
     return count + (count > 0)
 
 
 def _next_mp3_frames(data: mmap.mmap, at: int) -> int:
-    """Past tags and junk, to where three frames follow each other."""
+    """Skip past tags and junk, to where three frames follow each other."""
     while (at := data.find(b"\xff", min(len(data), _after_tags(data, at)))) >= 0:
         second = at + _mp3_frame_size(data, at)
         third = second + _mp3_frame_size(data, second)

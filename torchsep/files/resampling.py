@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def resampled(waveform: Tensor, sample_rate: int, wanted_rate: int) -> Tensor:
-    """float32 (channel, time), by torchaudio if it imports and by FFmpeg otherwise."""
+    """Resample float32 (channel, time), by torchaudio if it imports and by FFmpeg otherwise."""
     if sample_rate == wanted_rate:
         return waveform
     try:
@@ -24,5 +24,5 @@ def _by_ffmpeg(row: Tensor, sample_rate: int, wanted_rate: int) -> Tensor:
     frame = av.AudioFrame.from_ndarray(samples, "fltp", "mono")
     frame.sample_rate = sample_rate
     frames = av.AudioResampler("fltp", "mono", wanted_rate).resample(frame)
-    joined = np.concatenate([one.to_ndarray()[0] for one in frames])
+    joined = np.concatenate([piece.to_ndarray()[0] for piece in frames])
     return torch.from_numpy(joined[: -(-len(row) * wanted_rate // sample_rate)])

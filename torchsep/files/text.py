@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def read_text(path: Path) -> str:
-    """Bytes that are not UTF-8 come back as surrogates; see `is_undecoded`."""
+    """Decode a text file. Bytes that are not UTF-8 come back as surrogates; see `is_undecoded`."""
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32", "replace")
@@ -23,7 +23,7 @@ def read_text(path: Path) -> str:
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, trimmed. Joined files leave byte-order marks inside."""
+    """Yield the lines that are not blank, trimmed. Joined files leave byte-order marks inside."""
     for number, raw in enumerate(text.split("\n"), 1):
         if line := raw.strip().strip("\ufeff\x1a").strip():
             yield number, line

@@ -38,7 +38,7 @@ def read_file(path: Path) -> Recordings:
 
 def _rttm(text: str) -> Iterator[tuple[str, Turn]]:
     for number, line in numbered_lines(text):
-        fields = [one.strip() for one in re.split(r"\t+", line)]
+        fields = [field.strip() for field in re.split(r"\t+", line)]
         fields = fields if len(fields) >= 8 and " " not in fields[0] else line.split()
         kind = fields[0].upper()
         if line.startswith((";", "#")) or kind in _OTHER_RECORDS:
@@ -49,10 +49,10 @@ def _rttm(text: str) -> Iterator[tuple[str, Turn]]:
             wanted = "SPEAKER ID CHANNEL START DURATION <NA> <NA> NAME <NA> <NA>"
             raise ValueError(f"line {number} is neither SegLST nor RTTM's `{wanted}`")
         # A name may hold spaces, if the record is closed by its <NA>.
-        closing = [place for place, one in enumerate(fields) if place > 7 and one == "<NA>"]
+        closing = [place for place, field in enumerate(fields) if place > 7 and field == "<NA>"]
         is_spaced = closing and len(fields) > 10 and len(fields) - closing[0] >= 2
         speaker = " ".join(fields[7 : closing[0] if is_spaced else 8])
-        start, duration = (_seconds(one, f"line {number}") for one in fields[3:5])
+        start, duration = (_seconds(field, f"line {number}") for field in fields[3:5])
         turn = Turn(speaker, start, round(start + duration, 9))
         yield fields[1], _checked(turn, f"line {number}")
 
@@ -77,7 +77,7 @@ def _seglst(text: str) -> Iterator[tuple[str, Turn]]:
 def _seconds(value: Any, where: str) -> float:
     """Parse a time such as `62.5`, `62,5` or `0:01:02.5`."""
     try:
-        parts = [float(one) for one in str(value).replace(",", ".").split(":")]
+        parts = [float(part) for part in str(value).replace(",", ".").split(":")]
     except ValueError:
         parts = [math.nan]
     seconds = sum(part * 60**place for place, part in enumerate(reversed(parts[-3:])))
@@ -111,7 +111,7 @@ def read_all(path: Path) -> tuple[Recordings, list[str]]:
     visible = [path / file for file in inside if not re.search(r"(^|/)\.", file.as_posix())]
     for suffix in SUFFIXES:
         of_kind: Recordings = {}
-        for file in sorted(one for one in visible if one.suffix.lower() == suffix):
+        for file in sorted(file for file in visible if file.suffix.lower() == suffix):
             try:
                 for name, turns in read_file(file).items():
                     known = of_kind.setdefault(name or file.stem, [])
@@ -129,11 +129,11 @@ def _one_word(text: str) -> str:
 
 def write_turns(stem: Path, recording: str, turns: Iterable[Turn]) -> list[str]:
     """Write the turns in both formats, and return the files' names."""
-    turns = sorted(turns, key=lambda one: (one.start, one.end))
+    turns = sorted(turns, key=lambda turn: (turn.start, turn.end))
     lines = [
-        f"SPEAKER {_one_word(recording)} 1 {one.start:.3f} {one.end - one.start:.3f} <NA> <NA> "
-        f"{_one_word(one.speaker)} <NA> <NA>\n"
-        for one in turns
+        f"SPEAKER {_one_word(recording)} 1 {turn.start:.3f} {turn.end - turn.start:.3f} <NA> <NA> "
+        f"{_one_word(turn.speaker)} <NA> <NA>\n"
+        for turn in turns
     ]
     keys = ("session_id", "speaker", "start_time", "end_time", "words")
     rows = ((recording, *turn, turn.words or "") for turn in turns)

@@ -22,11 +22,11 @@ class Heard(NamedTuple):
     @classmethod
     def of(cls, turn: Turn, before: Tensor, after: Tensor, sample_rate: int) -> "Heard":
         peak = max(float(before.abs().max()), float(after.abs().max()), 1e-30)
-        return cls(turn, *(_player(0.9 * one / peak, sample_rate) for one in (before, after)))
+        return cls(turn, *(_player(0.9 * audio / peak, sample_rate) for audio in (before, after)))
 
 
 def _player(waveform: Tensor, sample_rate: int) -> str:
-    """Compressed, since a meeting has hours of turns."""
+    """Make a player of compressed audio, since a meeting has hours of turns."""
     data = io.BytesIO()
     with soundfile.SoundFile(data, "w", sample_rate, 1, "VORBIS", format="OGG") as file:
         for piece in waveform.split(2**15):  # the encoder keeps a write on the stack
@@ -46,13 +46,13 @@ def _timeline(speakers: list[str], turns: Sequence[Turn], duration: float) -> st
         f'<text x="0" y="{row * lane + 17}">{escape(name[:16])}</text>'
         for lane, name in enumerate(speakers)
     ]
-    for number, one in enumerate(turns):
-        lane, scale = speakers.index(one.speaker), width / duration
+    for number, turn in enumerate(turns):
+        lane, scale = speakers.index(turn.speaker), width / duration
         shapes.append(
             f'<a href="#turn{number}">'
-            f'<rect x="{left + one.start * scale:.1f}" y="{row * lane + 3}" '
-            f'width="{max(0.5, (min(one.end, duration) - one.start) * scale):.1f}" height="20" '
-            f'fill="hsl({137 * lane + 210} 55% 50%)"><title>{_clock(one.start)}</title></rect></a>'
+            f'<rect x="{left + turn.start * scale:.1f}" y="{row * lane + 3}" '
+            f'width="{max(0.5, (min(turn.end, duration) - turn.start) * scale):.1f}" height="20" '
+            f'fill="hsl({137 * lane + 210} 55% 50%)"><title>{_clock(turn.start)}</title></rect></a>'
         )
     bottom = row * len(speakers) + 18
     shapes += [
@@ -65,11 +65,11 @@ def _timeline(speakers: list[str], turns: Sequence[Turn], duration: float) -> st
 
 
 def _talk(name: str, turns: Sequence[Turn], duration: float) -> list[object]:
-    own, total, covered = [one for one in turns if one.speaker == name], 0.0, 0.0
-    for one in own:
-        end = min(one.end, duration)
-        total, covered = total + max(0.0, end - max(one.start, covered)), max(covered, end)
-    return [name, len(own), _clock(total), f"{total / duration:.0%}"]
+    theirs, total, covered = [turn for turn in turns if turn.speaker == name], 0.0, 0.0
+    for turn in theirs:
+        end = min(turn.end, duration)
+        total, covered = total + max(0.0, end - max(turn.start, covered)), max(covered, end)
+    return [name, len(theirs), _clock(total), f"{total / duration:.0%}"]
 
 
 def render_meeting(
@@ -79,23 +79,22 @@ def render_meeting(
     rig: Rig | None,
     settings: Mapping[str, object],
 ) -> str:
-    """`heard` is in order of time."""
-    turns = [one.turn for one in heard]
-    speakers = list(dict.fromkeys(one.speaker for one in turns))
+    """Make the page, from turns that are in order of time."""
+    turns = [item.turn for item in heard]
+    speakers = list(dict.fromkeys(turn.speaker for turn in turns))
     rows = "".join(
-        f'<tr id="turn{number}"><td>{escape(one.speaker)}</td><td>{_clock(one.start)}</td>'
-        f"<td>{_clock(one.end)}</td><td>{before}</td><td>{after}</td>"
-        f"<td>{escape(one.words or '')}</td></tr>"
-        for number, (one, before, after) in enumerate(heard)
+        f'<tr id="turn{number}"><td>{escape(turn.speaker)}</td><td>{_clock(turn.start)}</td>'
+        f"<td>{_clock(turn.end)}</td><td>{before}</td><td>{after}</td>"
+        f"<td>{escape(turn.words or '')}</td></tr>"
+        for number, (turn, before, after) in enumerate(heard)
     )
-    header = "".join(f"<th>{one}</th>" for one in ("speaker", "from", "to", "before", "after", ""))
+    headings = "speaker", "from", "to", "before", "after", ""
+    header = "".join(f"<th>{heading}</th>" for heading in headings)
     talk = [_talk(name, turns, duration) for name in speakers]
     sections = {
         "Timeline": _timeline(speakers, turns, duration) if heard else "<p>Nobody speaks.</p>",
         "Speakers": table(["speaker", "turns", "spoke for", "of the meeting"], talk),
         "Turns": f"<table><tr>{header}</tr>{rows}</table>",
     }
-    return page(
-        title,
-        sections | findings(rig) | {"Settings": table(["setting", "value"], settings.items())},
-    )
+    sections |= findings(rig) | {"Settings": table(["setting", "value"], settings.items())}
+    return page(title, sections)

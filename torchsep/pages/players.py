@@ -10,8 +10,10 @@ from torch import Tensor
 
 
 def players(labels: Sequence[str], audio: Tensor, sample_rate: int) -> str:
-    """One player for each of audio (item, channel, time): its first two channels, with one gain
-    for all so that levels can be compared."""
+    """Make a player for the first two channels of each of audio (item, channel, time).
+
+    All have one gain, so that levels can be compared.
+    """
     audio = audio.detach().cpu().float()[:, :2]
     audio = 0.95 * audio / audio.abs().max().clamp_min(1e-37)
     figures = []

@@ -43,14 +43,16 @@ class Compiler:
         return cast(Step, lambda *arguments: self._run(step, small_axes, arguments))
 
     def _run(self, step: Callable[..., Any], small_axes: slice, arguments: tuple[Any, ...]) -> Any:
-        tensors = [one for one in arguments if isinstance(one, Tensor)]
-        if self.failed or (torch.is_grad_enabled() and any(one.requires_grad for one in tensors)):
+        tensors = [value for value in arguments if isinstance(value, Tensor)]
+        if self.failed or (
+            torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        ):
             return step(*arguments)
         if step not in self._compiled:
             self._compiled[step] = torch.compile(step, **self.options)
         try:
             with _stable_guards(), _lasting_cache(), torch.no_grad():
-                return self._compiled[step](*(_prepared(one, small_axes) for one in arguments))
+                return self._compiled[step](*(_prepared(value, small_axes) for value in arguments))
         except _compiling_errors() as error:
             self.failed = True
             cause = str(error).strip().splitlines()[0]
@@ -95,7 +97,7 @@ def _stable_guards() -> Iterator[None]:
 
 @contextmanager
 def _lasting_cache() -> Iterator[None]:
-    """torch keeps its kernels in a temporary folder, unless the user has named another."""
+    """Keep kernels in the user's cache, not a temporary folder, unless they have named another."""
     from torch._inductor.runtime.cache_dir_utils import default_cache_dir
 
     before = os.environ.get(_CACHE)

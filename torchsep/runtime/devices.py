@@ -6,7 +6,7 @@ import torch
 
 
 def _why_unusable(name: str) -> str | None:
-    """A GPU is counted through NVML, which may list one that the runtime cannot open."""
+    """Try a device out. NVML may list a GPU that the runtime cannot open."""
     try:
         torch.zeros(1, device=name).cpu()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
@@ -24,7 +24,7 @@ def present_devices() -> list[torch.device]:
 
 
 def choose_device(name: str | None, local_rank: int = 0) -> torch.device:
-    """The device named, or CUDA if it works. Plain "cuda" means this rank's own GPU."""
+    """Choose the device named, or CUDA if it works. Plain "cuda" means this rank's own GPU."""
     chosen = name or ("cuda" if torch.cuda.is_available() or torch.cuda.device_count() else "cpu")
     if chosen == "cuda":
         chosen = f"cuda:{local_rank % max(1, torch.cuda.device_count())}"

@@ -20,7 +20,7 @@ _HUGE_REGION = 2**32  # of address space; a page counts as memory only once it i
 
 
 def is_adjustable() -> bool:
-    """Only glibc's allocator, and not one that the user has tuned or replaced."""
+    """Say whether the allocator is glibc's, and the user has neither tuned nor replaced it."""
     names = ("TRIM_THRESHOLD", "MMAP_THRESHOLD", "MMAP_MAX", "TOP_PAD")
     tuned = any(f"MALLOC_{name}_" in os.environ for name in names)
     tuned |= "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "")

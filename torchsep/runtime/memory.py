@@ -38,14 +38,17 @@ def release(device: torch.device) -> None:
 
 
 def rounded_up(size: int) -> int:
-    """One of eight sizes in each octave, so that a corpus needs few FFT plans."""
+    """Round up to one of eight sizes in each octave, so that a corpus needs few FFT plans."""
     step = 1 << max(0, size.bit_length() - 4)
     return -(-size // step) * step
 
 
 def rows_at_once(device: torch.device, floats_per_row: int) -> int:
-    """A CPU wants work that stays in its cache. A GPU wants as much as is safe in its memory,
-    with room for a few temporaries."""
+    """Count the rows to work on together.
+
+    A CPU wants work that stays in its cache. A GPU wants as much as is safe in its memory, with
+    room for a few temporaries.
+    """
     budget = 2e6 if device.type == "cpu" else 1e8
     if device.type == "cuda":
         budget = min(4e8, free_memory(device) / 32)

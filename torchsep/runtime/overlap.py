@@ -11,7 +11,7 @@ DEPTH = 2
 
 
 def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
-    """The same items, none of them None, with the next few made in a thread."""
+    """Yield the same items, none of them None, with the next few made in a thread."""
     source = iter(items)
     with ThreadPoolExecutor(1) as thread:
         coming = deque(thread.submit(next, source, None) for _ in range(DEPTH))
@@ -22,7 +22,7 @@ def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
 
 @contextmanager
 def behind(take: Callable[[Item], None]) -> Iterator[Callable[[Item], None]]:
-    """Gives a function that hands items to `take` in a thread. Its errors come back here."""
+    """Yield a function that hands items to `take` in a thread. Its errors come back here."""
     pending: deque[Future[None]] = deque()
     with ThreadPoolExecutor(1) as thread:
 
@@ -32,5 +32,5 @@ def behind(take: Callable[[Item], None]) -> Iterator[Callable[[Item], None]]:
                 pending.popleft().result()
 
         yield hand_over
-        for one in pending:
-            one.result()
+        for future in pending:
+            future.result()

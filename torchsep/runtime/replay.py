@@ -14,7 +14,7 @@ MOST_GRAPHS = 4
 
 
 def capture(work: Work, inputs: list[Tensor | None], device: torch.device) -> Callable[[], Tensor]:
-    """Returns what runs `work` again on whatever `inputs` then hold."""
+    """Capture `work`, and return what runs it again on whatever `inputs` then hold."""
     with torch.cuda.device(device):
         side = torch.cuda.Stream()
         side.wait_stream(torch.cuda.current_stream())

@@ -45,7 +45,7 @@ def time_presets(devices: list[torch.device], duration: int, repeats: int, compi
 
 
 def _time_meeting(devices: list[torch.device], duration: int, repeats: int) -> None:
-    """Meetings are long, so this one lasts ten times the mixtures."""
+    """Time a meeting ten times as long as the mixtures."""
     mixture, turns, sample_rate = long_meeting(10 * duration)
     print(f"{10 * duration} s of a simulated meeting, 4 microphones, with known turns")
     for preset, device in product(MEETING_PRESETS, devices):
@@ -60,13 +60,11 @@ def _time_meeting(devices: list[torch.device], duration: int, repeats: int) -> N
 
 
 def long_meeting(seconds: int) -> tuple[Tensor, list[Turn], int]:
-    """The demo's, repeated."""
+    """Repeat the demo's meeting to that length."""
     mixture, turns, *_, rate = demo_meeting()
     period = mixture.shape[-1] // rate
     shifts = range(0, seconds, period)
-    turns = [
-        Turn(name, start + shift, end + shift) for shift in shifts for name, start, end in turns
-    ]
+    turns = [Turn(who, start + shift, end + shift) for shift in shifts for who, start, end in turns]
     return mixture.tile(len(shifts))[:, : seconds * rate], turns, rate
 
 

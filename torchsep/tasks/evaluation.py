@@ -26,16 +26,14 @@ def print_scores(references: list[Path], estimates: list[Path]) -> None:
     labels = [f"{path.name} <- {estimates[index].name}" for path, index in pairs]
     width = max(map(len, labels))
     print(f"{'':{width}}  {'images (dB)':^28}{'first channel (dB)':^21}")
-    print(
-        f"{'':{width}}"
-        + "".join(f"{name:>7}" for name in ["SDR", "ISR", "SIR", "SAR", "SDR", "SIR", "SAR"])
-    )
+    names = "SDR", "ISR", "SIR", "SAR", "SDR", "SIR", "SAR"
+    print(" " * width + "".join(f"{name:>7}" for name in names))
     for label, row in zip([*labels, "mean"], [*table, table.mean(0)], strict=True):
         print(f"{label:{width}}" + "".join(f" {value:6.2f}" for value in row))
 
 
 def _source_metrics(reference: Tensor, estimate: Tensor) -> list[Tensor]:
-    reference, estimate = (one.double() / one.abs().max() for one in (reference, estimate))
+    reference, estimate = (audio.double() / audio.abs().max() for audio in (reference, estimate))
     try:
         return list(fast_bss_eval.bss_eval_sources(reference, estimate, compute_permutation=False))
     except RuntimeError:  # a dead first channel, or fewer samples than filter taps
@@ -44,9 +42,7 @@ def _source_metrics(reference: Tensor, estimate: Tensor) -> list[Tensor]:
 
 def _read_alike(paths: list[Path]) -> Tensor:
     files = [read_named(path) for path in paths]
-    kinds = [
-        f"{len(audio)} channels of {audio.shape[-1]} samples at {rate} Hz" for audio, rate in files
-    ]
+    kinds = [f"{len(x)} channels of {x.shape[-1]} samples at {rate} Hz" for x, rate in files]
     for path, kind in zip(paths, kinds, strict=True):
         if kind != kinds[0]:
             raise ValueError(f"{path} has {kind}, but {paths[0]} has {kinds[0]}")

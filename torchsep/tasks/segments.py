@@ -82,9 +82,8 @@ class EnhancingSegments(MeetingTask):
             if names:
                 self._spans[key], self._guides[key] = {name: wanted[name] for name in names}, guide
                 self.store.files[key] = [whole.name / name for name in names]
-                jobs.append(
-                    Job(whole.source, key, None, replace(whole.header, length=stop - start))
-                )
+                header = replace(whole.header, length=stop - start)
+                jobs.append(Job(whole.source, key, header=header))
         return jobs
 
     def _named_segments(self, session: Session, whole: Job) -> Iterator[tuple[str, Turn]]:

@@ -45,5 +45,5 @@ def _segment(cut: Cut) -> Turn:
     """Make a turn of the cut's times, with the speaker of the supervision that fits it best."""
     if not cut.supervisions:
         raise ValueError(f"its cut at {cut.start} s has no supervision to name a speaker")
-    own = min(cut.supervisions, key=lambda one: abs(one.start - cut.start) + abs(one.end - cut.end))
-    return own._replace(start=cut.start, end=cut.end)
+    best = min(cut.supervisions, key=lambda t: abs(t.start - cut.start) + abs(t.end - cut.end))
+    return best._replace(start=cut.start, end=cut.end)

@@ -17,7 +17,7 @@ class Speech(Mapping[str, list[Tensor]]):
 
     def __init__(self, folder: Path, sample_rate: int | None, device: torch.device) -> None:
         folders = [path for path in sorted(folder.iterdir()) if path.is_dir()]
-        self.files = {one.name: _audio_in(one) for one in folders if not one.name.startswith(".")}
+        self.files = {path.name: _audio_in(path) for path in folders if path.name[0] != "."}
         if not self.files:
             raise ValueError(
                 f"{folder} must hold one subfolder of speech for each speaker, found none"
@@ -34,7 +34,7 @@ class Speech(Mapping[str, list[Tensor]]):
     def __getitem__(self, name: str) -> list[Tensor]:
         print(f"training {name} ({list(self.files).index(name) + 1} of {len(self)})", flush=True)
         read = map(read_named, self.files[name])
-        return [resampled(*one, self.sample_rate).to(self.device) for one in read]
+        return [resampled(*file, self.sample_rate).to(self.device) for file in read]
 
 
 def _audio_in(folder: Path) -> list[Path]:
