@@ -50,13 +50,22 @@ def _read(name: str) -> Tensor:
 
 
 def demo_scene() -> DemoScene:
-    """Six seconds of three synthesised voices at two microphones, with their true images."""
+    """Load six seconds of three synthesised voices at two microphones, in a simulated room.
+
+    Returns:
+        A named tuple of the `mixture` (channel, time), the true `images` (source, channel, time),
+        the names of the `speakers`, and the `sample_rate`.
+    """
     images = torch.stack([_read(f"image_{name}") for name in _TALKERS])
     return DemoScene(images.sum(0), images, list(_TALKERS), _SAMPLE_RATE)
 
 
 def demo_speech() -> dict[str, list[Tensor]]:
-    """Other sentences, for `Library.train`, by the demo's voices and by one that is absent."""
+    """Load other sentences by the demo's synthesised voices, and by one that is absent from it.
+
+    Returns:
+        Waveforms (1, time) at 16 kHz, by name, as `Library.train` takes them.
+    """
     return {name: [_read(f"speech_{name}")] for name in (*_TALKERS, "absent")}
 
 
@@ -69,8 +78,14 @@ def _sentences(name: str) -> tuple[Tensor, ...]:
 
 
 def demo_meeting() -> DemoMeeting:
-    """A simulated meeting of 23 s: three synthesised voices take turns around four microphones,
-    in a room with 0.4 s of reverberation and a little hiss."""
+    """Simulate 23 s in which three synthesised voices take turns around four microphones.
+
+    The room has 0.4 s of reverberation and a little hiss.
+
+    Returns:
+        A named tuple of the `mixture` (channel, time), the `turns`, the `words` of each, every
+        speaker's `early` image (channel, time) by name, and the `sample_rate`.
+    """
     dry, turns = torch.zeros(len(_TALKERS), 23 * _SAMPLE_RATE), []
     for name, sentence, start in _AGENDA:
         speech = _sentences(name)[sentence]

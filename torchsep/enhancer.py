@@ -60,7 +60,11 @@ class Enhancer(ConfiguredModule):
         self.register_buffer("voiceprints", library.voiceprints.clone() if library else None)
 
     def extra_repr(self) -> str:
-        """Give the arguments, for `repr`."""
+        """Describe the module for `repr`.
+
+        Returns:
+            Its arguments, with the settings that differ from the preset's.
+        """
         shown = {"sample_rate": self.sample_rate, "preset": self.preset}
         return described(shown, self.settings, MEETING_PRESETS[self.preset])
 

@@ -1,5 +1,6 @@
-"""The stateless pieces of the method, on ordinary complex tensors. All are differentiable
-except `estimate_delays`.
+"""The stateless pieces of the method, on ordinary complex tensors.
+
+All are differentiable except `estimate_delays`. Equations are numbered as in the paper.
 
     spectrum   complex (..., channel, freq, frame)
     variances  real    (..., source, freq, frame)
@@ -50,7 +51,15 @@ def _precise(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
 @_precise
 def covariance(spectrum: Tensor, smooth: bool = True) -> Tensor:
-    """x x^H as (..., freq, frame, channel, channel); with `smooth`, its 3 x 3 Hann mean."""
+    """Form the empirical covariance x x^H of each time-frequency point.
+
+    Args:
+        spectrum: complex (..., channel, freq, frame).
+        smooth: whether to average over a 3 x 3 Hann neighbourhood, as in eq. 6.
+
+    Returns:
+        Complex matrices (..., freq, frame, channel, channel).
+    """
     matrices = hermitian.outer(_vectors(spectrum))
     if smooth:
         matrices = smoothing.smooth(matrices, matrices.new_ones(1, spectrum.shape[-1]))
@@ -59,7 +68,20 @@ def covariance(spectrum: Tensor, smooth: bool = True) -> Tensor:
 
 @_precise
 def hermitian_inverse(matrices: Tensor) -> Tensor:
-    """The inverse of complex positive definite matrices (..., channel, channel)."""
+    """Invert many small positive definite matrices, without waiting for the device.
+
+    Args:
+        matrices: complex (..., channel, channel).
+
+    Returns:
+        Their inverses, in the same shape.
+
+    Example:
+        >>> matrix = torch.tensor([[2, 1j], [-1j, 1]])
+        >>> inverse = torchsep.functional.hermitian_inverse(matrix)
+        >>> torch.allclose(inverse, torch.tensor([[1, -1j], [1j, 2]]))
+        True
+    """
     if not matrices.is_complex() or matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(
             "matrices must be complex, with shape (..., channel, channel), "
@@ -72,7 +94,24 @@ def hermitian_inverse(matrices: Tensor) -> Tensor:
 
 @_precise
 def wiener_filter(spectrum: Tensor, variances: Tensor, spatial: Tensor, mu: float = 0.0) -> Tensor:
-    """The images (..., source, channel, freq, frame). At mu = 0 they add up to the spectrum."""
+    """Split a mixture by the multichannel Wiener filter of eq. 8, or its smoothed form, eq. 9.
+
+    Args:
+        spectrum: complex (..., channel, freq, frame).
+        variances: (..., source, freq, frame).
+        spatial: complex covariances (..., source, freq, channel, channel).
+        mu: the smoothing, from 0 to 1. At 0 the images add up to the spectrum.
+
+    Returns:
+        Complex images (..., source, channel, freq, frame).
+
+    Example:
+        >>> spectrum, variances = torch.randn(2, 65, 40, dtype=torch.cfloat), torch.rand(3, 65, 40)
+        >>> variances, spatial = torchsep.functional.wiener_em(spectrum, variances)
+        >>> images = torchsep.functional.wiener_filter(spectrum, variances, spatial)
+        >>> images.shape, torch.allclose(images.sum(0), spectrum, atol=1e-3)
+        (torch.Size([3, 2, 65, 40]), True)
+    """
     mixture, variances, planes, _, _ = _prepared(spectrum, variances, spatial)
     return hermitian.from_vectors(wiener.filter_images(mixture, variances, planes, mu))
 
@@ -81,8 +120,17 @@ def wiener_filter(spectrum: Tensor, variances: Tensor, spatial: Tensor, mu: floa
 def wiener_em(
     spectrum: Tensor, variances: Tensor, spatial: Tensor | None = None, n_iterations: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """Refine free variances and spatial covariances (the identity if None) by EM, for
-    `wiener_filter`. Returns the new two."""
+    """Refine free variances and spatial covariances by EM (eq. 13 and eq. 14).
+
+    Args:
+        spectrum: complex (..., channel, freq, frame).
+        variances: (..., source, freq, frame).
+        spatial: complex covariances (..., source, freq, channel, channel); None is the identity.
+        n_iterations: of EM.
+
+    Returns:
+        The new variances and spatial covariances, for `wiener_filter`.
+    """
     mixture, variances, planes, level, gain = _prepared(spectrum, variances, spatial)
     mixture = mixture / level.sqrt().unsqueeze(-4)
     for _ in range(n_iterations):
@@ -92,21 +140,48 @@ def wiener_em(
 
 @_precise
 def update_activations(target: Tensor, bases: Tensor, activations: Tensor, beta: float) -> Tensor:
-    """One multiplicative update of activations (..., basis, frame), for a target
-    (..., freq, frame) and bases (..., freq, basis)."""
+    """Take one multiplicative step of NMF on the activations (eq. 29).
+
+    Args:
+        target: powers (..., freq, frame), which bases @ activations is to fit.
+        bases: (..., freq, basis).
+        activations: (..., basis, frame).
+        beta: of the divergence.
+
+    Returns:
+        The new activations (..., basis, frame).
+    """
     return nmf.update_activations(target, bases, activations, beta, _floor(target))
 
 
 @_precise
 def update_bases(target: Tensor, bases: Tensor, activations: Tensor, beta: float) -> Tensor:
-    """One multiplicative update of the bases; shapes as in `update_activations`."""
+    """Take one multiplicative step of NMF on the bases (eq. 28).
+
+    Args:
+        target: powers (..., freq, frame), which bases @ activations is to fit.
+        bases: (..., freq, basis).
+        activations: (..., basis, frame).
+        beta: of the divergence.
+
+    Returns:
+        The new bases (..., freq, basis).
+    """
     return nmf.update_bases(target, bases, activations, beta, _floor(target), target.new_ones(()))
 
 
 @_precise
 def gcc_phat(spectrum: Tensor, sample_rate: int, max_delay: float = 0.006) -> tuple[Tensor, Tensor]:
-    """The correlation of each later channel with channel 0, as (..., channel - 1, lag), and the
-    lags in seconds. It peaks at the sources' delays."""
+    """Correlate each later channel with channel 0 by GCC-PHAT, which peaks at the sources' TDOAs.
+
+    Args:
+        spectrum: complex (..., channel, freq, frame), up to half the sample rate.
+        sample_rate: in Hz.
+        max_delay: the largest lag, in seconds.
+
+    Returns:
+        The correlations (..., channel - 1, lag), and the lags (lag,) in seconds.
+    """
     _vectors(spectrum)
     phases = (spectrum[..., 1:, :, :].sgn() * spectrum[..., :1, :, :].sgn().conj()).mean(-1, True)
     bin_width = sample_rate / (2 * (spectrum.shape[-2] - 1))
@@ -118,7 +193,24 @@ def gcc_phat(spectrum: Tensor, sample_rate: int, max_delay: float = 0.006) -> tu
 def estimate_delays(
     mixture: Tensor, n_sources: int, sample_rate: int, max_delay: float = 0.006
 ) -> Tensor:
-    """Delays (..., source, channel) in seconds after channel 0, from (..., channel, time)."""
+    """Estimate each source's time differences of arrival (TDOAs).
+
+    Args:
+        mixture: (..., channel, time), with at least two channels.
+        n_sources: how many sources to look for.
+        sample_rate: in Hz.
+        max_delay: the largest TDOA, in seconds.
+
+    Returns:
+        TDOAs (..., source, channel), in seconds after channel 0.
+
+    Example:
+        >>> source = torchsep.demo_scene().images[0, 0]
+        >>> mixture = torch.stack([source, source.roll(8)])
+        >>> delays = torchsep.functional.estimate_delays(mixture, 1, 16000)
+        >>> round(16000 * float(delays[0, 1]))
+        8
+    """
     checks.check_mixture(mixture)
     if mixture.shape[-2] < 2:
         raise ValueError(f"delays need at least two channels, found shape {tuple(mixture.shape)}")

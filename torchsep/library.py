@@ -24,9 +24,21 @@ FORMAT_VERSION = 1
 
 
 class Library:
-    """Spectral bases (speaker, freq, basis) and voiceprints of named speakers.
+    """The spectral bases and voiceprints of named speakers. It serves mixtures at any sample rate.
 
-    Make one with `train` or `load`. It serves mixtures at any sample rate.
+    Make one with `train` or `load`.
+
+    Args:
+        names: of the speakers.
+        bases: (speaker, freq, basis).
+        voiceprints: log-mel frames (speaker, frame, band).
+        sample_rate: of the training speech, in Hz.
+        window: of the bases' STFT, in seconds.
+
+    Example:
+        >>> torchsep.Library.train(torchsep.demo_speech(), 16000, n_iterations=5).save("voices")
+        >>> torchsep.Library.load("voices").names
+        ['high', 'low', 'middle', 'absent']
     """
 
     def __init__(
@@ -44,6 +56,7 @@ class Library:
 
     @property
     def grid(self) -> Grid:
+        """The STFT grid of the bases."""
         return _grid(self.sample_rate, self.window)
 
     def __len__(self) -> int:
@@ -68,7 +81,20 @@ class Library:
         n_iterations: int = 100,
         seed: int = 0,
     ) -> "Library":
-        """Train on each speaker's clean waveforms, (time,) or (channel, time), on their device."""
+        """Train on clean speech (eq. 28 and eq. 29), on the device where it lies.
+
+        Args:
+            speech: each speaker's waveforms, (time,) or (channel, time), by name.
+            sample_rate: of the speech, in Hz.
+            n_bases: for each speaker; the paper's K.
+            beta: of the divergence.
+            window: of the STFT, in seconds.
+            n_iterations: of the NMF.
+            seed: of its initial values.
+
+        Returns:
+            The library.
+        """
         if not isinstance(speech, Mapping):
             raise TypeError(f"speech must map names to waveforms, found {type(speech).__name__}")
         _check_description(list(speech), sample_rate, window)
@@ -87,7 +113,11 @@ class Library:
         return cls(list(speech), torch.stack(bases), torch.stack(prints), sample_rate, window)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a safetensors file. An existing file is replaced only by a whole new one."""
+        """Write a safetensors file.
+
+        Args:
+            path: where. An existing file is replaced only by a whole new one.
+        """
         metadata = {
             "format": FORMAT,
             "format_version": str(FORMAT_VERSION),
@@ -111,6 +141,14 @@ class Library:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Library":
+        """Read a library, without running any code from it. A damaged file raises `ValueError`.
+
+        Args:
+            path: of a file that `save` wrote, in this release or an earlier one.
+
+        Returns:
+            The library, on the CPU.
+        """
         Path(path).open("rb").close()  # a missing file or a folder gets Python's own clear error
         try:
             with safetensors.safe_open(path, "pt") as file:

@@ -16,19 +16,37 @@ _GRAM_ELEMENTS = 2**25
 
 
 class ImageScores(NamedTuple):
-    """Each is (..., source), in the order of the references."""
+    """The BSS Eval image metrics, in dB. Each is (..., source), in the order of the references.
+
+    Args:
+        sdr: the signal to distortion ratio.
+        isr: the image to spatial distortion ratio.
+        sir: the signal to interference ratio.
+        sar: the signal to artefacts ratio.
+        permutation: the index of the estimate that was matched to each reference.
+    """
 
     sdr: Tensor
     isr: Tensor
     sir: Tensor
     sar: Tensor
-    permutation: Tensor  # the index of the estimate matched to each reference
+    permutation: Tensor
 
 
 def image_sdr(reference: Tensor, estimate: Tensor) -> Tensor:
-    """The SDR (..., source) alone, under the permutation that maximises its mean.
+    """Compute the image SDR alone. It needs no projection, so it is cheap and differentiable.
 
-    It needs no projection, so it is cheap, and differentiable for use as a loss.
+    Args:
+        reference: the true images (..., source, channel, time).
+        estimate: the separated ones, in the same shape and in any order.
+
+    Returns:
+        The SDR (..., source) in dB, under the permutation that maximises its mean.
+
+    Example:
+        >>> images = torchsep.demo_scene().images
+        >>> torchsep.metrics.image_sdr(images, 0.9 * images.flip(0)).round()
+        tensor([20., 20., 20.])
     """
     _check(reference, estimate)
     scale = reference.detach().abs().amax((-3, -2, -1), keepdim=True)
@@ -45,9 +63,17 @@ def bss_eval_images(
     compute_permutation: bool = True,
     filter_length: int = 512,
 ) -> ImageScores:
-    """Score images (..., source, channel, time), in float64.
+    """Score images as BSS Eval does, in float64.
 
-    The permutation maximises the mean SIR, as in BSS Eval; past seven sources it is greedy.
+    Args:
+        reference: the true images (..., source, channel, time).
+        estimate: the separated ones, in the same shape and in any order.
+        compute_permutation: whether to match them for the best mean SIR. Past seven sources, that
+            is done greedily.
+        filter_length: the taps of the filters that count as spatial distortion.
+
+    Returns:
+        The four metrics and the permutation.
     """
     _check(reference, estimate)
     if not (reference.isfinite().all() and estimate.isfinite().all()):

@@ -19,7 +19,15 @@ _MOST_SPEAKERS = 10
 
 
 def spectrograms(mixture: Tensor, result: Separation) -> "Figure":
-    """The first channel of the mixture and of each image, on one scale."""
+    """Plot the first channel of the mixture and of each image, on one scale.
+
+    Args:
+        mixture: (channel, time).
+        result: its separation.
+
+    Returns:
+        A figure with a panel for the mixture, and one for each source.
+    """
     labels = ["mixture", *_labels(result)]
     figure, axes = _panels(labels, 3.0)
     audio = torch.cat([mixture[None, 0].to(result.images), result.images[:, 0]]).detach().float()
@@ -30,7 +38,16 @@ def spectrograms(mixture: Tensor, result: Separation) -> "Figure":
 
 
 def delay_spectrum(mixture: Tensor, result: Separation, channel: int = 1) -> "Figure":
-    """GCC-PHAT between a channel and channel 0, with each source's delay marked."""
+    """Plot GCC-PHAT between a channel and channel 0, with each source's TDOA marked.
+
+    Args:
+        mixture: (channel, time).
+        result: its separation.
+        channel: from 1 up.
+
+    Returns:
+        A figure of one panel.
+    """
     labels = _labels(result)
     if not 1 <= channel < len(mixture):
         raise ValueError(f"channel must be from 1 to {len(mixture) - 1}, found {channel}")
@@ -48,7 +65,14 @@ def delay_spectrum(mixture: Tensor, result: Separation, channel: int = 1) -> "Fi
 
 
 def costs(result: Separation) -> "Figure":
-    """The negative log-likelihood after each iteration. It jumps where the window changes."""
+    """Plot the negative log-likelihood after each iteration. It jumps where the window changes.
+
+    Args:
+        result: one mixture's separation, made with `costs=True`.
+
+    Returns:
+        A figure of one panel.
+    """
     _labels(result)
     if result.costs is None:
         raise ValueError("this result holds no costs: call separate(mixture, costs=True)")
@@ -59,7 +83,14 @@ def costs(result: Separation) -> "Figure":
 
 
 def bases(result: Separation) -> "Figure":
-    """Each source's spectral bases, each scaled to its own peak."""
+    """Plot each source's spectral bases, each scaled to its own peak.
+
+    Args:
+        result: one mixture's separation, made without a `source_model`.
+
+    Returns:
+        A figure with a panel for each source.
+    """
     labels = _labels(result)
     if result.model.bases is None:
         raise ValueError("this result holds no bases: a source_model replaced the NMF")
@@ -71,7 +102,14 @@ def bases(result: Separation) -> "Figure":
 
 
 def speaker_scores(result: Separation) -> "Figure":
-    """For each source, the score of the library's leading speakers at each detection."""
+    """Plot the scores of the library's leading speakers at each detection.
+
+    Args:
+        result: one mixture's separation, made with a library.
+
+    Returns:
+        A figure with a panel for each source.
+    """
     labels = _labels(result)
     if result.score_history is None or result.candidates is None:
         raise ValueError(

@@ -17,36 +17,57 @@ def source_labels(speakers: Sequence[str | None] | None, n_sources: int) -> list
 
 @dataclass(frozen=True)
 class Model:
-    """The local Gaussian model of the last stage. Pass it as `model=` to start another call.
+    """The local Gaussian model of the last stage. Pass it as `model=` to initialise another call.
 
-    Variances are relative to the mixture's mean power. `bases` and `activations` are None when a
-    `source_model` replaced the NMF. With `noise=True` the noise is one more source, the last.
+    With `noise=True` the noise is one more source, the last.
+
+    Args:
+        variances: (..., source, freq, frame), relative to the mixture's mean power.
+        spatial_covariances: complex (..., source, freq, channel, channel).
+        bases: (..., source, freq, basis); None if a `source_model` replaced the NMF.
+        activations: (..., source, basis, frame); likewise.
+        grid: of the frequencies and frames.
     """
 
-    variances: Tensor = field(repr=False)  # (..., source, freq, frame)
-    spatial_covariances: Tensor = field(repr=False)  # complex (..., source, freq, channel, channel)
-    bases: Tensor | None = field(repr=False)  # (..., source, freq, basis)
-    activations: Tensor | None = field(repr=False)  # (..., source, basis, frame)
+    variances: Tensor = field(repr=False)
+    spatial_covariances: Tensor = field(repr=False)
+    bases: Tensor | None = field(repr=False)
+    activations: Tensor | None = field(repr=False)
     grid: Grid
 
 
 @dataclass(frozen=True)
 class Separation:
-    images: Tensor  # (..., source, channel, time)
+    """All that `Separator.separate` finds. The leading axes are those of the batch.
+
+    Args:
+        images: (..., source, channel, time), in the caller's channels, timing and level.
+        sample_rate: in Hz.
+        delays: each source's TDOAs (..., source, channel), in seconds after channel 0.
+        model: the parameters that were fitted.
+        speakers: with a library, a name for each image, or None for an unknown voice. The lists
+            are nested like the batch.
+        candidates: the speakers that were scored.
+        score_history: their scores (..., source, candidate, detection).
+        costs: with `costs=True`, the negative log-likelihood (..., iteration).
+        rig: a `Rig`, nested like the batch: what was found of the channels, and repaired.
+        noise: with `noise=True`, the noise (..., channel, time).
+    """
+
+    images: Tensor
     sample_rate: int
-    delays: Tensor  # (..., source, channel), in seconds after channel 0
+    delays: Tensor
     model: Model
-    # A name, or None if unknown, for each image; nested like the batch. None when blind.
     speakers: list[Any] | None = None
-    # The speakers that were scored, and their scores (..., source, candidate, detection).
     candidates: list[str] | None = None
     score_history: Tensor | None = None
-    costs: Tensor | None = None  # (..., iteration), with `separate(..., costs=True)`
-    rig: Any = None  # a `Rig`, nested like the batch: what was found of the channels, and done
-    noise: Tensor | None = None  # (..., channel, time), with `noise=True`
+    costs: Tensor | None = None
+    rig: Any = None
+    noise: Tensor | None = None
 
     @property
     def n_sources(self) -> int:
+        """The number of sources, without the noise."""
         return self.images.shape[-3]
 
     @property
@@ -67,7 +88,11 @@ class Separation:
         return players(*self.labelled(), self.sample_rate)
 
     def labelled(self) -> tuple[list[str], Tensor]:
-        """One mixture's images and then its noise, with a label for each."""
+        """Label one mixture's images, and its noise if there is any.
+
+        Returns:
+            The labels, and the audio (label, channel, time) with the noise last.
+        """
         labels = source_labels(self.speakers, self.n_sources)
         if self.noise is None:
             return labels, self.images

@@ -203,7 +203,7 @@ class Separator(ConfiguredModule):
         return self
 
     def replay(self) -> "Separator":
-        """From here on, replay calls on CUDA as graphs, one for each shape.
+        """Replay calls on CUDA as graphs from here on, with one graph for each shape.
 
         Returns:
             This separator.
@@ -212,7 +212,11 @@ class Separator(ConfiguredModule):
         return self
 
     def extra_repr(self) -> str:
-        """Give the arguments, for `repr`."""
+        """Describe the module for `repr`.
+
+        Returns:
+            Its arguments, with the settings that differ from the preset's.
+        """
         shown = {name: getattr(self, name) for name in ("n_sources", "sample_rate", "preset")}
         more: dict[str, Any] = {"speakers": self.speakers}
         more["library"] = not self.speakers and len(self.candidates or ())

@@ -29,7 +29,20 @@ def power(positive: Tensor, exponent: float) -> Tensor:
 
 
 def beta_divergence(target: Tensor, model: Tensor, beta: float) -> Tensor:
-    """The divergence of each element (eq. 16)."""
+    """Compute the beta-divergence of each element (eq. 16).
+
+    Args:
+        target: positive values, of any shape.
+        model: positive values that broadcast against them.
+        beta: 0 gives Itakura-Saito, 1 Kullback-Leibler, and 2 half the squared error.
+
+    Returns:
+        The divergences, in the broadcast shape.
+
+    Example:
+        >>> torchsep.functional.beta_divergence(torch.tensor(3.0), torch.tensor(1.0), 2)
+        tensor(2.)
+    """
     if beta == 0:
         return target / model - (target / model).log() - 1
     if beta == 1:

@@ -30,7 +30,13 @@ def is_adjustable() -> bool:
 
 @contextmanager
 def keeping_freed_memory() -> Iterator[None]:
-    """Freed memory stays with the process until the end, and then goes back to the system."""
+    """Keep freed memory with the process, so that large temporaries need no new pages.
+
+    It changes the allocator of the whole process, and only that of glibc.
+
+    Returns:
+        A context manager. At its end the memory goes back to the system.
+    """
     if not is_adjustable():
         yield
         return
