@@ -54,6 +54,37 @@ def test_a_finished_output_folder_resumes(tmp_path, monkeypatch, capsys, given):
         assert "other settings" in capsys.readouterr().err
 
 
-def test_its_modules_import():
-    assert all(vars(import_module(f"torchsep.{name}")) for name in MOVED)
-    assert import_module("torchsep.presets").PRESETS["paper"].n_bases == 35
+# What its modules held, of those that have moved since.
+NAMES = {
+    "checks": "check_sample_rate check_floating check_mixture valid_samples check_values "
+    "lacks_spatial_information",
+    "devices": "present_devices choose_device Timing time_in_turns",
+    "execution": "full_precision Compiler",
+    "heap": "is_adjustable keeping_freed_memory",
+    "limits": "MAX_CHANNELS MAX_SOURCES MIN_SAMPLE_RATE MAX_SAMPLE_RATE MAX_SPEAKERS MAX_BASES",
+    "players": "source_labels players",
+    "presets": "PRESETS DEFAULT_PRESET settings_for",
+    "report": "can_report render",
+    "streaming": "Stream",
+    "algorithm.bases": "Factors Bases fresh_factors random_bases extract Extracted Given Detected",
+    "algorithm.blend": "blend",
+    "algorithm.counting": "MOST_COUNTED count_sources",
+    "algorithm.directions": "Search SEARCHES Candidates propose match winners",
+    "algorithm.loop": "Fit iterate",
+    "algorithm.posterior": "Posterior ModelPosterior SmoothedPosterior expect filter_images",
+    "algorithm.soft_masks": "refine",
+    "algorithm.source_models": "SourceModel free_variances Factorised Learned",
+    "algorithm.voices": "Naming Voices train_bases train_print",
+}
+
+
+@pytest.mark.parametrize("name", sorted({*MOVED, *NAMES}))
+def test_its_modules_import(name):
+    assert set(NAMES.get(name, "").split()) <= set(vars(import_module(f"torchsep.{name}")))
+
+
+def test_what_its_modules_held_still_works(scene):
+    assert import_module("torchsep.presets").settings_for("paper", {"mu": 0.2}).n_bases == 35
+    batch = torch.stack([scene.mixture, scene.mixture[[0, 0]] + 1, 0 * scene.mixture])
+    lacking = import_module("torchsep.checks").lacks_spatial_information(batch)
+    assert lacking.tolist() == [False, True, True]

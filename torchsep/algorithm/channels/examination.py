@@ -47,12 +47,12 @@ def examine(
     audio = (mixture.detach() / mixture.abs().max().clamp_min(1e-37)).float()
     audio = (audio - audio.mean(-1, keepdim=True)) * (audio != 0)
     if not repairs:
-        return untouched(n_channels, *[Finding("one signal")] * _is_one_signal(audio))
+        return untouched(n_channels, *[Finding("one signal")] * is_one_signal(audio))
     levels = torch.linalg.vector_norm(audio, dim=-1).cpu()
     is_live = levels > CHANNELS.dead * max(float(levels.max()), 0.01 * length**0.5)
     dead = (~is_live).nonzero()[:, 0].tolist()
     gains = is_live * length**0.5 / levels.clamp_min(1e-20)
-    if _is_one_signal(audio := audio * gains[:, None].to(audio)):
+    if is_one_signal(audio := audio * gains[:, None].to(audio)):
         blamed = tuple(dead) if len(dead) == n_channels - 1 else ()
         return untouched(n_channels, Finding("one signal", blamed), is_conclusive=False)
     examination = _Examination(audio, sample_rate, max_delay)
@@ -68,7 +68,7 @@ def examine(
     return examination.rig(examination.matrix(gains, unmixes))
 
 
-def _is_one_signal(audio: Tensor) -> bool:
+def is_one_signal(audio: Tensor) -> bool:
     """Say whether every channel is silent, or a multiple of the loudest."""
     # Pairwise sums, since a matrix product over a long signal rounds too much for this threshold.
     loudest = max(powers := audio.square().sum(-1).tolist())
