@@ -43,3 +43,13 @@ def test_bad_blocks():
         list(quick().stream([noise(2, 99), noise(3, 99)]))
     with pytest.raises(ValueError, match=r"\(channel, time\)"):
         list(quick().stream([noise(99)]))
+
+
+def test_findings_hold_from_the_block_that_showed_them(scene):
+    inverted = scene.mixture * torch.tensor([[1], [-1]])
+    stream = quick().stream([torch.zeros(2, 96000), inverted], block=4)
+    with pytest.warns(UserWarning, match="no spatial information"):
+        list(stream)
+    (finding,) = stream.rig.findings
+    assert (finding.kind, finding.channels, finding.end) == ("polarity", (1,), float("inf"))
+    assert 3 <= finding.start <= 6

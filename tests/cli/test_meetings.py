@@ -3,6 +3,7 @@
 import json
 import os
 import pstats
+from unittest import mock
 
 import lhotse
 import meeteval
@@ -15,6 +16,7 @@ from torchsep import Enhancer, read_turns
 from torchsep.algorithm.meeting import plan
 from torchsep.cli.main import main
 from torchsep.pipelines import meeting as pipeline
+from torchsep.tasks import recordings
 
 LENGTH = 12 * 16000
 TURNS = [("low", 0.5, 4.69), ("high", 3.0, 7.09), ("middle", 7.5, 11.5)]
@@ -188,3 +190,14 @@ def test_a_command_or_url_is_refused(cuts, tmp_path, capsys, kind, source):
     assert f"a source of type '{kind}' is never" in capsys.readouterr().err
     assert not (tmp_path / "ran").exists()
     assert not os.listdir("out")
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["meeting talk.wav -o out --turns talk.rttm", "enhance recording talk.wav talk.rttm out"],
+)
+def test_a_recording_is_opened_once_for_all_its_blocks(monkeypatch, command):
+    monkeypatch.setattr(plan, "BLOCK", 4)
+    with mock.patch.object(recordings, "Reader", wraps=recordings.Reader) as opened:
+        assert run(command) == 0
+    assert opened.call_count == 1

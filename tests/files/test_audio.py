@@ -9,6 +9,7 @@ import soundfile
 import torch
 
 from tests.helpers import closeness, write
+from torchsep.files import decoders
 from torchsep.files.audio import Reader, Source, read
 from torchsep.files.header import AudioError
 
@@ -94,6 +95,18 @@ def test_lossless_files_are_read_whole(tmp_path, audio, name):
     with Reader(tmp_path / name) as reader:
         for start in (50000, 777):
             assert torch.equal(reader.read(start, start + 99), found[:, start : start + 99])
+
+
+def test_a_lossy_file_is_decoded_again_only_to_go_far_back(tmp_path, audio, monkeypatch):
+    (path := tmp_path / "a.m4a").write_bytes(encoded(audio, "mp4", "aac"))
+    monkeypatch.setattr(decoders, "HISTORY", 1)
+    whole, _ = read(path)
+    with Reader(path) as reader:
+        starts, decoded = [], decoders.Ffmpeg._decoded
+        monkeypatch.setattr(decoders.Ffmpeg, "_decoded", lambda f: starts.append(1) or decoded(f))
+        for start, n_restarts in ((40000, 0), (25000, 0), (45000, 0), (100, 1)):
+            assert torch.equal(reader.read(start, start + 999), whole[:, start : start + 999])
+            assert len(starts) == n_restarts
 
 
 @pytest.mark.parametrize("name", LOSSY)

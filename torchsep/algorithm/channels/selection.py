@@ -16,7 +16,7 @@ from torchsep.ops.stft import Grid, stft
 
 @dataclass(frozen=True)
 class SelectionLimits:
-    """Tuned on the simulated meetings of docs/meetings.md, with poor channels added."""
+    """Which channels are worth keeping. No tuning set is on record."""
 
     least_share: float = 0.3  # of the best score; below it, a channel brings mostly noise
 

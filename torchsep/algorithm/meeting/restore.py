@@ -16,7 +16,7 @@ from torchsep.ops.stft import istft
 class ReferenceLimits:
     """Which channels may be the beamformer's reference, from which the beam takes its level.
 
-    Both are shares of the best channel's. Tuned on the simulated meetings of docs/meetings.md.
+    Both are shares of the best channel's. No tuning set is on record.
     """
 
     power: float = 0.01  # of the speaker; below it, a channel is dropping out

@@ -16,7 +16,7 @@ from torchsep.algorithm.times import Span
 
 @dataclass(frozen=True)
 class MeetingRigLimits:
-    """Tuned on the simulated meetings of docs/meetings.md, with recorders made to start apart."""
+    """How a block is examined. No tuning set is on record; tests/test_enhancer.py has cases."""
 
     examined: int = 16  # seconds of each block
     max_delay: float = 0.012  # seconds; devices may stand 4 m apart
