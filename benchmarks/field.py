@@ -52,7 +52,7 @@ def measure(folder: Path, scenes: str, options: dict[str, Any], with_peer: bool)
             scores.setdefault("FastMNMF2", []).append(best)
     row: Row = {name: mean(values) for name, values in scores.items()}
     if seconds["without the option"]:
-        row["time over that"] = seconds["balanced"] / seconds["without the option"]
+        row["time with it, over without"] = seconds["balanced"] / seconds["without the option"]
     return row
 
 

@@ -32,7 +32,7 @@ TARGETS = {"fast": (7.5, 8.0), "balanced": (8.8, 9.5), "best": (9.8, 10.5)}  # s
 ABLATIONS: dict[str, dict[str, Any]] = {
     "balanced, whole": {},
     "no second pass over the low band": {"n_passes": 1},
-    "the paper's binary start, no clustering": {"n_passes": 0},
+    "the paper's binary initialisation, no clustering": {"n_passes": 0},
     "the paper's 128 ms window, not 256 ms": {"window": 0.128},
     "one stage, not three": {"stages": (1.0,)},
     "no averaging of stages": {"n_averaged": 1},

@@ -32,7 +32,7 @@ def rows(folder: Path, unrepaired: bool) -> Iterator[Row]:
     channels = {row["rig"]: list(map(int, row["channels"].split(","))) for row in table}
     found = {name: score(scenes[name], picked, True) for name, picked in channels.items()}
     for name, twin in ((row["rig"], row["compare_with"]) for row in table):
-        row: Row = {"rig": name, "SDR": found[name][0], "twin": twin, "twin's": found[twin][0]}
+        row: Row = {"rig": name, "SDR": found[name][0], "twin": twin, "twin's SDR": found[twin][0]}
         if unrepaired:
             row["unrepaired"] = score(scenes[name], channels[name], False)[0]
         yield row | {"found": found[name][1]}
@@ -46,7 +46,7 @@ def main() -> None:
     for folder in args.folders:
         table = list(rows(folder, args.unrepaired))
         print(markdown(table), flush=True)
-        missed += [row["rig"] for row in table if row["SDR"] < row["twin's"] - LARGEST_LOSS]
+        missed += [row["rig"] for row in table if row["SDR"] < row["twin's SDR"] - LARGEST_LOSS]
     if missed:
         raise SystemExit(f"Missed: {', '.join(missed)}")
 

@@ -1,4 +1,4 @@
-"""The separation algorithm: the start, the sources of bases, and the one outer loop.
+"""The separation algorithm: `prepare`, `estimate` and `restore`, and their parts.
 
-Every tensor here has exactly one leading batch axis.
+Within the estimate of clips, every tensor has exactly one leading batch axis.
 """

@@ -1,1 +1,1 @@
-"""Look after the channels before the start: repair a flawed rig, and dereverberate."""
+"""Examine, repair, select, level and dereverberate channels."""
