@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from torchsep.separator import Separator
     from torchsep.turns import Turn, read_turns
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = ["Enhancer", "Finding", "Grid", "Library", "Model", "Rig", "RigWarning", "Separation"]
 __all__ += ["Separator", "Turn", "demo_meeting", "demo_scene", "demo_speech", "functional"]
 __all__ += ["keeping_freed_memory", "metrics", "plots", "read_turns"]
