@@ -81,8 +81,10 @@ def test_odd_turns_and_names(tmp_path, capsys):
 )
 def test_an_unknown_id_and_a_failed_turn(tmp_path, capsys, monkeypatch, command):
     save_rttm(TURNS, "monday")
+    with open("talk.rttm", "a") as file:
+        file.write("SPEAKER tuesday 1 0 1 <NA> <NA> low <NA> <NA>")
     assert run(command) == 1
-    assert "the ids found are: monday" in capsys.readouterr().err
+    assert "the ids found are: monday, tuesday" in capsys.readouterr().err
     save_rttm(TURNS)
     real, factors = pipeline.restore, iter([1, torch.nan, 1, 1, 1, 1])
     monkeypatch.setattr(pipeline, "restore", lambda *given: real(*given) * next(factors))
@@ -91,6 +93,28 @@ def test_an_unknown_id_and_a_failed_turn(tmp_path, capsys, monkeypatch, command)
     assert len(list(tmp_path.glob("out/**/*0_0*"))) == 2
     assert run(command) == 0
     assert len(list(tmp_path.glob("out/**/*0_0*"))) == 3
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "meeting talk.wav -o out --turns talk.rttm",
+        "meeting a.wav b.wav --join -o out --turns talk.rttm",
+        "enhance recording talk.wav talk.rttm out",
+    ],
+)
+def test_a_file_with_another_id_or_with_no_turns(tmp_path, audio, capsys, command):
+    write(tmp_path / "a.wav", audio[:2])
+    write(tmp_path / "b.wav", audio[2:])
+    save_rttm([])
+    assert run(command.replace("out", "none")) == 0
+    assert "its file of turns holds none" in capsys.readouterr().err
+    save_rttm([TURNS[0], ("high", 5, 4)], "waveform")
+    assert run(command) == 0
+    printed = capsys.readouterr().err
+    assert "their id is 'waveform'" in printed
+    assert "line 2 ends before it starts" in printed
+    assert len(list(tmp_path.glob("out/**/*low-000050_000469*"))) == 1
 
 
 def test_two_ranks_share_one_meeting(tmp_path, monkeypatch):

@@ -11,8 +11,8 @@ from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
 
 if TYPE_CHECKING:
-    from torchsep.algorithm.times import Turn
     from torchsep.corpus.jobs import Job
+    from torchsep.files.turn_matching import Match
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -23,7 +23,7 @@ def add_to(commands: Any) -> ArgumentParser:
     )
     parser = options.new_command(commands, "meeting", "enhance each turn of meetings", more)
     add = parser.add_argument
-    text = "RTTM or SegLST, with each input's name as its id (default: find the turns)"
+    text = "RTTM, SegLST, STM, WebVTT, TextGrid or whisperX's JSON (default: find the turns)"
     add("--turns", type=Path, metavar="FILE_OR_FOLDER", help=text)
     add("-n", "--n-speakers", type=int, metavar="SPEAKERS", help="default: count them")
     add("--library", type=Path, metavar="FILE", help="trained speakers, to name those found")
@@ -60,22 +60,23 @@ def run(args: Namespace) -> int:
     with rank.leaving_together(), task.open_files:
         jobs = corpus_run.find_jobs(args, store, rank)
         task.given = {} if args.turns is None else _given_turns(args.turns, jobs)
-        for name, turns in task.given.items():
-            text = json.dumps([[*turn, turn.words or ""] for turn in turns])
+        for name, match in task.given.items():
+            text = json.dumps([[*turn, turn.words or ""] for turn in match.turns])
             store.particulars[name] = {"turns": hashlib.sha256(text.encode()).hexdigest()}
         tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
     return corpus_run.finish(args, rank, tally, "enhanced")
 
 
-def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, list["Turn"]]:
-    """Read each job's turns. A job whose id has none gets that as its error."""
-    from torchsep.files.turns import of_recording, read_all
+def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, "Match"]:
+    """Read each job's turns. A job that has none gets the cause as its error."""
+    from torchsep.files.turn_matching import Recording, TurnFiles
 
-    (recordings, faults), given = read_all(path), {}
-    for job in (job for job in jobs if job.error is None):
+    recordings, given = [], {}
+    for job in jobs:
         names = [job.label, job.name.as_posix(), job.name.name, job.path.stem, job.path.name]
-        try:
-            given[job.name] = of_recording(recordings, list(filter(None, names)), path)
-        except ValueError as error:
-            job.error = "; ".join([str(error), *faults[:3]])
+        recordings.append(Recording(list(filter(None, names)), job.path))
+    for job, match in zip(jobs, TurnFiles(path).match(recordings), strict=True):
+        job.error = job.error or match.error
+        if job.error is None:
+            given[job.name] = match
     return given

@@ -18,10 +18,11 @@ from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
+from torchsep.files.turn_matching import Match
 from torchsep.pages.meeting import Heard, render_meeting
 from torchsep.pipelines import meeting
 from torchsep.tasks import writers
-from torchsep.tasks.messages import EMPTY_TURNS, counted, with_rig
+from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, with_rig
 from torchsep.tasks.recordings import MeetingTask
 
 
@@ -30,11 +31,11 @@ class Enhancing(MeetingTask):
     report: dict[str, Any] | None = None  # the settings to show, if a report is wanted
     n_speakers: int | None = None
     voiceprints: Tensor | None = None
-    given: dict[Path, list[Turn]] = field(default_factory=dict)  # by job; others are found
+    given: dict[Path, Match] = field(default_factory=dict)  # by job; others are found
 
     def check(self, job: Job) -> None:
         super().check(job)
-        given, seconds = self.given.get(job.name), job.header.seconds
+        given, seconds = self.given.get(job.name, Match()).turns, job.header.seconds
         if given and all(turn.start >= seconds for turn in given):
             raise ValueError(f"every turn starts past its end at {seconds:.1f} s")
 
@@ -77,7 +78,7 @@ class Enhancing(MeetingTask):
     def _turns(self, job: Job, beside: Path) -> list[Turn]:
         """Give the job's turns. Found ones wait with the parts: the first rank to save decides."""
         if job.name in self.given:
-            return self.given[job.name]
+            return self.given[job.name].turns
         if not (file := beside.with_name("turns") / "found.json").exists():
             turns = meeting.find_turns(*self.opened(job), self.n_speakers, self.voiceprints)
             (partial := beside.with_name(uuid.uuid4().hex)).mkdir()
@@ -95,7 +96,10 @@ class Enhancing(MeetingTask):
 
     def _remark(self, job: Job, turns: list[Turn], written: Written) -> None:
         n_turns, speakers = written.entry["n_turns"], written.entry["speakers"]
-        written.warnings += [meeting.NO_SPEECH] * (not turns)
+        if (match := self.given.get(job.name)) is not None:
+            written.warnings += match.warnings + [NO_TURNS] * (not turns)
+        elif not turns:
+            written.warnings.append(meeting.NO_SPEECH)
         if n_empty := len(turns) - n_turns:
             written.warnings.append(f"{EMPTY_TURNS}: {n_empty}")
         if n_cut := sum(turn.start < job.header.seconds < turn.end - 0.02 for turn in turns):

@@ -12,6 +12,7 @@ ONE_CHANNEL = (
     "pass --join, or put their paths on one line of a list"
 )
 EMPTY_TURNS = "turns of no length, or past the end, have no file"
+NO_TURNS = "its file of turns holds none, so nothing was enhanced"
 
 
 def gain_notes(gain: float) -> list[str]:

@@ -28,6 +28,7 @@ class Session:
     guide: list[Turn]
     segments: list[Turn]
     error: str | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 def windows(segment: Turn, longest: float) -> list[Turn]:
@@ -50,6 +51,7 @@ class EnhancingSegments(MeetingTask):
 
     def jobs_of(self, session: Session) -> list[Job]:
         whole = Job(session.source, Path(safe_name(session.name)), session.error)
+        self.warnings += [f"{whole.path}: {warning}" for warning in session.warnings]
         try:
             if whole.error is None:
                 whole.read_header()

@@ -6,7 +6,8 @@ from pathlib import Path
 from torchsep.algorithm.times import Turn
 from torchsep.files.audio import Source
 from torchsep.files.cuts import Cut, read_cuts
-from torchsep.files.turns import of_recording, read_file
+from torchsep.files.turn_matching import Recording, TurnFiles
+from torchsep.tasks.messages import NO_TURNS
 from torchsep.tasks.segments import Session
 
 Channels = tuple[int, ...] | None
@@ -14,8 +15,11 @@ Channels = tuple[int, ...] | None
 
 def of_rttm(recording: Path, rttm: Path, name: str | None, channels: Channels) -> Session:
     name = name or recording.stem
-    turns = of_recording(read_file(rttm), [name], rttm)
-    return Session(name, Source((recording,), channels), turns, turns)
+    (match,) = TurnFiles(rttm).match([Recording([name], recording)])
+    if match.error is not None:
+        raise ValueError(match.error)
+    warnings = match.warnings + [NO_TURNS] * (not match.turns)
+    return Session(name, Source((recording,), channels), match.turns, match.turns, None, warnings)
 
 
 def of_cuts(
