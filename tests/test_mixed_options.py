@@ -34,7 +34,11 @@ def mixtures(channels):
 def is_plain(error):
     """Raised by one of our own checks, and not from within torch or NumPy."""
     last = error.traceback[-1]
-    return error.type is ValueError and "torchsep" in last.path.parts and "raise" in str(last.statement)
+    return (
+        error.type is ValueError
+        and "torchsep" in last.path.parts
+        and "raise" in str(last.statement)
+    )
 
 
 def attempt(work):
