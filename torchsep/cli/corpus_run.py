@@ -12,6 +12,7 @@ from torchsep.corpus.jobs import Finder, Job
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.runner import Tally
 from torchsep.corpus.store import Store
+from torchsep.files.audio import Source
 from torchsep.runtime.devices import choose_device
 from torchsep.tasks.messages import counted
 
@@ -25,9 +26,20 @@ def begin(args: Namespace) -> tuple[Rank, torch.device]:
     return rank, device
 
 
+def reading_of(args: Namespace) -> Source:
+    """Say how the flags want files read, as a source that has no paths yet."""
+    return Source((), args.channels, all_tracks=args.all_tracks, pad=args.pad)
+
+
+def reading_settings(args: Namespace) -> dict[str, bool]:
+    """Give the settings that change what is read. See `records.RECORDED_IF_SET`."""
+    chosen = {"all_tracks": args.all_tracks, "pad_start": args.pad == "start"}
+    return {name: True for name, is_set in chosen.items() if is_set}
+
+
 def find_jobs(args: Namespace, store: Store, rank: Rank) -> list[Job]:
     store.check_writable()
-    finder = Finder(store, args.channels, args.join)
+    finder = Finder(store, reading_of(args), args.join)
     jobs = finder.find(args.inputs)
     if (count := finder.passed_over.total()) and rank.index == 0 and not args.quiet:
         reasons = ", ".join(f"{n} {reason}" for reason, n in finder.passed_over.most_common())

@@ -5,6 +5,7 @@ import math
 import sys
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,7 @@ def _add_shared(parser: ArgumentParser) -> None:
     add("--profiler-output", type=Path, metavar="FILE", help="write cProfile's statistics there")
     add("-o", "--enhanced-manifest", type=Path, metavar="FILE", help="the outputs' lhotse cut set")
     add("--force-overwrite", action="store_true", help="otherwise a file that exists is skipped")
+    options.add_reading(parser)
     options.add_preset(parser, MEETING_PRESETS)
     options.add_device(parser)
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -76,12 +78,14 @@ def run(args: Namespace) -> int:
     rank, device = corpus_run.begin(args)
     chosen = {"n_iterations": args.bss_iterations, "context": args.context_duration}
     chosen |= {"dereverberate": args.wpe, "noise_class": args.garbage_class}
+    chosen["repair"] = not args.no_repair
     config = Enhancer(limits.MIN_SAMPLE_RATE, args.preset, **chosen).configuration
+    reading = corpus_run.reading_of(args)
     if args.kind == "cuts":
         paths = args.cuts_per_recording, args.cuts_per_segment
-        found = sessions.of_cuts(*paths, args.channels, args.duration_tolerance)
+        found = sessions.of_cuts(*paths, replace(reading, slack=args.duration_tolerance))
     else:
-        found = [sessions.of_rttm(args.recording, args.rttm, args.recording_id, args.channels)]
+        found = [sessions.of_rttm(args.recording, args.rttm, args.recording_id, reading)]
     store = LooseStore(args.output, args.force_overwrite)
     store.check_writable()
     lengths = args.min_segment_length, args.max_segment_length

@@ -54,6 +54,7 @@ def run(args: Namespace) -> int:
     defaults = asdict(enhancer.settings)
     settings = {name: getattr(args, name) for name in chosen} | defaults
     settings |= {"library": args.library and fingerprint(args.library)["sha256"], "turns": None}
+    settings |= corpus_run.reading_settings(args)
     store = Store(args.output, Description(settings, list(defaults)), args.overwrite)
     config, report = enhancer.configuration, settings if args.report else None
     task = Enhancing(config, device, args.format, report, args.n_speakers, enhancer.voiceprints)

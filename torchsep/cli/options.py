@@ -37,6 +37,21 @@ def add_preset(parser: ArgumentParser, choices: Any) -> None:
     parser.add_argument("--preset", choices=choices, default=DEFAULT_PRESET, help=text)
 
 
+def add_reading(parser: ArgumentParser) -> None:
+    """Add the arguments that say how a recording's files become channels, and what is repaired."""
+    text = "take every audio track of a file, such as an MKV or a MOV, as channels"
+    parser.add_argument("--all-tracks", action="store_true", help=text)
+    padding = parser.add_mutually_exclusive_group()
+    for flag, side, cause in (
+        ("--pad", "end", "stopped early"),
+        ("--pad-start", "start", "began late"),
+    ):
+        text = f"accept files of unequal length: the shorter {cause}, and get silence at the {side}"
+        padding.add_argument(flag, dest="pad", action="store_const", const=side, help=text)
+    text = "take the channels as they are, flaws and all"
+    parser.add_argument("--no-repair", action="store_true", help=text)
+
+
 def add_corpus(parser: ArgumentParser) -> None:
     """Add the arguments of every command that turns recordings into output folders."""
     add = parser.add_argument
@@ -47,7 +62,7 @@ def add_corpus(parser: ArgumentParser) -> None:
     text = "each microphone is a file: the files named are one recording, and so are those in "
     text += "a folder whose names differ in a closing number (A.CH1.wav, A.CH2.wav)"
     add("--join", action="store_true", help=text)
-    add("--no-repair", action="store_true", help="take the channels as they are, flaws and all")
+    add_reading(parser)
     add_device(parser)
     add("--format", choices=FORMATS, default="wav", help="default: wav, 32-bit float")
     add("--overwrite", action="store_true", help="replace results that are out of date")

@@ -97,6 +97,7 @@ def _separator(args: Namespace) -> "Separator":
 
 
 def _description(args: Namespace, separator: "Separator") -> "Description":
+    from torchsep.cli.corpus_run import reading_settings
     from torchsep.corpus.records import Description, fingerprint
 
     chosen = {"preset": args.preset, "n_sources": separator.n_sources}
@@ -107,4 +108,4 @@ def _description(args: Namespace, separator: "Separator") -> "Description":
     defaulted = [name for name in settings if getattr(args, name, None) is None]
     switches = {key: vars(args)[key] for key in ("no_repair", "noise", "dereverberate", "moving")}
     defaulted += [name for name, is_set in switches.items() if not is_set]
-    return Description(chosen | switches | settings, defaulted)
+    return Description(chosen | switches | settings | reading_settings(args), defaulted)

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torchsep.arguments import checks
@@ -41,7 +41,7 @@ class Job:
 @dataclass
 class Finder:
     store: Store
-    channels: tuple[int, ...] | None = None
+    reading: Source  # how every input is read; its paths are replaced
     join: bool = False  # files hold one microphone each
     passed_over: Counter[str] = field(default_factory=Counter)
 
@@ -66,7 +66,7 @@ class Finder:
         return jobs
 
     def _job(self, paths: tuple[Path, ...], name: Path, error: str | None = None) -> Job:
-        return Job(Source(paths, self.channels), name, error)
+        return Job(replace(self.reading, paths=paths), name, error)
 
     def _expand(self, path: Path) -> Iterator[Job]:
         if path.is_dir():
@@ -77,7 +77,7 @@ class Finder:
                 yield self._job((path,), Path(_stem(path)), "the list names no files")
             for entry in entries:
                 name = safe_name(entry.name) if entry.name else _shared_stem(entry.paths)
-                source = Source(entry.paths, self.channels)
+                source = replace(self.reading, paths=entry.paths)
                 yield Job(source, Path(name), entry.error, label=entry.name)
         else:
             yield self._job((path,), Path(_stem(path)))
@@ -97,7 +97,7 @@ class Finder:
         groups = by_array(files) if self.join else {file: (file,) for file in files}
         for shared, paths in groups.items():
             name = shared.relative_to(folder).with_name(_stem(shared))
-            yield Job(Source(paths, self.channels), name, is_from_folder=True)
+            yield Job(replace(self.reading, paths=paths), name, is_from_folder=True)
 
     def _tell_apart(self, jobs: list[Job]) -> None:
         """Rename outputs that clash: by their inputs' extensions, or else by their folders."""

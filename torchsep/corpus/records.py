@@ -19,6 +19,8 @@ _FIRST_PRESETS = {
     "best": (16, 0.75, 0.3, 0.5, 0.0, 0.256, 0.064, 2, 1, 1, 0.006),
 }
 _FIRST_CHOICES = {"preset", "n_sources", "speakers", "library", "seed", "format", "block", "report"}
+# These switches are left out unless they are set, so that an earlier release's parts still fit.
+RECORDED_IF_SET = {"all_tracks": None, "pad_start": None}
 
 
 @dataclass
@@ -39,7 +41,7 @@ class Description:
         defaulted = record["defaulted"] if "defaulted" in record else _first_defaulted(then)
         return [
             key
-            for key, now in self.settings.items()
+            for key, now in (RECORDED_IF_SET | self.settings).items()
             if then.get(key) != now
             and not (key in self.defaulted and (key in defaulted or key not in then))
         ]

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.files.decoders import Ffmpeg, Sndfile, open_stream
 from torchsep.files.header import AudioError, Header
-from torchsep.files.layout import streams_in
+from torchsep.files.tracks import Track, open_tracks
 
 # Files of one recording may differ in length by the larger of these.
 SLACK_SECONDS, SLACK_SHARE = 3.0, 0.02
@@ -24,6 +24,8 @@ class Source:
     paths: tuple[Path, ...]
     channels: tuple[int, ...] | None = None
     slack: float = 0.0  # seconds by which the files may differ, if that is more than usual
+    all_tracks: bool = False  # every audio track of a file gives channels, and not only one
+    pad: Literal["end", "start"] | None = None  # where files of any length get their silence
 
 
 class Reader(ExitStack):
@@ -39,52 +41,53 @@ class Reader(ExitStack):
             self.close()
             raise
 
-    def _open(self, path: Path, exact: bool) -> list[Sndfile | Ffmpeg]:
+    def _open(self, path: Path, exact: bool) -> list[Track]:
         try:
-            try:
-                if not path.is_file():
-                    cause = "it is not a regular file" if path.exists() else "no such file"
-                    raise AudioError(cause)
-                if path.stat().st_size == 0:
-                    raise AudioError("the file is empty; copy or record it again")
-                parts = [open_stream(path, stream, exact, self) for stream in streams_in(path)]
-            except OSError as error:
-                raise AudioError(f"it cannot be opened ({error.strerror})") from error
-            if len({(part.header.sample_rate, part.header.n_channels) for part in parts}) > 1:
-                raise AudioError("it joins streams of different rates or channels; split it")
-            if not any(part.header.length for part in parts):
-                raise AudioError("it holds no samples; copy or record it again")
+            return open_tracks(path, self.source.all_tracks, exact, self)
         except AudioError as error:
             if len(self.source.paths) > 1:
                 raise AudioError(f"{path.name}: {error}") from error
             raise
-        return parts
 
     def _common_header(self) -> Header:
-        paths, first = self.source.paths, self._files[0][0].header
-        lengths = [sum(part.header.length for part in parts) for parts in self._files]
-        rate, length = first.sample_rate, max(lengths)
-        for path, parts, held in zip(paths, self._files, lengths, strict=True):
-            if (found := parts[0].header.sample_rate) != rate:
+        paths, rate = self.source.paths, self._files[0][0].sample_rate
+        for path, (track, *_) in zip(paths, self._files, strict=True):
+            if (found := track.sample_rate) != rate:
                 raise AudioError(f"{path.name} is at {found} Hz, but {paths[0].name} is at {rate}")
-            slack = max(SLACK_SECONDS * rate, self.source.slack * rate, SLACK_SHARE * length)
-            if length - held > slack:
-                longest = f"{paths[lengths.index(length)].name} {length / rate:.1f} s"
-                both = f"{path.name} lasts {held / rate:.1f} s and {longest}"
-                raise AudioError(f"{both}, too different to be one recording")
-        total = sum(parts[0].header.n_channels for parts in self._files)
+        lengths = [max(track.stop for track in tracks) for tracks in self._files]
+        padded = self._far_shorter(lengths, rate)
+        if self.source.pad == "start":
+            for tracks, length in zip(self._files, lengths, strict=True):
+                for track in tracks:
+                    track.start += max(lengths) - length
+        total = sum(track.n_channels for tracks in self._files for track in tracks)
         self._channels = self.source.channels or range(total)
         if (highest := max(self._channels)) >= total:
             raise AudioError(f"it has channels 0 to {total - 1}, so no channel {highest}")
-        return Header(rate, len(self._channels), length)
+        unread = sum(tracks[0].parts[0].n_tracks - len(tracks) for tracks in self._files)
+        return Header(rate, len(self._channels), max(lengths), unread, padded)
+
+    def _far_shorter(self, lengths: list[int], rate: int) -> tuple[str, ...]:
+        """Name the files that lack more than the slack. Unless they may be padded, refuse them."""
+        named, longest = list(zip(self.source.paths, lengths, strict=True)), max(lengths)
+        slack = max(SLACK_SECONDS * rate, self.source.slack * rate, SLACK_SHARE * longest)
+        short = [(path, length) for path, length in named if longest - length > slack]
+        if short and self.source.pad is None:
+            (path, length), (other, _) = short[0], named[lengths.index(longest)]
+            raise AudioError(
+                f"{path.name} lasts {length / rate:.1f} s and {other.name} {longest / rate:.1f} s, "
+                "too different to be one recording; if it is one, pass --pad to add silence at "
+                "the end of the shorter files, or --pad-start if they began late"
+            )
+        return tuple(path.name for path, _ in short)
 
     def read(self, start: int, stop: int) -> Tensor:
         """Read float32 (channel, time), which is silent before the start and past the end."""
         samples, lowest = np.zeros((len(self._channels), stop - start), np.float32), 0
-        for parts in self._files:
-            channels, offset = range(lowest, lowest + parts[0].header.n_channels), 0
+        for track in (track for tracks in self._files for track in tracks):
+            channels, offset = range(lowest, lowest + track.n_channels), track.start
             rows = [(row, n - lowest) for row, n in enumerate(self._channels) if n in channels]
-            for part in parts if rows else ():
+            for part in track.parts if rows else ():
                 first, last = max(start, offset), min(stop, offset + part.header.length)
                 if first < last:
                     block = part.read(first - offset, last - first)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,8 @@ def open_sound(path: Path, mode: str = "r", **options: object) -> soundfile.Soun
 
 
 class Sndfile:
+    n_tracks = 1
+
     def __init__(self, file: soundfile.SoundFile) -> None:
         self._file, self.header = file, Header(file.samplerate, file.channels, file.frames)
         sizes = _SHORTENED.findall(file.extra_info)
@@ -57,11 +59,13 @@ class Ffmpeg:
     """Reads forwards, and starts again to go back, since seeking is not exact to the sample.
 
     Unless the length must be `exact`, it is estimated from the packets, with no decoding.
+    Without the `number` of an audio track, it reads the first of those with the most channels.
     """
 
-    def __init__(self, path: Path, stream: Stream, exact: bool) -> None:
-        self._path, self._stream = path, stream
+    def __init__(self, path: Path, stream: Stream, exact: bool, number: int | None = None) -> None:
+        self._path, self._stream, self._number = path, stream, number
         with self._opened() as (container, track):
+            self.n_tracks = len(_audio_tracks(container))
             rate, n_channels = track.rate, track.channels
             seconds = _seconds_held(container, track)
             # An encoder pads its last frame; only MP4 says how much of it is the recording's.
@@ -77,6 +81,11 @@ class Ffmpeg:
     def close(self) -> None:
         self._frames.close()
 
+    def first_second(self) -> float:
+        """Say when the first sample sounds, on the clock that a file's tracks share."""
+        with self._opened() as (container, track):
+            return float(next((frame.time or 0 for frame in container.decode(track)), 0))
+
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, Any]]:
         import av
@@ -88,12 +97,13 @@ class Ffmpeg:
                 ByteRange(self._path, self._stream.first, self._stream.last) as span,
                 av.open(span, "r", container_options=options, metadata_errors="ignore") as file,
             ):
-                tracks = [s for s in file.streams.audio if s.codec_context and s.rate]
+                tracks = _audio_tracks(file)
                 if not tracks and file.streams.video:
                     raise NoSound("it has no audio track")
                 if not tracks:
                     raise AudioError(f"it is truncated, or holds no audio to decode; {REPAIR}")
-                yield file, max(tracks, key=lambda track: track.channels)
+                widest = max(tracks, key=lambda track: track.channels)
+                yield file, widest if self._number is None else tracks[self._number]
         except av.FFmpegError as error:
             if looks_like_audio(self._path):
                 cause = f"it is truncated or damaged ({error.strerror}); {REPAIR}"
@@ -129,6 +139,10 @@ class Ffmpeg:
         return self._held[start - first :][:count]
 
 
+def _audio_tracks(container: Any) -> list[Any]:
+    return [track for track in container.streams.audio if track.codec_context and track.rate]
+
+
 def _seconds_held(container: Any, track: Any) -> float:
     """Sum the durations of a track's packets, and check that against the container's promise."""
     seconds, n_packets, last = 0.0, 0, 0.0
@@ -159,6 +173,4 @@ def open_stream(path: Path, stream: Stream, exact: bool, stack: ExitStack) -> Sn
             stack.enter_context(file)
             if file.frames < 2**62 and file.subtype not in ("MPEG_LAYER_I", "MPEG_LAYER_II"):
                 return Sndfile(file)
-    decoder = Ffmpeg(path, stream, exact)
-    stack.callback(decoder.close)
-    return decoder
+    return stack.enter_context(closing(Ffmpeg(path, stream, exact)))

@@ -1,7 +1,7 @@
 """What is known of an audio file before its samples are read, and what can be wrong with it."""
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ class Header:
     sample_rate: int
     n_channels: int
     length: int
+    unread_tracks: int = field(default=0, compare=False)  # audio tracks beside those that are read
+    padded: tuple[str, ...] = field(default=(), compare=False)  # names of files far too short
 
     @property
     def seconds(self) -> float:

@@ -166,7 +166,7 @@ def _check_sphere(data: mmap.mmap) -> None:
 
 def _ogg(data: mmap.mmap, at: int) -> list[Stream]:
     streams: list[Stream] = []
-    is_opening = False
+    is_opening = is_multiplexed = False
     while 0 <= at < len(data) and (at := data.find(b"OggS\0", at)) >= 0:
         flags, n_segments = struct.unpack_from("5xB20xB", data, at)
         end = at + 27 + n_segments + sum(data[at + 27 : at + 27 + n_segments])
@@ -174,8 +174,9 @@ def _ogg(data: mmap.mmap, at: int) -> list[Stream]:
             raise truncated("it ends inside a page")
         if not streams or (flags & 2 and not is_opening):
             streams.append(Stream(at, end))
+        is_multiplexed |= is_opening and bool(flags & 2)  # libsndfile sees only the first track
         is_opening = bool(flags & 2)
-        streams[-1].last, streams[-1].needs_ffmpeg, at = end, not flags & 4, end
+        streams[-1].last, streams[-1].needs_ffmpeg, at = end, is_multiplexed or not flags & 4, end
     return streams
 
 

@@ -22,7 +22,7 @@ from torchsep.files.turn_matching import Match
 from torchsep.pages.meeting import Heard, render_meeting
 from torchsep.pipelines import meeting
 from torchsep.tasks import writers
-from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, with_rig
+from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask
 
 
@@ -96,6 +96,7 @@ class Enhancing(MeetingTask):
 
     def _remark(self, job: Job, turns: list[Turn], written: Written) -> None:
         n_turns, speakers = written.entry["n_turns"], written.entry["speakers"]
+        written.warnings += reading_warnings(job)
         if (match := self.given.get(job.name)) is not None:
             written.warnings += match.warnings + [NO_TURNS] * (not turns)
         elif not turns:

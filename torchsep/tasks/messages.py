@@ -7,12 +7,32 @@ from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
 from torchsep.files.header import Header
 
-ONE_CHANNEL = (
-    "it has one channel, which holds no directions; if each microphone is a file of its own, "
-    "pass --join, or put their paths on one line of a list"
-)
 EMPTY_TURNS = "turns of no length, or past the end, have no file"
 NO_TURNS = "its file of turns holds none, so nothing was enhanced"
+
+
+def one_channel(header: Header) -> str:
+    remedy = (
+        "if each microphone is a file of its own, pass --join, or put their paths on one line of a "
+        "list"
+    )
+    return f"it has one channel, which holds no directions; {_unread(header) or remedy}"
+
+
+def _unread(header: Header) -> str | None:
+    if not (count := header.unread_tracks):
+        return None
+    tracks = f"{counted(count, 'more audio track')} that {'was' if count == 1 else 'were'} not read"
+    return f"it has {tracks}; pass --all-tracks to take every track as channels"
+
+
+def reading_warnings(job: Job) -> list[str]:
+    """Say what of a job's files was left unread, and what was padded on a guess."""
+    warnings = [_unread(job.header)]
+    if job.header.padded and job.source.pad == "end":
+        padded = f"silence was added at the end of {', '.join(job.header.padded)}"
+        warnings.append(f"{padded}; for files that began late, pass --pad-start instead")
+    return list(filter(None, warnings))
 
 
 def gain_notes(gain: float) -> list[str]:

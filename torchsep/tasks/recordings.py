@@ -12,7 +12,7 @@ from torchsep.files.audio import Reader
 from torchsep.files.header import Header
 from torchsep.files.images import check_format
 from torchsep.runtime import limits
-from torchsep.tasks.messages import ONE_CHANNEL, check_channel_limit
+from torchsep.tasks.messages import check_channel_limit, one_channel
 
 
 @dataclass
@@ -27,7 +27,7 @@ class MeetingTask:
 
     def check(self, job: Job) -> None:
         if job.header.n_channels == 1:
-            raise ValueError(ONE_CHANNEL)
+            raise ValueError(one_channel(job.header))
         check_channel_limit(job.header, limits.MAX_MEETING_CHANNELS)
         check_format(self.format, Header(job.header.sample_rate, 1, 0))
 

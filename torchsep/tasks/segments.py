@@ -14,7 +14,7 @@ from torchsep.corpus.task import Advance, Written
 from torchsep.files.audio import Source
 from torchsep.files.images import safe_name
 from torchsep.pipelines import meeting
-from torchsep.tasks.messages import EMPTY_TURNS, with_rig
+from torchsep.tasks.messages import EMPTY_TURNS, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask
 from torchsep.tasks.writers import inside, turn_stem, write_segments
 
@@ -56,6 +56,7 @@ class EnhancingSegments(MeetingTask):
             if whole.error is None:
                 whole.read_header()
                 self.check(whole)
+                self.warnings += [f"{whole.path}: {said}" for said in reading_warnings(whole)]
                 return self._blocks(session, whole)
         except ValueError as error:
             whole.error = str(error)

@@ -25,7 +25,13 @@ from torchsep.pipelines.stream import Stream
 from torchsep.results import Separation
 from torchsep.runtime import limits, memory
 from torchsep.runtime.overlap import ahead, behind
-from torchsep.tasks.messages import ONE_CHANNEL, check_channel_limit, counted, with_rig
+from torchsep.tasks.messages import (
+    check_channel_limit,
+    counted,
+    one_channel,
+    reading_warnings,
+    with_rig,
+)
 from torchsep.tasks.writers import Separated, write_report, write_separation
 
 # Memory is estimated for this many sources when they have yet to be counted.
@@ -49,7 +55,7 @@ class Separating:
     def check(self, job: Job) -> None:
         check_channel_limit(job.header, limits.MAX_CHANNELS)
         if job.header.n_channels == 1 and self.config.speakers is None:
-            raise ValueError(f"{ONE_CHANNEL}; or else pass --library and --speakers")
+            raise ValueError(f"{one_channel(job.header)}; or else pass --library and --speakers")
         check_format(self.format, job.header)
 
     def bytes_needed(self, job: Job) -> float | None:
@@ -135,6 +141,7 @@ class Separating:
         written = write_separation(result, self.format, folder)
         write_report(page, folder)
         written.entry["time"] = round(took, 3)
+        written.warnings += reading_warnings(job)
         if self.config.n_sources is None:
             written.notes.insert(0, f"found {counted(written.entry['n_sources'], 'source')}")
         return with_rig(written, rig, job)

@@ -10,35 +10,33 @@ from torchsep.files.turn_matching import Recording, TurnFiles
 from torchsep.tasks.messages import NO_TURNS
 from torchsep.tasks.segments import Session
 
-Channels = tuple[int, ...] | None
 
-
-def of_rttm(recording: Path, rttm: Path, name: str | None, channels: Channels) -> Session:
+def of_rttm(recording: Path, rttm: Path, name: str | None, reading: Source) -> Session:
     name = name or recording.stem
     (match,) = TurnFiles(rttm).match([Recording([name], recording)])
     if match.error is not None:
         raise ValueError(match.error)
     warnings = match.warnings + [NO_TURNS] * (not match.turns)
-    return Session(name, Source((recording,), channels), match.turns, match.turns, None, warnings)
+    source = replace(reading, paths=(recording,))
+    return Session(name, source, match.turns, match.turns, None, warnings)
 
 
-def of_cuts(
-    per_recording: Path, per_segment: Path, channels: Channels, slack: float
-) -> list[Session]:
+def of_cuts(per_recording: Path, per_segment: Path, reading: Source) -> list[Session]:
     guides: dict[str, list[Turn]] = {}
     for cut in read_cuts(per_recording):
         guides.setdefault(cut.recording_id, []).extend(cut.supervisions)
-    sessions: dict[tuple[str, Channels], Session] = {}
+    sessions: dict[tuple[str, tuple[int, ...] | None], Session] = {}
     for cut in read_cuts(per_segment):
         name = cut.recording_id
-        key = name, cut.channels if len(cut.channels) > 1 and not channels else None
+        key = name, cut.channels if len(cut.channels) > 1 and not reading.channels else None
         if key not in sessions:
             sessions[key] = Session(name, Source((Path(name),)), guides.get(name, []), [])
         try:
             if name not in guides:
                 ids = ", ".join(list(guides)[:20]) or "none"
                 raise ValueError(f"{per_recording} has no cut of it; the ids found are: {ids}")
-            sessions[key].source = replace(cut.source(channels), slack=slack)
+            listed = cut.source(reading.channels)
+            sessions[key].source = replace(reading, paths=listed.paths, channels=listed.channels)
             sessions[key].segments.append(_segment(cut))
         except ValueError as error:
             sessions[key].error = str(error)
