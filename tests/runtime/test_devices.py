@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from benchmarks import gpu
 from benchmarks.operators import Operators, count_operators
 from tests.helpers import PRESETS, closeness, quick
+from torchsep.runtime import devices
 from torchsep.runtime.devices import choose_device, present_devices
 
 # These read a value back, or wait for the device to learn a size or an error code.
@@ -80,6 +81,14 @@ def test_a_gpu_that_is_listed_but_does_not_open(monkeypatch):
     with pytest.raises(ValueError, match="cannot be opened: CUDA driver"):
         choose_device("cuda")
     assert all(device.type != "cuda" for device in present_devices())
+
+
+def test_a_gpu_that_another_job_holds_is_passed_over(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(devices, "_why_unusable", {"cuda:0": "busy", "cuda:1": "busy"}.get)
+    assert choose_device(None) == choose_device("cuda") == torch.device("cuda:2")
+    with pytest.raises(ValueError, match="cannot be opened: busy"):
+        choose_device("cuda:1")
 
 
 def test_no_complex_gather_which_mps_lacks():

@@ -34,6 +34,10 @@ def choose_device(name: str | None, local_rank: int = 0) -> torch.device:
         )
     if (cause := _why_unusable(chosen)) is None:
         return torch.device(chosen)
+    # In exclusive mode, a GPU that another job holds cannot be opened.
+    for other in _listed() if name in (None, "cuda") else ():
+        if other.startswith("cuda") and _why_unusable(other) is None:
+            return torch.device(other)
     if name:
         raise ValueError(f"device {name!r} cannot be opened: {cause}")
     warnings.warn(f"{chosen} cannot be opened, so the CPU is used: {cause}", stacklevel=2)
