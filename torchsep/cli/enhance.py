@@ -89,7 +89,7 @@ def run(args: Namespace) -> int:
     store = LooseStore(args.output, args.force_overwrite)
     store.check_writable()
     lengths = args.min_segment_length, args.max_segment_length
-    task = EnhancingSegments(config, device, "flac", store, *lengths)
+    task = EnhancingSegments(config, device, "flac", store, *lengths, bool(args.enhanced_manifest))
     with rank.leaving_together(), task.open_files, ExitStack() as stack:
         if args.profiler_output is not None:
             stack.callback((profile := cProfile.Profile()).dump_stats, args.profiler_output)

@@ -43,7 +43,8 @@ class EnhancingSegments(MeetingTask):
     store: LooseStore
     shortest: float
     longest: float
-    files: dict[Path, Turn] = field(default_factory=dict)  # all that are wanted
+    wants_whole: bool  # whether a segment that is cut into windows is written whole too
+    files: dict[Path, Turn] = field(default_factory=dict)  # those that hold each segment once
     warnings: list[str] = field(default_factory=list)
     _guides: dict[Path, list[Span]] = field(default_factory=dict)  # by job
     _spans: dict[Path, dict[str, Span]] = field(default_factory=dict)  # by job and file name
@@ -75,9 +76,13 @@ class EnhancingSegments(MeetingTask):
 
     def _blocks(self, session: Session, whole: Job) -> list[Job]:
         rate, length, wanted, jobs = whole.header.sample_rate, whole.header.length, {}, []
-        for name, segment in self._named_segments(session, whole):
-            if (span := Span.of(segment, rate, length)).length > 0:
-                wanted[name], self.files[whole.name / name] = span, segment
+        for stem, segment in self._named_segments(session, whole):
+            parts = windows(segment, self.longest)
+            listed = [segment] if self.wants_whole else parts
+            for turn in parts + listed:
+                if (span := Span.of(turn, rate, length)).length > 0:
+                    wanted[name := f"{whole.name}-{turn_stem(stem, turn)}.flac"] = span
+                    self.files |= {whole.name / name: turn} if turn in listed else {}
         guide = [*(Span.of(turn, rate, length) for turn in session.guide), *wanted.values()]
         for start, stop, _ in plan.stretches(length, rate):
             names = [name for name, span in wanted.items() if start <= sum(span[:2]) // 2 < stop]
@@ -101,5 +106,4 @@ class EnhancingSegments(MeetingTask):
                 stems[name] += f"_{number}"
         for segment in segments:
             if round(segment.end - segment.start, 8) >= self.shortest:
-                for window in windows(segment, self.longest):
-                    yield f"{whole.name}-{turn_stem(stems[window.speaker], window)}.flac", window
+                yield stems[segment.speaker], segment
