@@ -1,4 +1,4 @@
-"""lhotse's cut sets, as JSON or JSON lines, gzipped or not."""
+"""lhotse's manifests of cuts and supervisions, as JSON or JSON lines, gzipped or not."""
 
 import gzip
 import json
@@ -23,6 +23,7 @@ class Cut:
     end: float
     channels: tuple[int, ...]
     supervisions: tuple[Turn, ...]  # in seconds into the recording
+    entry: dict[str, Any]  # as it was read
 
     @property
     def recording_id(self) -> str:
@@ -67,9 +68,10 @@ def _cut(entry: dict[str, Any]) -> Cut:
     keys = ("type", "channels", "source")
     sources = [{key: source[key] for key in keys} for source in recording["sources"]]
     recording = recording | {"id": recording["id"], "sources": sources}
-    turns = tuple(_turn(supervision, start) for supervision in entry.get("supervisions", ()))
+    turns = tuple(_turn(said, start) for said in entry.get("supervisions", ()))
     channels = tuple(channel) if isinstance(channel, list) else (channel,)
-    return Cut(recording, start, round(start + float(entry["duration"]), 8), channels, turns)
+    end = round(start + float(entry["duration"]), 8)
+    return Cut(recording, start, end, channels, turns, entry)
 
 
 def _turn(supervision: dict[str, Any], origin: float) -> Turn:
@@ -80,8 +82,18 @@ def _turn(supervision: dict[str, Any], origin: float) -> Turn:
 
 
 def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Turn]]) -> None:
-    """Write one cut for each mono file. The cut set appears whole or not at all."""
-    entries = [_entry(*file) for file in files]
+    """Write one cut for each mono file."""
+    write_manifest(path, [_entry(*file) for file in files])
+
+
+def supervision(name: str, recording_id: str, turn: Turn, n_channels: int) -> dict[str, Any]:
+    times = {"start": round(turn.start, 8), "duration": round(turn.end - turn.start, 8)}
+    ids = {"id": name, "recording_id": recording_id}
+    return ids | times | {"channel": list(range(n_channels))} | _said(turn)
+
+
+def write_manifest(path: Path, entries: list[dict[str, Any]]) -> None:
+    """Write in the form that the name asks for. The manifest appears whole or not at all."""
     is_list = path.name.removesuffix(".gz").endswith(".json")
     text = json.dumps(entries) if is_list else "".join(f"{json.dumps(cut)}\n" for cut in entries)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -92,7 +104,6 @@ def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Turn]]) -> None:
 
 def _entry(file: Path, header: Header, turn: Turn) -> dict[str, Any]:
     whole = {"id": file.stem, "start": 0.0, "duration": header.seconds, "channel": 0}
-    about = {"speaker": turn.speaker, "text": turn.words, "language": turn.language}
     recording = {
         "id": file.stem,
         "sources": [{"type": "file", "channels": [0], "source": str(file.absolute())}],
@@ -101,6 +112,10 @@ def _entry(file: Path, header: Header, turn: Turn) -> dict[str, Any]:
         "duration": header.seconds,
         "channel_ids": [0],
     }
-    known = {key: value for key, value in about.items() if value is not None}
-    supervision = whole | {"recording_id": file.stem} | known
-    return whole | {"supervisions": [supervision], "recording": recording, "type": "MonoCut"}
+    said = whole | {"recording_id": file.stem} | _said(turn)
+    return whole | {"supervisions": [said], "recording": recording, "type": "MonoCut"}
+
+
+def _said(turn: Turn) -> dict[str, str]:
+    about = {"speaker": turn.speaker, "text": turn.words, "language": turn.language}
+    return {key: value for key, value in about.items() if value is not None}
