@@ -9,48 +9,24 @@ import hashlib
 import runpy
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import mean
 from typing import Any
 
-import fast_bss_eval
 import torch
 from torch import Tensor
 
+from benchmarks.meeting_scenes import Meeting
 from benchmarks.operators import Operators
 from benchmarks.recogniser import Recogniser, word_errors
-from benchmarks.scenes import DATA, SAMPLE_RATE, read
+from benchmarks.scenes import DATA, SAMPLE_RATE
 from benchmarks.speed import describe_machine
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import peak_megabytes
-from torchsep import Enhancer, Turn, read_turns
+from torchsep import Enhancer, Turn
 
 SPEED_TARGETS = {"fast": 40, "balanced": 20}
-
-
-@dataclass
-class Meeting:
-    name: str
-    folder: Path
-
-    def __post_init__(self) -> None:
-        self.mixture = read(self.folder / f"{self.name}_mix.wav")
-        self.turns = read_turns(self.folder / f"{self.name}.json")
-
-    def sdr(self, waveforms: list[Tensor]) -> float:
-        """Mean BSS Eval SDR of the turns, against the early image in the channel that fits best."""
-        early = {
-            who: read(self.folder / f"{self.name}_early_{who[1:]}.wav") for who, *_ in self.turns
-        }
-        scores = []
-        for (who, start, _), waveform in zip(self.turns, waveforms, strict=True):
-            true = early[who][:, round(start * SAMPLE_RATE) :][:, None, : len(waveform)].double()
-            scores.append(
-                float(fast_bss_eval.sdr(true, waveform.double().expand_as(true), 128).max())
-            )
-        return mean(scores)
 
 
 def timed(work: Callable[..., Any], *arguments: object) -> tuple[Any, float]:

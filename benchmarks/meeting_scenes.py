@@ -1,0 +1,34 @@
+"""A meeting on disk, and how well its turns were enhanced."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import mean
+
+import fast_bss_eval
+from torch import Tensor
+
+from benchmarks.scenes import SAMPLE_RATE, read
+from torchsep import read_turns
+
+
+@dataclass
+class Meeting:
+    name: str
+    folder: Path
+
+    def __post_init__(self) -> None:
+        self.mixture = read(self.folder / f"{self.name}_mix.wav")
+        self.turns = read_turns(self.folder / f"{self.name}.json")
+
+    def sdr(self, waveforms: list[Tensor]) -> float:
+        """Mean BSS Eval SDR of the turns, against the early image in the channel that fits best."""
+        early = {
+            who: read(self.folder / f"{self.name}_early_{who[1:]}.wav") for who, *_ in self.turns
+        }
+        scores = []
+        for (who, start, _), waveform in zip(self.turns, waveforms, strict=True):
+            true = early[who][:, round(start * SAMPLE_RATE) :][:, None, : len(waveform)].double()
+            scores.append(
+                float(fast_bss_eval.sdr(true, waveform.double().expand_as(true), 128).max())
+            )
+        return mean(scores)
