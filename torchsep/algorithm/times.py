@@ -1,5 +1,6 @@
 """Stretches of a recording: a `Turn` in seconds, and a `Span` in samples."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 
@@ -61,6 +62,22 @@ class Span(NamedTuple):
     def samples(self) -> slice:
         return slice(self.start, self.stop)
 
+    def within(self, other: "Span") -> "Span":
+        """Cut it at the ends of another. Where the two do not meet, it has no length."""
+        start, stop = (min(max(end, other.start), other.stop) for end in self[:2])
+        return Span(start, stop, self.speaker)
+
     def after(self, origin: int) -> "Span":
         """Count the same samples from `origin`."""
         return Span(self.start - origin, self.stop - origin, self.speaker)
+
+
+def united(spans: Iterable[Span], gap: int = 0) -> list[Span]:
+    """Join the spans that overlap, or lie within `gap` samples of each other, and sort them."""
+    joined: list[Span] = []
+    for span in sorted(span for span in spans if span.length > 0):
+        if joined and span.start <= joined[-1].stop + gap:
+            joined[-1] = joined[-1]._replace(stop=max(joined[-1].stop, span.stop))
+        else:
+            joined.append(span)
+    return joined

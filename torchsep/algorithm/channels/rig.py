@@ -2,11 +2,13 @@
 
 import math
 import warnings
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 LeftOut = Literal["dead", "noise", "processed", "copy"]
 Corrected = Literal["matrixed", "level", "polarity", "clock", "selected"]
+Change = Literal["outage", "gain", "drop", "unenhanced", "too quiet"]
 Hopeless = Literal["one signal", "too noisy"]
 
 _SENTENCES = {
@@ -19,6 +21,12 @@ _SENTENCES = {
     "polarity": "{channels} of opposite polarity: inverted",
     "clock": "{channels} {clock}: aligned",
     "selected": "the clearest {count} of {out_of} channels are used",
+    "outage": "{channels} out {span}: the others are used there",
+    "gain": "{channels} turned {turned} at {start:.1f} s: undone",
+    "drop": "{channels} short of {lost:.0f} ms of samples at {start:.1f} s: aligned again",
+    "unenhanced": "too few channels are live {span}: what one of them heard is passed on as it is",
+    "too quiet": "the turn {span} came out {fall:.0f} dB quieter than channel {numbers} heard it: "
+    "that channel is passed on in its place, as it is",
     "one signal": "the channels hold no spatial information (they are silent, dead, or copies of "
     "each other), so the sources cannot be told apart{dead}",
     "too noisy": "{channels} only noise, so the sources cannot be told apart",
@@ -26,7 +34,7 @@ _SENTENCES = {
 
 
 class RigWarning(UserWarning):
-    """The warning that a recording's channels have a flaw that cannot be repaired."""
+    """The warning that a recording's channels change, or have a flaw beyond repair."""
 
     __module__ = "torchsep"
 
@@ -38,10 +46,14 @@ class Finding:
     Args:
         kind: "dead", "noise", "processed" or "copy" for channels that were left out; "matrixed",
             "level", "polarity" or "clock" for ones that were corrected; "selected" for the
-            clearest of many; and "one signal" or "too noisy" where nothing can be done.
+            clearest of many; "outage", "gain" or "drop" for a change part of the way through;
+            "unenhanced" or "too quiet" where a meeting's turn is a microphone as it is; and
+            "one signal" or "too noisy" where nothing can be done.
         channels: those concerned, counted from 0. For "one signal", the dead ones.
-        level: for "level", in dB above the other channels.
-        offset: for "clock", the sample-time offset (STO), in seconds late.
+        level: for "level", in dB above the other channels; for "gain", above what it was; and
+            for "too quiet", above what the channel heard.
+        offset: for "clock", the sample-time offset (STO), in seconds late. For "drop", by how
+            much that changed, which is minus the seconds lost.
         drift: for "clock", the sample-rate offset (SRO), in ppm.
         out_of: for "selected", how many usable channels there were.
         start: the second of the recording from which it holds.
@@ -53,7 +65,7 @@ class Finding:
     """
 
     __module__ = "torchsep"  # saved objects give the public name
-    kind: LeftOut | Corrected | Hopeless
+    kind: LeftOut | Corrected | Change | Hopeless
     channels: tuple[int, ...] = ()
     level: float = 0.0
     offset: float = 0.0
@@ -67,6 +79,11 @@ class Finding:
         """Whether the flaw was dealt with. If not, the sources cannot be told apart."""
         return self.kind not in get_args(Hopeless)
 
+    @property
+    def is_change(self) -> bool:
+        """Whether it arose part of the way through. That is warned of, even though repaired."""
+        return self.kind in get_args(Change)
+
     def __str__(self) -> str:
         numbers, count = ", ".join(map(str, self.channels)), len(self.channels)
         channels = f"channels {numbers} are" if count > 1 else f"channel {numbers} is"
@@ -77,6 +94,10 @@ class Finding:
         words["level"] = f"{abs(self.level):.0f} dB {'loud' if self.level > 0 else 'quiet'}"
         words["mixing"] = "such as mid and side" if count == 2 else "of the microphones"
         words |= {"clock": " and ".join(clock), "dead": f" ({channels} dead)" * (count > 0)}
+        until = "on" if self.end == math.inf else f"to {self.end:.1f} s"
+        words |= {"span": f"from {self.start:.1f} s {until}", "start": self.start}
+        words["turned"] = f"{'up' if self.level > 0 else 'down'} by {abs(self.level):.0f} dB"
+        words |= {"lost": -1000 * self.offset, "fall": -self.level, "numbers": numbers}
         return _SENTENCES[self.kind].format(**words)
 
 
@@ -91,7 +112,7 @@ class Rig:
         matrix: from the kept channels to those that the method sees; None changes nothing.
         derived: channels left out as made of the others, from whose images theirs are predicted.
         repairs: the findings that were repaired, in words.
-        warnings: the findings that could not be, in words.
+        warnings: the findings that could not be, and the changes, in words.
         is_conclusive: whether the channels heard enough in common to be examined in full.
         findings: a `Finding` for each flaw.
 
@@ -116,14 +137,17 @@ class Rig:
 
     def __post_init__(self) -> None:
         # A rig that an earlier release saved has the words alone.
-        for name, is_repaired in (("repairs", True), ("warnings", False)) if self.findings else ():
-            chosen = (finding for finding in self.findings if finding.is_repaired == is_repaired)
-            object.__setattr__(self, name, tuple(map(str, chosen)))
+        if self.findings:
+            repairs = (flaw for flaw in self.findings if flaw.is_repaired)
+            warned = (flaw for flaw in self.findings if flaw.is_change or not flaw.is_repaired)
+            object.__setattr__(self, "repairs", tuple(map(str, repairs)))
+            object.__setattr__(self, "warnings", tuple(map(str, warned)))
 
     @property
     def needs_repair(self) -> bool:
         """Whether the method's channels differ from the caller's."""
-        return any(finding.is_repaired for finding in self.findings)
+        is_narrowed = len(self.kept) < len(self.offsets)
+        return is_narrowed or any(finding.is_repaired for finding in self.findings)
 
     @property
     def is_mistimed(self) -> bool:
@@ -140,6 +164,11 @@ def untouched(n_channels: int, *findings: Finding, is_conclusive: bool = True) -
     return Rig(kept, zeros, zeros, is_conclusive=is_conclusive, findings=findings)
 
 
+def is_hopeless(rig: Rig) -> bool:
+    """Say whether a flaw keeps the sources from being told apart."""
+    return not all(finding.is_repaired for finding in rig.findings)
+
+
 def are_alike(first: Rig, second: Rig) -> bool:
     """Say whether two rigs give the method the same channels, at the same levels to a dB."""
     repairs = [
@@ -152,6 +181,19 @@ def are_alike(first: Rig, second: Rig) -> bool:
 def during(rig: Rig, start: float, end: float = math.inf) -> Rig:
     """Say for which seconds of the recording a rig's findings hold."""
     return replace(rig, findings=tuple(replace(old, start=start, end=end) for old in rig.findings))
+
+
+def with_findings(rig: Rig, findings: Iterable[Finding]) -> Rig:
+    return replace(rig, findings=tuple(findings), repairs=(), warnings=())
+
+
+def narrowed(rig: Rig, channels: Collection[int]) -> Rig:
+    """Keep only those of a rig's channels. They stay levelled, but can no longer be unmixed."""
+    rows = [row for row, channel in enumerate(rig.kept) if channel in channels]
+    matrix = None
+    if rig.matrix is not None and all(flaw.kind != "matrixed" for flaw in rig.findings):
+        matrix = tuple(tuple(rig.matrix[row][column] for column in rows) for row in rows)
+    return replace(rig, kept=tuple(rig.kept[row] for row in rows), matrix=matrix)
 
 
 def from_plain(saved: dict[str, Any]) -> Rig:
