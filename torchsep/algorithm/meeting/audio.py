@@ -1,13 +1,17 @@
 """A meeting's audio, of which any stretch can be read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.changes.low_rate import decimated
+from torchsep.algorithm.changes.timeline import Changes
 from torchsep.algorithm.times import Span
 from torchsep.ops.warping import shifted
+
+OPENING = 24.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,7 @@ class Audio:
     read_samples: Callable[[int, int], Tensor]  # (channel, time), silent outside the recording
     length: int
     device: torch.device
+    _opening: dict[int, Tensor] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, mixture: Tensor) -> "Audio":
@@ -27,6 +32,16 @@ class Audio:
     def read(self, start: int, stop: int) -> Tensor:
         samples = self.read_samples(start, stop).detach().to(self.device)
         return samples.to(torch.promote_types(samples.dtype, torch.float32))
+
+    def opening(self, sample_rate: int) -> Tensor:
+        """Give the first seconds, `decimated`. They are kept, since a file rewinds slowly."""
+        if sample_rate not in self._opening:
+            samples = self.read(0, min(self.length, round(OPENING * sample_rate)))
+            self._opening[sample_rate] = decimated(samples, sample_rate)
+        return self._opening[sample_rate]
+
+    def mended(self, changes: Changes) -> "Audio":
+        return Audio(lambda *ends: changes.undone(self.read, Span(*ends)), self.length, self.device)
 
     def widened(self, samples: Tensor, span: Span, margin: int) -> Tensor:
         """Read a margin on each side of the `samples` of a span."""

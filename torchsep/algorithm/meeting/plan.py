@@ -50,14 +50,20 @@ def plan(
             span = Span(start + first, min(start + last + fade, stop), speaker)
             groups[bisect(starts, (span.start + span.stop) // 2) - 1].append(Piece(index, span))
 
-    def around(pieces: list[Piece]) -> Span:
-        start = min((piece.span.start for piece in pieces), default=0)
-        stop = max((piece.span.stop for piece in pieces), default=0)
-        missing = (2 * context + LONGEST_PIECE) * sample_rate - (stop - start)
-        more = round(max(MARGIN * sample_rate, min(context * sample_rate, missing / 2)))
-        return Span(max(0, start - more), min(length, stop + more))
+    whole = Span(0, length)
+    spans = (
+        around([piece.span for piece in group], whole, sample_rate, context) for group in groups
+    )
+    return list(map(Block, spans, groups))
 
-    return [Block(around(pieces), pieces) for pieces in groups]
+
+def around(spans: Sequence[Span], limits: Span, sample_rate: int, context: float) -> Span:
+    """Find the audio that is needed to enhance some spans."""
+    start = min((span.start for span in spans), default=0)
+    stop = max((span.stop for span in spans), default=0)
+    missing = (2 * context + LONGEST_PIECE) * sample_rate - (stop - start)
+    more = round(max(MARGIN * sample_rate, min(context * sample_rate, missing / 2)))
+    return Span(max(limits.start, start - more), min(limits.stop, stop + more))
 
 
 def joined(pieces: Sequence[tuple[Span, Tensor]]) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,20 +28,37 @@ class MeetingRigLimits:
 MEETING_RIG = MeetingRigLimits()
 
 
-def find_rig(block: Tensor, config: EnhancerConfig) -> Rig:
-    """Examine the loudest part of (channel, time). Clocks that differ are measured on all of it."""
-    rate, count, excerpt = config.sample_rate, MEETING_RIG.examined, block
-    if (n_seconds := block.shape[-1] // rate) > count:
-        seconds = block[:, : n_seconds * rate].unflatten(1, (n_seconds, -1))
-        levels = torch.linalg.vector_norm(seconds[..., ::8], 1, -1).sqrt()
-        loudness = (levels / (levels.mean(1, keepdim=True) + 1e-30)).mean(0, keepdim=True)
-        first = int(avg_pool1d(loudness, count, 1).argmax()) * rate
-        excerpt = block[:, first : first + count * rate]
-    rig = untouched(len(block))
-    if config.repair:
-        rig = examine(excerpt, rate, MEETING_RIG.max_delay, unmixes=False)
-    rig = selected(rig, excerpt, rate, config.settings.most_channels)
-    if not rig.is_mistimed or excerpt is block:
+def loudest_part(block: Tensor, sample_rate: int) -> Span:
+    count = MEETING_RIG.examined
+    if (n_seconds := block.shape[-1] // sample_rate) <= count:
+        return Span(0, block.shape[-1])
+    seconds = block[:, : n_seconds * sample_rate].unflatten(1, (n_seconds, -1))
+    levels = torch.linalg.vector_norm(seconds[..., ::8], 1, -1).sqrt()
+    loudness = (levels / (levels.mean(1, keepdim=True) + 1e-30)).mean(0, keepdim=True)
+    first = int(avg_pool1d(loudness, count, 1).argmax())
+    return Span(first * sample_rate, (first + count) * sample_rate)
+
+
+class FirstLook(NamedTuple):
+    part: Span  # of the block
+    rig: Rig  # of that part, with no channels selected yet
+
+
+def first_look(block: Tensor, config: EnhancerConfig) -> FirstLook:
+    """Examine the loudest part of (channel, time)."""
+    part, rate = loudest_part(block, config.sample_rate), config.sample_rate
+    if not config.repair:
+        return FirstLook(part, untouched(len(block)))
+    return FirstLook(
+        part, examine(block[:, part.samples], rate, MEETING_RIG.max_delay, unmixes=False)
+    )
+
+
+def find_rig(block: Tensor, config: EnhancerConfig, look: FirstLook | None = None) -> Rig:
+    """Examine (channel, time), and select its channels. Clocks are measured on all of it."""
+    (part, rig), rate = look or first_look(block, config), config.sample_rate
+    rig = selected(rig, block[:, part.samples], rate, config.settings.most_channels)
+    if not rig.is_mistimed or part.length == block.shape[-1]:
         return rig
     timed = examine(block[list(rig.kept)], rate, MEETING_RIG.max_delay, unmixes=False)
     offsets, drifts = [0.0] * len(block), [0.0] * len(block)

@@ -1,0 +1,54 @@
+"""Share a block's spells among passes, each over channels that are live in its spells.
+
+A sound block is one pass. Where channels are out, the spells that they do cover get a pass with
+them, and the others one without.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torchsep.algorithm.changes.timeline import Changes
+from torchsep.algorithm.meeting.spells import Spell
+from torchsep.algorithm.times import Span
+
+
+@dataclass(frozen=True)
+class PassLimits:
+    """When more channels are worth a pass. Tuned on the meetings of docs/quality.md, seed 0."""
+
+    shortest: float = 12.0  # seconds in which they are all live; less fits their model poorly
+    most: int = 2  # such passes in a block, beside the one over the channels that never fail
+
+
+PASSES = PassLimits()
+
+
+class Pass(NamedTuple):
+    channels: frozenset[int]
+    spells: list[Spell]
+
+
+def passes_of(
+    spells: Sequence[Spell], usable: frozenset[int], changes: Changes, block: Span, sample_rate: int
+) -> list[Pass]:
+    def out(channels: frozenset[int], span: Span) -> int:
+        return sum(gap.length for gap in changes.gaps(channels, span))
+
+    def live_in(span: Span) -> frozenset[int]:
+        """Find the channels that are live throughout, or else the two that are out the least."""
+        missed = {channel: out(frozenset([channel]), span) for channel in sorted(usable)}
+        least = sorted(missed.values())[:2][-1]
+        return frozenset(channel for channel, count in missed.items() if count <= least)
+
+    steady = frozenset(channel for channel in usable if not changes.gaps([channel], block))
+    lives, worth = [live_in(spell.span) for spell in spells], Counter[frozenset[int]]()
+    for spell, live in zip(spells, lives, strict=True):
+        if block.length - out(live, block) >= PASSES.shortest * sample_rate:
+            worth[live] += spell.span.length * (len(live) - len(steady))
+    chosen = [live for live, _ in worth.most_common(PASSES.most)] + [steady] * (len(steady) > 1)
+    shared: dict[frozenset[int], list[Spell]] = defaultdict(list)
+    for spell, live in zip(spells, lives, strict=True):
+        shared[max((one for one in chosen if one <= live), key=len, default=live)].append(spell)
+    return [Pass(*item) for item in shared.items()]
