@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import warn_of
+from torchsep.algorithm.channels.rig import is_hopeless, warn_of
+from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.times import Span, Turn
@@ -14,7 +15,7 @@ from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_PRESET, MEETING_PRESETS, meeting_settings_for
 from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.library import Library, check_library
-from torchsep.pipelines import meeting
+from torchsep.pipelines import diarization, meeting
 
 
 class Enhancer(ConfiguredModule):
@@ -83,8 +84,8 @@ class Enhancer(ConfiguredModule):
         rate, length = self.sample_rate, mixture.shape[-1]
         spans = [Span.of(turn, rate, length) for turn in checks.checked_turns(turns)]
         waveforms, rigs = meeting.enhance(Audio.of(mixture), self.configuration, spans, spans)
-        for rig in {rig.warnings: rig for rig in rigs}.values():
-            warn_of(rig)
+        if rigs:
+            warn_of(summary(rigs))
         return [waveform.to(mixture.dtype) for waveform in waveforms]
 
     def find_turns(self, mixture: Tensor, n_speakers: int | None = None) -> list[Turn]:
@@ -100,6 +101,8 @@ class Enhancer(ConfiguredModule):
         checks.check_meeting(mixture)
         checks.check_speaker_count(n_speakers)
         audio, config = Audio.of(mixture), self.configuration
-        if not (turns := meeting.find_turns(audio, config, n_speakers, self.voiceprints)):
-            warnings.warn(meeting.NO_SPEECH, stacklevel=2)
+        turns, rig = diarization.find_turns(audio, config, n_speakers, self.voiceprints)
+        warn_of(rig)
+        if not turns and not is_hopeless(rig):
+            warnings.warn(diarization.NO_SPEECH, stacklevel=2)
         return turns

@@ -52,7 +52,7 @@ def render(
 def findings(rig: Rig | None) -> dict[str, str]:
     if rig is None:
         return {}
-    lines = [*rig.repairs, *rig.warnings] or [str(rig)]
+    lines = list(dict.fromkeys([*rig.repairs, *rig.warnings])) or [str(rig)]
     return {"Channels": "".join(f"<p>{escape(line)}</p>" for line in lines)}
 
 

@@ -1,65 +1,28 @@
-"""Take a meeting through the three steps, block by block: to find its turns, or enhance them."""
+"""Take a meeting through the three steps, block by block, to enhance its turns."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import Rig, during
+from torchsep.algorithm.changes.timeline import Changes, silenced
+from torchsep.algorithm.channels.rig import Finding, Rig, during, with_findings
+from torchsep.algorithm.channels.summary import merged, open_ended, unless_out
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
-from torchsep.algorithm.meeting.diarization import Diarization
+from torchsep.algorithm.meeting.changes import changes_in, findings_of, usable_channels
 from torchsep.algorithm.meeting.estimate import estimate
+from torchsep.algorithm.meeting.guard import Guard
+from torchsep.algorithm.meeting.passes import Pass, passes_of
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
-from torchsep.algorithm.meeting.rigs import find_rig, on_the_turns_clock
-from torchsep.algorithm.meeting.spatial_clusters import find_clusters
-from torchsep.algorithm.times import Span, Turn
+from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_the_turns_clock
+from torchsep.algorithm.meeting.spells import spells_of
+from torchsep.algorithm.times import Span
 from torchsep.runtime.precision import full_precision
-
-NO_SPEECH = "no speech was found, so there are no turns"
-
-
-@torch.no_grad()
-def find_turns(
-    audio: Audio, config: EnhancerConfig, n_speakers: int | None, voiceprints: Tensor | None
-) -> list[Turn]:
-    """Diarize. The first block with speech fixes the channels, so that clusters can be compared."""
-    rate, diarization, fixed = config.sample_rate, Diarization(), None
-    with full_precision(audio.device):
-        for span in plan.stretches(audio.length, rate):
-            samples = audio.read(span.start, span.stop)
-            tracker: Tracker = fixed or Tracker(find_rig(samples, config), span.start, rate)
-            samples = audio.widened(samples, span, margin := tracker.margin(span.stop))
-            rig = tracker.follow(samples, span.start - margin)
-            prepared = prepare(samples, config, rig, margin, subset=True)
-            if (clusters := find_clusters(prepared.spectrum)) is not None:
-                diarization.add(clusters, prepared, span.start)
-                fixed = tracker
-        return diarization.turns(audio.length / rate, n_speakers, voiceprints, config.candidates)
-
-
-@torch.no_grad()
-def enhance_block(
-    audio: Audio, config: EnhancerConfig, block: plan.Block, guide: Sequence[Span]
-) -> tuple[list[Tensor], Rig | None]:
-    """Return a waveform for each of the block's pieces. The `guide` is all turns of the meeting."""
-    if not block.pieces:
-        return [], None
-    rate, (start, stop, _) = config.sample_rate, block.span
-    turns = [turn.after(start) for turn in guide if max(turn.start, start) < min(turn.stop, stop)]
-    with full_precision(audio.device):
-        samples = audio.read(start, stop)
-        rig = on_the_turns_clock(find_rig(samples, config), samples, turns, rate)
-        margin = (tracker := Tracker(rig, start, rate)).margin(stop)
-        samples = audio.widened(samples, block.span, margin)
-        prepared = prepare(samples, config, tracker.rig_at(start - margin), margin)
-        masks = estimate(prepared, config, turns)
-        wanted = (piece.span.after(start) for piece in block.pieces)
-        waveforms = [restore(masks[span.speaker], prepared, config, span) for span in wanted]
-    return waveforms, during(rig, start / rate, stop / rate)
 
 
 def enhance(
@@ -74,3 +37,88 @@ def enhance(
         for piece, waveform in zip(block.pieces, waveforms, strict=True):
             pieces[piece.turn].append((piece.span, waveform))
     return [plan.joined(p) if p else torch.zeros(0, device=audio.device) for p in pieces], rigs
+
+
+@torch.no_grad()
+def enhance_block(
+    audio: Audio, config: EnhancerConfig, block: plan.Block, guide: Sequence[Span]
+) -> tuple[list[Tensor], Rig | None]:
+    """Return a waveform for each of the block's pieces. The `guide` is all turns of the meeting."""
+    if not block.pieces:
+        return [], None
+    rate, wanted = config.sample_rate, [piece.span for piece in block.pieces]
+    with full_precision(audio.device):
+        mended = _mended(audio, config, block.span, guide)
+        usable = usable_channels(mended.look.rig, mended.changes)
+        spells, waveforms, rigs = spells_of(wanted, mended.turns, rate), {}, list[Rig]()
+        findings = findings_of(mended.changes, rate)
+        for one in passes_of(spells, usable, mended.changes, block.span, rate):
+            enhanced, rig, failures = _enhance_pass(mended, config, one)
+            rigs, findings = [*rigs, rig], findings + failures
+            for spell, waveform in zip(one.spells, enhanced, strict=True):
+                for index in spell.pieces:
+                    part = waveform[wanted[index].after(spell.span.start).samples]
+                    waveforms[index] = part.clone() if len(spell.pieces) > 1 else part
+    rig, out = max(rigs, key=lambda rig: len(rig.kept)), {c for c, _ in mended.changes.outages}
+    flaws = [*unless_out(rig.findings, out), *(one for one in findings if not one.is_change)]
+    rig = during(with_findings(rig, flaws), block.span.start / rate, block.span.stop / rate)
+    changes = open_ended(merged(one for one in findings if one.is_change), audio.length / rate)
+    rig = with_findings(rig, [*rig.findings, *changes])
+    return [waveforms[index] for index in range(len(wanted))], rig
+
+
+@dataclass(frozen=True)
+class _Mended:
+    """A block, with its gain steps and drops undone."""
+
+    audio: Audio
+    span: Span
+    samples: Tensor
+    turns: list[Span]
+    look: FirstLook  # at the block as it was recorded
+    changes: Changes
+    guard: Guard
+
+
+def _mended(audio: Audio, config: EnhancerConfig, span: Span, guide: Sequence[Span]) -> _Mended:
+    samples, rate = audio.read(span.start, span.stop), config.sample_rate
+    look = first_look(samples, config)
+    changes = changes_in(audio, samples, span, look, rate) if config.repair else Changes()
+    if changes.gain_steps or changes.drops:
+        samples = (audio := audio.mended(changes)).read(span.start, span.stop)
+    turns = [turn.within(span) for turn in guide if turn.within(span).length]
+    guard = Guard(samples, span, turns, changes, rate)
+    return _Mended(audio, span, samples, turns, look, changes, guard)
+
+
+def _enhance_pass(
+    block: _Mended, config: EnhancerConfig, one: Pass
+) -> tuple[list[Tensor], Rig, list[Finding]]:
+    """Enhance the spells of a pass. Also returns its rig, and what could not be enhanced."""
+    rate, span, wanted = config.sample_rate, block.span, [spell.span for spell in one.spells]
+    if block.changes.outages:
+        span = plan.around(wanted, span, rate, config.settings.context)
+    absent = {channel for channel, _ in block.changes.outages} - one.channels
+    gaps = block.changes.gaps(one.channels, span)
+    samples = block.samples[:, span.after(block.span.start).samples]
+    samples = silenced(samples, span.start, absent, gaps)
+    turns = [turn.after(span.start) for turn in block.turns if turn.within(span).length]
+    rig = find_rig(samples, config, None if block.changes else block.look)
+    rig = on_the_turns_clock(rig, samples, turns, rate)
+    margin = (tracker := Tracker(rig, span.start, rate)).margin(span.stop)
+    samples = block.audio.widened(samples, span, margin)
+    prepared = prepare(samples, config, tracker.rig_at(span.start - margin), margin)
+    masks, clocks = estimate(prepared, config, turns), tracker.rig_at(block.span.start)
+    waveforms = [
+        restore(masks[turn.speaker], prepared, config, turn.after(span.start)) for turn in wanted
+    ]
+    waveforms = [
+        block.guard.patched(*pair, gaps, clocks) for pair in zip(waveforms, wanted, strict=True)
+    ]
+    waveforms, failures = block.guard.checked(waveforms, wanted, clocks)
+    for gap in gaps:
+        if any(gap.within(turn).length for turn in wanted):
+            failures.append(Finding("unenhanced", start=gap.start / rate, end=gap.stop / rate))
+    # Where the gaps cover all, the pass has heard nothing, which is no flaw of the rig.
+    flaws = (flaw for flaw in rig.findings if flaw.is_repaired or not gaps)
+    return waveforms, with_findings(rig, flaws), failures

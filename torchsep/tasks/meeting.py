@@ -13,14 +13,15 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import from_plain
+from torchsep.algorithm.channels.rig import Rig, from_plain, is_hopeless
+from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
 from torchsep.files.turn_matching import Match
 from torchsep.pages.meeting import Heard, render_meeting
-from torchsep.pipelines import meeting
+from torchsep.pipelines import diarization, meeting
 from torchsep.tasks import writers
 from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask
@@ -68,8 +69,10 @@ class Enhancing(MeetingTask):
         result = writers.Enhanced(name, header, turns, waveforms(), peak)
         written = writers.write_meeting(result, self.format, folder)
         written.entry["time"] = round(sum(about["time"] for about in abouts), 3)
-        self._remark(job, turns, written)
-        rig = max(rigs, key=lambda rig: len(rig.repairs + rig.warnings), default=None)
+        # Only finding the turns has seen the blocks that have none.
+        if (found := parts[0].with_name("turns") / "rig.json").exists():
+            rigs.append(from_plain(json.loads(found.read_text())))
+        self._remark(job, turns, rig := summary(rigs) if rigs else None, written)
         if self.report:
             page = render_meeting(job.path.name, header.seconds, heard, rig, self.report)
             writers.write_report(page, folder)
@@ -80,9 +83,12 @@ class Enhancing(MeetingTask):
         if job.name in self.given:
             return self.given[job.name].turns
         if not (file := beside.with_name("turns") / "found.json").exists():
-            turns = meeting.find_turns(*self.opened(job), self.n_speakers, self.voiceprints)
+            turns, rig = diarization.find_turns(
+                *self.opened(job), self.n_speakers, self.voiceprints
+            )
             (partial := beside.with_name(uuid.uuid4().hex)).mkdir()
             (partial / file.name).write_text(json.dumps(turns))
+            (partial / "rig.json").write_text(json.dumps(asdict(rig)))
             with suppress(OSError):  # a folder does not replace one that is filled
                 partial.rename(file.parent)
         return [Turn(*triple) for triple in json.loads(file.read_text())]
@@ -94,13 +100,13 @@ class Enhancing(MeetingTask):
         spans = [Span.of(turn, rate, length) for turn in turns]
         return turns, spans, plan.plan(spans, length, rate, context, job.header.length)
 
-    def _remark(self, job: Job, turns: list[Turn], written: Written) -> None:
+    def _remark(self, job: Job, turns: list[Turn], rig: Rig | None, written: Written) -> None:
         n_turns, speakers = written.entry["n_turns"], written.entry["speakers"]
         written.warnings += reading_warnings(job)
         if (match := self.given.get(job.name)) is not None:
             written.warnings += match.warnings + [NO_TURNS] * (not turns)
-        elif not turns:
-            written.warnings.append(meeting.NO_SPEECH)
+        elif not turns and not (rig and is_hopeless(rig)):
+            written.warnings.append(diarization.NO_SPEECH)
         if n_empty := len(turns) - n_turns:
             written.warnings.append(f"{EMPTY_TURNS}: {n_empty}")
         if n_cut := sum(turn.start < job.header.seconds < turn.end - 0.02 for turn in turns):

@@ -46,8 +46,9 @@ def with_rig(written: Written, rig: Rig | None, job: Job) -> Written:
         shown = ("kept", "offsets", "drifts", "repairs")
         written.entry["rig"] = {name: getattr(rig, name) for name in shown}
         picked = " (counting those of --channels)" * (job.source.channels is not None)
-        written.notes[:0] = [f"{rig}{picked}"] * bool(rig.repairs)
-        written.warnings += rig.warnings
+        unwarned = "; ".join(repair for repair in rig.repairs if repair not in rig.warnings)
+        written.notes[:0] = [unwarned + picked] * bool(unwarned)
+        written.warnings += [said + picked * (said in rig.repairs) for said in rig.warnings]
     return written
 
 

@@ -8,7 +8,7 @@ import torch
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.corpus.jobs import Job
-from torchsep.files.audio import Reader
+from torchsep.files.audio import Reader, Source
 from torchsep.files.header import Header
 from torchsep.files.images import check_format
 from torchsep.runtime import limits
@@ -21,7 +21,7 @@ class MeetingTask:
     device: torch.device
     format: str
     open_files: ExitStack = field(default_factory=ExitStack, init=False)  # close it when done
-    _reader: Reader | None = field(default=None, init=False)
+    _opened: tuple[Source, Audio] | None = field(default=None, init=False)
 
     out_of_memory_advice = "pick fewer channels with --channels, or use --preset fast"
 
@@ -33,9 +33,9 @@ class MeetingTask:
 
     def opened(self, job: Job) -> tuple[Audio, EnhancerConfig]:
         """Open a recording. It stays open, since a lossy file is decoded whole for its length."""
-        if self._reader is None or self._reader.source != job.source:
-            self._reader = None
+        if self._opened is None or self._opened[0] != job.source:
+            self._opened = None
             self.open_files.close()
-            self._reader = self.open_files.enter_context(Reader(job.source))
-        audio = Audio(self._reader.read, self._reader.header.length, self.device)
-        return audio, replace(self.config, sample_rate=job.header.sample_rate)
+            reader = self.open_files.enter_context(Reader(job.source))
+            self._opened = job.source, Audio(reader.read, reader.header.length, self.device)
+        return self._opened[1], replace(self.config, sample_rate=job.header.sample_rate)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
+from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
@@ -69,10 +70,13 @@ class EnhancingSegments(MeetingTask):
         named = dict(zip(spans, waveforms, strict=True))
         written = write_segments(named, job.header.sample_rate, folder)
         advance(job.header.seconds)
-        if not rigs or (finding := (job.path, rigs[0].kept, rigs[0].warnings)) in self._said:
+        if (
+            not rigs
+            or (said := (job.path, (rig := summary(rigs)).kept, rig.warnings)) in self._said
+        ):
             return written
-        self._said.add(finding)
-        return with_rig(written, rigs[0], job)
+        self._said.add(said)
+        return with_rig(written, rig, job)
 
     def _blocks(self, session: Session, whole: Job) -> list[Job]:
         rate, length, wanted, jobs = whole.header.sample_rate, whole.header.length, {}, []

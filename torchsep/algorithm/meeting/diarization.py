@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.meeting import vad
-from torchsep.algorithm.meeting.embeddings import cosine_similarities
+from torchsep.algorithm.meeting.embeddings import among, cosine_similarities
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.spatial_clusters import SpatialClusters
 from torchsep.algorithm.meeting.voices import Voice, distance, voices_of
@@ -80,6 +80,11 @@ class Diarization:
                 known[nearest] = replace(linked, sums=linked.sums + speaker.sums)
             else:
                 known.append(speaker)
+
+    def narrow(self, rows: list[int]) -> None:
+        """Forget all but some of the channels, so that blocks without the others compare."""
+        self._speakers = [replace(who, sums=among(who.sums, rows)) for who in self._speakers]
+        self._noise = None if self._noise is None else among(self._noise, rows)
 
     def turns(
         self, duration: float, count: int | None, prints: Tensor | None, candidates: Sequence[str]

@@ -43,6 +43,12 @@ def of_stretches(whitened: Tensor, presence: Tensor, size: int) -> Tensor:
     return normalize(centred.unflatten(-1, (-1, size)).sum(-1).flatten(0, 2).T)
 
 
+def among(sums: Tensor, rows: list[int]) -> Tensor:
+    """Keep what `sums` or `noise` say of some of their channels."""
+    packed = sums.unflatten(-1, (cacgmm.n_channels_of(sums.mT), -1))
+    return packed[..., rows, :][..., rows].flatten(-2)
+
+
 def _unpacked(rows: Tensor) -> Tensor:
     packed = rows.cpu().float().unflatten(-1, (cacgmm.n_channels_of(rows.mT), -1))
     return hermitian.unpack(packed, (-2, -1))

@@ -21,6 +21,9 @@ class ReferenceLimits:
 
     power: float = 0.01  # of the speaker; below it, a channel is dropping out
     snr: float = 0.7
+    loudness: float = (
+        0.25  # the weight of a dB of level against one of SNR, so that ties go one way
+    )
 
 
 REFERENCE = ReferenceLimits()
@@ -44,5 +47,6 @@ def _beamformer(spectrum: Tensor, mask: Tensor) -> Tensor:
     signal, rest = (beamforming.passed_power(weights, part).sum(0) for part in (target, noise))
     heard, hidden = (part.diagonal(0, -2, -1).real.sum(0) for part in (target, noise))
     snr = heard / (hidden + 1e-20) * (heard >= REFERENCE.power * heard.amax())
-    reference = (signal / (rest + 1e-20) * (snr >= REFERENCE.snr * snr.amax())).argmax()
+    merit = signal / (rest + 1e-20) * (heard / (heard.amax() + 1e-20)) ** REFERENCE.loudness
+    reference = (merit * (snr >= REFERENCE.snr * snr.amax())).argmax()
     return beamforming.principal(weights, target, reference[None])
