@@ -142,5 +142,5 @@ def test_tracking_corrects_an_sro_that_was_estimated_wrongly(pair):
     audio = drifting(pair.tile(10), [1], 100)
     tracker = Tracker(replace(untouched(2), drifts=(0.0, 90.0)), 0, 16000)
     for start in range(0, 1800000, 180000):
-        rig = tracker.follow(audio[:, start : start + 180000], start)
+        rig = tracker.follow(audio[:, start : start + 180000], start, tracker.rig.kept)
     assert rig.drifts[1] == pytest.approx(100, abs=1)

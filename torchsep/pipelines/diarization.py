@@ -30,17 +30,15 @@ def find_turns(
     """Diarize. The first block with speech fixes the channels, so that clusters can be compared."""
     rate, diarization, fixed, rigs = config.sample_rate, Diarization(), None, list[Rig]()
     watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
-    mended = Audio(watch.read, audio.length, audio.device)
     with full_precision(audio.device):
         for span in plan.stretches(audio.length, rate):
             if fixed is None:
                 tracker = _examined(watch, span, config, rigs)
             else:
                 tracker = _followed(watch, span, config, fixed, diarization)
-            samples = mended.read(
-                span.start - (margin := tracker.margin(span.stop)), span.stop + margin
-            )
-            rig = tracker.follow(samples, span.start - margin)
+            margin = tracker.margin(span.stop)
+            samples = watch.read(Span(span.start - margin, span.stop + margin))
+            rig = tracker.follow(samples, span.start - margin, tracker.rig.kept)
             prepared = prepare(samples, config, rig, margin, subset=True)
             if (clusters := find_clusters(prepared.spectrum)) is not None:
                 diarization.add(clusters, prepared, span.start)
@@ -53,13 +51,14 @@ def find_turns(
 
 def _examined(watch: Watch, span: Span, config: EnhancerConfig, rigs: list[Rig]) -> Tracker:
     """Find the rig of a block, on the channels that last through it, and add it to `rigs`."""
-    samples, rate = watch.read(span.start, span.stop), config.sample_rate
+    samples, rate = watch.read(span), config.sample_rate
     look, failing = first_look(samples, config), set[int]()
     if config.repair:
-        watch.look(span, Tracker(look.rig, span.start + look.part.start, rate).rig_at)
+        clocks = Tracker(look.rig, span.start + look.part.start, rate)
+        watch.look(span, clocks.rig_at, lambda: look.rig)
     if watch.changes:
         failing = _failing(watch.changes, usable_channels(look.rig, watch.changes), span, rate)
-        samples = silenced(watch.read(span.start, span.stop), span.start, failing, ())
+        samples = silenced(watch.read(span), span.start, failing, ())
     rig = find_rig(samples, config, None if watch.changes else look)
     changing = {channel for change in watch.findings() for channel in change.channels}
     flaws = unless_out(rig.findings, failing & changing) if samples.any() else []
@@ -72,7 +71,7 @@ def _followed(
 ) -> Tracker:
     """Give up the channels that fail in a block, for good."""
     if config.repair:
-        watch.look(span, tracker.rig_at)
+        watch.look(span, tracker.rig_at, lambda: first_look(watch.read(span), config).rig)
     kept = tracker.rig.kept
     if failing := _failing(watch.changes, frozenset(kept), span, config.sample_rate):
         diarization.narrow([row for row, channel in enumerate(kept) if channel not in failing])
@@ -82,6 +81,6 @@ def _followed(
 
 def _failing(changes: Changes, channels: frozenset[int], span: Span, rate: int) -> set[int]:
     """Find the channels that are out for more than a moment, as long as two are left."""
-    missed = {row: sum(gap.length for gap in changes.gaps([row], span)) for row in sorted(channels)}
+    missed = {row: changes.missed([row], span) for row in sorted(channels)}
     worst = sorted(missed, key=missed.__getitem__)[2:]
     return {channel for channel in worst if missed[channel] > BRIEF * rate}

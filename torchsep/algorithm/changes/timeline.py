@@ -40,6 +40,16 @@ class Changes:
         """Find the parts of a span in which any of the channels is out."""
         return united(out.span.within(span) for out in self.outages if out.channel in channels)
 
+    def missed(self, channels: Collection[int], span: Span) -> int:
+        """Count the samples of those gaps."""
+        return sum(gap.length for gap in self.gaps(channels, span))
+
+    def most_live(self, channels: Collection[int], span: Span) -> frozenset[int]:
+        """Find the channels that are live throughout a span, or else the two that are out least."""
+        missed = {channel: self.missed([channel], span) for channel in channels}
+        least = sorted(missed.values())[:2][-1]
+        return frozenset(channel for channel, count in missed.items() if count <= least)
+
     def undone(self, read: Read, span: Span) -> Tensor:
         """Read a span with the gains turned back. Lost samples repeat those before them."""
         if not self.gain_steps and not self.drops:

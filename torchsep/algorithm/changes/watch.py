@@ -1,5 +1,6 @@
 """Follow a recording's changes from block to block, where the blocks are taken in order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,8 +8,8 @@ from torch import Tensor
 
 from torchsep.algorithm.changes.low_rate import decimated
 from torchsep.algorithm.changes.search import find_changes
-from torchsep.algorithm.changes.timeline import Changes, Read
-from torchsep.algorithm.channels.rig import Finding, Rig
+from torchsep.algorithm.changes.timeline import Changes, Outage, Read
+from torchsep.algorithm.channels.rig import Finding, Rig, is_hopeless
 from torchsep.algorithm.channels.summary import merged, open_ended
 from torchsep.algorithm.times import Span
 
@@ -25,32 +26,47 @@ class Watch:
     def __init__(self, read: Read, reach: Callable[[int], int], sample_rate: int) -> None:
         self.changes, self._read, self._reach, self._rate = Changes(), read, reach, sample_rate
         self._found: list[Finding] = []
-        self._horizon = 0
+        self._horizon, self._has_heard = 0, False
 
-    def read(self, start: int, stop: int) -> Tensor:
+    def read(self, span: Span) -> Tensor:
         """Read (channel, time) with the changes undone."""
-        return self.changes.undone(self._read, Span(start, stop))
+        return self.changes.undone(self._read, span)
 
-    def look(self, block: Span, rig_at: Callable[[int], Rig]) -> None:
-        """Find a block's changes. `rig_at` guesses the rig of audio that begins at a sample."""
+    def look(self, block: Span, rig_at: Callable[[int], Rig], examined: Callable[[], Rig]) -> None:
+        """Find a block's changes.
+
+        `rig_at` guesses the rig of audio that begins at a sample. `examined` examines the block.
+        """
         past, ahead, due = (round(seconds * self._rate) for seconds in (PAST, AHEAD, DUE))
         span = Span(max(0, block.start - past), self._reach(block.stop + ahead))
-        audio = decimated(self.read(span.start, span.stop), self._rate)
-        length = self._reach(span.stop + 1)
+        audio, length = decimated(self.read(span), self._rate), self._reach(span.stop + 1)
         new = find_changes(audio, span, length, rig_at(span.start), self._rate)
+        silent = self._still_out(examined, {channel for channel, _ in new.outages})
+        outages = [*new.outages, *(Outage(row, Span(block.start, span.stop)) for row in silent)]
+        if not self._has_heard:  # what is out from the first sound on has always been out
+            outages = [
+                Outage(c, Span(0, s.stop) if s.start <= block.start else s) for c, s in outages
+            ]
         due = length if length <= block.stop else block.stop + due
         steps = tuple(step for step in new.gain_steps if step.ramp.start < due)
-        new = replace(new, gain_steps=steps, drops=tuple(d for d in new.drops if d.at < due))
+        new = Changes(steps, tuple(drop for drop in new.drops if drop.at < due), tuple(outages))
         old, self._horizon = self.changes, span.stop
-        self.changes = Changes(old.gain_steps + new.gain_steps, old.drops + new.drops, new.outages)
+        self.changes = replace(new, gain_steps=old.gain_steps + steps, drops=old.drops + new.drops)
         self._found = merged([*self._found, *new.findings(self._rate)])
+        self._has_heard = self._has_heard or bool(audio.any())
 
-    def stays_out(self, channel: int, block: Span) -> None:
-        """Note an outage that lasts so long that nothing is left to compare it with."""
-        start, end = block.start / self._rate, self._horizon / self._rate
-        self._found = merged([*self._found, Finding("outage", (channel,), start=start, end=end)])
+    def _still_out(self, examined: Callable[[], Rig], seen: set[int]) -> set[int]:
+        """Find outages too long to be seen, since nothing is left to compare their hiss with."""
+        if not self._has_heard:
+            rig, kinds = examined(), ("dead", "noise", "one signal", "too noisy")
+            named = {row for flaw in rig.findings if flaw.kind in kinds for row in flaw.channels}
+            return named - seen if len(named) < len(rig.offsets) else set()
+        doubted = {row for row, span in self.changes.outages if span.stop >= self._horizon} - seen
+        if doubted and not is_hopeless(rig := examined()):
+            return doubted - {*rig.kept, *rig.derived}
+        return doubted
 
     def findings(self) -> list[Finding]:
         """List the changes so far. A channel that has never been live has not changed."""
         found = open_ended(self._found, self._horizon / self._rate)
-        return [one for one in found if one.start > 0 or one.end < float("inf")]
+        return [one for one in found if one.start > 0 or one.end < math.inf]

@@ -4,6 +4,7 @@ An SRO that is wrong by one ppm is 3.6 ms after an hour. So each block's cross-s
 with those before it, and the lag between them corrects the STO and the SRO.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import torch
@@ -35,7 +36,7 @@ class Tracker:
 
     def __init__(self, rig: Rig, origin: int, sample_rate: int) -> None:
         self.rig, self._origin, self._sample_rate = rig, origin, sample_rate
-        self._known: dict[int, tuple[Tensor, float]] = {}  # cross-spectra so far, and when
+        self._known: dict[tuple[int, ...], tuple[Tensor, float]] = {}  # cross-spectra, and when
 
     def rig_at(self, sample: int) -> Rig:
         """Predict the rig of audio that begins at that sample."""
@@ -49,8 +50,11 @@ class Tracker:
         return round((max(lags) - min(lags) + 0.05) * self._sample_rate) * self.rig.is_mistimed
 
     @torch.no_grad()
-    def follow(self, audio: Tensor, origin: int) -> Rig:
-        """Correct the clocks by (channel, time) that begins at `origin`, and return its rig."""
+    def follow(self, audio: Tensor, origin: int, live: Collection[int]) -> Rig:
+        """Correct the clocks by (channel, time) that begins at `origin`, and return its rig.
+
+        The reference is one of the `live` channels.
+        """
         self.rig, self._origin = (rig := self.rig_at(origin)), origin
         if not rig.is_mistimed or not audio.any():
             return rig
@@ -60,13 +64,13 @@ class Tracker:
         groups: dict[tuple[float, float], list[int]] = {}
         for channel, clock in enumerate(zip(rig.offsets, rig.drifts, strict=True)):
             groups.setdefault(clock, []).append(channel)
-        first = min(rig.kept, key=lambda row: (abs(rig.drifts[row]), abs(rig.offsets[row])))
+        first = min(sorted(live), key=lambda row: (abs(rig.drifts[row]), abs(rig.offsets[row])))
         del groups[rig.offsets[first], rig.drifts[first]]
         reference, offsets, drifts = spectrum[first].sgn(), list(rig.offsets), list(rig.drifts)
         half, now = length / 2 / rate, (origin + length / 2) / rate
         for group in groups.values():
             cross = (spectrum[group].sgn() * reference.conj()).sum(-1)
-            lag, since = self._lag(group[0], cross, grid.bin_width, now)
+            lag, since = self._lag((first, *group), cross, grid.bin_width, now)
             sro = TRACKING.step * lag / max(since, 2 * half)
             for channel in group:
                 offsets[channel] += lag - sro * half
@@ -74,7 +78,9 @@ class Tracker:
         self.rig = replace(rig, offsets=tuple(offsets), drifts=tuple(drifts))
         return self.rig
 
-    def _lag(self, key: int, cross: Tensor, bin_width: float, now: float) -> tuple[float, float]:
+    def _lag(
+        self, key: tuple[int, ...], cross: Tensor, bin_width: float, now: float
+    ) -> tuple[float, float]:
         """Measure the seconds of lag that have built up, and the seconds that they took."""
         hertz = torch.arange(cross.shape[-1]) * bin_width
         cross = cross * (hertz > TRACKING.lowest)

@@ -98,7 +98,7 @@ class Guard:
         alone = self._heard[:, self._alone[turn.speaker]].sum(1)
 
         def merit(channel: int) -> tuple[bool, int, float, float]:
-            missed = sum(gap.length for gap in self._changes.gaps([channel], turn))
+            missed = self._changes.missed([channel], turn)
             return here[channel] > 0, -missed, alone[channel], here[channel]
 
         return max(range(len(here)), key=merit)

@@ -33,19 +33,11 @@ class Pass(NamedTuple):
 def passes_of(
     spells: Sequence[Spell], usable: frozenset[int], changes: Changes, block: Span, sample_rate: int
 ) -> list[Pass]:
-    def out(channels: frozenset[int], span: Span) -> int:
-        return sum(gap.length for gap in changes.gaps(channels, span))
-
-    def live_in(span: Span) -> frozenset[int]:
-        """Find the channels that are live throughout, or else the two that are out the least."""
-        missed = {channel: out(frozenset([channel]), span) for channel in sorted(usable)}
-        least = sorted(missed.values())[:2][-1]
-        return frozenset(channel for channel, count in missed.items() if count <= least)
-
     steady = frozenset(channel for channel in usable if not changes.gaps([channel], block))
-    lives, worth = [live_in(spell.span) for spell in spells], Counter[frozenset[int]]()
+    lives = [changes.most_live(usable, spell.span) for spell in spells]
+    worth = Counter[frozenset[int]]()
     for spell, live in zip(spells, lives, strict=True):
-        if block.length - out(live, block) >= PASSES.shortest * sample_rate:
+        if block.length - changes.missed(live, block) >= PASSES.shortest * sample_rate:
             worth[live] += spell.span.length * (len(live) - len(steady))
     chosen = [live for live, _ in worth.most_common(PASSES.most)] + [steady] * (len(steady) > 1)
     shared: dict[frozenset[int], list[Spell]] = defaultdict(list)
