@@ -1,11 +1,12 @@
 """Step 3, restore: from the method's images to the caller's channels, timing and level."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.edges import Edge
+from torchsep.algorithm.channels.sharing import shared_like
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.model.one_channel import by_example
 from torchsep.algorithm.prepare import Prepared
@@ -30,9 +31,17 @@ def restore_level(images: Tensor, prepared: Prepared) -> Tensor:
 
 
 def restore_channels(
-    images: Tensor, prepared: Prepared, config: SeparatorConfig, edges: Edges, wanted: Span
+    images: Tensor,
+    prepared: Prepared,
+    config: SeparatorConfig,
+    edges: Edges,
+    wanted: Span,
+    partial: Sequence[int] = (),
 ) -> Tensor:
-    """Undo the channel repair on images (source, channel, time), and cut out what is `wanted`."""
+    """Undo the channel repair on images (source, channel, time), and cut out what is `wanted`.
+
+    The `partial` channels were left out, but hear the sources for some of the time.
+    """
     if (repair := prepared.repair) is None:
         return images if wanted.length == images.shape[-1] else images[..., wanted.samples]
     images = repair.unmixed(images)
@@ -41,6 +50,9 @@ def restore_channels(
         if found is None:
             found = by_example(edge.audio, examples, config.sample_rate, config.settings)
         images[:, edge.channels, edge.span.samples] = edge.in_order_of(examples, found)
+    if rows := list(partial):
+        known = images[:, list(repair.rig.kept)]
+        images[:, rows] = shared_like(repair.aligned[rows], known, config.sample_rate)
     images = repair.on_own_clocks(images)[..., wanted.samples]
     if config.settings.mu == 0 and not config.dereverberate:  # the images are meant to add up
         rest = repair.mixture[:, wanted.samples] - images.sum(0)

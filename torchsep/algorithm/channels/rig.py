@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 LeftOut = Literal["dead", "noise", "processed", "copy"]
 Corrected = Literal["matrixed", "level", "polarity", "clock", "selected"]
-Change = Literal["outage", "gain", "drop", "unenhanced", "too quiet"]
+Change = Literal["outage", "gain", "drop", "one channel", "unenhanced", "too quiet"]
 Hopeless = Literal["one signal", "too noisy"]
 
 _SENTENCES = {
@@ -24,6 +24,8 @@ _SENTENCES = {
     "outage": "{channels} out {span}: the others are used there",
     "gain": "{channels} turned {turned} at {start:.1f} s: undone",
     "drop": "{channels} short of {lost:.0f} ms of samples at {start:.1f} s: aligned again",
+    "one channel": "too few channels are live {span}: the sources are told apart by their voices "
+    "alone, which is far less clean",
     "unenhanced": "too few channels are live {span}: what one of them heard is passed on as it is",
     "too quiet": "the turn {span} came out {fall:.0f} dB quieter than channel {numbers} heard it: "
     "that channel is passed on in its place, as it is",
@@ -47,6 +49,7 @@ class Finding:
         kind: "dead", "noise", "processed" or "copy" for channels that were left out; "matrixed",
             "level", "polarity" or "clock" for ones that were corrected; "selected" for the
             clearest of many; "outage", "gain" or "drop" for a change part of the way through;
+            "one channel" where a stream has no directions to go by;
             "unenhanced" or "too quiet" where a meeting's turn is a microphone as it is; and
             "one signal" or "too noisy" where nothing can be done.
         channels: those concerned, counted from 0. For "one signal", the dead ones.

@@ -8,7 +8,7 @@ from dataclasses import replace
 from torchsep.algorithm.channels.rig import Finding, Rig, with_findings
 
 SAME_TIME = 0.3  # seconds; overlapping blocks, or two channels, place one event this closely
-_LASTING = ("outage", "unenhanced")
+_LASTING = ("outage", "one channel", "unenhanced")
 
 
 def summary(rigs: Sequence[Rig]) -> Rig:
