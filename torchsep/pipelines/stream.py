@@ -12,10 +12,21 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.blocks.buffer import StreamBuffer
-from torchsep.algorithm.blocks.memory import OVERLAP, Memory
+from torchsep.algorithm.blocks.memory import OVERLAP, Memories, Memory
+from torchsep.algorithm.blocks.preview import mended
+from torchsep.algorithm.blocks.rigs import RigFollower, View
 from torchsep.algorithm.blocks.schedule import spans
-from torchsep.algorithm.channels.rig import Rig, are_alike, during, warn_of
-from torchsep.algorithm.channels.tracking import Tracker
+from torchsep.algorithm.changes.timeline import silenced
+from torchsep.algorithm.channels.rig import (
+    Rig,
+    are_alike,
+    is_hopeless,
+    narrowed,
+    warn_of,
+    with_findings,
+)
+from torchsep.algorithm.channels.sharing import filled
+from torchsep.algorithm.channels.summary import unless_out
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.estimate import estimate
 from torchsep.algorithm.guide import Guide
@@ -28,9 +39,6 @@ from torchsep.pipelines.clips import separate_edges
 from torchsep.pipelines.separations import separation_of
 from torchsep.results import Separation
 from torchsep.runtime.precision import full_precision
-
-# Seconds kept behind a block, for a channel that is early.
-HISTORY = 20.0
 
 
 class Stream:
@@ -54,7 +62,7 @@ class Stream:
         if preview is not None:
             checks.check_mixture(checks.checked_piece(preview))
         self._config, self._guide, self._block = config, guide, round(block * config.sample_rate)
-        self._memory = Memory(config, self._block)
+        self._memories = Memories(config, self._block)
         self.first: Separation | None = None
         self.rig: Rig | None = None
         self.noise: Tensor | None = None
@@ -75,18 +83,22 @@ class Stream:
         return images
 
     def _run(self, buffer: StreamBuffer, preview: Tensor | None) -> Iterator[Tensor]:
-        overlap, history = (round(time * self._config.sample_rate) for time in (OVERLAP, HISTORY))
-        tail, tracker = None, None
+        overlap, tail = round(OVERLAP * self._config.sample_rate), None
+        rigs, memories = RigFollower(buffer, self._config), self._memories
         for block, is_last in spans(buffer.reach, self._block, overlap):
-            if tracker is None or not tracker.rig.is_conclusive:
-                rig = self._examined(buffer.read(block.start, block.stop), block.start, preview)
-                tracker, preview = Tracker(rig, block.start, self._config.sample_rate), None
-            margin = min(tracker.margin(block.stop), history)
-            first = max(0, block.start - margin)
-            audio = buffer.read(first, block.stop + margin)
-            with full_precision(audio.device):
-                images = self._separate(audio, tracker.follow(audio, first), block.after(first))
-            buffer.forget(block.stop - overlap - history)
+            rigs.look(block)
+            if rigs.rig is None or not rigs.rig.is_conclusive:
+                self._examine(rigs, preview)
+                preview = None
+            view = rigs.view()
+            with full_precision(view.audio.device):
+                images = self._separate(view, memories.narrowed(rigs.rig or view.rig, view.rig))
+                may_widen = view.partial and memories.hold_every_source(images)
+                if may_widen and (wider := rigs.wider(view)):  # channels have woken
+                    memories.restart(images, wider)
+                    rigs.adopt(wider)
+            images, self.rig = rigs.as_recorded(images), rigs.report()
+            rigs.forget(block.stop - overlap)
             if tail is not None:
                 fade = torch.linspace(0, 1, overlap, device=images.device).to(images.dtype)
                 head = images[..., :overlap]
@@ -94,32 +106,55 @@ class Stream:
             tail = images[..., -overlap:].clone()
             yield images if is_last else images[..., :-overlap]
 
-    def _examined(self, block: Tensor, start: int, preview: Tensor | None) -> Rig:
+    def _examine(self, rigs: RigFollower, preview: Tensor | None) -> None:
         """Examine a block. That is repeated until one of them shows enough of the rig."""
-        checks.check_separable(block, self._config, self._guide)
-        rig = find_rig(block, self._config)
-        if preview is not None:
-            if (wanted := len(preview)) != len(block):
-                raise ValueError(f"every block must have {wanted} channels, found {len(block)}")
-            sampled = find_rig(preview, self._config)
-            if not (rig.is_conclusive or sampled.is_mistimed):
-                # Excerpts can show no clocks, so those wait for a block with sound.
-                rig = replace(sampled, is_conclusive=False)
-            if not (rig.is_mistimed or sampled.is_mistimed):
-                with full_precision(preview.device):
-                    self._separate(preview, rig, Span(0, preview.shape[-1]))
-        if self.rig is None:
+        checks.check_separable(block := rigs.read(), self._config, self._guide)
+        rig, known = rigs.examined(), rigs.rig
+        if known is None:
+            rig = rig if preview is None else self._previewed(preview, block, rig)
             warn_of(rig)
-        elif not are_alike(rig, self.rig):
-            if not rig.is_conclusive:
-                return self.rig
-            self._memory = Memory(self._config, self._block)  # the old one holds other channels
-        self.rig = during(rig, start / self._config.sample_rate)
-        return self.rig
+        elif not rig.is_conclusive:
+            return
+        elif are_alike(fewer := narrowed(rig, known.kept), known) and not is_hopeless(known):
+            rig = fewer
+        else:
+            self._memories.clear()  # they hold other channels
+        rigs.adopt(rig)
 
-    def _separate(self, audio: Tensor, rig: Rig, wanted: Span) -> Tensor:
+    def _previewed(self, preview: Tensor, block: Tensor, rig: Rig) -> Rig:
+        """Separate the preview, if it fits the first block. Returns the rig that serves both."""
+        if (wanted := len(preview)) != len(block):
+            raise ValueError(f"every block must have {wanted} channels, found {len(block)}")
+        absent: set[int] = set()
+        if self._config.repair:
+            preview, absent = mended(preview, block, rig, self._config.sample_rate)
+        sampled = find_rig(preview, self._config)
+        if rig.is_mistimed or sampled.is_mistimed:
+            return rig
+        if not rig.is_conclusive:
+            # Excerpts can show no clocks, so those wait for a block with sound.
+            sampled = with_findings(sampled, unless_out(sampled.findings, absent))
+            rig = replace(sampled, is_conclusive=False)
+        rig = narrowed(rig, set(rig.kept) - absent) if absent & set(rig.kept) else rig
+        with full_precision(preview.device):
+            self._separate(View(preview, Span(0, preview.shape[-1]), rig), self._memories.whole)
+        return rig
+
+    def _separate(self, view: View, memory: Memory) -> Tensor:
+        """Separate a block. Where fewer than two channels are live, that is by voices alone."""
+        images = self._take_steps(
+            view._replace(audio=silenced(view.audio, 0, (), view.gaps)), memory
+        )
+        if not view.gaps:
+            return images
+        examples = None if memory.images is None else memory.images[:, :1]
+        gaps = [gap.after(view.wanted.start) for gap in view.gaps]
+        mixture, config = view.audio[:, view.wanted.samples], self._config
+        return filled(images, mixture, gaps, examples, config.sample_rate, config.settings)
+
+    def _take_steps(self, view: View, memory: Memory) -> Tensor:
         """Take one block through the three steps. The memory joins it in the method's channels."""
-        config, guide, memory = self._config, self._guide, self._memory
+        config, guide, (audio, wanted, rig, partial, _) = self._config, self._guide, view
         if memory.mixture is None and self.first is not None and not audio.any():
             n_images = self.first.n_sources + config.noise
             return audio[:, wanted.samples].expand(n_images, -1, -1).clone()
@@ -130,7 +165,7 @@ class Stream:
             images = self._estimate_as_first(prepared)
         images = memory.update(prepared.mixture, images)
         edges = separate_edges(prepared, config, guide, len(images), wanted)
-        return restore_channels(images, prepared, config, edges, wanted)
+        return restore_channels(images, prepared, config, edges, wanted, partial)
 
     def _estimate_afresh(self, prepared: Prepared, rig: Rig) -> Tensor:
         found = estimate(prepared, self._config, self._guide, "model")

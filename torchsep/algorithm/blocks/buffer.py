@@ -5,12 +5,18 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchsep.ops.warping import shifted
+
 
 class StreamBuffer:
     def __init__(self, pieces: Iterable[Tensor]) -> None:
         self._pieces, self._first = iter(pieces), 0
         self._held: list[Tensor] = []
         self._length = 0
+
+    @property
+    def n_channels(self) -> int:
+        return len(self._held[0])
 
     def reach(self, stop: int) -> int:
         """Take in pieces up to that sample. Returns it, or the length if that is less."""
@@ -24,10 +30,11 @@ class StreamBuffer:
         return min(stop, self._length)
 
     def read(self, start: int, stop: int) -> Tensor:
-        stop = self.reach(stop)
+        """Read (channel, time), with silence outside what is held."""
+        self.reach(stop)
         if len(self._held) > 1:
             self._held = [torch.cat(self._held, -1)]
-        return self._held[0][:, start - self._first : stop - self._first]
+        return shifted(self._held[0], start - self._first, stop - start)
 
     def forget(self, before: int) -> None:
         if before > self._first:
