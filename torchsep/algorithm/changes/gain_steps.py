@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torchsep.algorithm.changes.low_rate import SILENT, LowRate
+from torchsep.algorithm.changes.low_rate import SILENT, LowRate, swings_of
 from torchsep.algorithm.times import Span
 
 
@@ -26,6 +26,7 @@ class GainLimits:
     far: float = 6.0  # seconds on each side, in which a floor is sought
     ramps: tuple[float, ...] = (0, 0.125, 0.25, 0.5, 1, 1.5, 2, 3)  # seconds that a turn may take
     unsteady: float = 3.5  # dB; a level that strays further from the others' is a personal track's
+    pause: float = 1.5  # dB; in a pause every level swings by less
     most: int = 32  # candidates in one stretch
 
 
@@ -48,15 +49,11 @@ def find_gain_steps(low: LowRate, is_out: np.ndarray) -> list[GainStep]:
             break
         frame, moved, still = found
         level = levels.mean(1)
-        first, last, size, stray = _fitted(_mean(level[moved] - _mean(level[still])), frame, low)
-        if stray > GAINS.unsteady:
-            floors = _floor_step(levels[moved], first, last) - _floor_step(
-                levels[still], first, last
-            )
-            is_even = (
-                np.ptp(floors) < 2 * GAINS.still and abs(floors.mean() - size) < 2 * GAINS.still
-            )
-            size = float(floors.mean()) if is_even else 0.0
+        difference = _mean(level[moved] - _mean(level[still]))
+        first, last, size, stray = _fitted(difference, frame, low)
+        swings = swings_of(difference[None, np.isfinite(difference)], low.frames_in(1))
+        if max(stray, np.quantile(swings, 0.8)) > GAINS.unsteady:
+            size = _step_in_pauses(levels[[*moved, *still]], len(moved), first, last, low)
         if abs(size) >= GAINS.least:
             levels[moved] -= size * _ramp(np.arange(level.shape[-1]), first, last)
             steps.append(GainStep(tuple(moved.tolist()), low.span_of(first, last), size))
@@ -65,13 +62,17 @@ def find_gain_steps(low: LowRate, is_out: np.ndarray) -> list[GainStep]:
     return steps
 
 
-def _floor_step(levels: np.ndarray, first: int, last: int) -> np.ndarray:
-    """Compare each band's floor on all of either side, since a monologue may long hide it."""
-    sides = levels[..., :first], levels[..., last:]
-    if not all(np.isfinite(side[:, 0]).any(-1).all() for side in sides):
-        return np.full(levels.shape[1], np.nan)
-    before, after = (np.nanquantile(side, 0.02, -1).mean(0) for side in sides)
-    return np.asarray(after - before)
+def _step_in_pauses(levels: np.ndarray, n_moved: int, first: int, last: int, low: LowRate) -> float:
+    """Measure the first channels' step on the nearest pauses, since speech says nothing of it."""
+    size, level = low.frames_in(0.4), levels.mean(1)
+    is_pause = swings_of(np.nan_to_num(level), size).max(0) < GAINS.pause
+    pauses = np.flatnonzero(is_pause & np.isfinite(level).all(0))
+    sides = pauses[pauses < first][-4 * size :], pauses[pauses >= last][: 4 * size]
+    if not all(side.size for side in sides):
+        return 0.0
+    before, after = (np.median(levels[..., side], -1) for side in sides)
+    bands = (after - before)[:n_moved].mean(0) - (after - before)[n_moved:].mean(0)
+    return float(bands.mean()) if bands.std() < GAINS.still else 0.0
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

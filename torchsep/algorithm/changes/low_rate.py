@@ -65,3 +65,11 @@ def runs_of(flags: np.ndarray) -> list[tuple[int, int]]:
     """Find where each run of true values starts and stops."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def swings_of(level: np.ndarray, size: int) -> np.ndarray:
+    """Compute the standard deviation of (channel, frame) around each frame."""
+    padded = np.pad(level.astype(float), ((0, 0), (size // 2 + 1, (size - 1) // 2)), "edge")
+    sums = np.stack([padded, padded**2]).cumsum(-1)
+    mean, square = (sums[..., size:] - sums[..., :-size]) / size
+    return np.asarray(np.maximum(square - mean**2, 0) ** 0.5)
