@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.changes.low_rate import LowRate
+from torchsep.algorithm.changes.residual_lags import lags_between
 from torchsep.algorithm.changes.signatures import (
     FRAME,
     SECOND,
@@ -65,6 +66,15 @@ def find_drops(audio: Tensor, low: LowRate, reference: int) -> list[Drop]:
         audio[channels, at:resumed], audio[channels, resumed:] = 0, rest
         drops.append(Drop(tuple(channels), at * low.factor, round(abs(lag) * low.factor)))
         signatures, first = signatures_of(audio, reference), cut.second
+    for group in {drop.channels for drop in drops}:
+        places = [place for place, drop in enumerate(drops) if drop.channels == group]
+        rows = [row for row in range(len(audio)) if (row in group) != (reference in group)]
+        seconds = [drops[place].at // low.factor // SECOND for place in places]
+        largest = DROPS.shortest * low.sample_rate / 2
+        lags = lags_between(signatures[rows], seconds, largest, low.factor)
+        for place, lag in zip(places, lags, strict=True):
+            more = lag if reference in group else -lag
+            drops[place] = drops[place]._replace(length=max(1, drops[place].length + more))
     return drops
 
 
@@ -117,7 +127,7 @@ def _confirmed(
     moved, unmoved = (one[:, after, before].amax((1, 2)) for one in (moving, staying))
     later, earlier = divmod(int(moving[row, after, before].argmax()), before.stop)
     own = _self_match(plain[row])[start:stop]
-    if moved[row] < DROPS.margin * unmoved[row]:
+    if moved[row] < max(DROPS.least, DROPS.margin * float(unmoved[row])):
         return None
     if moved[row] < DROPS.same_talker * float(own[after][later] * own[earlier]) ** 0.5:
         ever = plain[row, start + cut + 1 :, : start + before.stop]
