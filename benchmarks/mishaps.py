@@ -1,30 +1,34 @@
 """Rigs that fail part of the way through: `python -m benchmarks.mishaps FOLDER`.
 
 FOLDER holds meetings, as for `benchmarks.meetings`. Each is spoilt in each way, at random times and
-channels, and compared with its twin. It exits with status 1 if a limit is missed.
+channels, and compared with its twin. `--stream` separates them with `Separator.stream`, and scores
+the images in the untouched channels. It exits with status 1 if a limit is missed.
 """
 
 import argparse
 import random
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from statistics import mean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from benchmarks.meeting_scenes import Meeting
-from benchmarks.scenes import SAMPLE_RATE
+from benchmarks.scenes import SAMPLE_RATE, read
 from benchmarks.tables import Row, markdown
-from torchsep import Enhancer
+from torchsep import Enhancer, Separator
+from torchsep.metrics import image_sdr
 
 LARGEST_LOSS, LARGEST_LOSS_IN_PIECES, LARGEST_FALL = 1.5, 1.0, 6.0  # dB
 Spoil = Callable[[Tensor, list[int], list[int]], None]  # in place, by channels and sorted samples
+Compare = Callable[[Any, Any, list[int]], tuple[float, float]]  # a result and its twin
 
 
 def dies(audio: Tensor, rows: list[int], times: list[int]) -> None:
@@ -87,30 +91,55 @@ def in_pieces(enhancer: Enhancer, meeting: Meeting) -> list[Tensor]:
     return [torch.cat([next(pieces) for _ in turn]) for turn in cut]
 
 
-def outcomes(enhancer: Enhancer, meeting: Meeting, seed: int) -> dict[str, Outcome]:
-    def compared(found: list[Tensor], twin: list[Tensor], is_reported: bool) -> Outcome:
-        falls = [20 * (a.norm() / b.norm()).log10() for a, b in zip(twin, found, strict=True)]
-        return Outcome(meeting.sdr(twin) - meeting.sdr(found), float(max(falls)), is_reported)
-
+def spoilt(meeting: Meeting, seed: int) -> Iterator[tuple[str, list[int], Tensor]]:
+    """Yield each mishap's name, the channels that it spares, and the audio in 16 bits."""
     (n_channels, length), chance = meeting.mixture.shape, random.Random(f"{meeting.name} {seed}")
-    sound = enhancer(meeting.mixture, meeting.turns)
-    found = {"pieces of 0.3 s": compared(in_pieces(enhancer, meeting), sound, False)}
     for name, spoil in MISHAPS.items():
         first = chance.choice([0, chance.randrange(n_channels)])
         rows = list(range(n_channels))[first : first + chance.randint(1, n_channels // 2)]
         times = sorted(chance.randrange(length // 20, length * 19 // 20) for _ in range(6))
-        twin, audio = sound, meeting.mixture.clone()
-        if name in OUTAGES:
-            if len(others := [row for row in range(n_channels) if row not in rows]) < 2:
-                continue
-            twin = enhancer(audio[others], meeting.turns)
-        spoil(audio, rows, times)
+        spared = [row for row in range(n_channels) if row not in rows]
+        if name not in OUTAGES or len(spared) > 1:
+            spoil(audio := meeting.mixture.clone(), rows, times)
+            yield name, spared, (audio * 2**15).round() / 2**15
+
+
+def outcomes(
+    run: Callable[[Tensor], Any], compare: Compare, meeting: Meeting, seed: int
+) -> dict[str, Outcome]:
+    sound, found, every = run(meeting.mixture), {}, range(len(meeting.mixture))
+    for name, spared, audio in spoilt(meeting, seed):
+        twin = run(meeting.mixture[spared]) if name in OUTAGES else sound
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            waveforms = enhancer((audio * 2**15).round() / 2**15, meeting.turns)
-        named = f" {', '.join(map(str, rows))} "
-        found[name] = compared(waveforms, twin, any(named in str(w.message) for w in caught))
+            result = run(audio)
+        named = f" {', '.join(str(row) for row in every if row not in spared)} "
+        is_reported = any(named in str(warning.message) for warning in caught)
+        found[name] = Outcome(*compare(result, twin, spared), is_reported)
     return found
+
+
+def enhanced(meeting: Meeting, preset: str, seed: int) -> dict[str, Outcome]:
+    def compare(found: list[Tensor], twin: list[Tensor], _: list[int]) -> tuple[float, float]:
+        falls = [20 * (a.norm() / b.norm()).log10() for a, b in zip(twin, found, strict=True)]
+        return meeting.sdr(twin) - meeting.sdr(found), float(max(falls))
+
+    run = partial(enhancer := Enhancer(SAMPLE_RATE, preset), turns=meeting.turns)
+    pieces = Outcome(*compare(in_pieces(enhancer, meeting), run(meeting.mixture), []), False)
+    return {"pieces of 0.3 s": pieces} | outcomes(run, compare, meeting, seed)
+
+
+def streamed(meeting: Meeting, preset: str, seed: int) -> dict[str, Outcome]:
+    paths = sorted(meeting.folder.glob(f"{meeting.name}_sim_?.wav"))
+    true = torch.stack([read(path)[:, : meeting.mixture.shape[-1]] for path in paths])
+    separator = Separator(len(true), SAMPLE_RATE, preset=preset)
+
+    def compare(found: Tensor, twin: Tensor, spared: list[int]) -> tuple[float, float]:
+        pair = twin if twin.shape[1] == len(spared) else twin[:, spared], found[:, spared]
+        before, after = (float(image_sdr(true[:, spared], images).mean()) for images in pair)
+        return before - after, 0.0  # the images add up, so nothing can fall silent
+
+    return outcomes(lambda x: torch.cat(list(separator.stream([x])), -1), compare, meeting, seed)
 
 
 def main() -> None:
@@ -119,6 +148,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=120, help="of each meeting")
     parser.add_argument("--preset", default="balanced")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--stream", action="store_true")
     args, by_mishap = parser.parse_args(), defaultdict(list)
     torch.manual_seed(args.seed)
     for path in sorted(args.folder.glob("*.json")):
@@ -127,14 +157,15 @@ def main() -> None:
         meeting.turns = [
             t._replace(end=min(t.end, end)) for t in meeting.turns if t.start < end - 1
         ]
-        for name, one in outcomes(Enhancer(SAMPLE_RATE, args.preset), meeting, args.seed).items():
+        measure = streamed if args.stream else enhanced
+        for name, one in measure(meeting, args.preset, args.seed).items():
             by_mishap[name].append(one)
     rows, missed = list[Row](), []
     for name, each in by_mishap.items():
         losses, falls, reported = zip(*each, strict=True)
         row = {"mishap": name, "mean SDR lost": mean(losses), "most lost": max(losses)}
-        row |= {"most that a turn fell": max(falls), "reported": f"{sum(reported)} of {len(each)}"}
-        rows.append(row)
+        row |= {} if args.stream else {"most that a turn fell": max(falls)}
+        rows.append(row | {"reported": f"{sum(reported)} of {len(each)}"})
         limit = LARGEST_LOSS if name in MISHAPS else LARGEST_LOSS_IN_PIECES
         missed += [name] * (max(losses) > limit or max(falls) > LARGEST_FALL)
     print(markdown(rows))
