@@ -225,3 +225,16 @@ def test_a_recording_is_opened_once_for_all_its_blocks(monkeypatch, command):
     with mock.patch.object(recordings, "Reader", wraps=recordings.Reader) as opened:
         assert run(command) == 0
     assert opened.call_count == 1
+
+
+@pytest.mark.parametrize(
+    "line", ["meeting dies.wav --turns talk.rttm", "separate dies.wav -n 3 --block 4"]
+)
+def test_a_change_is_said_with_its_channel_and_time(tmp_path, audio, capsys, line):
+    audio[1, 8 * 16000 :] = 0
+    write(tmp_path / "dies.wav", audio)
+    assert run(f"{line} -o out") == 0
+    said = "channel 1 is out from 8.0 s on: the others are used there"
+    printed = capsys.readouterr()
+    assert (printed.out + printed.err).count(said) == 1
+    assert said in (tmp_path / "out/manifest.jsonl").read_text()

@@ -91,7 +91,8 @@ def _hisses(
         return []
     if np.abs(floor - hiss[:, 0]).mean() > OUTAGES.other_floor:
         least = low.frames_in(OUTAGES.static) if hiss.mean() > floor.mean() else 0
-        is_clear, brief = speech > np.quantile(spoken, 0.25), low.frames_in(OUTAGES.brief)
+        is_clear = speech > np.quantile(spoken, 0.25)
+        brief = low.frames_in(OUTAGES.brief + 2 * spread)
         return [(a, b) for a, b in runs if b - a > least and is_clear[a:b].sum() > brief]
     is_loud, least = speech > np.median(spoken), low.frames_in(OUTAGES.long + 2 * spread)
     return [(first, last) for first, last in runs if is_loud[first:last].sum() > least]
