@@ -168,7 +168,8 @@ class Separator(ConfiguredModule):
 
         Returns:
             An iterator of consecutive images (source, channel, time). Once it has yielded, its
-            `speakers`, `rig` and `noise` hold the names, the findings and the latest noise.
+            `speakers`, `rig` and `noise` hold the names, the findings and the latest noise. The
+            findings grow with each change that is noticed in the rig.
 
         Example:
             >>> pieces = torchsep.demo_scene().mixture.split(16000, -1)

@@ -18,7 +18,7 @@ FRAME, FADE = 0.05, 0.02  # seconds
 
 @dataclass(frozen=True)
 class GuardLimits:
-    """What is too quiet for a turn. No sound turn of the meetings in docs/quality.md comes near."""
+    """What is too quiet for a turn. No sound turn of the simulated meetings falls below it."""
 
     too_quiet: float = 20.0  # dB below the loudest microphone, while the speaker is alone
     overlapped: float = 25.0  # dB more while others speak too, since removing them is the aim

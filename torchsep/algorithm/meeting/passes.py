@@ -16,7 +16,7 @@ from torchsep.algorithm.times import Span
 
 @dataclass(frozen=True)
 class PassLimits:
-    """When more channels are worth a pass. Tuned on the meetings of docs/quality.md, seed 0."""
+    """When more channels are worth a pass. Tuned on seed 0 of the simulated meetings."""
 
     shortest: float = 12.0  # seconds in which they are all live; less fits their model poorly
     most: int = 2  # such passes in a block, beside the one over the channels that never fail

@@ -16,14 +16,12 @@ from torchsep.ops.stft import istft
 class ReferenceLimits:
     """Which channels may be the beamformer's reference, from which the beam takes its level.
 
-    Both are shares of the best channel's. No tuning set is on record.
+    `loudness` was tuned on seeds 0 and 1 of the simulated meetings; the rest have no set on record.
     """
 
-    power: float = 0.01  # of the speaker; below it, a channel is dropping out
-    snr: float = 0.7
-    loudness: float = (
-        0.25  # the weight of a dB of level against one of SNR, so that ties go one way
-    )
+    power: float = 0.01  # of the speaker's in the best channel; below it, one is dropping out
+    snr: float = 0.7  # of the best channel's
+    loudness: float = 0.25  # the worth of a dB of level in dB of SNR, so that ties go one way
 
 
 REFERENCE = ReferenceLimits()
