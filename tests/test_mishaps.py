@@ -116,6 +116,13 @@ def test_a_later_block_knows_of_an_earlier_change(meeting, monkeypatch, spoil):
     assert_as_good(meeting, found, FAST(mixture, turns), meeting.turns)
 
 
+def test_an_outage_over_several_blocks_is_said_once(meeting, monkeypatch):
+    monkeypatch.setattr(plan, "BLOCK", 24.0)
+    turns = [(who, a + 23 * n, b + 23 * n) for n in range(3) for who, a, b in meeting.turns]
+    _, messages = said(FAST, out(meeting.mixture.tile(3), [2, 3], (0, 32)), turns)
+    assert messages == ["channels 2, 3 are out from 0.0 s to 32.0 s: the others are used there"]
+
+
 def test_the_last_microphone_is_passed_on(meeting):
     found, messages = said(FAST, out(meeting.mixture[:2], [0], (14.3, 23)), meeting.turns)
     _, start, end = meeting.turns[-1]

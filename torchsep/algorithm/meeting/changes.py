@@ -34,7 +34,7 @@ def changes_in(audio: Audio, samples: Tensor, block: Span, look: FirstLook, rate
     seam = block.start + round(SEAM * rate) if first else 0
     steps = (s._replace(ramp=Span(0, 0)) if s.ramp.stop < seam else s for s in found.gain_steps)
     drops = (drop._replace(at=0) if drop.at < seam else drop for drop in found.drops)
-    outages = (Outage(channel, span.within(block)) for channel, span in found.outages)
+    outages = (Outage(row, span.within(block)) for row, span in found.outages if span.stop > seam)
     # A channel that is out throughout is simply dead, as the examination finds.
     partial = (outage for outage in outages if 0 < outage.span.length < block.length)
     return Changes(tuple(steps), tuple(drops), tuple(partial))
