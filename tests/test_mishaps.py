@@ -152,6 +152,15 @@ def test_copies_are_not_taken_for_silence(meeting):
     assert not any("no speech" in message for message in messages)
 
 
+def test_a_brief_turn_from_a_new_place_is_not_taken_for_noise(meeting):
+    moved = meeting.early["low"][[2, 3, 0, 1], at(0.5) : at(4.5)]
+    mixture = torch.cat([meeting.mixture.tile(3), moved + 1e-3 * moved.std() * noise(4, at(4))], -1)
+    turns = [(who, a + 23 * n, b + 23 * n) for n in range(3) for who, a, b in meeting.turns]
+    found, messages = said(Enhancer(16000), mixture, [*turns, ("low", 69, 73)])
+    assert max(closeness(row, found[-1]) for row in moved) > 8
+    assert not messages
+
+
 def test_a_turn_that_comes_out_too_quiet_is_replaced(meeting, sound, monkeypatch):
     def failing(mask, prepared, config, turn, restore=pipeline.restore):
         return restore(mask, prepared, config, turn) * (0.01 if turn.start == at(7.5) else 1)

@@ -14,7 +14,7 @@ from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.changes import changes_in, findings_of, usable_channels
-from torchsep.algorithm.meeting.estimate import estimate
+from torchsep.algorithm.meeting.estimate import estimate, reclaim
 from torchsep.algorithm.meeting.guard import Guard
 from torchsep.algorithm.meeting.passes import Pass, passes_of
 from torchsep.algorithm.meeting.prepare import prepare
@@ -109,6 +109,8 @@ def _enhance_pass(
     samples = block.audio.widened(samples, span, margin)
     prepared = prepare(samples, config, tracker.rig_at(span.start - margin), margin)
     masks, clocks = estimate(prepared, config, turns), tracker.rig_at(block.span.start)
+    for turn in wanted:
+        reclaim(masks, prepared, turn.after(span.start))
     waveforms = [
         restore(masks[turn.speaker], prepared, config, turn.after(span.start)) for turn in wanted
     ]

@@ -22,6 +22,7 @@ from torchsep.runtime.memory import rows_at_once
 BAND_BINS = 8  # that share weights of their own
 LARGEST_EXPONENT = 8  # see `ops.cacgmm`
 LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
+TAKEN = 0.1  # of the noise class's power in a turn; sound turns have over 0.5, lost ones 0.02
 
 
 def estimate(
@@ -44,6 +45,19 @@ def estimate(
         masks[bins] = posteriors.flatten(0, 1)[:, :-1]
     masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
     return dict(zip(speakers, masks.unbind(1), strict=True))
+
+
+def reclaim(masks: dict[str, Tensor], prepared: Prepared, turn: Span) -> None:
+    """Give a turn back to its speaker if the noise class has taken it.
+
+    That happens when they speak only briefly from a new place, since their class fits the old one.
+    """
+    grid = prepared.grid
+    bins, frames = frequency_subset(grid), slice(turn.start // grid.hop, grid.n_frames(turn.stop))
+    own = masks[turn.speaker][:, frames]
+    noise = (1 - torch.stack([mask[:, frames] for mask in masks.values()]).sum(0)).clamp_min(0)
+    power = wpe.power_of(prepared.spectrum[bins, :, frames])[:, 0]
+    own.addcmul_(noise, (own[bins] * power).sum() < TAKEN * (noise[bins] * power).sum())
 
 
 def directions_of(spectrum: Tensor) -> Tensor:
