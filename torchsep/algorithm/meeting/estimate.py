@@ -22,7 +22,7 @@ from torchsep.runtime.memory import rows_at_once
 BAND_BINS = 8  # that share weights of their own
 LARGEST_EXPONENT = 8  # see `ops.cacgmm`
 LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
-TAKEN = 0.1  # of the noise class's power in a turn; sound turns have over 0.5, lost ones 0.02
+TAKEN = 0.25  # of the noise class's power in a turn; sound turns have over 0.5, lost ones far less
 
 
 def estimate(
