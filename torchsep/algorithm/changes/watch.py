@@ -14,6 +14,7 @@ from torchsep.algorithm.channels.summary import merged, open_ended
 from torchsep.algorithm.times import Span
 
 PAST, AHEAD = 20.0, 3.0  # seconds around a block, with which it is compared
+FAR_AHEAD = 60.0  # seconds after a block with a drop, in which an earlier talker may return
 DUE = 1.0  # seconds past a block, up to which a change does not wait for the next
 
 
@@ -39,8 +40,13 @@ class Watch:
         """
         past, ahead, due = (round(seconds * self._rate) for seconds in (PAST, AHEAD, DUE))
         span = Span(max(0, block.start - past), self._reach(block.stop + ahead))
-        audio, length = decimated(self.read(span), self._rate), self._reach(span.stop + 1)
-        new = find_changes(audio, span, length, rig_at(span.start), self._rate)
+        audio = decimated(self.read(span), self._rate)
+        length, rig = self._reach(span.stop + 1), rig_at(span.start)
+        new = find_changes(audio, span, length, rig, self._rate)
+        if new.drops:  # only a talker who is heard on both sides gives a drop's exact length
+            far = Span(span.start, self._reach(block.stop + round(FAR_AHEAD * self._rate)))
+            more = decimated(self.read(far), self._rate)
+            new = replace(new, drops=find_changes(more, far, length, rig, self._rate).drops)
         silent = self._still_out(examined, {channel for channel, _ in new.outages})
         outages = [*new.outages, *(Outage(row, Span(block.start, span.stop)) for row in silent)]
         if not self._has_heard:  # what is out from the first sound on has always been out
