@@ -51,8 +51,8 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, turn: Turn, sample_rate: int, length: int) -> "Span":
         """Find the part of a turn that lies within a recording of that length."""
-        start, stop = (min(max(round(time * sample_rate), 0), length) for time in turn[1:])
-        return cls(start, stop, turn.speaker)
+        start, stop = (round(time * sample_rate) for time in turn[1:])
+        return cls(start, stop, turn.speaker).within(cls(0, length))
 
     @property
     def length(self) -> int:

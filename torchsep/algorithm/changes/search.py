@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchsep.algorithm.changes.drops import Drop, find_drops
@@ -10,9 +9,9 @@ from torchsep.algorithm.changes.gain_steps import find_gain_steps
 from torchsep.algorithm.changes.low_rate import LowRate, runs_of
 from torchsep.algorithm.changes.outages import find_outages
 from torchsep.algorithm.changes.timeline import Changes, Outage
+from torchsep.algorithm.channels.repair import on_one_clock
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.times import Span
-from torchsep.ops.warping import warped
 
 SHORTEST = 1.0  # seconds; less audio shows no change
 EDGE = 0.15  # seconds by which an outage may exceed the offset that explains it
@@ -53,10 +52,9 @@ def find_changes(audio: Tensor, span: Span, length: int, rig: Rig, sample_rate: 
 
 
 def _drops(low: LowRate, reference: int, span: Span, rig: Rig, sample_rate: int) -> list[Drop]:
-    clocks = zip(low.audio, rig.offsets, rig.drifts, strict=True)
-    rows = [warped(row, sto * low.sample_rate, 1e-6 * ppm, len(row)) for row, sto, ppm in clocks]
+    aligned = on_one_clock(low.audio, rig, low.sample_rate, Span(0, low.audio.shape[-1]))
     drops = []
-    for drop in find_drops(torch.stack(rows), low, reference):
+    for drop in find_drops(aligned, low, reference):
         own_time = max(0, drop.at + round(rig.offsets[drop.channels[0]] * sample_rate))
         drops.append(drop._replace(at=span.start + own_time))
     return drops

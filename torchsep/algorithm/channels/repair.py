@@ -64,7 +64,7 @@ class Repair:
 
 
 def on_one_clock(
-    audio: Tensor, rig: Rig, sample_rate: int, span: Span, channels: Sequence[int] = ()
+    audio: Tensor, rig: Rig, sample_rate: float, span: Span, channels: Sequence[int] = ()
 ) -> Tensor:
     """Resample (channel, time), or some `channels`, to a span of the reference's clock."""
     rows = []

@@ -1,13 +1,12 @@
 """A meeting's audio, of which any stretch can be read."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchsep.algorithm.changes.low_rate import decimated
-from torchsep.algorithm.changes.timeline import Changes
+from torchsep.algorithm.changes.timeline import Changes, Read
 from torchsep.algorithm.times import Span
 from torchsep.ops.warping import shifted
 
@@ -16,7 +15,7 @@ OPENING = 24.0  # seconds
 
 @dataclass(frozen=True)
 class Audio:
-    read_samples: Callable[[int, int], Tensor]  # (channel, time), silent outside the recording
+    read_samples: Read  # silent outside the recording
     length: int
     device: torch.device
     _opening: dict[int, Tensor] = field(default_factory=dict, compare=False)

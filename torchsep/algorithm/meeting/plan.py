@@ -63,7 +63,7 @@ def around(spans: Sequence[Span], limits: Span, sample_rate: int, context: float
     stop = max((span.stop for span in spans), default=0)
     missing = (2 * context + LONGEST_PIECE) * sample_rate - (stop - start)
     more = round(max(MARGIN * sample_rate, min(context * sample_rate, missing / 2)))
-    return Span(max(limits.start, start - more), min(limits.stop, stop + more))
+    return Span(start - more, stop + more).within(limits)
 
 
 def joined(pieces: Sequence[tuple[Span, Tensor]]) -> Tensor:
