@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsep.algorithm.blocks.buffer import StreamBuffer
 from torchsep.algorithm.changes.timeline import silenced
-from torchsep.algorithm.changes.watch import Watch
+from torchsep.algorithm.changes.watch import PAST, Watch
 from torchsep.algorithm.channels.rig import (
     Finding,
     Rig,
@@ -26,7 +26,7 @@ from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.prepare import find_rig
 from torchsep.algorithm.times import Span
 
-HISTORY = 21.0  # seconds kept behind a block, for the watch and for a channel that is early
+HISTORY = PAST + 1  # seconds kept behind a block, for the watch and for a channel that is early
 
 
 class View(NamedTuple):
@@ -109,7 +109,7 @@ class RigFollower:
         """Examine the block again if a channel is live that the rig lacks. None if no better."""
         assert self.rig is not None
         spare = set(view.partial) - set(self.rig.kept)
-        if not any(not self._watch.changes.gaps([row], self._span) for row in spare):
+        if all(self._watch.changes.gaps([row], self._span) for row in spare):
             return None
         rig = self.examined()
         is_better = rig.is_conclusive and (len(rig.kept) > len(view.rig.kept) or view.gaps)

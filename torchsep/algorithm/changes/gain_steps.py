@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torchsep.algorithm.changes.low_rate import SILENT, LowRate, swings_of
+from torchsep.algorithm.changes.low_rate import LowRate, swings_of
 from torchsep.algorithm.times import Span
 
 
@@ -41,7 +41,7 @@ class GainStep(NamedTuple):
 
 def find_gain_steps(low: LowRate, is_out: np.ndarray) -> list[GainStep]:
     """Find the steps, the clearest first. `is_out` (channel, frame) marks what tells nothing."""
-    is_live = ~is_out & (low.levels.mean(1) > SILENT + 10)
+    is_live = ~is_out & ~low.is_silent
     levels, steps = np.where(is_live[:, None], low.levels, np.nan), list[GainStep]()
     is_open = np.ones(levels.shape[::2], bool)
     for _ in range(GAINS.most * (levels.shape[-1] > low.frames_in(GAINS.near))):

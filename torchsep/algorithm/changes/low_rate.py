@@ -53,6 +53,16 @@ class LowRate:
             powers.append(bins.square().view(n_frames, N_BANDS, -1).mean(-1).T)
         return (10 * (torch.stack(powers) / FRAME).log10()).clamp_min(SILENT).numpy()
 
+    @cached_property
+    def level(self) -> np.ndarray:
+        """The level in dB of each (channel, frame), on average over the bands."""
+        return np.asarray(self.levels.mean(1))
+
+    @cached_property
+    def is_silent(self) -> np.ndarray:
+        """Whether each (channel, frame) is digital silence."""
+        return self.level <= SILENT + 10
+
     def frames_in(self, seconds: float) -> int:
         return max(1, round(seconds * self.sample_rate / FRAME))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchsep.algorithm.changes.low_rate import SILENT, LowRate, runs_of, swings_of
+from torchsep.algorithm.changes.low_rate import LowRate, runs_of, swings_of
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,7 @@ OUTAGES = OutageLimits()
 
 def find_outages(low: LowRate, spread: float) -> np.ndarray:
     """Mark each (channel, frame) that is out. The clocks may be `spread` seconds apart."""
-    level = low.levels.mean(1)
-    is_silent, out = level <= SILENT + 10, np.zeros(level.shape, bool)
+    level, is_silent, out = low.level, low.is_silent, np.zeros(low.level.shape, bool)
     live = [row for row in range(len(level)) if not is_silent[row].all()]
     out[is_silent.all(1)] = bool(live)
     if len(live) < 2:
@@ -81,10 +80,10 @@ def _hisses(
     runs, is_live = _runs_with(is_alike, is_deaf), np.ones_like(is_alike)
     for first, last in runs:
         is_live[max(0, first - 1) : last + 1] = False
-    is_live &= bands.mean(0) > SILENT + 10
+    is_live &= ~low.is_silent[row]
     if (is_live & ~is_alike).sum() < 2 * size:
         return []
-    level = bands.mean(0)
+    level = low.level[row]
     floor = np.median(bands[:, is_live & (level <= np.quantile(level[is_live], 0.05))], 1)
     spoken = speech[np.isfinite(speech)]
     if not spoken.size:

@@ -52,8 +52,7 @@ def reclaim(masks: dict[str, Tensor], prepared: Prepared, turn: Span) -> None:
 
     That happens when they speak only briefly from a new place, since their class fits the old one.
     """
-    grid = prepared.grid
-    bins, frames = frequency_subset(grid), slice(turn.start // grid.hop, grid.n_frames(turn.stop))
+    bins, frames = frequency_subset(prepared.grid), prepared.frames_of(turn)
     own = masks[turn.speaker][:, frames]
     noise = (1 - torch.stack([mask[:, frames] for mask in masks.values()]).sum(0)).clamp_min(0)
     power = wpe.power_of(prepared.spectrum[bins, :, frames])[:, 0]
@@ -72,11 +71,10 @@ def _activity_mask(
     turns: Sequence[Span], speakers: list[str], prepared: Prepared, has_noise: bool
 ) -> Tensor:
     """Mark each speaker's frames. Without noise, the last class has those where nobody speaks."""
-    grid, spectrum = prepared.grid, prepared.spectrum
+    spectrum = prepared.spectrum
     mask = torch.zeros(len(speakers) + 1, spectrum.shape[-1], dtype=spectrum.real.dtype)
     for turn in turns:
-        first, last = max(0, turn.start // grid.hop), max(0, grid.n_frames(turn.stop))
-        mask[speakers.index(turn.speaker), first:last] = 1
+        mask[speakers.index(turn.speaker), prepared.frames_of(turn)] = 1
     mask[-1] = 1 if has_noise else 1 - mask.amax(0) + 1e-6
     return mask.to(spectrum.device)
 

@@ -24,6 +24,10 @@ class Prepared:
     peak: Tensor
     grid: Grid
 
+    def frames_of(self, span: Span) -> slice:
+        """Find the spectrum's frames that hold any of a span's samples."""
+        return slice(max(0, span.start // self.grid.hop), max(0, self.grid.n_frames(span.stop)))
+
 
 def frequency_subset(grid: Grid) -> slice:
     """Pick the few bins that are enough to tell who speaks when."""

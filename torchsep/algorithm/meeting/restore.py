@@ -29,8 +29,7 @@ REFERENCE = ReferenceLimits()
 
 def restore(mask: Tensor, prepared: Prepared, config: EnhancerConfig, turn: Span) -> Tensor:
     """Filter a turn by an MVDR beamformer fitted to its own frames, then by its speaker's mask."""
-    grid = prepared.grid
-    frames = slice(turn.start // grid.hop, grid.n_frames(turn.stop))
+    grid, frames = prepared.grid, prepared.frames_of(turn)
     spectrum, mask = prepared.spectrum[..., frames].contiguous(), mask[:, frames]
     beam = (_beamformer(spectrum, mask).mH @ spectrum)[:, 0]
     beam = beam * torch.lerp(mask, mask.new_ones(()), config.settings.mask_floor)
