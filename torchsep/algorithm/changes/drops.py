@@ -66,9 +66,15 @@ def find_drops(audio: Tensor, low: LowRate, reference: int) -> list[Drop]:
         audio[channels, at:resumed], audio[channels, resumed:] = 0, rest
         drops.append(Drop(tuple(channels), at * low.factor, round(abs(lag) * low.factor)))
         signatures, first = signatures_of(audio, reference), cut.second
+    return _reconciled(drops, signatures, low, reference)
+
+
+def _reconciled(drops: list[Drop], signatures: Tensor, low: LowRate, reference: int) -> list[Drop]:
+    """Correct each device's drops by the lags that are left once all of them are undone."""
+    drops = list(drops)
     for group in {drop.channels for drop in drops}:
         places = [place for place, drop in enumerate(drops) if drop.channels == group]
-        rows = [row for row in range(len(audio)) if (row in group) != (reference in group)]
+        rows = [row for row in range(len(signatures)) if (row in group) != (reference in group)]
         seconds = [drops[place].at // low.factor // SECOND for place in places]
         largest = DROPS.shortest * low.sample_rate / 2
         lags = lags_between(signatures[rows], seconds, largest, low.factor)
