@@ -1,6 +1,8 @@
 """A meeting's audio, of which any stretch can be read."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from torchsep.algorithm.times import Span
 from torchsep.ops.warping import shifted
 
 OPENING = 24.0  # seconds
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,7 @@ class Audio:
     read_samples: Read  # silent outside the recording
     length: int
     device: torch.device
-    _opening: dict[int, Tensor] = field(default_factory=dict, compare=False)
+    _known: dict[Hashable, Any] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, mixture: Tensor) -> "Audio":
@@ -32,12 +35,16 @@ class Audio:
         samples = self.read_samples(start, stop).detach().to(self.device)
         return samples.to(torch.promote_types(samples.dtype, torch.float32))
 
+    def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        """Find something about the whole recording, unless an earlier block has."""
+        if key not in self._known:
+            self._known[key] = find()
+        return cast(Found, self._known[key])
+
     def opening(self, sample_rate: int) -> Tensor:
         """Give the first seconds, `decimated`. They are kept, since a file rewinds slowly."""
-        if sample_rate not in self._opening:
-            samples = self.read(0, min(self.length, round(OPENING * sample_rate)))
-            self._opening[sample_rate] = decimated(samples, sample_rate)
-        return self._opening[sample_rate]
+        stop = min(self.length, round(OPENING * sample_rate))
+        return self.once("opening", lambda: decimated(self.read(0, stop), sample_rate))
 
     def mended(self, changes: Changes) -> "Audio":
         return Audio(lambda *ends: changes.undone(self.read, Span(*ends)), self.length, self.device)
