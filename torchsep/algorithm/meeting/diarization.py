@@ -91,7 +91,9 @@ class Diarization:
     ) -> list[Turn]:
         """Merge and name the speakers, and return their turns by time."""
         speakers = sorted(_merged(self._speakers, count), key=lambda who: who.speech[0])
-        named = zip(_names(speakers, prints, candidates), speakers, strict=True)
+        named = zip(
+            speaker_names([s.voice for s in speakers], prints, candidates), speakers, strict=True
+        )
         turns = [turn for name, who in named for turn in vad.turns_of(name, who.speech, duration)]
         return sorted(turns, key=lambda turn: turn[1:])
 
@@ -130,12 +132,23 @@ def _merged(speakers: list[Speaker], count: int | None) -> list[Speaker]:
     return speakers
 
 
-def _names(speakers: list[Speaker], prints: Tensor | None, candidates: Sequence[str]) -> list[str]:
-    picks = [len(candidates)] * len(speakers)
-    if prints is not None and speakers:
+def speaker_names(
+    voices: Sequence[Voice | None],
+    prints: Tensor | None,
+    candidates: Sequence[str],
+    given: Sequence[str | None] = (),
+) -> list[str]:
+    """Name each voice from the library, or else as is `given`, or else by a number."""
+    names = dict(enumerate(given))
+    heard = {place: voice for place, voice in enumerate(voices) if voice}
+    if prints is not None and heard:
         known = prints.cpu().float()
-        scores = torch.stack([voiceprint.speaker_scores(s.voice.frames, known) for s in speakers])
+        scores = torch.stack([voiceprint.speaker_scores(v.frames, known) for v in heard.values()])
         # Being a stranger is worth zero, and any number of people may be.
-        picks = best_assignment(pad(scores - MERGING.least_score, (0, len(speakers)))).tolist()
-    strangers = (name for n in itertools.count(1) if (name := f"speaker_{n}") not in candidates)
-    return [next(strangers) if pick >= len(candidates) else candidates[pick] for pick in picks]
+        picks = best_assignment(pad(scores - MERGING.least_score, (0, len(heard)))).tolist()
+        pairs = zip(heard, picks, strict=True)
+        picked = {place: candidates[pick] for place, pick in pairs if pick < len(candidates)}
+        names = {place: n for place, n in names.items() if n not in picked.values()} | picked
+    taken = {*candidates, *names.values()}
+    strangers = (name for n in itertools.count(1) if (name := f"speaker_{n}") not in taken)
+    return [names.get(place) or next(strangers) for place in range(len(voices))]
