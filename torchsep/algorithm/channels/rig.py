@@ -8,8 +8,11 @@ from typing import Any, Literal, get_args
 
 LeftOut = Literal["dead", "noise", "processed", "copy"]
 Corrected = Literal["matrixed", "level", "polarity", "clock", "selected"]
-Change = Literal["outage", "gain", "drop", "one channel", "unenhanced", "too quiet"]
-Hopeless = Literal["one signal", "too noisy"]
+Change = Literal[
+    "outage", "gain", "drop", "one channel", "unenhanced", "too quiet", "guest", "outside"
+]
+Personal = Literal["personal", "idle", "clean"]
+Hopeless = Literal["one signal", "too noisy", "array"]
 
 _SENTENCES = {
     "dead": "{channels} dead: left out",
@@ -29,6 +32,16 @@ _SENTENCES = {
     "unenhanced": "too few channels are live {span}: what one of them heard is passed on as it is",
     "too quiet": "the turn {span} came out {fall:.0f} dB quieter than channel {numbers} heard it: "
     "that channel is passed on in its place, as it is",
+    "personal": "there is a microphone for each talker, in channels {numbers}: each speaker is "
+    "taken from their own",
+    "idle": "{channels} near no talker: only the other tracks' talkers are removed there",
+    "clean": "{channels} free of bleed: unchanged",
+    "guest": "someone with no microphone of their own is heard for {seconds:.0f} s, first at "
+    "{start:.1f} s: they are turned down on every talker's track",
+    "outside": "{channels} on another clock than the turns: {seconds:.0f} s of speech there lie "
+    "before their start or after their end, and have no turns",
+    "array": "no track has a talker of its own, so there is no bleed to remove; for a microphone "
+    "array, use `torchsep meeting` or `Enhancer`",
     "one signal": "the channels hold no spatial information (they are silent, dead, or copies of "
     "each other), so the sources cannot be told apart{dead}",
     "too noisy": "{channels} only noise, so the sources cannot be told apart",
@@ -36,7 +49,7 @@ _SENTENCES = {
 
 
 class RigWarning(UserWarning):
-    """The warning that a recording's channels change, or have a flaw beyond repair."""
+    """The warning that a recording's channels change, are no array, or are beyond repair."""
 
     __module__ = "torchsep"
 
@@ -50,8 +63,11 @@ class Finding:
             "level", "polarity" or "clock" for ones that were corrected; "selected" for the
             clearest of many; "outage", "gain" or "drop" for a change part of the way through;
             "one channel" where a stream has no directions to go by;
-            "unenhanced" or "too quiet" where a meeting's turn is a microphone as it is; and
-            "one signal" or "too noisy" where nothing can be done.
+            "unenhanced" or "too quiet" where a meeting's turn is a microphone as it is;
+            "personal" for microphones with a talker each, "idle" for one with none, "clean" for
+            one that hears no other, "guest" for a talker with none, and "outside" for speech
+            that lies outside the turns' clock; and "one signal", "too noisy" or "array" where
+            nothing can be done.
         channels: those concerned, counted from 0. For "one signal", the dead ones.
         level: for "level", in dB above the other channels; for "gain", above what it was; and
             for "too quiet", above what the channel heard.
@@ -61,6 +77,7 @@ class Finding:
         out_of: for "selected", how many usable channels there were.
         start: the second of the recording from which it holds.
         end: the second up to which it holds; infinite for the recording's end.
+        seconds: for "guest" and "outside", how much speech that is.
 
     Example:
         >>> print(torchsep.Finding("level", (2,), level=-13.2))
@@ -68,7 +85,7 @@ class Finding:
     """
 
     __module__ = "torchsep"  # saved objects give the public name
-    kind: LeftOut | Corrected | Change | Hopeless
+    kind: LeftOut | Corrected | Change | Personal | Hopeless
     channels: tuple[int, ...] = ()
     level: float = 0.0
     offset: float = 0.0
@@ -76,6 +93,7 @@ class Finding:
     out_of: int = 0
     start: float = 0.0
     end: float = math.inf
+    seconds: float = 0.0
 
     @property
     def is_repaired(self) -> bool:
@@ -101,7 +119,7 @@ class Finding:
         words |= {"span": f"from {self.start:.1f} s {until}", "start": self.start}
         words["turned"] = f"{'up' if self.level > 0 else 'down'} by {abs(self.level):.0f} dB"
         words |= {"lost": -1000 * self.offset, "fall": -self.level, "numbers": numbers}
-        return _SENTENCES[self.kind].format(**words)
+        return _SENTENCES[self.kind].format(**words, seconds=self.seconds)
 
 
 @dataclass(frozen=True)
@@ -207,5 +225,7 @@ def from_plain(saved: dict[str, Any]) -> Rig:
 
 
 def warn_of(rig: Rig) -> None:
-    for warning in rig.warnings:
+    # A module has no other way to say that it does not beamform.
+    notes = [str(finding) for finding in rig.findings if finding.kind == "personal"]
+    for warning in [*notes, *rig.warnings]:
         warnings.warn(warning, RigWarning, stacklevel=4)
