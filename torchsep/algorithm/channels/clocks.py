@@ -144,6 +144,11 @@ def _sro(cross: Tensor, grid: Grid) -> float:
     return sro * (similarity > CLOCKS.similarity_gain * _self_similarity(cross))
 
 
+def sro_between(phases: Tensor, reference: Tensor, grid: Grid) -> float:
+    """Estimate the SRO of phases (freq, frame) that lie within a frame of their reference's."""
+    return _sro(_pooled_cross(phases, reference, 0), grid)
+
+
 def clock_of(audio: Tensor, phases: Tensor, frames: int, grid: Grid, reach: float) -> Clock:
     """Estimate the clock of a channel that is about so many frames late.
 
