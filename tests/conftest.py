@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import torchsep
 from tests.helpers import write
+from tests.panel import Panel
 from torchsep.files.turns import write_turns
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -28,6 +29,11 @@ def meeting():
 
 
 @pytest.fixture(scope="session")
+def panel():
+    return Panel()
+
+
+@pytest.fixture(scope="session")
 def library():
     return torchsep.Library.train(torchsep.demo_speech(), 16000, n_iterations=40)
 
@@ -41,7 +47,7 @@ def data():
 
 
 @pytest.fixture
-def examples_folder(tmp_path, monkeypatch, scene, meeting):
+def examples_folder(tmp_path, monkeypatch, scene, meeting, panel):
     """The files that the examples name."""
     monkeypatch.chdir(tmp_path)
     for name in ("talk.flac", "recordings/monday/a.wav"):
@@ -55,4 +61,7 @@ def examples_folder(tmp_path, monkeypatch, scene, meeting):
     write_turns(tmp_path / "standup", "standup", meeting.turns[:3])
     for number, channel in enumerate(scene.mixture, 1):
         write(tmp_path / "array" / f"S02_U01.CH{number}.wav", channel[None])
+    write(tmp_path / "panel.wav", panel.tracks)
+    for name, track in zip(("ada", "bo", "cy"), panel.tracks, strict=True):
+        write(tmp_path / "episode" / f"{name}.wav", track[None])
     return tmp_path

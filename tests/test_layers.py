@@ -14,7 +14,8 @@ LAYERS = [
     "results turns",
     "arguments",
     "pipelines",
-    "configured demo enhancer exporting functional library metrics plots separator assets",
+    "configured debleeder demo enhancer exporting functional library metrics plots separator"
+    " assets",
     "files",
     "pages",
     "corpus",

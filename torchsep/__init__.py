@@ -12,6 +12,7 @@ from torchsep.runtime.moved import keep_importable
 if TYPE_CHECKING:
     from torchsep import functional, metrics, plots
     from torchsep.algorithm.channels.rig import Finding, Rig, RigWarning
+    from torchsep.debleeder import Debleeder
     from torchsep.demo import demo_meeting, demo_scene, demo_speech
     from torchsep.enhancer import Enhancer
     from torchsep.library import Library
@@ -24,10 +25,11 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = ["Enhancer", "Finding", "Grid", "Library", "Model", "Rig", "RigWarning", "Separation"]
 __all__ += ["Separator", "Turn", "demo_meeting", "demo_scene", "demo_speech", "functional"]
-__all__ += ["keeping_freed_memory", "metrics", "plots", "read_turns"]
+__all__ += ["Debleeder", "keeping_freed_memory", "metrics", "plots", "read_turns"]
 
 _HOMES = {
     "algorithm.channels.rig": ("Finding", "Rig", "RigWarning"),
+    "debleeder": ("Debleeder",),
     "demo": ("demo_meeting", "demo_scene", "demo_speech"),
     "enhancer": ("Enhancer",),
     "library": ("Library",),

@@ -31,16 +31,16 @@ def check_floating(name: str, value: object) -> None:
         )
 
 
-def check_mixture(mixture: Tensor) -> None:
+def check_mixture(mixture: Tensor, most: int = limits.MAX_CHANNELS) -> None:
     """Check the shape and dtype only, so that nothing is read from the device."""
     check_floating("the mixture", mixture)
     wanted = f"the mixture must have shape (..., channel, time), found {tuple(mixture.shape)}"
     if mixture.ndim < 2:
         raise ValueError(wanted)
     n_channels, length = mixture.shape[-2:]
-    if n_channels > limits.MAX_CHANNELS:
+    if n_channels > most:
         hint = "; if that is (time, channel), transpose it" if length < n_channels else ""
-        raise ValueError(f"{wanted}: the limit is {limits.MAX_CHANNELS} channels{hint}")
+        raise ValueError(f"{wanted}: the limit is {most} channels{hint}")
     if mixture.numel() == 0:
         raise ValueError(f"{wanted}, which holds no samples")
 
@@ -113,6 +113,14 @@ def check_meeting(mixture: Tensor) -> None:
     if mixture.numel() == 0:
         raise ValueError(f"{wanted}, which holds no samples")
     check_values(mixture, None)
+
+
+def check_tracks(tracks: Tensor) -> None:
+    check_mixture(tracks, limits.MAX_TRACKS)
+    if tracks.shape[-2] == 1:
+        found = f"found {tuple(tracks.shape)}"
+        raise ValueError(f"bleed is found by comparing two or more channels, {found}")
+    check_values(tracks, None)
 
 
 def checked_turns(turns: Iterable[Any]) -> list[Turn]:

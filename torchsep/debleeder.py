@@ -1,0 +1,57 @@
+"""The `Debleeder` module: a track for each talker in, and each without the others out."""
+
+import torch
+from torch import Tensor, nn
+
+from torchsep.algorithm.channels.rig import warn_of
+from torchsep.arguments import checks
+from torchsep.pipelines import bleed
+
+
+class Debleeder(nn.Module):
+    """Remove the bleed from a recording that has a microphone for each talker.
+
+    Each track keeps its own talker, with the same timing, level and tone, and loses the others.
+
+    Args:
+        sample_rate: of the tracks, in Hz.
+
+    Example:
+        >>> voices = torch.zeros(2, 160000)
+        >>> voices[0, :80000], voices[1, 80000:] = torchsep.demo_scene().images[:2, 0, :80000]
+        >>> tracks = voices + 0.2 * voices.flip(0)
+        >>> cleaned = torchsep.Debleeder(16000)(tracks)
+        >>> bool((cleaned - voices).norm() < 0.2 * (tracks - voices).norm())
+        True
+    """
+
+    def __init__(self, sample_rate: int) -> None:
+        super().__init__()
+        checks.check_sample_rate(sample_rate)
+        self.sample_rate = int(sample_rate)
+
+    def extra_repr(self) -> str:
+        """Describe the module for `repr`.
+
+        Returns:
+            Its argument.
+        """
+        return f"sample_rate={self.sample_rate}"
+
+    def forward(self, tracks: Tensor) -> Tensor:
+        """Clean each track. Gradients pass through the filters, which count as constants.
+
+        Args:
+            tracks: (..., channel, time).
+
+        Returns:
+            The same shape, dtype and device. A track that hears no other is unchanged. So is an
+            array, in which no track has a talker of its own, with a `RigWarning`.
+        """
+        checks.check_tracks(tracks)
+        batch = tracks.reshape(-1, *tracks.shape[-2:])
+        batch = batch.to(torch.promote_types(batch.dtype, torch.float32))
+        cleaned, rigs = bleed.debleed(batch, self.sample_rate)
+        for rig in rigs:
+            warn_of(rig)
+        return cleaned.to(tracks.dtype).view(tracks.shape)
