@@ -1,5 +1,7 @@
 """Take a meeting through its blocks in order, to find who speaks when."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,7 @@ from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.rigs import find_rig, first_look
 from torchsep.algorithm.meeting.spatial_clusters import find_clusters
 from torchsep.algorithm.times import Span, Turn
+from torchsep.pipelines import personal
 from torchsep.runtime.precision import full_precision
 
 NO_SPEECH = "no speech was found, so there are no turns"
@@ -25,6 +28,20 @@ BRIEF = 0.5  # seconds of a block; a channel that is out for less makes no clust
 
 @torch.no_grad()
 def find_turns(
+    audio: Audio,
+    config: EnhancerConfig,
+    n_speakers: int | None,
+    voiceprints: Tensor | None,
+    track_names: Sequence[str] = (),
+) -> tuple[list[Turn], Rig]:
+    """Diarize. A speaker with a microphone of their own takes its name, if the tracks have any."""
+    if survey := personal.surveyed(audio, config):
+        library = voiceprints, config.candidates
+        return personal.find_turns(audio, survey, n_speakers, library, track_names)
+    return _by_place(audio, config, n_speakers, voiceprints)
+
+
+def _by_place(
     audio: Audio, config: EnhancerConfig, n_speakers: int | None, voiceprints: Tensor | None
 ) -> tuple[list[Turn], Rig]:
     """Diarize. The first block with speech fixes the channels, so that clusters can be compared."""

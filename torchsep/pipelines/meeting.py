@@ -22,6 +22,7 @@ from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_the_turns_clock
 from torchsep.algorithm.meeting.spells import spells_of
 from torchsep.algorithm.times import Span
+from torchsep.pipelines import personal
 from torchsep.runtime.precision import full_precision
 
 
@@ -46,6 +47,21 @@ def enhance_block(
     """Return a waveform for each of the block's pieces. The `guide` is all turns of the meeting."""
     if not block.pieces:
         return [], None
+    if not (survey := personal.surveyed(audio, config)):
+        return _by_beamforming(audio, config, block, guide)
+    waveforms, rig = personal.enhance_block(audio, survey, block, guide)
+    if rest := {n: piece for n, piece in enumerate(block.pieces) if n not in waveforms}:
+        beams, array = _by_beamforming(
+            audio, config, block._replace(pieces=[*rest.values()]), guide
+        )
+        waveforms |= zip(rest, beams, strict=True)
+        rig = with_findings(rig, [*rig.findings, *(f for f in array.findings if f.is_change)])
+    return [waveforms[index] for index in range(len(block.pieces))], rig
+
+
+def _by_beamforming(
+    audio: Audio, config: EnhancerConfig, block: plan.Block, guide: Sequence[Span]
+) -> tuple[list[Tensor], Rig]:
     rate, wanted = config.sample_rate, [piece.span for piece in block.pieces]
     with full_precision(audio.device):
         mended = _mended(audio, config, block.span, guide)
