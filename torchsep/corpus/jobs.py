@@ -16,6 +16,8 @@ from torchsep.files.header import Header, NoSound
 from torchsep.files.images import safe_name
 from torchsep.files.layout import looks_like_audio
 
+Grouping = Callable[[Sequence[Path]], dict[Path, tuple[Path, ...]]]
+
 
 @dataclass
 class Job:
@@ -43,6 +45,7 @@ class Finder:
     store: Store
     reading: Source  # how every input is read; its paths are replaced
     join: bool = False  # files hold one microphone each
+    grouping: Grouping = by_array  # which files in a folder are then one recording
     passed_over: Counter[str] = field(default_factory=Counter)
 
     def find(self, inputs: Sequence[Path]) -> list[Job]:
@@ -94,7 +97,7 @@ class Finder:
             yield self._job((path,), Path(path.name), f"it cannot be listed ({error.strerror})")
         if not files and not contents.unreadable:
             yield self._job((folder,), Path(folder.name), "the folder holds no audio files")
-        groups = by_array(files) if self.join else {file: (file,) for file in files}
+        groups = self.grouping(files) if self.join else {file: (file,) for file in files}
         for shared, paths in groups.items():
             name = shared.relative_to(folder).with_name(_stem(shared))
             yield Job(replace(self.reading, paths=paths), name, is_from_folder=True)

@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.files.formats import Format
 from torchsep.files.header import AudioError, Header
 from torchsep.files.tracks import Track, open_tracks
 
@@ -26,6 +27,15 @@ class Source:
     slack: float = 0.0  # seconds by which the files may differ, if that is more than usual
     all_tracks: bool = False  # every audio track of a file gives channels, and not only one
     pad: Literal["end", "start"] | None = None  # where files of any length get their silence
+
+
+class FileLayout(NamedTuple):
+    """Where one file lies among a recording's channels and samples."""
+
+    path: Path
+    channels: range  # before any are picked
+    span: slice
+    format: Format | None  # None where libsndfile cannot write the same without loss
 
 
 class Reader(ExitStack):
@@ -80,6 +90,15 @@ class Reader(ExitStack):
                 "the end of the shorter files, or --pad-start if they began late"
             )
         return tuple(path.name for path, _ in short)
+
+    @property
+    def layouts(self) -> list[FileLayout]:
+        layouts, lowest = [], 0
+        for path, tracks in zip(self.source.paths, self._files, strict=True):
+            channels = range(lowest, lowest := lowest + sum(track.n_channels for track in tracks))
+            span = slice(min(track.start for track in tracks), max(track.stop for track in tracks))
+            layouts.append(FileLayout(path, channels, span, tracks[0].parts[0].format))
+        return layouts
 
     def read(self, start: int, stop: int) -> Tensor:
         """Read float32 (channel, time), which is silent before the start and past the end."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
+from torchsep.files.formats import lossless
 from torchsep.files.header import REPAIR, AudioError, ByteRange, Header, NoSound, truncated
 from torchsep.files.layout import Stream, looks_like_audio
 
@@ -34,6 +35,7 @@ class Sndfile:
 
     def __init__(self, file: soundfile.SoundFile) -> None:
         self._file, self.header = file, Header(file.samplerate, file.channels, file.frames)
+        self.format = lossless(file.format, file.subtype)
         sizes = _SHORTENED.findall(file.extra_info)
         if file.format in ("AU", "CAF") and any(
             int(held) + 1 < int(claimed) < 2**32 - 1 for claimed, held in sizes
@@ -61,6 +63,8 @@ class Ffmpeg:
     Unless the length must be `exact`, it is estimated from the packets, with no decoding.
     Without the `number` of an audio track, it reads the first of those with the most channels.
     """
+
+    format = None
 
     def __init__(self, path: Path, stream: Stream, exact: bool, number: int | None = None) -> None:
         self._path, self._stream, self._number = path, stream, number

@@ -67,6 +67,22 @@ def by_array(paths: Iterable[Path]) -> dict[Path, tuple[Path, ...]]:
     }
 
 
+def by_folder(paths: Iterable[Path]) -> dict[Path, tuple[Path, ...]]:
+    """Group as `by_array` does, but join a whole folder in which that leaves a file alone."""
+    folders: dict[Path, list[Path]] = {}
+    for path in paths:
+        folders.setdefault(path.parent, []).append(path)
+    groups: dict[Path, tuple[Path, ...]] = {}
+    for folder, files in folders.items():
+        arrays = by_array(files)
+        if len(files) == 1 or min(map(len, arrays.values())) > 1:
+            groups |= arrays
+        else:
+            name = folder / f"{folder.resolve().name}{files[0].suffix or '.wav'}"
+            groups[name] = tuple(sorted(files, key=_in_numeric_order))
+    return groups
+
+
 def _in_numeric_order(path: Path) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), path.name)
 

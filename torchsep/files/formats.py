@@ -17,6 +17,17 @@ FORMATS = {
     "flac": Format(".flac", "FLAC", "PCM_24", 3),
 }
 
+_SAMPLE_BYTES = {"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
+
+
+def lossless(container: str, subtype: str) -> Format | None:
+    """Describe the format of a file that was read, if a result can be written in it too."""
+    container = {"WAVEX": "WAV", "RF64": "WAV"}.get(container, container)
+    if container in ("WAV", "FLAC", "AIFF", "CAF") and subtype in _SAMPLE_BYTES:
+        return Format("", container, subtype, _SAMPLE_BYTES[subtype])
+    return None
+
+
 # A file with one of these names must be audio. Any other is taken if its content is.
 AUDIO_SUFFIXES = {
     *(".wav", ".wave", ".rf64", ".w64", ".bwf", ".flac", ".ogg", ".oga", ".opus", ".mp3"),

@@ -134,6 +134,24 @@ def _sync(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+class TrackWriter:
+    """Some channels, written in order. An integer format clips, and `n_clipped` counts that."""
+
+    def __init__(self, path: Path, header: Header, target: Format) -> None:
+        self._file, self._path, self.n_clipped = _create(path, header, target), path, 0
+        self._clips = target.subtype.startswith("PCM")
+
+    def write(self, tracks: Tensor) -> None:
+        samples = tracks.numpy(force=True)
+        if samples.size and _peak(samples) > 1.001 and self._clips:
+            self.n_clipped += int((abs(samples) > 1.001).sum())
+        _write(self._file, samples[0] if len(samples) == 1 else _interleaved(samples))
+
+    def close(self) -> None:
+        self._file.close()
+        _sync(self._path)
+
+
 class MonoWriter:
     """One channel of a known length, silent wherever nothing is written."""
 

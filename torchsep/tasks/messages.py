@@ -1,22 +1,25 @@
 """What several tasks say."""
 
 import math
+from collections.abc import Sequence
 
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
+from torchsep.files.audio import FileLayout
 from torchsep.files.header import Header
+from torchsep.files.images import file_names
 
 EMPTY_TURNS = "turns of no length, or past the end, have no file"
 NO_TURNS = "its file of turns holds none, so nothing was enhanced"
 
 
-def one_channel(header: Header) -> str:
+def one_channel(header: Header, lack: str = "no directions") -> str:
     remedy = (
         "if each microphone is a file of its own, pass --join, or put their paths on one line of a "
         "list"
     )
-    return f"it has one channel, which holds no directions; {_unread(header) or remedy}"
+    return f"it has one channel, which holds {lack}; {_unread(header) or remedy}"
 
 
 def _unread(header: Header) -> str | None:
@@ -33,6 +36,16 @@ def reading_warnings(job: Job) -> list[str]:
         padded = f"silence was added at the end of {', '.join(job.header.padded)}"
         warnings.append(f"{padded}; for files that began late, pass --pad-start instead")
     return list(filter(None, warnings))
+
+
+def channel_names(layouts: Sequence[FileLayout]) -> list[str]:
+    """Name each channel after its file, with a number where that is not enough."""
+    stems = file_names([layout.path.stem for layout in layouts], "")
+    return [
+        f"{stem}_{place + 1}" if place else stem
+        for stem, layout in zip(stems, layouts, strict=True)
+        for place in range(len(layout.channels))
+    ]
 
 
 def gain_notes(gain: float) -> list[str]:

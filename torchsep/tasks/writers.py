@@ -1,6 +1,6 @@
 """Lay out each kind of result in a folder. These names are stored data; keep them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.task import Written
 from torchsep.files import images
+from torchsep.files.audio import FileLayout
 from torchsep.files.formats import FORMATS
 from torchsep.files.header import Header
 from torchsep.files.turns import write_turns
@@ -79,6 +80,39 @@ def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
             tracks[turn.speaker].write(span.start, waveform)
             written.outputs.append(stem + suffix)
     written.outputs += write_turns(folder / "turns", result.name, kept)
+    return written
+
+
+def write_tracks(
+    chunks: Iterable[Tensor],
+    layouts: Sequence[FileLayout],
+    sample_rate: int,
+    format_name: str | None,
+    folder: Path,
+) -> Written:
+    """Write (channel, time) as files of the inputs' names, channels and lengths.
+
+    Without a `format_name` they keep their formats too, or else are float WAV.
+    """
+    written, done, outputs = Written([], {}), 0, list[images.TrackWriter]()
+    with ExitStack() as stack:
+        for path, channels, span, own in layouts:
+            target = FORMATS[format_name] if format_name else own or FORMATS["wav"]
+            name = Path(path.name).with_suffix(target.suffix or path.suffix)
+            while str(name).casefold() in map(str.casefold, written.outputs):
+                name = name.with_stem(f"{name.stem}_{len(outputs) + 1}")
+            header = Header(sample_rate, len(channels), span.stop - span.start)
+            outputs.append(
+                stack.enter_context(closing(images.TrackWriter(folder / name, header, target)))
+            )
+            written.outputs.append(str(name))
+        for chunk in chunks:
+            for output, (_, channels, span, _) in zip(outputs, layouts, strict=True):
+                start, stop = max(0, span.start - done), max(0, span.stop - done)
+                output.write(chunk[channels.start : channels.stop, start:stop])
+            done += chunk.shape[-1]
+    if count := sum(output.n_clipped for output in outputs):
+        written.warnings.append(f"samples clipped at full scale: {count}; --format wav keeps them")
     return written
 
 
