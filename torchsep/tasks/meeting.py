@@ -21,10 +21,10 @@ from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
 from torchsep.files.turn_matching import Match
 from torchsep.pages.meeting import Heard, render_meeting
-from torchsep.pipelines import diarization, meeting
+from torchsep.pipelines import diarization, meeting, personal
 from torchsep.tasks import writers
 from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig
-from torchsep.tasks.recordings import MeetingTask
+from torchsep.tasks.recordings import MeetingTask, read_about
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Enhancing(MeetingTask):
         file.write_bytes(safetensors.torch.save(sound, {"about": json.dumps(about)}))
 
     def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written:
-        (turns, spans, blocks), abouts = self._plan(job, parts[0]), list(map(_about, parts))
+        (turns, spans, blocks), abouts = self._plan(job, parts[0]), list(map(read_about, parts))
         audio, heard = self.opened(job)[0], []
         header = replace(job.header, length=audio.length)
         rigs = [from_plain(about["rig"]) for about in abouts if about["rig"]]
@@ -62,7 +62,7 @@ class Enhancing(MeetingTask):
             for index, after in _waveforms(spans, blocks, parts):
                 yield turns[index], spans[index], after
                 if self.report and after is not None:
-                    before = audio.read_samples(*spans[index][:2])[rigs[0].kept[0]]
+                    before = self._unenhanced(job, spans[index], spans, rigs[0])
                     heard.append(Heard.of(turns[index], before, after, header.sample_rate))
 
         name, peak = job.label or job.name.name, max(about["peak"] for about in abouts)
@@ -78,13 +78,19 @@ class Enhancing(MeetingTask):
             writers.write_report(page, folder)
         return with_rig(written, rig, job)
 
+    def _unenhanced(self, job: Job, turn: Span, guide: list[Span], rig: Rig) -> Tensor:
+        """Read a turn from its speaker's own microphone, or else from the first that was used."""
+        audio, config = self.opened(job)
+        channel, span = personal.own_track(audio, config, turn, guide) or (rig.kept[0], turn)
+        return audio.read_samples(span.start, span.stop)[channel]
+
     def _turns(self, job: Job, beside: Path) -> list[Turn]:
         """Give the job's turns. Found ones wait with the parts: the first rank to save decides."""
         if job.name in self.given:
             return self.given[job.name].turns
         if not (file := beside.with_name("turns") / "found.json").exists():
             turns, rig = diarization.find_turns(
-                *self.opened(job), self.n_speakers, self.voiceprints
+                *self.opened(job), self.n_speakers, self.voiceprints, self.track_names(job)
             )
             (partial := beside.with_name(uuid.uuid4().hex)).mkdir()
             (partial / file.name).write_text(json.dumps(turns))
@@ -113,11 +119,6 @@ class Enhancing(MeetingTask):
             written.warnings.append(f"turns that run past the end were cut there: {n_cut}")
         if n_turns and job.name not in self.given:
             written.notes.append(f"found {counted(len(speakers), 'speaker')} in {n_turns} turns")
-
-
-def _about(part: Path) -> dict[str, Any]:
-    with safetensors.safe_open(part, "pt") as file:
-        return dict(json.loads(file.metadata()["about"]))
 
 
 def _waveforms(
