@@ -37,9 +37,9 @@ def reading_settings(args: Namespace) -> dict[str, bool]:
     return {name: True for name, is_set in chosen.items() if is_set}
 
 
-def find_jobs(args: Namespace, store: Store, rank: Rank) -> list[Job]:
+def find_jobs(args: Namespace, store: Store, rank: Rank, finder: Finder | None = None) -> list[Job]:
     store.check_writable()
-    finder = Finder(store, reading_of(args), args.join)
+    finder = finder or Finder(store, reading_of(args), args.join)
     jobs = finder.find(args.inputs)
     if (count := finder.passed_over.total()) and rank.index == 0 and not args.quiet:
         reasons = ", ".join(f"{n} {reason}" for reason, n in finder.passed_over.most_common())

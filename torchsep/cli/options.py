@@ -37,7 +37,7 @@ def add_preset(parser: ArgumentParser, choices: Any) -> None:
     parser.add_argument("--preset", choices=choices, default=DEFAULT_PRESET, help=text)
 
 
-def add_reading(parser: ArgumentParser) -> None:
+def add_reading(parser: ArgumentParser, repairs: bool = True) -> None:
     """Add the arguments that say how a recording's files become channels, and what is repaired."""
     text = "take every audio track of a file, such as an MKV or a MOV, as channels"
     parser.add_argument("--all-tracks", action="store_true", help=text)
@@ -48,16 +48,29 @@ def add_reading(parser: ArgumentParser) -> None:
     ):
         text = f"accept files of unequal length: the shorter {cause}, and get silence at the {side}"
         padding.add_argument(flag, dest="pad", action="store_const", const=side, help=text)
-    text = "take the channels as they are, flaws and all"
-    parser.add_argument("--no-repair", action="store_true", help=text)
+    if repairs:
+        text = "take the channels as they are, flaws and all"
+        parser.add_argument("--no-repair", action="store_true", help=text)
 
 
-def add_corpus(parser: ArgumentParser) -> None:
-    """Add the arguments of every command that turns recordings into output folders."""
+def add_inputs(parser: ArgumentParser) -> None:
     add = parser.add_argument
     kinds = "audio, a folder, or a list (.txt, .scp)"
     add("inputs", nargs="+", type=Path, metavar="INPUT", help=kinds)
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the output folder")
+
+
+def add_results(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--overwrite", action="store_true", help="replace results that are out of date")
+    add("--report", action="store_true", help="write report.html beside each result")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_corpus(parser: ArgumentParser) -> None:
+    """Add the arguments of every command that turns recordings into output folders."""
+    add_inputs(parser)
+    add = parser.add_argument
     add("--channels", type=channel_list, metavar="0,2,4", help="use only these, counted from 0")
     text = "each microphone is a file: the files named are one recording, and so are those in "
     text += "a folder whose names differ in a closing number (A.CH1.wav, A.CH2.wav)"
@@ -65,6 +78,4 @@ def add_corpus(parser: ArgumentParser) -> None:
     add_reading(parser)
     add_device(parser)
     add("--format", choices=FORMATS, default="wav", help="default: wav, 32-bit float")
-    add("--overwrite", action="store_true", help="replace results that are out of date")
-    add("--report", action="store_true", help="write report.html beside each result")
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add_results(parser)

@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from torchsep import __version__
-from torchsep.cli import bench, demo, enhance, evaluate, meeting, separate, train, utils
+from torchsep.cli import bench, debleed, demo, enhance, evaluate, meeting, separate, train, utils
 
 
 class _Parser(argparse.ArgumentParser):
@@ -16,6 +16,6 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser("torchsep", description="Split multichannel recordings into their sources.")
     parser.add_argument("--version", action="version", version=f"torchsep {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for command in (separate, meeting, enhance, utils, train, evaluate, demo, bench):
+    for command in (separate, meeting, debleed, enhance, utils, train, evaluate, demo, bench):
         command.add_to(commands).set_defaults(run=command.run)
     return parser

@@ -1,0 +1,149 @@
+"""Remove the bleed from recordings. Each block is a part, so a stopped run keeps those it did."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.bleed import turns
+from torchsep.algorithm.bleed.blocks import Block, blocks_of, stitched
+from torchsep.algorithm.bleed.survey import Survey, stretches_of, survey
+from torchsep.algorithm.channels.rig import Finding
+from torchsep.algorithm.meeting.audio import Audio
+from torchsep.algorithm.times import Span, Turn
+from torchsep.corpus.jobs import Job
+from torchsep.corpus.task import Written
+from torchsep.files.audio import Reader
+from torchsep.files.images import check_format
+from torchsep.pages.tracks import Listener, render_tracks
+from torchsep.pipelines import bleed
+from torchsep.runtime import limits
+from torchsep.tasks import writers
+from torchsep.tasks.messages import (
+    channel_names,
+    check_channel_limit,
+    one_channel,
+    reading_warnings,
+    with_rig,
+)
+from torchsep.tasks.recordings import read_about
+
+MIX = "if one track is a mix of the others, leave it out with --channels"
+
+
+class _Opened(NamedTuple):
+    job: Job
+    reader: Reader  # of all channels, since those that are not picked are passed on
+    picked: list[int]
+    audio: Audio
+    survey: Survey
+    blocks: list[Block]
+
+
+@dataclass
+class Debleeding:
+    device: torch.device
+    format: str | None
+    report: dict[str, Any] | None = None  # the settings to show, if a report is wanted
+    open_files: ExitStack = field(default_factory=ExitStack, init=False)  # close it when done
+    _opened: _Opened | None = field(default=None, init=False)
+
+    out_of_memory_advice = "pick fewer channels with --channels"
+
+    def check(self, job: Job) -> None:
+        if job.header.n_channels == 1:
+            raise ValueError(one_channel(job.header, "nothing to tell bleed by"))
+        check_channel_limit(job.header, limits.MAX_TRACKS)
+        if self.format:
+            with Reader(job.source, exact=False) as reader:
+                widest = max(len(layout.channels) for layout in reader.layouts)
+            check_format(self.format, replace(job.header, n_channels=widest))
+
+    def parts(self, job: Job) -> list[float]:
+        return [span.length / job.header.sample_rate for span in _stretches(job)]
+
+    def compute_part(self, job: Job, index: int, file: Path) -> None:
+        began, opened = time.perf_counter(), self._open(job)
+        waveforms, about = {}, dict[str, Any](speech=[[] for _ in opened.picked], guest=[])
+        if bleed.has_bleed(opened.survey):
+            (done,) = bleed.debleed_block(
+                [opened.audio.read], [opened.survey], opened.blocks[index]
+            )
+            waveforms = {str(track): row.cpu() for track, row in enumerate(done.waveforms)}
+            about = {"speech": done.speech, "guest": done.guest}
+        about["time"] = time.perf_counter() - began
+        safetensors.torch.save_file(waveforms, file, {"about": json.dumps(about)})
+
+    def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written:
+        opened, abouts, rate = self._open(job), list(map(read_about, parts)), job.header.sample_rate
+        listener = Listener(len(opened.picked), rate) if self.report else None
+        chunks = _chunks(opened, parts, listener)
+        written = writers.write_tracks(chunks, opened.reader.layouts, rate, self.format, folder)
+        written.entry["time"] = round(sum(about["time"] for about in abouts), 3)
+        # Tracks of any length are welcome here, since each is written as long as it was.
+        written.warnings += reading_warnings(replace(job, header=replace(job.header, padded=())))
+        rig = bleed.rig_of(opened.survey, [Span(*b) for about in abouts for b in about["guest"]])
+        if self.report and listener:
+            every = channel_names(opened.reader.layouts)
+            names = [every[c] if job.source.paths[1:] else f"channel {c}" for c in opened.picked]
+            spoken = sorted(_turns(names, abouts, rate), key=lambda turn: turn[1:])
+            tracks, seconds = listener.tracks(names), opened.audio.length / rate
+            page = render_tracks(job.name.name, seconds, tracks, spoken, rig, self.report)
+            writers.write_report(page, folder)
+        return with_rig(written, rig, job)
+
+    def _open(self, job: Job) -> _Opened:
+        """Open and survey a recording. Every rank finds the same, so none waits for another."""
+        if self._opened is None or self._opened.job is not job:
+            self._opened = None
+            self.open_files.close()
+            reader = self.open_files.enter_context(Reader(replace(job.source, channels=None)))
+            picked = list(job.source.channels or range(reader.header.n_channels))
+            rows, length = picked if job.source.channels else slice(None), reader.header.length
+            audio = Audio(lambda *ends: reader.read(*ends)[rows], length, self.device)
+            *stretches, last = _stretches(job)  # a lossy file's header gives its length roughly
+            found = survey(audio, job.header.sample_rate, [*stretches, Span(last.start, length)])
+            if found.owners.is_array:
+                raise ValueError(f"{Finding('array')}; {MIX}")
+            self._opened = _Opened(job, reader, picked, audio, found, blocks_of(found, length))
+        return self._opened
+
+
+def _stretches(job: Job) -> list[Span]:
+    return stretches_of(job.header.length, job.header.n_channels, job.header.sample_rate)
+
+
+def _chunks(opened: _Opened, parts: list[Path], listener: Listener | None) -> Iterator[Tensor]:
+    """Yield all channels (channel, time) in order: cleaned, or else as they were read."""
+    reader, done = opened.reader, 0
+    cleaned: Iterator[Tensor]
+    if not bleed.has_bleed(opened.survey):
+        cleaned = (opened.audio.read_samples(*span[:2]) for span in opened.survey.stretches)
+    else:
+        loaded = map(safetensors.torch.load_file, parts)
+        results = ([part[str(track)] for track in range(len(part))] for part in loaded)
+        cleaned = stitched(opened.blocks, results)
+    for chunk in cleaned:
+        start, done = done, done + chunk.shape[-1]
+        if listener or opened.job.source.channels:
+            whole = reader.read(start, done)
+            if listener:
+                listener.hear(start, whole[opened.picked], chunk)
+            whole[opened.picked] = chunk
+            chunk = whole
+        yield chunk
+
+
+def _turns(names: list[str], abouts: list[dict[str, Any]], rate: int) -> Iterator[Turn]:
+    for track, name in enumerate(names):
+        bursts = [Span(*burst) for about in abouts for burst in about["speech"][track]]
+        for _, start, end in turns.turns_of(bursts, rate):
+            yield Turn(name, max(start, 0.0), max(end, 0.0))
