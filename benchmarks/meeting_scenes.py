@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import fast_bss_eval
 from torch import Tensor
 
 from benchmarks.scenes import SAMPLE_RATE, read
-from torchsep import read_turns
+from torchsep import Turn, read_turns
 
 
 @dataclass
@@ -32,3 +33,12 @@ class Meeting:
                 float(fast_bss_eval.sdr(true, waveform.double().expand_as(true), 128).max())
             )
         return mean(scores)
+
+
+def annotation(turns: list[Turn]) -> Any:
+    from pyannote.core import Annotation, Segment
+
+    annotation = Annotation()
+    for index, turn in enumerate(turns):
+        annotation[Segment(turn.start, turn.end), index] = turn.speaker
+    return annotation

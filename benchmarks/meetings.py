@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.meeting_scenes import Meeting
+from benchmarks.meeting_scenes import Meeting, annotation
 from benchmarks.operators import Operators
 from benchmarks.recogniser import Recogniser, word_errors
 from benchmarks.scenes import DATA, SAMPLE_RATE
@@ -108,7 +108,7 @@ class Study:
             found, finding = timed(enhancer.find_turns, meeting.mixture)
             waveforms, enhancing = timed(enhancer, meeting.mixture, found)
             known = timed(enhancer, meeting.mixture, meeting.turns)[1]
-            row: Row = {"DER": 100 * metric(_annotation(meeting.turns), _annotation(found))}
+            row: Row = {"DER": 100 * metric(annotation(meeting.turns), annotation(found))}
             row["counted right"] = int(
                 len({one[0] for one in found}) == len({one[0] for one in meeting.turns})
             )
@@ -177,15 +177,6 @@ class Study:
                 | row
                 | {"operators a minute": round(60 * len(operators.names) / period)}
             )
-
-
-def _annotation(turns: list[Turn]) -> Any:
-    from pyannote.core import Annotation, Segment
-
-    annotation = Annotation()
-    for index, turn in enumerate(turns):
-        annotation[Segment(turn.start, turn.end), index] = turn.speaker
-    return annotation
 
 
 def main() -> None:
