@@ -39,13 +39,21 @@ def band_powers(spectrum: Tensor, bank: Tensor) -> Tensor:
     return (power @ (bank / bank.sum(-1, keepdim=True)).T).movedim(-1, -3).contiguous()
 
 
+def quantile_where(is_counted: Tensor, values: Tensor, share: float) -> Tensor:
+    """Find a quantile (..., 1) of the values that count, or zero if none does.
+
+    Torch's own makes float64 on the device, which MPS lacks.
+    """
+    ranked = torch.where(is_counted, values, math.inf).sort(-1).values
+    rank = (share * is_counted.sum(-1, keepdim=True)).long()
+    return ranked.gather(-1, rank.expand(*ranked.shape[:-1], 1)).nan_to_num(posinf=0)
+
+
 def noise_floors(powers: Tensor) -> Tensor:
     """Estimate the steady noise (..., band, track, 1), from what is not digital silence."""
     triples = pad(powers, (0, -powers.shape[-1] % 3)).unflatten(-1, (-1, 3))
     is_sounding = triples.sum(-4, keepdim=True).amin(-1) > 0
-    ranked = torch.where(is_sounding, triples.mean(-1), math.inf).sort(-1).values
-    rank = (FLOOR_QUANTILE * is_sounding.sum(-1, keepdim=True)).long()
-    floors = ranked.gather(-1, rank.expand(*ranked.shape[:-1], 1)).nan_to_num(posinf=0)
+    floors = quantile_where(is_sounding, triples.mean(-1), FLOOR_QUANTILE)
     return FLOOR_BIAS * floors + LOWEST_FLOOR * powers.mean((-3, -1), keepdim=True) + 1e-15
 
 

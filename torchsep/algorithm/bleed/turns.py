@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchsep.algorithm.bleed.activity import ACTIVITY, Activity
-from torchsep.algorithm.bleed.bands import frames_in
+from torchsep.algorithm.bleed.bands import frames_in, quantile_where
 from torchsep.algorithm.bleed.levels import leads
 from torchsep.algorithm.bleed.prepare import Room
 from torchsep.algorithm.times import Span, Turn, united
@@ -49,10 +49,7 @@ def speaking(room: Room, activity: Activity) -> Speaking:
     level, lead = 10 * (room.powers.sum(1) + 1e-12).log10(), activity.lead.clamp_max(60)
     is_speech = activity.speech > 0.5
     is_own = is_speech & (lead > ACTIVITY.lead)
-    loud, usual = (
-        torch.where(is_own, each, torch.nan).nanquantile(0.9, -1, keepdim=True).nan_to_num(0)
-        for each in (level, lead)
-    )
+    loud, usual = (quantile_where(is_own, each, 0.9) for each in (level, lead))
     loud -= (leads(loud, room.neighbours) + TURNS.unequal).clamp_max(0)
     is_loud = (level > loud - TURNS.quietest) & (lead > -TURNS.most_covered)
     is_sure = is_speech & (is_loud | (lead > usual / 2))
