@@ -17,6 +17,7 @@ from torchsep.ops.stft import Grid
 
 LARGEST_LAG = 90.0  # seconds
 HARMONIC_BINS = slice(6, 102)  # about 100 to 1600 Hz, at any rate
+HARMONIC_BYTES = (HARMONIC_BINS.stop - HARMONIC_BINS.start) // 16  # a bit for each pair
 DEPENDENT = 1.8  # neighbouring frames and bins that count as one independent value
 
 

@@ -70,14 +70,18 @@ def _features(audio: Audio, grid: Grid) -> tuple[Tensor, np.ndarray]:
     """Compute the logarithms of the powers, in half precision, and the harmonics, for the CPU."""
     bank, n_frames = bands.filterbank(grid).to(audio.device), -(-audio.length // grid.hop)
     size = FRAMES_AT_ONCE if audio.device.type == "cpu" else 16 * FRAMES_AT_ONCE
-    log_powers, harmonics = [], []
+    # Made at once: small results kept among large temporaries fragment the heap by gigabytes.
+    n_tracks = len(audio.read(0, 1))
+    log_powers = torch.empty(len(bank), n_tracks, n_frames, dtype=torch.half)
+    harmonics = np.empty((n_tracks, lags.HARMONIC_BYTES, n_frames), np.uint8)
     for first in range(0, n_frames, size):
-        samples = audio.read((first - 1) * grid.hop, min(first + size, n_frames) * grid.hop)
+        frames = slice(first, min(first + size, n_frames))
+        samples = audio.read((first - 1) * grid.hop, frames.stop * grid.hop)
         peaks = samples.abs().amax(-1, keepdim=True).clamp_min(1e-30)
         spectrum = stft((samples / peaks).float(), grid)[..., 1:-1]
-        log_powers.append((bands.band_powers(spectrum, bank).log() + 2 * peaks.log()).half().cpu())
-        harmonics.append(lags.harmonics_of(spectrum))
-    return torch.cat(log_powers, -1), np.concatenate(harmonics, -1)
+        log_powers[..., frames] = (bands.band_powers(spectrum, bank).log() + 2 * peaks.log()).cpu()
+        harmonics[..., frames] = lags.harmonics_of(spectrum)
+    return log_powers, harmonics
 
 
 def _peaks(log_powers: Tensor, harmonics: np.ndarray, stretch: Span, grid: Grid) -> lags.Peaks:
