@@ -12,13 +12,13 @@ from torchsep import Turn, demo_speech
 from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.rig import untouched
 from torchsep.algorithm.channels.tracking import Tracker
-from torchsep.algorithm.meeting import diarization, vad
-from torchsep.algorithm.meeting.diarization import Diarization, Speaker, merge_cost
-from torchsep.algorithm.meeting.embeddings import cosine_similarities
+from torchsep.algorithm.diarization import diarization, vad
+from torchsep.algorithm.diarization.diarization import Diarization, Speaker, merge_cost
+from torchsep.algorithm.diarization.embeddings import cosine_similarities
+from torchsep.algorithm.diarization.spatial_clusters import SpatialClusters, find_clusters
+from torchsep.algorithm.diarization.voices import voices_of
 from torchsep.algorithm.meeting.estimate import directions_of
 from torchsep.algorithm.meeting.prepare import Prepared
-from torchsep.algorithm.meeting.spatial_clusters import SpatialClusters, find_clusters
-from torchsep.algorithm.meeting.voices import voices_of
 from torchsep.ops import cacgmm, hermitian
 from torchsep.ops.stft import Grid
 

@@ -11,13 +11,13 @@ from torchsep.algorithm.channels.rig import Rig, during, narrowed, with_findings
 from torchsep.algorithm.channels.summary import summary, unless_out
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.diarization.diarization import Diarization
+from torchsep.algorithm.diarization.spatial_clusters import find_clusters
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.changes import usable_channels
-from torchsep.algorithm.meeting.diarization import Diarization
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.rigs import find_rig, first_look
-from torchsep.algorithm.meeting.spatial_clusters import find_clusters
 from torchsep.algorithm.times import Span, Turn
 from torchsep.pipelines import personal
 from torchsep.runtime.precision import full_precision

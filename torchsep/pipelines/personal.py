@@ -15,10 +15,10 @@ from torchsep.algorithm.bleed.speakers import Speakers, personal_survey
 from torchsep.algorithm.bleed.survey import Survey
 from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.diarization.diarization import speaker_names
+from torchsep.algorithm.diarization.voices import FEWEST_FRAMES, Voice, voices_of
 from torchsep.algorithm.meeting.audio import Audio
-from torchsep.algorithm.meeting.diarization import speaker_names
 from torchsep.algorithm.meeting.plan import Block
-from torchsep.algorithm.meeting.voices import FEWEST_FRAMES, Voice, voices_of
 from torchsep.algorithm.times import Span, Turn
 from torchsep.runtime.precision import full_precision
 

@@ -1,1 +1,1 @@
-"""People who take turns: finding the turns, guided masks, and a filter for each turn."""
+"""People who take turns: guided masks, and a filter for each turn."""

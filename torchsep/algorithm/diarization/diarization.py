@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.meeting import vad
-from torchsep.algorithm.meeting.embeddings import among, cosine_similarities
+from torchsep.algorithm.diarization import vad
+from torchsep.algorithm.diarization.embeddings import among, cosine_similarities
+from torchsep.algorithm.diarization.spatial_clusters import SpatialClusters
+from torchsep.algorithm.diarization.voices import Voice, distance, voices_of
 from torchsep.algorithm.meeting.prepare import Prepared
-from torchsep.algorithm.meeting.spatial_clusters import SpatialClusters
-from torchsep.algorithm.meeting.voices import Voice, distance, voices_of
 from torchsep.algorithm.times import Turn
 from torchsep.ops import voiceprint
 from torchsep.ops.assignment import best_assignment

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchsep.algorithm.meeting import embeddings
+from torchsep.algorithm.diarization import embeddings
 from torchsep.algorithm.meeting.estimate import LARGEST_EXPONENT, directions_of
 from torchsep.ops import cacgmm, wpe
 
