@@ -21,10 +21,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from benchmarks.meeting_scenes import Meeting, annotation
+from benchmarks.meeting_scenes import Meeting
 from benchmarks.scenes import SAMPLE_RATE, read
 from benchmarks.speed import describe_machine
 from benchmarks.tables import Row, markdown
+from benchmarks.turn_scores import TurnScores
 from torchsep import Debleeder, Enhancer, RigWarning, Turn
 from torchsep.files.resampling import resampled
 
@@ -154,17 +155,12 @@ class Study:
             yield {"SDR of turns": name, "mean": mean(scores), "least": min(scores)}
 
     def turns(self) -> Iterator[Row]:
-        """With no turns given. The collar is 0.25 s on each side, and overlap counts."""
-        from pyannote.metrics.diarization import DiarizationErrorRate
-
+        """With no turns given."""
         for kind in KINDS:
-            metric, right = DiarizationErrorRate(collar=0.5), []
-            for scene, images in self._scenes(kind):
-                found = Enhancer(SAMPLE_RATE).find_turns(scene.mixture)
-                metric(annotation(scene.turns), annotation(found))
-                right.append(len({turn.speaker for turn in found}) == len(images))
-            counted = f"{sum(right)} of {len(right)}"
-            yield {"no turns": kind, "DER": 100 * abs(metric), "counted right": counted}
+            total = TurnScores()
+            for scene, _ in self._scenes(kind):
+                total += TurnScores.of(scene.turns, Enhancer(SAMPLE_RATE).find_turns(scene.mixture))
+            yield {"no turns": kind} | total.row()
 
     def words(self) -> Iterator[Row]:
         """With the true turns, each transcribed alone."""

@@ -7,8 +7,7 @@ speaker sK. The peer's waveforms and all transcripts are kept in --keep, and reu
 import argparse
 import hashlib
 import runpy
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from statistics import mean
@@ -17,21 +16,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.meeting_scenes import Meeting, annotation
+from benchmarks.meeting_scenes import Meeting
 from benchmarks.operators import Operators
 from benchmarks.recogniser import Recogniser, word_errors
 from benchmarks.scenes import DATA, SAMPLE_RATE
 from benchmarks.speed import describe_machine
 from benchmarks.tables import Row, markdown
-from benchmarks.workload import peak_megabytes
+from benchmarks.workload import peak_megabytes, timed
 from torchsep import Enhancer, Turn
 
 SPEED_TARGETS = {"fast": 40, "balanced": 20}
-
-
-def timed(work: Callable[..., Any], *arguments: object) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return work(*arguments), time.perf_counter() - began
+MOST_CPWER = 18
 
 
 class Study:
@@ -100,41 +95,17 @@ class Study:
         yield {"meeting": "**all**"} | {f"{name} WER": rate for name, rate in rates.items()}
 
     def turns(self) -> Iterator[Row]:
-        """With no turns given. The collar is 0.25 s on each side, and overlap counts."""
-        from pyannote.metrics.diarization import DiarizationErrorRate
-
-        metric, enhancer, rows = DiarizationErrorRate(collar=0.5), Enhancer(SAMPLE_RATE), []
+        """The words with no turns given. `benchmarks.diarization` scores the turns themselves."""
+        enhancer, errors, words = Enhancer(SAMPLE_RATE), 0, 0
         for meeting in self.meetings:
-            found, finding = timed(enhancer.find_turns, meeting.mixture)
-            waveforms, enhancing = timed(enhancer, meeting.mixture, found)
-            known = timed(enhancer, meeting.mixture, meeting.turns)[1]
-            row: Row = {"DER": 100 * metric(annotation(meeting.turns), annotation(found))}
-            row["counted right"] = int(
-                len({one[0] for one in found}) == len({one[0] for one in meeting.turns})
-            )
-            row["time over known turns"] = (finding + enhancing) / known
-            if not self.args.no_words:
-                heard = [
-                    one._replace(words=text)
-                    for one, text in zip(found, self.recognise(waveforms), strict=True)
-                ]
-                row["errors"], row["words"] = self._speaker_errors(meeting.turns, heard)
-                row["cpWER"] = 100 * row["errors"] / row["words"]
-            rows.append(row)
-            yield {"no turns": meeting.name} | row
-        total = {key: sum(row[key] for row in rows) for key in rows[0]}
-        total |= {
-            "DER": 100 * abs(metric),
-            "time over known turns": total["time over known turns"] / len(rows),
-        }
-        if not self.args.no_words:
-            total["cpWER"] = 100 * total["errors"] / total["words"]
-        self.missed += [
-            key
-            for key, most in (("DER", 10), ("cpWER", 18), ("time over known turns", 1.5))
-            if total.get(key, 0) > most
-        ]
-        yield {"no turns": "**all**"} | total
+            found = enhancer.find_turns(meeting.mixture)
+            texts = self.recognise(enhancer(meeting.mixture, found))
+            heard = [turn._replace(words=text) for turn, text in zip(found, texts, strict=True)]
+            n_errors, n_words = self._speaker_errors(meeting.turns, heard)
+            errors, words = errors + n_errors, words + n_words
+            yield {"no turns": meeting.name, "cpWER": 100 * n_errors / n_words}
+        self.missed += ["cpWER"] * (100 * errors / words > MOST_CPWER)
+        yield {"no turns": "**all**", "cpWER": 100 * errors / words}
 
     def _speaker_errors(self, true: list[Turn], heard: list[Turn]) -> tuple[int, int]:
         from meeteval.wer import cp_word_error_rate
@@ -185,7 +156,6 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--meetings", nargs="+", metavar="NAME", help="default: all")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--no-words", action="store_true", help="leave cpWER out of `turns`")
     parser.add_argument("--keep", type=Path, default=Path("results/meetings"))
     parser.add_argument(
         "--peer",

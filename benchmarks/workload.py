@@ -3,7 +3,9 @@
 import ctypes
 import sys
 import threading
+import time
 from collections.abc import Callable
+from typing import Any
 
 import psutil
 import torch
@@ -25,6 +27,11 @@ def images_of(seconds: float, n_channels: int = 2, n_sources: int = 3) -> Tensor
         for n in range(n_sources)
     ]
     return torch.stack([torch.stack(row) for row in rows])
+
+
+def timed(work: Callable[..., Any], *arguments: object) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return work(*arguments), time.perf_counter() - began
 
 
 def peak_megabytes(work: Callable[[], object], device: torch.device) -> float:
