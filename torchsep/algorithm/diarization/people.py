@@ -1,0 +1,110 @@
+"""Decide which places are one person: by where they are, their voices, and how they take turns.
+
+No feature grows with the length of a meeting, so neither does the count.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.diarization import voices
+from torchsep.algorithm.diarization.places import Places
+from torchsep.algorithm.diarization.tuned import VALUES, Regression
+from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
+
+PROVEN = 250  # frames of 32 ms
+NEAR = 0.7  # the cosine similarity by band from which two places are not apart at all
+WITHIN_COUNT = 2.0  # more log odds are needed to merge, once a count that was given is met
+ENOUGH = 60, 25  # frames and pitches of a voice, at which a comparison counts by half
+
+
+@dataclass(frozen=True)
+class PeopleLimits:
+    """See `tuned`."""
+
+    same_person: float  # the log odds that two groups are one, for them to be merged,
+    doubt: float  # less this, for each factor of e by which one is heard less than `PROVEN`
+    least_speech: float  # seconds, that a person says in some block
+
+
+SAME_PERSON, PEOPLE = Regression(**VALUES["SAME_PERSON"]), PeopleLimits(**VALUES["PEOPLE"])
+
+
+def features_of(places: Places) -> dict[str, Tensor]:
+    """Describe each (place, other)."""
+    tallies, cosines = places.tallies, places.cosines()
+    n_blocks, n_frames = tallies["blocks"].clamp_min(1), places.sizes
+    fewer, more = torch.minimum(n_frames[:, None], n_frames), n_frames[:, None].maximum(n_frames)
+    together, handovers = tallies["together"] / n_blocks, tallies["handovers"] / n_blocks
+    seamless = (tallies["seamless"] / n_blocks + 0.5) / (handovers + 1)
+    levels = (tallies["products"].diagonal() / (tallies["together"].diagonal() + 1) + 1e-6).log()
+    syllables = _correlations(tallies["syllables"])
+    # Near places share a talker's points. Only those that are apart can show two who overlap.
+    apart = (1 - cosines.by_band / NEAR).clamp(0, 1)
+    features = {
+        "cosine by bin": cosines.by_bin,
+        "cosine by band": cosines.by_band,
+        "closeness by band": cosines.by_band.clamp_min(0).square(),
+        "apart": apart,
+        "frames of the lesser": fewer.log(),
+        "frames of the greater": more.log(),
+        "unequal activity": (levels[:, None] - levels).abs(),
+        "overlap": (together / fewer).clamp_max(1).sqrt(),
+        "overlap apart": apart * (together / 3).log1p(),
+        "any overlap apart": apart * -(-together / 5).expm1(),
+        "shared syllables": syllables,
+        "rival syllables": (-syllables).clamp_min(0).sqrt(),
+        "handovers": handovers.log1p(),
+        "seamless handovers": (seamless - 0.5) * handovers.log1p(),
+    }
+    return features | _compared([place.voice for place in places.all])
+
+
+def _correlations(products: Tensor) -> Tensor:
+    scales = (products.diagonal() + 1e-9).rsqrt()
+    return products * scales.outer(scales)
+
+
+def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
+    """Weigh each distance between voices by how much the lesser sample holds."""
+    distances = torch.zeros(3, len(samples), len(samples))
+    for first, second in combinations(range(len(samples)), 2):
+        pair = samples[first], samples[second]
+        distances[:, first, second] = torch.tensor(voices.distances(*pair))
+    timbre, colour, pitch = distances + distances.mT
+    counts = torch.tensor([[len(voice.frames), len(voice.pitches)] for voice in samples]).T
+    fewer = torch.minimum(counts[:, :, None], counts[:, None])
+    by_frames, by_pitches = fewer / (fewer + torch.tensor(ENOUGH)[:, None, None])
+    return {
+        "voice frames": by_frames,
+        "timbre": by_frames * timbre,
+        "colour": by_frames * colour,
+        "voiced frames": by_pitches,
+        "pitch": by_pitches * pitch,
+    }
+
+
+def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[list[int]]:
+    """Merge places by average linkage, given the log odds (place, other) that two are one person.
+
+    A speaker has to be proven. So a group that says little joins the likeliest other, unless it is
+    clearly someone else. `sizes` are in frames.
+    """
+    members = torch.eye(len(sizes))  # (group, place)
+    while (n_groups := len(members)) > 1:
+        weights = members * sizes / (members @ sizes)[:, None]
+        between = (weights @ log_odds @ weights.T).fill_diagonal_(-torch.inf)
+        unproven = (PROVEN / (members @ sizes)).log().clamp_min(0)
+        least = PEOPLE.same_person - PEOPLE.doubt * unproven
+        least += WITHIN_COUNT * (n_groups <= (count or 0))
+        if not (is_known := between.amax(1) > least).any():
+            if n_groups <= (count or MAX_FOUND_SPEAKERS):
+                break
+            is_known[(between.amax(1) - least).argmax()] = True
+        best = between.where(is_known[:, None], -torch.inf).argmax()
+        first, second = divmod(int(best), n_groups)
+        members[second] += members[first]
+        members = members[torch.arange(n_groups) != first]
+    return [row.nonzero()[:, 0].tolist() for row in members]
