@@ -176,6 +176,42 @@ def test_one_speaker_and_a_fan_and_nobody():
             assert FAST.find_turns(mixture) == []
 
 
+def test_turns_are_tight_and_hold_a_word_under_anothers_speech():
+    low, high = (demo_speech()[name][0][0] for name in ("low", "high"))
+    dry = torch.zeros(2, 320000)
+    dry[0, 8000:168000], dry[1, 200000:296000] = low[:160000], high[:96000]
+    word = high[96000:].unfold(0, 8000, 800)
+    dry[1, 80000:88000] = 0.7 * word[word.std(1).argmax()]
+    found = FAST.find_turns(around_a_ring(dry, 2))
+    first, last = (turn for turn in found if turn.speaker == "speaker_2")
+    assert first[1:] == pytest.approx((5.0, 5.5), abs=0.3)
+    assert last[1:] == pytest.approx((12.5, 18.5), abs=0.3)
+
+
+def test_the_count_does_not_grow_with_the_length(meeting, monkeypatch):
+    monkeypatch.setattr(plan, "BLOCK", 17)
+    assert len({turn.speaker for turn in FAST.find_turns(meeting.mixture.tile(12))}) == 3
+
+
+@pytest.mark.parametrize("channels", [range(8), (0, 1), (2, 6), (4, 7)])
+def test_a_real_person_who_walks_is_one_speaker(data, channels):
+    found = FAST.find_turns(read(data / "real" / "walker.flac")[list(channels)])
+    assert {turn.speaker for turn in found} == {"speaker_1"}
+    assert 20 < sum(end - start for _, start, end in found) < 28
+
+
+def test_speech_in_babble_as_loud_is_speech(meeting):
+    talker = around_a_ring(demo_speech()["low"][0], 1)[:, :160000]
+    babble = sum(meeting.mixture.roll((n, 27000 * n), (0, 1)).flip(1) for n in range(12))
+    found = FAST.find_turns(talker / talker.std() + babble[:, :160000] / babble.std())
+    assert sum(end - start for who, start, end in found if who == found[0].speaker) > 7
+
+
+def test_noise_that_stops_midway_does_not_make_the_speakers_one(meeting):
+    found = FAST.find_turns(torch.cat([meeting.mixture, meeting.early["low"]], -1))
+    assert error_rate(meeting.turns, [turn for turn in found if turn.start < 23]) < 0.05
+
+
 def test_known_voices_get_their_names(meeting):
     speech = {name: one for name, one in demo_speech().items() if name != "low"}
     library = Library.train(speech, 16000, n_iterations=1)

@@ -12,6 +12,7 @@ from torchsep.algorithm.bleed.estimate import estimate
 from torchsep.algorithm.bleed.prepare import prepare, read_aligned
 from torchsep.algorithm.bleed.restore import restore
 from torchsep.algorithm.bleed.survey import STRETCH_SAMPLES, Survey, survey
+from torchsep.algorithm.bursts import bursts_of
 from torchsep.algorithm.changes.timeline import Read
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.meeting.audio import Audio
@@ -75,8 +76,8 @@ def debleed_block(reads: Sequence[Read], surveys: Sequence[Survey], block: Block
     return [
         Cleaned(
             [row[cut.samples] for row, cut in zip(item, cuts, strict=True)],
-            [turns.bursts_of(row, start, prepared.grid) for row in speech],
-            turns.bursts_of(guest, start, prepared.grid),
+            [bursts_of(row, start, prepared.grid) for row in speech],
+            bursts_of(guest, start, prepared.grid),
         )
         for item, speech, guest in zip(restored, speaks.cpu(), is_removed.cpu(), strict=True)
     ]

@@ -1,6 +1,6 @@
 """Take a meeting through its blocks in order, to find who speaks when."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -11,12 +11,13 @@ from torchsep.algorithm.channels.rig import Rig, during, narrowed, with_findings
 from torchsep.algorithm.channels.summary import summary, unless_out
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.diarization.blocks import Block, block_of
 from torchsep.algorithm.diarization.diarization import Diarization
-from torchsep.algorithm.diarization.spatial_clusters import find_clusters
+from torchsep.algorithm.diarization.points import bins_for
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.changes import usable_channels
-from torchsep.algorithm.meeting.prepare import prepare
+from torchsep.algorithm.meeting.prepare import grid_for, prepare
 from torchsep.algorithm.meeting.rigs import find_rig, first_look
 from torchsep.algorithm.times import Span, Turn
 from torchsep.pipelines import personal
@@ -38,32 +39,34 @@ def find_turns(
     if survey := personal.surveyed(audio, config):
         library = voiceprints, config.candidates
         return personal.find_turns(audio, survey, n_speakers, library, track_names)
-    return _by_place(audio, config, n_speakers, voiceprints)
-
-
-def _by_place(
-    audio: Audio, config: EnhancerConfig, n_speakers: int | None, voiceprints: Tensor | None
-) -> tuple[list[Turn], Rig]:
-    """Diarize. The first block with speech fixes the channels, so that clusters can be compared."""
-    rate, diarization, fixed, rigs = config.sample_rate, Diarization(), None, list[Rig]()
-    watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
+    diarization, rigs = Diarization(n_speakers), list[Rig]()
     with full_precision(audio.device):
-        for span in plan.stretches(audio.length, rate):
-            if fixed is None:
-                tracker = _examined(watch, span, config, rigs)
-            else:
-                tracker = _followed(watch, span, config, fixed, diarization)
-            margin = tracker.margin(span.stop)
-            samples = watch.read(Span(span.start - margin, span.stop + margin))
-            rig = tracker.follow(samples, span.start - margin, tracker.rig.kept)
-            prepared = prepare(samples, config, rig, margin, subset=True)
-            if (clusters := find_clusters(prepared.spectrum)) is not None:
-                diarization.add(clusters, prepared, span.start)
-                fixed = tracker
-        turns = diarization.turns(audio.length / rate, n_speakers, voiceprints, config.candidates)
-    return turns, summary(
-        [*rigs[:-1], with_findings(rigs[-1], [*rigs[-1].findings, *watch.findings()])]
-    )
+        for block in blocks_of(audio, config, rigs):
+            diarization.add(block)
+        turns = diarization.turns(config.sample_rate, audio.length, voiceprints, config.candidates)
+    return turns, summary(rigs)
+
+
+def blocks_of(audio: Audio, config: EnhancerConfig, rigs: list[Rig]) -> Iterator[Block]:
+    """Cluster each block, and add to `rigs` what is found of the channels.
+
+    The first block with speech fixes the channels and the bins, so that clusters can be compared.
+    """
+    rate, fixed = config.sample_rate, None
+    watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
+    for span in plan.stretches(audio.length, rate):
+        if fixed is None:
+            tracker = _examined(watch, span, config, rigs)
+            bins = bins_for(grid_for(rate), len(tracker.rig.kept))
+        else:
+            tracker = _followed(watch, span, config, fixed)
+        margin = tracker.margin(span.stop)
+        samples = watch.read(Span(span.start - margin, span.stop + margin))
+        rig = tracker.follow(samples, span.start - margin, tracker.rig.kept)
+        block = block_of(prepare(samples, config, rig, margin, bins), bins, span.start, rig.kept)
+        fixed = tracker if block.clusters else fixed
+        yield block
+    rigs[-1] = with_findings(rigs[-1], [*rigs[-1].findings, *watch.findings()])
 
 
 def _examined(watch: Watch, span: Span, config: EnhancerConfig, rigs: list[Rig]) -> Tracker:
@@ -83,15 +86,12 @@ def _examined(watch: Watch, span: Span, config: EnhancerConfig, rigs: list[Rig])
     return Tracker(rig, span.start, rate)
 
 
-def _followed(
-    watch: Watch, span: Span, config: EnhancerConfig, tracker: Tracker, diarization: Diarization
-) -> Tracker:
+def _followed(watch: Watch, span: Span, config: EnhancerConfig, tracker: Tracker) -> Tracker:
     """Give up the channels that fail in a block, for good."""
     if config.repair:
         watch.look(span, tracker.rig_at, lambda: first_look(watch.read(span), config).rig)
     kept = tracker.rig.kept
     if failing := _failing(watch.changes, frozenset(kept), span, config.sample_rate):
-        diarization.narrow([row for row, channel in enumerate(kept) if channel not in failing])
         tracker.rig = narrowed(tracker.rig, set(kept) - failing)
     return tracker
 

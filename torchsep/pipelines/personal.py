@@ -13,9 +13,10 @@ from torchsep.algorithm.bleed.prepare import prepare, read_aligned, room_of
 from torchsep.algorithm.bleed.restore import restore
 from torchsep.algorithm.bleed.speakers import Speakers, personal_survey
 from torchsep.algorithm.bleed.survey import Survey
+from torchsep.algorithm.bursts import bursts_of
 from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.algorithm.diarization.diarization import speaker_names
+from torchsep.algorithm.diarization.names import speaker_names
 from torchsep.algorithm.diarization.voices import FEWEST_FRAMES, Voice, voices_of
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.plan import Block
@@ -128,9 +129,9 @@ def _heard(
         speaking = turns.speaking(room, find_activity(room))
         speech, leading, is_guest = (each[0].cpu() for each in speaking)
         spare += leading.sum(-1) - turns.TURNS.least_leading * speech.sum(-1)
-        guest += turns.bursts_of(is_guest, span.start, grid)
+        guest += bursts_of(is_guest, span.start, grid)
         for track, row in enumerate(speech):
-            bursts[track] += turns.bursts_of(row, span.start, grid)
+            bursts[track] += bursts_of(row, span.start, grid)
         if wants_voices:
             samples, talkers = read_aligned(audio.read, span, block.offsets), survey.owners.talkers
             for row, track in enumerate(talkers):

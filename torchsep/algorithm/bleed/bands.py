@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.ops.quantiles import quantile_where
 from torchsep.ops.stft import Grid
 
 WINDOW, HOP = 0.064, 0.032  # seconds
@@ -37,16 +38,6 @@ def band_powers(spectrum: Tensor, bank: Tensor) -> Tensor:
     """Average the power of complex (..., track, freq, frame) in each band of a filterbank."""
     power = power_of(spectrum[..., : bank.shape[-1], :].mT)
     return (power @ (bank / bank.sum(-1, keepdim=True)).T).movedim(-1, -3).contiguous()
-
-
-def quantile_where(is_counted: Tensor, values: Tensor, share: float) -> Tensor:
-    """Find a quantile (..., 1) of the values that count, or zero if none does.
-
-    Torch's own makes float64 on the device, which MPS lacks.
-    """
-    ranked = torch.where(is_counted, values, math.inf).sort(-1).values
-    rank = (share * is_counted.sum(-1, keepdim=True)).long()
-    return ranked.gather(-1, rank.expand(*ranked.shape[:-1], 1)).nan_to_num(posinf=0)
 
 
 def noise_floors(powers: Tensor) -> Tensor:

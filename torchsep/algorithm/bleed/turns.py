@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import max_pool1d
 
 from torchsep.algorithm.bleed.activity import ACTIVITY, Activity
-from torchsep.algorithm.bleed.bands import frames_in, quantile_where
+from torchsep.algorithm.bleed.bands import frames_in
 from torchsep.algorithm.bleed.levels import leads
 from torchsep.algorithm.bleed.prepare import Room
-from torchsep.algorithm.times import Span, Turn, united
-from torchsep.ops.stft import Grid
+from torchsep.algorithm.bursts import runs_of
+from torchsep.algorithm.times import Span, Turn
+from torchsep.ops.quantiles import quantile_where
 
 
 @dataclass(frozen=True)
@@ -58,21 +59,12 @@ def speaking(room: Room, activity: Activity) -> Speaking:
     return Speaking(is_speech & is_near, is_own & is_near, is_guest & ~is_near.any(1))
 
 
-def bursts_of(speech: Tensor, origin: int, grid: Grid) -> list[Span]:
-    """Find where (frame,) is true. Frame zero is centred on the sample `origin`."""
-    edges = pad(speech.cpu(), (1, 1)).int().diff().nonzero().view(-1, 2)
-    return [Span(*pair) for pair in (edges * grid.hop + origin - grid.hop // 2).tolist()]
-
-
 def turns_of(bursts: list[Span], sample_rate: int, is_guest: bool = False) -> list[Turn]:
     """Join one speaker's bursts across short pauses. The turns have no speaker yet."""
     shortest = TURNS.shortest_guest if is_guest else TURNS.shortest_speech
-    bursts, turns, total = united(bursts)[::-1], [], 0.0
-    for run in united(bursts, round(TURNS.longest_pause * sample_rate)):
-        seconds = 0.0
-        while bursts and bursts[-1].stop <= run.stop:
-            seconds += bursts.pop().length / sample_rate
-        if seconds >= shortest:
+    turns, total = [], 0.0
+    for run, spoken in runs_of(bursts, round(TURNS.longest_pause * sample_rate)):
+        if (seconds := spoken / sample_rate) >= shortest:
             start, end = run.start / sample_rate, run.stop / sample_rate
             turns.append(Turn("", round(start - TURNS.padding, 3), round(end + TURNS.padding, 3)))
             total += seconds

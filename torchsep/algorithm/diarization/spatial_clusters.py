@@ -1,7 +1,7 @@
-"""Find the places that speech comes from in one block, and when each is heard.
+"""Find the places that speech comes from in one block, and roughly when each is heard.
 
-Stretches with similar embeddings seed the classes of a cACGMM. Its mixture weights then say who
-speaks when, overlaps included. Tensors are laid out as in `ops.cacgmm` and `embeddings`.
+Stretches with similar embeddings seed the classes of a cACGMM. A talker who leans or walks may
+get several clusters, which `people` joins. Tensors are laid out as in `points` and `embeddings`.
 """
 
 from dataclasses import dataclass
@@ -11,91 +11,92 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from torchsep.algorithm.diarization import embeddings
-from torchsep.algorithm.meeting.estimate import LARGEST_EXPONENT, directions_of
-from torchsep.ops import cacgmm, wpe
+from torchsep.algorithm.diarization.points import Points, smoothed
+from torchsep.algorithm.diarization.talkers import are_talkers
+from torchsep.algorithm.meeting.estimate import directions_of
+from torchsep.ops import cacgmm
 
 N_ITERATIONS = (3, 2)  # before each round of merging and pruning
+LEAST_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
 class ClusterLimits:
-    """How clusters are seeded and merged. Tuned on the simulated meetings of docs/meetings.md."""
+    """How clusters are seeded and merged. Tuned on the tuning seeds of docs/diarization.md."""
 
-    stretch: int = 24  # frames of 16 ms in an embedding
+    stretch: int = 12  # frames of 32 ms in an embedding
     most_seeds: int = 16
-    least_loudness: float = 0.25  # of a stretch, as a share of the loud ones'
-    least_core: float = 0.1  # the mean cosine similarity within a seed's core
+    least_loudness: float = 0.2  # of a stretch, as a share of the loud ones'
+    least_core: float = 0.12  # the mean cosine similarity within a seed's core
     member: float = 0.55  # of that: a stretch more similar to the core joins the seed
     stranger: float = 0.45  # of that: a stretch less similar stays free for other seeds
     same_cluster: float = 0.7  # the cosine similarity above which two clusters are merged
-    least_clear: float = 5  # activity, summed over the frames in which a cluster dominates
+    noise_as_rival: float = 0.25  # of its activity, which is large where channels are few
+    least_clear: float = 2.0  # activity, summed over the frames in which a cluster dominates
 
 
-@dataclass(frozen=True)
-class TalkerLimits:
-    """What tells a talker from an echo or babble, by activity. Tuned on the same meetings."""
-
-    least_peak: float = 0.095
-    least_leading: float = 0.28  # the share of its activity during which it is the most active
-    steady: float = 0.05  # babble's lowest quartile is above this share of its peak,
-    faint: float = 0.45  # and its peak is below this share of the highest cluster's,
-    always_faint: float = 0.135  # or below this
-
-
-CLUSTERS, TALKERS = ClusterLimits(), TalkerLimits()
+CLUSTERS = ClusterLimits()
 
 
 @dataclass(frozen=True)
 class SpatialClusters:
+    """All on the CPU."""
+
     activity: Tensor  # (cluster, frame): each one's share of the bins that stand above the noise
-    sums: Tensor
+    sums: Tensor  # of the frames that each dominates
     noise: Tensor
+    scatter: Tensor  # the sums of the cACGMM's M step, with the noise's last
 
 
 def find_clusters(spectrum: Tensor) -> SpatialClusters | None:
     """Cluster dereverberated, complex (freq, channel, frame). Return None if nobody speaks."""
-    directions, presence = directions_of(spectrum), _speech_presence(spectrum)
-    noise, n_frames = (directions @ (1.05 - presence).mT)[0, ..., 0], spectrum.shape[-1]
-    if n_frames < 3 * (size := CLUSTERS.stretch):
+    if (n_frames := spectrum.shape[-1]) < 3 * (size := CLUSTERS.stretch):
         return None
+    points = Points.of(spectrum)
+    noise, loudness = points.sums(1.05 - points.presence)[0], points.presence.mean(0)
     whitened = directions_of(embeddings.whitening(noise).to(spectrum) @ spectrum)
-    loudness = presence.mean(1)[0]
-    seeds = _seeds(embeddings.of_stretches(whitened, presence, size), avg_pool1d(loudness, size)[0])
+    cosines = embeddings.between_stretches(whitened[0], points.presence, size).mean
     del whitened
-    if not seeds:
+    if not (seeds := _seeds(cosines, avg_pool1d(loudness, size)[0].cpu().float())):
         return None
-
-    def sums_in(frames: Tensor) -> Tensor:
-        return ((frames * presence) @ directions.mT)[0].transpose(0, 1)
-
     weights = pad(torch.stack(seeds).to(noise).repeat_interleave(size, 1), (0, n_frames % size))
-    weights = _merged(sums_in(weights), noise).to(weights) @ weights
+    weights = _merged(points.sums(weights * points.presence), noise).to(weights) @ weights
     for count in N_ITERATIONS:
-        activity = (_fit(directions, weights, presence, count)[:, :, :-1] * presence)[0].mean(0)
-        dominates = avg_pool1d(activity, 9, 1, 4) > 0.5 * avg_pool1d(loudness, 9, 1, 4)
-        groups = _merged(sums := sums_in(dominates), noise).to(activity)
+        fitted = _fit(points, weights, count)
+        activity = (fitted.posteriors[0, :, :-1] * points.presence).mean(0)
+        rivals = torch.lerp(activity.sum(0), loudness, CLUSTERS.noise_as_rival) - activity
+        dominates = smoothed(activity - rivals, 5) > 0
+        sums = points.sums(dominates * points.presence)
+        groups = _merged(sums, noise).to(activity)
         groups = groups[groups @ (dominates * activity).sum(-1) > CLUSTERS.least_clear]
-        if not len(groups) or not len(groups := groups[_are_talkers(groups @ activity)]):
+        if len(groups):
+            cosines = embeddings.cosine_similarities(torch.tensordot(groups, sums, 1), noise).by_bin
+            is_talker = are_talkers((groups @ activity).cpu().float(), cosines)
+            groups = groups[is_talker.to(groups.device)]
+        if not len(groups):
             return None
         activity, sums = groups @ activity, torch.tensordot(groups, sums, 1)
         weights = activity * (groups @ dominates.to(activity) + 0.1)
-    return SpatialClusters(activity.cpu(), sums.cpu(), noise.cpu())
+    scatter = scatter_of(points, fitted)
+    scatter = torch.cat([torch.tensordot(groups, scatter[:-1], 1), scatter[-1:]])
+    return SpatialClusters(activity.cpu(), sums.cpu(), noise.cpu(), scatter.cpu())
 
 
-def _speech_presence(spectrum: Tensor) -> Tensor:
-    """Estimate the speech presence probability (1, freq, 1, frame), from each bin's noise floor."""
-    power = wpe.power_of(spectrum)
-    means = avg_pool1d(power[:, 0], 8, ceil_mode=True)
-    noise = torch.where(means > 0, means, torch.nan).nanquantile(0.1, -1).nan_to_num()
-    noise = torch.maximum(noise, 1e-3 * means.mean(-1))[:, None, None]
-    return (power / (power + 4 * noise + 1e-20)).square()[None]
+def scatter_of(points: Points, fitted: cacgmm.Expectation) -> Tensor:
+    posteriors, inverse_forms = fitted
+    return points.sums(posteriors[0] * inverse_forms[0] * points.saliency(posteriors.shape[2] - 1))
 
 
-def _seeds(embedded: Tensor, loudness: Tensor) -> list[Tensor]:
+def weights_of(posteriors: Tensor) -> Tensor:
+    """Learn the mixture weights (class, frame), which all bins share."""
+    return smoothed(posteriors[0].mean(0), 3) + LEAST_WEIGHT
+
+
+def _seeds(cosines: Tensor, loudness: Tensor) -> list[Tensor]:
     """Mark groups of similar stretches, the densest first, until what is left is sparse."""
-    cosines = (embedded @ embedded.T).cpu().float().fill_diagonal_(0)
+    cosines = cosines.fill_diagonal_(0)
     index = torch.arange(len(cosines))
-    weights = (loudness.cpu().float() / loudness.quantile(0.9).cpu().clamp_min(1e-9)).clamp_max(1)
+    weights = (loudness / loudness.quantile(0.9).clamp_min(1e-9)).clamp_max(1)
     seeds: list[Tensor] = []
     free = weights > CLUSTERS.least_loudness
     while len(seeds) < CLUSTERS.most_seeds and free.sum() >= 3:
@@ -117,7 +118,7 @@ def _merged(sums: Tensor, noise: Tensor) -> Tensor:
     groups = torch.eye(len(sums))
     while len(groups) > 1:
         joined = torch.tensordot(groups, sums.cpu().float(), 1)
-        cosines = embeddings.cosine_similarities(joined, noise).triu(1)
+        cosines = embeddings.cosine_similarities(joined, noise).mean.triu(1)
         if cosines.max() < CLUSTERS.same_cluster:
             break
         first, second = divmod(int(cosines.argmax()), len(groups))
@@ -126,25 +127,11 @@ def _merged(sums: Tensor, noise: Tensor) -> Tensor:
     return groups
 
 
-def _fit(directions: Tensor, weights: Tensor, presence: Tensor, count: int) -> Tensor:
+def _fit(points: Points, weights: Tensor, count: int) -> cacgmm.Expectation:
     """Fit the cACGMM from mixture weights (cluster, frame). The noise is one more class, last."""
     first = pad(weights, (0, 0, 0, 1), value=1.0)
 
     def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
-        if iteration == 0:
-            return first + 0.01
-        return avg_pool1d(posteriors[0].mean(0), 5, 1, 2, count_include_pad=False) + 0.01
+        return weights_of(posteriors) if iteration else first + LEAST_WEIGHT
 
-    saliency = torch.cat([presence.expand(-1, -1, len(weights), -1), 1.05 - presence], 2)
-    points = cacgmm.Points.of(directions, LARGEST_EXPONENT)
-    return cacgmm.fit(points, first, rule, count, saliency).posteriors
-
-
-def _are_talkers(activity: Tensor) -> Tensor:
-    """Rule out echoes, which never lead their talker, and babble, which is faint and steady."""
-    level = avg_pool1d(activity, 61, 1, 30)  # over a second
-    peaks = level.topk(min(100, level.shape[-1])).values.mean(-1)
-    leading = ((level >= level.amax(0)) * activity).sum(-1) / activity.sum(-1)
-    is_faint = peaks < (TALKERS.faint * peaks.max()).clamp_min(TALKERS.always_faint)
-    is_babble = is_faint & (level.quantile(0.25, -1) > TALKERS.steady * peaks)
-    return (leading > TALKERS.least_leading) & ~is_babble & (peaks > TALKERS.least_peak)
+    return cacgmm.fit(points.spatial, first, rule, count, points.saliency(len(weights))[None])

@@ -1,53 +1,70 @@
-"""Voice activity detection (VAD): from a spatial cluster's activity to its speech, and to turns."""
+"""Voice activity detection (VAD): from the evidence for each person to their speech and turns."""
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
-from torchsep.algorithm.times import Turn
-from torchsep.ops.stft import Grid
+from torchsep.algorithm.bursts import runs_of
+from torchsep.algorithm.diarization.points import peaks_of, smoothed
+from torchsep.algorithm.diarization.tuned import VALUES, Features, Regression
+from torchsep.algorithm.times import Span, Turn
+
+NOW, AROUND = 5, 23  # frames of 32 ms
+LOUDEST = 30  # frames, whose mean is a peak
+OWN_FLOOR, OTHERS_FLOOR = 0.005, 0.03  # of a peak
 
 
 @dataclass(frozen=True)
 class VADLimits:
-    """Tuned on the simulated meetings of docs/meetings.md.
+    """See `tuned`. Times are in seconds."""
 
-    A threshold is a pair: the least activity, and the least share of the cluster's own peak.
-    """
-
-    audible: tuple[float, float] = (0.012, 0.05)  # a burst of speech stays above it,
-    strong: tuple[float, float] = (0.03, 0.12)  # and passes this somewhere
-    longest_pause: float = 1.4  # seconds, within a turn
-    shortest_speech: float = 0.25  # seconds, in a turn
-    padding: float = 0.3  # seconds, on each side of a turn
+    sure: float  # the probability that a burst of speech reaches,
+    audible: float  # and that it stays above
+    longest_pause: float  # within a turn
+    shortest_speech: float  # in a turn
+    padding: float  # on each side of a turn
 
 
-VAD = VADLimits()
+SPEAKS, VAD = Regression(**VALUES["SPEAKS"]), VADLimits(**VALUES["VAD"])
 
 
-def bursts_of(activity: Tensor, first_sample: int, grid: Grid) -> list[Turn]:
-    """Find the speech in activity (frame,) that begins at that sample. It has no speaker yet."""
-    level = avg_pool1d(activity[None], 11, 1, 5)[0]
-    peak = float(level.topk(min(len(level), 60)).values.mean())
-    audible, strong = (max(least, share * peak) for least, share in (VAD.audible, VAD.strong))
-    edges = pad(level > audible, (1, 1)).int().diff().nonzero().view(-1, 2).tolist()
-    origin = (first_sample - grid.size / 2 + grid.hop / 2) / grid.sample_rate
-    step = grid.hop / grid.sample_rate
-    kept = [(first, last) for first, last in edges if level[first:last].max() > strong]
-    return [Turn("", origin + first * step, origin + last * step) for first, last in kept]
+def features_of(measures: Features) -> dict[str, Tensor]:
+    """Put each measure (person, frame) beside its context and the others', in logarithms."""
+    features = {}
+    for name, own in measures.items():
+        whole = own.sum(0, keepdim=True)
+        peak, scale = (peaks_of(smoothed(each, NOW), LOUDEST) + 1e-6 for each in (own, whole))
+        features[f"{name}: peak"] = (peak / scale).log().expand_as(own)
+        features[f"{name}: peak of all"] = scale.log().expand_as(own)
+        sides = {"own": own + OWN_FLOOR * peak, "others": whole - own + OTHERS_FLOOR * scale}
+        for side, values in sides.items():
+            now = (smoothed(values, NOW) / scale).log()
+            features[f"{name}: {side} now"] = now
+            for when, step in (("before", -NOW), ("after", NOW)):
+                frames = (torch.arange(now.shape[-1]) + step).clamp(0, now.shape[-1] - 1)
+                features[f"{name}: {side} {when}"] = now[:, frames]
+            features[f"{name}: {side} around"] = (smoothed(values, AROUND) / scale).log()
+    return features
 
 
-def turns_of(speaker: str, bursts: list[Turn], duration: float) -> list[Turn]:
-    """Join sorted bursts across short pauses, and pad them within a recording's `duration`."""
-    runs: list[list[float]] = []  # the start, the end, and the seconds spoken
-    for _, start, end in bursts:
-        if runs and start - runs[-1][1] < VAD.longest_pause:
-            runs[-1][1:] = max(runs[-1][1], end), runs[-1][2] + end - start
-        else:
-            runs.append([start, end, end - start])
+def speech_of(measures: Features) -> Tensor:
+    """Decide in which (person, frame) they speak."""
+    probabilities = smoothed(SPEAKS.log_odds(features_of(measures)), 3).sigmoid()
+    is_audible = probabilities > VAD.audible
+    bursts = (~is_audible).cumsum(-1)  # a number for each
+    highest = pad(torch.zeros_like(probabilities), (0, 1))
+    highest.scatter_reduce_(1, bursts, probabilities, "amax")
+    return is_audible & (highest.gather(1, bursts) > VAD.sure)
+
+
+def turns_of(speaker: str, bursts: list[Span], sample_rate: int, length: int) -> list[Turn]:
+    """Join bursts across short pauses, and pad them within a recording of that length."""
     turns = []
-    for start, end, _ in (run for run in runs if run[2] >= VAD.shortest_speech):
-        start, end = round(max(0.0, start - VAD.padding), 3), end + VAD.padding
-        turns.append(Turn(speaker, start, round(end, 3) if end < duration - 1e-3 else duration))
+    for run, spoken in runs_of(bursts, round(VAD.longest_pause * sample_rate)):
+        if spoken >= VAD.shortest_speech * sample_rate:
+            start = round(max(0.0, run.start / sample_rate - VAD.padding), 3)
+            end = min(round(run.stop / sample_rate + VAD.padding, 3), length / sample_rate)
+            turns += [Turn(speaker, start, end)] * (end > start)
     return turns

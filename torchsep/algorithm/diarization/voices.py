@@ -1,24 +1,41 @@
 """Sample each spatial cluster's voice, to know one person in two places and to name people."""
 
+import math
 from dataclasses import dataclass
-from itertools import product
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torchsep.algorithm.meeting.prepare import WINDOW
-from torchsep.ops import voiceprint
+from torchsep.ops import beamforming, voiceprint
 from torchsep.ops.stft import Grid
 
 FEWEST_FRAMES, MOST_FRAMES = 10, 600
-PITCHES = (65.0, 380.0)  # Hz
+N_BACKGROUND = 400  # frames, of what a beamformer is to suppress
+LOADING = 1e-3
+PITCHES, HARMONICS = (65.0, 380.0), 1500.0  # Hz
+PITCH_WIDTH = 0.1  # octaves
+NEAR = 8  # frames; closer ones may be the same sound
+VOICED = 0.48  # the least share of a frame's spectral ripple that its pitch explains
 
 
-@dataclass
+@dataclass(frozen=True)
 class Voice:
     frames: Tensor  # (frame, band), log-mel
-    pitches: Tensor  # (frame,), in octaves; NaN where unvoiced
+    pitches: Tensor  # (frame,), in octaves, of the voiced frames
+
+    @cached_property
+    def cepstra(self) -> Tensor:
+        return voiceprint.cepstra(self.frames)
+
+    @cached_property
+    def pitch_shares(self) -> Tensor:
+        """A smooth histogram."""
+        centres = torch.arange(math.log2(PITCHES[0]), math.log2(PITCHES[1]), PITCH_WIDTH / 2)
+        counts = (-0.5 * ((self.pitches[:, None] - centres) / PITCH_WIDTH) ** 2).exp().sum(0)
+        return counts / (counts.sum() + 1e-9)
 
     def with_more(self, other: "Voice") -> "Voice":
         """Add another sample, unless this one is large enough. That keeps memory flat."""
@@ -29,43 +46,66 @@ class Voice:
 
 
 def voices_of(waveform: Tensor, activity: Tensor, grid: Grid) -> list[Voice]:
-    """Sample each cluster of activity (cluster, frame) where it is loud and alone."""
-    others = max_pool1d(activity.sum(0) - activity, 5, 1, 2)
-    clarity, voices = activity - 3 * others, []
-    padded = pad(waveform[:: -(-len(waveform) // 3)].float(), (grid.size, 2 * grid.size))
-    for row in clarity:
-        frames = (row > 0.4 * row.max().clamp_min(1e-3)).nonzero()[:, 0]
-        frames = frames[:: len(frames) // MOST_FRAMES + 1] if len(frames) else row.argmax()[None]
-        cut = padded.unfold(-1, grid.size, grid.hop)[:, frames.to(padded.device) + 1]
-        cut = cut / cut.abs().max().clamp_min(1e-30)
-        mels = voiceprint.mel_powers_of_frames(cut, grid.sample_rate)
-        logs = voiceprint.loud_log_frames(mels)[0]
-        voices.append(Voice(logs.cpu(), _pitches(cut, grid.sample_rate).cpu()))
+    """Beamform (channel, time) to each cluster of (cluster, frame), where it is loud and alone.
+
+    Frame zero is centred on the first sample.
+    """
+    padded = pad(waveform.float(), (grid.size // 2, 2 * grid.size)).unfold(-1, grid.size, grid.hop)
+    window = torch.hann_window(grid.size, device=waveform.device)
+    peak = torch.maximum(waveform.amax(), -waveform.amin()).float().clamp_min(1e-30)
+
+    def spectrum_of(frames: Tensor) -> Tensor:
+        cut = padded[:, frames.to(padded.device)] / peak * window
+        return torch.fft.rfft(cut).permute(2, 0, 1).contiguous()
+
+    others = max_pool1d(activity.sum(0) - activity, 3, 1, 1)
+    spread = torch.arange(0, activity.shape[-1], activity.shape[-1] // N_BACKGROUND + 1)
+    background, voices = spectrum_of(spread), []
+    for own, clarity in zip(activity, activity - 2 * others, strict=True):
+        frames = (clarity > 0.25 * clarity.max().clamp_min(1e-3)).nonzero()[:, 0]
+        frames = (
+            frames[:: 2 * len(frames) // MOST_FRAMES + 1] if len(frames) else own.argmax()[None]
+        )
+        is_quiet = own[spread] <= 0.2 * own.max()
+        beam = _beamformed(spectrum_of(frames), background, (is_quiet + 0.01).to(window))
+        mels = voiceprint.mel_powers_of_frames(
+            torch.fft.irfft(beam, grid.size)[None], grid.sample_rate
+        )
+        voices.append(Voice(voiceprint.loud_log_frames(mels)[0].cpu(), _pitches(beam, grid)))
     return voices
 
 
-def _pitches(frames: Tensor, sample_rate: int) -> Tensor:
-    """Find the pitch of each of (channel, frame, sample), by its compressed autocorrelation."""
-    size = frames.shape[-1]
-    spectra = torch.fft.rfft(frames * torch.hann_window(size, device=frames.device))
-    magnitudes = spectra[..., : round(1500 * WINDOW)].abs().square().mean(0) ** 0.33
-    envelope = avg_pool1d(magnitudes, 21, 1, 10, count_include_pad=False)
-    correlations = torch.fft.irfft(magnitudes - envelope, size)
-    first, last = (round(sample_rate / hertz) for hertz in PITCHES[::-1])
+def _beamformed(speech: Tensor, background: Tensor, weights: Tensor) -> Tensor:
+    """Filter complex (freq, channel, frame) to (frame, freq), at the first channel's colour."""
+    if speech.shape[1] == 1:
+        return speech[:, 0].T
+    target, noise = speech @ speech.mH, beamforming.masked_covariance(background, weights)
+    first = torch.zeros(1, dtype=torch.long, device=speech.device)
+    beam = beamforming.principal(beamforming.souden(target, noise, LOADING), target, first)
+    return (beam.mH @ speech)[:, 0].T
+
+
+def _pitches(spectrum: Tensor, grid: Grid) -> Tensor:
+    """Find the pitch of the voiced of (frame, freq), by their compressed autocorrelation."""
+    magnitudes = spectrum[:, : round(HARMONICS * WINDOW)].abs() ** 0.66
+    ripple = magnitudes - avg_pool1d(magnitudes, 21, 1, 10, count_include_pad=False)
+    correlations = torch.fft.irfft(ripple, grid.size) * grid.size / 2
+    first, last = (round(grid.sample_rate / hertz) for hertz in PITCHES[::-1])
     heights, lags = correlations[:, first:last].max(-1)
-    octaves = (sample_rate / (lags + first)).log2()
-    return torch.where(heights >= heights.median(), octaves, torch.nan)
+    is_voiced = heights > VOICED * ripple.abs().sum(-1)
+    return (grid.sample_rate / (lags.cpu() + first)).log2()[is_voiced.cpu()]
 
 
-def distance(first: Voice, second: Voice) -> float:
-    """Measure how much further each voice's frames lie from the other's than from its own.
-
-    A tenth of the octaves between their pitches is added.
-    """
-    halves = [voiceprint.cepstra(voice.frames).tensor_split(2) for voice in (first, second)]
-    if min(len(half) for pair in halves for half in pair) < FEWEST_FRAMES:
-        return 1.0
-    within = sum(float(voiceprint.nearness(*pair)) for pair in halves) / 2
-    between = sum(float(voiceprint.nearness(*pair)) for pair in product(*halves)) / 4
-    octaves = abs(float(first.pitches.nanmedian() - second.pitches.nanmedian()))
-    return within - between + 0.1 * octaves
+def distances(first: Voice, second: Voice) -> tuple[float, float, float]:
+    """Compare two voices by their nearest frames, their mean frames, and their pitches."""
+    lesser, greater = sorted((first.cepstra, second.cepstra), key=len)
+    if len(lesser) < 2:
+        return 0.0, 0.0, 0.0
+    index = torch.arange(len(greater))
+    is_near = (index[:, None] - index).abs() < min(NEAR, len(greater) // 2)
+    within = (greater @ greater.T).masked_fill_(is_near, -1).amax(-1).mean()
+    timbre = within - (lesser @ greater.T).amax(-1).mean()
+    spread = (lesser.var(0) + greater.var(0)) / 2 + 1e-4
+    colour = ((lesser.mean(0) - greater.mean(0)).square() / spread).mean().sqrt()
+    pitch = 1 - (first.pitch_shares * second.pitch_shares).sqrt().sum()
+    return float(timbre), float(colour), float(pitch.clamp_min(0).sqrt())

@@ -14,7 +14,7 @@ from torchsep.ops.warping import shifted
 
 WINDOW, HOP = 0.064, 0.016  # seconds
 SUBSET_BAND, SUBSET_STEP = (150.0, 4000.0), 4  # Hz, and bins
-FRAMES_AT_ONCE = 256
+FRAMES_AT_ONCE, ALL_BINS = 256, slice(None)
 
 
 @dataclass(frozen=True)
@@ -29,23 +29,27 @@ class Prepared:
         return slice(max(0, span.start // self.grid.hop), max(0, self.grid.n_frames(span.stop)))
 
 
+def grid_for(sample_rate: int) -> Grid:
+    return Grid.from_seconds(sample_rate, WINDOW, HOP)
+
+
 def frequency_subset(grid: Grid) -> slice:
-    """Pick the few bins that are enough to tell who speaks when."""
+    """Pick the few bins that are enough to tell who is loud when."""
     return slice(grid.bins_below(SUBSET_BAND[0]), grid.bins_below(SUBSET_BAND[1]), SUBSET_STEP)
 
 
 def prepare(
-    samples: Tensor, config: EnhancerConfig, rig: Rig, margin: int = 0, subset: bool = False
+    samples: Tensor, config: EnhancerConfig, rig: Rig, margin: int = 0, bins: slice = ALL_BINS
 ) -> Prepared:
-    """Repair, level and dereverberate (channel, time), in all bins or in their `subset`.
+    """Repair, level and dereverberate (channel, time), in all `bins` or in some.
 
     Channels on different clocks need a `margin` of samples on each side, which is cut off.
     """
-    grid = Grid.from_seconds(config.sample_rate, WINDOW, HOP)
+    grid = grid_for(config.sample_rate)
     if margin:
         span = Span(margin, samples.shape[-1] - margin)
         samples = repair.on_one_clock(samples, rig, config.sample_rate, span, rig.kept)
-    waveform, bins = repair.mixed(samples, rig), frequency_subset(grid) if subset else slice(None)
+    waveform = repair.mixed(samples, rig)
     peak = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30)
     spectrum, settings = _spectrum(waveform, peak, grid, bins), config.settings
     if settings.dereverberate:

@@ -1,0 +1,150 @@
+"""Each part of diarization recovers a known truth."""
+
+from dataclasses import replace
+from unittest import mock
+
+import torch
+
+from tests.helpers import noise
+from torchsep import demo_speech
+from torchsep.algorithm.diarization import diarization, people, vad
+from torchsep.algorithm.diarization.blocks import Block
+from torchsep.algorithm.diarization.diarization import Diarization
+from torchsep.algorithm.diarization.embeddings import cosine_similarities
+from torchsep.algorithm.diarization.spatial_clusters import find_clusters
+from torchsep.algorithm.diarization.talkers import are_talkers
+from torchsep.algorithm.diarization.tuned import Regression
+from torchsep.algorithm.diarization.voices import distances, voices_of
+from torchsep.algorithm.times import Span
+from torchsep.ops.stft import Grid
+
+GRID, N_FRAMES = Grid(16000, 1024, 512), 750
+
+
+def complex_noise(*shape, seed):
+    return noise(*shape, seed=seed, dtype=torch.complex64)
+
+
+def frames_of(*spans):
+    frames = torch.arange(N_FRAMES)
+    return torch.stack([(frames >= a) & (frames < b) for a, b in spans])
+
+
+def sampled(speaking, places=(0, 1, 2), seed=0):
+    """A spectrum in which each row of `speaking` (talker, frame) has a place of its own."""
+    steering = torch.cat([complex_noise(60, 4, 1, seed=100 + place) for place in places], 2)
+    steering = steering[..., : len(speaking)]
+    sources = complex_noise(60, *speaking.shape, seed=seed) * speaking
+    sources = sources * noise(60, *speaking.shape, seed=seed + 1).exp()  # sparse, as speech is
+    return steering @ sources + 0.05 * complex_noise(60, 4, N_FRAMES, seed=seed + 2)
+
+
+def voice_of(name, part=0):
+    speech = demo_speech()[name][0][:, part * 96000 :][:, :96000]
+    return voices_of(speech, torch.ones(1, 187), GRID)[0]
+
+
+def test_spatial_clustering_recovers_who_speaks_in_each_frame():
+    speaking = frames_of((25, 250), (200, 425), (475, 625))
+    heard = find_clusters(sampled(speaking)).activity > 0.15
+    heard = heard[heard.int().argmax(-1).argsort()]
+    assert heard.shape == speaking.shape
+    assert (heard == speaking).float().mean(-1).min() > 0.98
+    assert heard[:2, 200:250].float().mean() > 0.9  # both, while they overlap
+
+
+def test_spatial_clustering_finds_nobody_in_diffuse_noise():
+    assert find_clusters(complex_noise(60, 4, N_FRAMES, seed=0)) is None
+
+
+def test_embeddings_know_a_place_again_in_another_block():
+    first = find_clusters(sampled(frames_of((0, 350))))
+    second = find_clusters(sampled(frames_of((300, 450), (0, 250)), seed=10))
+    sums = torch.cat([first.sums, second.sums[second.activity[:, 375].argsort(descending=True)]])
+    for cosines in cosine_similarities(sums, first.noise + second.noise):
+        assert cosines[0, 1] > 0.9
+        assert abs(cosines[0, 2]) < 0.2
+
+
+def test_overlap_babble_and_a_fan_are_no_talkers():
+    talk = 0.5 * frames_of((0, 300), (350, 700), (300, 350))
+    babble, fan = 0.01 + 0.08 * (noise(1, N_FRAMES) > 1), torch.full((1, N_FRAMES), 0.2)
+    cosines = torch.eye(5)
+    assert are_talkers(torch.cat([talk, babble, fan]), cosines).tolist() == [1, 1, 1, 0, 0]
+    cosines[2, :2] = cosines[:2, 2] = 0.6
+    assert are_talkers(talk, cosines[:3, :3]).tolist() == [1, 1, 0]
+
+
+def test_voices_differ_more_between_talkers_than_within_one():
+    same, other = (distances(voice_of("low"), voice_of(name, 1)) for name in ("low", "high"))
+    assert all(near < far for near, far in zip(same, other, strict=True))
+
+
+def test_a_burst_must_be_sure_somewhere():
+    odds = torch.full((1, 60), -9.0)
+    odds[0, 5:15], odds[0, 30:50], odds[0, 38:43] = 0.5, 0.5, 9.0
+    limits = replace(vad.VAD, sure=0.9, audible=0.5)
+    with mock.patch.multiple(vad, VAD=limits, SPEAKS=mock.Mock(log_odds=lambda _: odds)):
+        assert vad.speech_of({})[0].nonzero()[:, 0].tolist() == list(range(31, 49))
+
+
+def test_the_vad_bridges_short_pauses_and_drops_blips():
+    bursts = [Span(*ends) for ends in ((2000, 4000), (4300, 6000), (9000, 9020), (12000, 25020))]
+    turns, padding = vad.turns_of("ada", bursts, 1000, 25000), vad.VAD.padding
+    assert [turn[1:] for turn in turns] == [(2 - padding, 6 + padding), (12 - padding, 25)]
+
+
+def test_a_speaker_has_to_be_proven():
+    doubtful = torch.full((2, 2), people.PEOPLE.same_person - 1)
+    assert len(people.grouped(doubtful, torch.tensor([900.0, 900.0]))) == 2
+    assert len(people.grouped(doubtful, torch.tensor([900.0, 30.0]))) == 1
+    assert len(people.grouped(doubtful - 9, torch.tensor([900.0, 30.0]))) == 2
+    assert len(people.grouped(doubtful - 9, torch.tensor([900.0, 900.0]), count=1)) == 1
+
+
+def diarized(*blocks, count=None):
+    """Each block maps a place to its voice and the frames in which it is heard."""
+    found = Diarization(count)
+    for index, talkers in enumerate(blocks):
+        speaking = frames_of(*(frames for _, frames in talkers.values()))
+        clusters = find_clusters(spectrum := sampled(speaking, list(talkers), 10 * index))
+        rows = (clusters.activity @ speaking.float().T).argmax(1)
+        names = [list(talkers.values())[row][0] for row in rows]
+        voices = [voice_of(name, (index + n) % 2) for n, name in enumerate(names)]
+        origin, hertz = index * N_FRAMES * GRID.hop, torch.linspace(150, 6000, 60)
+        found.add(Block(origin, (0, 1, 2, 3), GRID, spectrum, hertz, clusters, voices))
+    turns = found.turns(16000, len(blocks) * N_FRAMES * GRID.hop, None, [])
+    return "".join(turn.speaker[-1] for turn in turns)
+
+
+def in_turn(*talkers):
+    return [{place: (name, (100, 400))} for place, name in talkers]
+
+
+def test_places_are_linked_and_people_are_known_by_voice():
+    assert diarized(*in_turn((0, "low"), (1, "high"), (0, "low"))) == "121"
+    assert diarized(*in_turn((0, "low"), (1, "high"), (2, "low"))) == "121"  # a change of seat
+    three = in_turn((0, "low"), (1, "high"), (2, "middle"))
+    assert diarized(*three) == "123"
+    assert len(set(diarized(*three, count=2))) == 2
+
+
+def test_speaking_at_once_keeps_one_voice_two_speakers():
+    assert diarized({0: ("low", (50, 400)), 1: ("low", (300, 650))}) == "12"
+
+
+def test_a_word_is_found_by_the_place_that_the_next_block_teaches():
+    first = {0: ("low", (50, 600)), 1: ("high", (660, 672))}
+    assert len(find_clusters(sampled(frames_of((50, 600), (660, 672)))).activity) == 1
+    assert diarized(first, {1: ("high", (100, 400))}) == "122"
+
+
+def test_places_that_are_forgotten_keep_their_speech(monkeypatch):
+    monkeypatch.setattr(diarization, "MOST_PLACES", 2)
+    blocks = in_turn((0, "low"), (1, "high"), (2, "low"), (3, "high"))
+    assert diarized(*blocks) == "1212"
+
+
+def test_the_regressions_can_be_replaced_from_outside():
+    with mock.patch.object(people, "SAME_PERSON", Regression(9.0, {"pitch": 0.0})):
+        assert diarized(*in_turn((0, "low"), (1, "high"))) == "11"

@@ -1,0 +1,32 @@
+"""What diarization needs of one block of a meeting."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.diarization.spatial_clusters import SpatialClusters, find_clusters
+from torchsep.algorithm.diarization.voices import Voice, voices_of
+from torchsep.algorithm.meeting.prepare import Prepared
+from torchsep.ops.stft import Grid
+
+
+@dataclass(frozen=True)
+class Block:
+    origin: int  # the sample on which its first frame is centred
+    channels: tuple[int, ...]  # the caller's numbers
+    grid: Grid
+    spectrum: Tensor  # complex (freq, channel, frame)
+    hertz: Tensor  # of each bin
+    clusters: SpatialClusters | None
+    voices: list[Voice]  # of the clusters
+
+
+def block_of(prepared: Prepared, bins: slice, origin: int, channels: tuple[int, ...]) -> Block:
+    """Cluster a block that was prepared in those `bins`. Every second frame says enough."""
+    grid = replace(prepared.grid, hop=2 * prepared.grid.hop)
+    spectrum = prepared.spectrum[..., 1::2].contiguous()
+    clusters = find_clusters(spectrum)
+    voices = voices_of(prepared.waveform, clusters.activity, grid) if clusters else []
+    hertz = torch.arange(grid.n_bins)[bins] * grid.bin_width
+    return Block(origin, channels, grid, spectrum, hertz, clusters, voices)
