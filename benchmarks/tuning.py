@@ -1,0 +1,153 @@
+"""Fit diarization on some seeds and score it on others: `python -m benchmarks.tuning`.
+
+Folders are as for `benchmarks.meetings`. It fits the two regressions of `diarization/tuned.json`,
+then searches the thresholds there, and with --write replaces that file. Clustered blocks are kept
+in --keep, which must be emptied after a change to the clustering.
+"""
+
+import argparse
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from itertools import product
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from benchmarks.scenes import DATA
+from benchmarks.tables import markdown
+from benchmarks.tuning_examples import Taught, fitted
+from benchmarks.tuning_scenes import Recording, one_talker, recordings
+from benchmarks.turn_scores import TurnScores
+from torchsep.algorithm.diarization import people, tuned, vad
+from torchsep.algorithm.diarization.blocks import Block
+from torchsep.algorithm.diarization.diarization import Diarization
+from torchsep.algorithm.diarization.evidence import Evidence
+from torchsep.algorithm.diarization.places import Place
+
+FRAME_RIDGE, PAIR_RIDGE = 3e-5, 3e-4
+# Read turns hold the readers' pauses, and a real recording has none, so those count speakers only.
+FRAME_WEIGHTS = {"conversation": 1.0, "excerpt": 1.0, "babble": 0.3, "movers": 0.3}
+CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
+    # Less doubt leaves no margin for a real voice, which varies more than a read one.
+    (people, "PEOPLE", {"same_person": [-1.0, -0.5, 0.0], "doubt": [1.5, 2.0, 3.0]}),
+    (people, "PEOPLE", {"least_speech": [1.0, 0.5]}),
+    (vad, "VAD", {"sure": [0.65, 0.75, 0.85]}),
+    (vad, "VAD", {"audible": [0.3, 0.45, 0.6]}),
+    (vad, "VAD", {"shortest_speech": [0.05, 0.15]}),
+    (vad, "VAD", {"longest_pause": [0.8, 1.0]}),  # less cuts sentences up, and costs words
+    (vad, "VAD", {"padding": [0.1, 0.15]}),
+]
+# The worth of 1% of each fault, in % of the conversations' diarization error.
+ERRORS = {"conversation": 1.0, "excerpt": 0.1, "babble": 0.1, "movers": 0.1}
+MISCOUNTS = {"conversation": 0.1, "movers": 0.05, "read": 0.05, "real": 0.2}
+SHORT_MISSED = 0.3
+
+
+class Trial(Diarization):
+    """Keeps each block's evidence, so that other thresholds are quick to try."""
+
+    def __init__(self, recording: Recording) -> None:
+        super().__init__()
+        blocks, self.true = recording.clustered()
+        self.kind, self.odds = recording.kind, None
+        self.kept: list[tuple[Block, list[list[Place]], Evidence]] = []
+        for block in blocks:
+            self.add(block)
+        self.finish()
+        last = blocks[-1]
+        self.timing = last.grid.sample_rate, last.origin + last.grid.hop * last.spectrum.shape[-1]
+        self.odds = self.log_odds() if self.places.all else None
+
+    def log_odds(self) -> Tensor:
+        return super().log_odds() if self.odds is None else self.odds
+
+    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> None:
+        self.kept.append((replace(block, spectrum=torch.zeros(0), clusters=None), groups, evidence))
+
+    def scores(self) -> TurnScores:
+        for place in self.places.all:
+            place.speech = []
+        for kept in self.kept:
+            super().find_speech(*kept)
+        return TurnScores.of(self.true, self.turns(*self.timing, None, []))
+
+
+def fit_regressions(tuning: Iterable[Recording]) -> None:
+    frames, pairs = [], []
+    for recording in (each for each in tuning if each.kind != "real"):
+        taught = Taught(*recording.clustered())
+        pairs += taught.pairs()
+        if weight := FRAME_WEIGHTS.get(recording.kind):
+            frames += [each._replace(weights=weight * each.weights) for each in taught.frames]
+    vad.SPEAKS = fitted(frames, FRAME_RIDGE)
+    people.SAME_PERSON = fitted(pairs, PAIR_RIDGE)
+
+
+def by_kind(trials: list[Trial]) -> dict[str, TurnScores]:
+    totals = defaultdict[str, TurnScores](TurnScores)
+    for trial in trials:
+        totals[trial.kind] += trial.scores()
+    return totals
+
+
+def cost(trials: list[Trial]) -> float:
+    totals = by_kind(trials)
+    errors = sum(ERRORS.get(kind, 0) * each.error_rate for kind, each in totals.items())
+    miscounts = sum(MISCOUNTS.get(kind, 0.02) * each.miscount_rate for kind, each in totals.items())
+    return errors + miscounts + SHORT_MISSED * (100 - totals["conversation"].caught_rate)
+
+
+def search_thresholds(trials: list[Trial]) -> None:
+    """Set each group of thresholds in turn to the best of its choices."""
+    for module, rule, choices in CHOICES:
+        costs = {}
+        for values in product(*choices.values()):
+            tried = dict(zip(choices, values, strict=True))
+            setattr(module, rule, limits := replace(getattr(module, rule), **tried))
+            costs[limits] = cost(trials)
+            print(tried, f"costs {costs[limits]:.1f}")
+        setattr(module, rule, min(costs, key=costs.__getitem__))
+
+
+def report(title: str, trials: list[Trial]) -> None:
+    print(markdown([{title: kind} | each.row() for kind, each in by_kind(trials).items()]))
+
+
+def write() -> None:
+    rules: dict[str, Any] = {"VAD": vad.VAD, "PEOPLE": people.PEOPLE}
+    rules |= {"SAME_PERSON": people.SAME_PERSON, "SPEAKS": vad.SPEAKS}
+    values = {name: asdict(rule) for name, rule in rules.items()}
+    tuned.FILE.write_text(json.dumps(values, indent=1) + "\n")
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, text in (("tune", "fitted on"), ("score", "only scored")):
+        folders: dict[str, Any] = {"nargs": "+", "type": Path, "default": [], "metavar": "FOLDER"}
+        parser.add_argument(f"--{name}", **folders, required=True, help=f"conversations, {text}")
+        parser.add_argument(f"--{name}-read", **folders, help=f"read meetings, {text}")
+    parser.add_argument("--movers", type=int, default=160, help="how many to fit on")
+    parser.add_argument("--speech", type=Path, default=DATA / "materials/speech", help="for those")
+    parser.add_argument("--one-talker", type=Path, default=DATA / "real/walker.flac")
+    parser.add_argument("--keep", type=Path, default=Path("results/tuning"))
+    parser.add_argument("--write", action="store_true")
+    args = parser.parse_args()
+    rest, others = (args.speech, args.keep), range(10000, 10000 + args.movers // 4)
+    tuning = list(recordings(args.tune, args.tune_read, range(args.movers), *rest))
+    tuning += one_talker(args.one_talker, args.keep)
+    fit_regressions(tuning)
+    search_thresholds(trials := list(map(Trial, tuning)))
+    report("tuned on", trials)
+    report("scored on", list(map(Trial, recordings(args.score, args.score_read, others, *rest))))
+    if args.write:
+        write()
+
+
+if __name__ == "__main__":
+    main()
