@@ -16,7 +16,6 @@ from types import ModuleType
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from benchmarks.scenes import DATA
 from benchmarks.tables import markdown
@@ -35,12 +34,13 @@ FRAME_WEIGHTS = {"conversation": 1.0, "excerpt": 1.0, "babble": 0.3, "movers": 0
 CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
     # Less doubt leaves no margin for a real voice, which varies more than a read one.
     (people, "PEOPLE", {"same_person": [-1.0, -0.5, 0.0], "doubt": [1.5, 2.0, 3.0]}),
+    (people, "PEOPLE", {"in_sequence": [0.0, 2.0, 4.0]}),
     (people, "PEOPLE", {"least_speech": [1.0, 0.5]}),
     (vad, "VAD", {"sure": [0.65, 0.75, 0.85]}),
     (vad, "VAD", {"audible": [0.3, 0.45, 0.6]}),
     (vad, "VAD", {"shortest_speech": [0.05, 0.15]}),
-    (vad, "VAD", {"longest_pause": [0.8, 1.0]}),  # less cuts sentences up, and costs words
-    (vad, "VAD", {"padding": [0.1, 0.15]}),
+    (vad, "VAD", {"longest_pause": [1.0, 1.2]}),  # less of these two costs a recogniser words
+    (vad, "VAD", {"padding": [0.2, 0.25]}),
 ]
 # The worth of 1% of each fault, in % of the conversations' diarization error.
 ERRORS = {"conversation": 1.0, "excerpt": 0.1, "babble": 0.1, "movers": 0.1}
@@ -54,17 +54,13 @@ class Trial(Diarization):
     def __init__(self, recording: Recording) -> None:
         super().__init__()
         blocks, self.true = recording.clustered()
-        self.kind, self.odds = recording.kind, None
+        self.kind = recording.kind
         self.kept: list[tuple[Block, list[list[Place]], Evidence]] = []
         for block in blocks:
             self.add(block)
         self.finish()
         last = blocks[-1]
         self.timing = last.grid.sample_rate, last.origin + last.grid.hop * last.spectrum.shape[-1]
-        self.odds = self.log_odds() if self.places.all else None
-
-    def log_odds(self) -> Tensor:
-        return super().log_odds() if self.odds is None else self.odds
 
     def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> None:
         self.kept.append((replace(block, spectrum=torch.zeros(0), clusters=None), groups, evidence))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from unittest import mock
 
+import pytest
 import torch
 
 from tests.helpers import noise
@@ -127,6 +128,19 @@ def test_places_are_linked_and_people_are_known_by_voice():
     three = in_turn((0, "low"), (1, "high"), (2, "middle"))
     assert diarized(*three) == "123"
     assert len(set(diarized(*three, count=2))) == 2
+
+
+def test_one_who_falls_silent_for_good_is_likelier_the_next_than_one_who_alternates():
+    def bonus(*places):
+        found = Diarization()
+        for index, place in enumerate(places):
+            clusters = find_clusters(sampled(frames_of((100, 400)), [place]))
+            found.places.add(clusters, [voice_of("low")], index * N_FRAMES)
+        plain = people.SAME_PERSON.log_odds(people.features_of(found.places))
+        return float((found.log_odds() - plain)[0, 1])
+
+    assert bonus(0, 0, 0, 1, 1, 1) == pytest.approx(people.PEOPLE.in_sequence)
+    assert bonus(0, 1, 0, 1, 0, 1) == 0
 
 
 def test_speaking_at_once_keeps_one_voice_two_speakers():

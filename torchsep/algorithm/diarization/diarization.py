@@ -44,7 +44,9 @@ class Diarization:
 
     def link(self, block: Block) -> list[Place]:
         """Find the place of each of a block's clusters."""
-        return self.places.add(block.clusters, block.voices) if block.clusters else []
+        if not block.clusters:
+            return []
+        return self.places.add(block.clusters, block.voices, block.origin // block.grid.hop)
 
     def finish(self) -> None:
         """Find the speech of the block that still waits."""
@@ -62,7 +64,7 @@ class Diarization:
 
     def log_odds(self) -> Tensor:
         """Judge whether each (place, other) is one person."""
-        return people.SAME_PERSON.log_odds(people.features_of(self.places))
+        return people.log_odds(self.places)
 
     def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> None:
         """Give each burst to the place that it most came from, since people may be regrouped."""

@@ -26,10 +26,16 @@ class PeopleLimits:
 
     same_person: float  # the log odds that two groups are one, for them to be merged,
     doubt: float  # less this, for each factor of e by which one is heard less than `PROVEN`
+    in_sequence: float  # added for `_in_sequence`, which the regression has few examples of
     least_speech: float  # seconds, that a person says in some block
 
 
 SAME_PERSON, PEOPLE = Regression(**VALUES["SAME_PERSON"]), PeopleLimits(**VALUES["PEOPLE"])
+
+
+def log_odds(places: Places) -> Tensor:
+    """Judge whether each (place, other) is one person."""
+    return SAME_PERSON.log_odds(features_of(places)) + PEOPLE.in_sequence * _in_sequence(places)
 
 
 def features_of(places: Places) -> dict[str, Tensor]:
@@ -60,6 +66,19 @@ def features_of(places: Places) -> dict[str, Tensor]:
         "seamless handovers": (seamless - 0.5) * handovers.log1p(),
     }
     return features | _compared([place.voice for place in places.all])
+
+
+def _in_sequence(places: Places) -> Tensor:
+    """Judge, from 0 to 1, whether one falls silent for good before the other is heard.
+
+    Two who take part in a meeting alternate. One who changes seat does not.
+    """
+    total, first, second = torch.stack([place.moments for place in places.all]).T
+    means = first / total
+    spreads = (second / total - means**2).clamp_min(0).sqrt() + PROVEN
+    distances = (means[:, None] - means).abs() / (spreads[:, None] + spreads)
+    shares = (places.sizes / PROVEN).clamp_max(1)
+    return ((distances - 0.7) / 0.5).clamp(0, 1).float() * shares[:, None].minimum(shares)
 
 
 def _correlations(products: Tensor) -> Tensor:
