@@ -23,8 +23,8 @@ from torch.nn.functional import pad
 
 from benchmarks.meeting_scenes import Meeting
 from benchmarks.scenes import SAMPLE_RATE, read
-from benchmarks.speed import describe_machine
-from benchmarks.tables import Row, markdown
+from benchmarks.studies import run_parts
+from benchmarks.tables import Row
 from benchmarks.turn_scores import TurnScores
 from torchsep import Debleeder, Enhancer, RigWarning, Turn
 from torchsep.files.resampling import resampled
@@ -231,11 +231,7 @@ def main() -> None:
     study = Study(args)
     torch.manual_seed(0)
     warnings.simplefilter("ignore", RigWarning)
-    print(describe_machine())
-    for part in args.parts:
-        print(markdown(list(getattr(study, part)())), flush=True)
-    if study.missed:
-        raise SystemExit(f"Missed: {', '.join(study.missed)}")
+    run_parts(study, args.parts)
 
 
 if __name__ == "__main__":

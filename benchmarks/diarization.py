@@ -12,8 +12,8 @@ from pathlib import Path
 
 from benchmarks.meeting_scenes import Meeting
 from benchmarks.scenes import SAMPLE_RATE
-from benchmarks.speed import describe_machine
-from benchmarks.tables import Row, markdown
+from benchmarks.studies import run_parts
+from benchmarks.tables import Row
 from benchmarks.turn_scores import TurnScores, n_speakers
 from benchmarks.workload import timed
 from torchsep import Enhancer, RigWarning
@@ -75,11 +75,7 @@ def main() -> None:
     args = parser.parse_args()
     study = Study(args.folders)
     warnings.simplefilter("ignore", RigWarning)
-    print(describe_machine())
-    for part in args.parts:
-        print(markdown(list(getattr(study, part)())), flush=True)
-    if study.missed:
-        raise SystemExit(f"Missed: {', '.join(study.missed)}")
+    run_parts(study, args.parts)
 
 
 if __name__ == "__main__":

@@ -20,8 +20,8 @@ from benchmarks.meeting_scenes import Meeting
 from benchmarks.operators import Operators
 from benchmarks.recogniser import Recogniser, word_errors
 from benchmarks.scenes import DATA, SAMPLE_RATE
-from benchmarks.speed import describe_machine
-from benchmarks.tables import Row, markdown
+from benchmarks.studies import run_parts
+from benchmarks.tables import Row
 from benchmarks.workload import peak_megabytes, timed
 from torchsep import Enhancer, Turn
 
@@ -165,11 +165,7 @@ def main() -> None:
     )
     args = parser.parse_args()
     study = Study(args)
-    print(describe_machine())
-    for part in args.parts:
-        print(markdown(list(getattr(study, part)())), flush=True)
-    if study.missed:
-        raise SystemExit(f"Missed: {', '.join(study.missed)}")
+    run_parts(study, args.parts)
 
 
 if __name__ == "__main__":
