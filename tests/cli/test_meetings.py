@@ -131,7 +131,8 @@ def test_two_ranks_share_one_meeting(tmp_path, monkeypatch):
     assert not os.listdir("out/.torchsep/parts")
 
 
-def test_found_turns_are_read_by_pyannote_and_meeteval(tmp_path, capsys):
+def test_found_turns_are_read_by_pyannote_and_meeteval(tmp_path, capsys, meeting):
+    write(tmp_path / "talk.wav", meeting.mixture)  # its opening proves only two of the speakers
     write(tmp_path / "quiet.wav", torch.zeros(2, 40000))
     assert run("meeting talk.wav quiet.wav -o out --report") == 0
     printed = capsys.readouterr().err
