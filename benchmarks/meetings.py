@@ -22,6 +22,7 @@ from benchmarks.recogniser import Recogniser, word_errors
 from benchmarks.scenes import DATA, SAMPLE_RATE
 from benchmarks.studies import run_parts
 from benchmarks.tables import Row
+from benchmarks.turn_scores import TurnScores
 from benchmarks.workload import peak_megabytes, timed
 from torchsep import Enhancer, Turn
 
@@ -95,17 +96,22 @@ class Study:
         yield {"meeting": "**all**"} | {f"{name} WER": rate for name, rate in rates.items()}
 
     def turns(self) -> Iterator[Row]:
-        """The words with no turns given. `benchmarks.diarization` scores the turns themselves."""
+        """With no turns given. Read turns hold pauses, so `benchmarks.diarization` judges DER."""
         enhancer, errors, words = Enhancer(SAMPLE_RATE), 0, 0
         for meeting in self.meetings:
             found = enhancer.find_turns(meeting.mixture)
+            row = {"no turns": meeting.name} | TurnScores.of(meeting.turns, found).row()
+            if self.args.no_words:
+                yield row
+                continue
             texts = self.recognise(enhancer(meeting.mixture, found))
             heard = [turn._replace(words=text) for turn, text in zip(found, texts, strict=True)]
             n_errors, n_words = self._speaker_errors(meeting.turns, heard)
             errors, words = errors + n_errors, words + n_words
-            yield {"no turns": meeting.name, "cpWER": 100 * n_errors / n_words}
-        self.missed += ["cpWER"] * (100 * errors / words > MOST_CPWER)
-        yield {"no turns": "**all**", "cpWER": 100 * errors / words}
+            yield row | {"cpWER": 100 * n_errors / n_words}
+        if words:
+            self.missed += ["cpWER"] * (100 * errors / words > MOST_CPWER)
+            yield {"no turns": "**all**", "cpWER": 100 * errors / words}
 
     def _speaker_errors(self, true: list[Turn], heard: list[Turn]) -> tuple[int, int]:
         from meeteval.wer import cp_word_error_rate
@@ -156,6 +162,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--meetings", nargs="+", metavar="NAME", help="default: all")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--no-words", action="store_true", help="leave cpWER out of `turns`")
     parser.add_argument("--keep", type=Path, default=Path("results/meetings"))
     parser.add_argument(
         "--peer",
