@@ -7,13 +7,14 @@ covariances  complex (..., freq, channel, channel)
 import torch
 from torch import Tensor
 
+from torchsep.ops.wpe import weighted_adjoint
+
 LOADING = 1e-5
 
 
 def masked_covariance(spectrum: Tensor, mask: Tensor) -> Tensor:
     """Sum x x^H over frames, weighted by a mask (..., freq, frame)."""
-    signed = torch.stack([mask, -mask], -1).unsqueeze(-3)  # which conjugates too
-    return spectrum @ torch.view_as_complex(torch.view_as_real(spectrum) * signed).mT
+    return spectrum @ weighted_adjoint(spectrum, mask.unsqueeze(-2))
 
 
 def _trace(matrices: Tensor) -> Tensor:

@@ -26,14 +26,17 @@ def power_of(spectrum: Tensor) -> Tensor:
     return (parts[..., 0] + parts[..., 1]) / spectrum.shape[-2]
 
 
+def weighted_adjoint(spectrum: Tensor, weights: Tensor) -> Tensor:
+    """Form (spectrum * weights)^H. Scaling real pairs conjugates too, in one quick pass."""
+    signed = torch.stack([weights, -weights], -1)
+    return torch.view_as_complex(torch.view_as_real(spectrum) * signed).mT
+
+
 def predictor(
     past: Tensor, present: Tensor, weights: Tensor | None = None, loading: Tensor | float = LOADING
 ) -> Tensor:
     """Solve for the filter (..., freq, channel, channel * tap) of least weighted error."""
-    weighted = past.mH
-    if weights is not None:  # scaling real pairs conjugates too, in one quick pass
-        signed = torch.stack([weights, -weights], -1)
-        weighted = torch.view_as_complex(torch.view_as_real(past) * signed).mT
+    weighted = past.mH if weights is None else weighted_adjoint(past, weights)
     covariance = past @ weighted
     diagonal = covariance.diagonal(0, -2, -1)
     diagonal += loading * diagonal.detach().real.mean(-1, keepdim=True) + 1e-20

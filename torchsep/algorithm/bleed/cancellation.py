@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.bleed.bands import power_of
+from torchsep.ops.wpe import weighted_adjoint
 
 BINS_AT_ONCE = 8
 
@@ -43,9 +44,7 @@ def _predicted(fine: Tensor, speech: Tensor, weights: Tensor, neighbours: Tensor
         past = _without(delayed, track, 2).flatten(2, 3)
         allowed = _without(neighbours[:, track], track, 1).repeat_interleave(taps, 1)
         allowed = allowed[:, None, None]
-        # Scaling real pairs conjugates too, in one quick pass.
-        signed = torch.stack([weights[:, track], -weights[:, track]], -1)[:, None, None]
-        weighted = torch.view_as_complex(torch.view_as_real(past) * signed).mT
+        weighted = weighted_adjoint(past, weights[:, track, None, None])
         covariance = (past @ weighted) * (allowed & allowed.mT)
         covariance.diagonal(0, -2, -1).add_(_without(ridges, track, 2).repeat_interleave(taps, 2))
         cross = (fine[:, :, track, None] @ weighted) * allowed

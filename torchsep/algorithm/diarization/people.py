@@ -1,6 +1,6 @@
 """Decide which places are one person: by where they are, their voices, and how they take turns.
 
-No feature grows with the length of a meeting, so neither does the count.
+No feature grows with the length of a meeting, lest the count should.
 """
 
 from dataclasses import dataclass
