@@ -21,14 +21,22 @@ class Meeting:
         self.mixture = read(self.folder / f"{self.name}_mix.wav")
         self.turns = read_turns(self.folder / f"{self.name}.json")
 
+    def early_images(self) -> list[Tensor]:
+        """Each turn (channel, time) of its talker alone, with 50 ms of the room: the oracle."""
+        whole = {
+            who: read(self.folder / f"{self.name}_early_{who[1:]}.wav")
+            for who in {turn.speaker for turn in self.turns}
+        }
+        return [
+            whole[who][:, round(start * SAMPLE_RATE) : round(end * SAMPLE_RATE)]
+            for who, start, end in self.turns
+        ]
+
     def sdr(self, waveforms: list[Tensor]) -> float:
         """Mean BSS Eval SDR of the turns, against the early image in the channel that fits best."""
-        early = {
-            who: read(self.folder / f"{self.name}_early_{who[1:]}.wav") for who, *_ in self.turns
-        }
         scores = []
-        for (who, start, _), waveform in zip(self.turns, waveforms, strict=True):
-            true = early[who][:, round(start * SAMPLE_RATE) :][:, None, : len(waveform)].double()
+        for early, waveform in zip(self.early_images(), waveforms, strict=True):
+            true = early[:, None].double()
             scores.append(
                 float(fast_bss_eval.sdr(true, waveform.double().expand_as(true), 128).max())
             )
