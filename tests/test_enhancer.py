@@ -1,5 +1,6 @@
 import pickle
 
+import fast_bss_eval
 import pytest
 import torch
 from pyannote.core import Annotation, Segment, Timeline
@@ -77,8 +78,14 @@ FLAWS = {
 
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_a_flawed_rig(meeting, sound, flaw):
+    def filtered_sdr(waveforms):
+        """A reference on another recorder is a fraction of a sample off, which is no harm."""
+        for (speaker, start, _), waveform in zip(meeting.turns, waveforms, strict=True):
+            early = meeting.early[speaker][:, None, round(start * 16000) :][..., : len(waveform)]
+            yield fast_bss_eval.sdr(early.double(), waveform.double().expand_as(early), 16).max()
+
     found = FAST(FLAWS[flaw](meeting.mixture), meeting.turns)
-    assert turn_sdr(meeting, found) > turn_sdr(meeting, sound) - 1.5
+    assert (sum(filtered_sdr(found)) - sum(filtered_sdr(sound))) / len(found) > -1.5
 
 
 def test_another_sample_rate(meeting, sound):
@@ -110,7 +117,7 @@ def test_a_block_reads_nothing_back():
     with Operators() as operators:
         config = FAST.configuration
         prepared = prepare(torch.empty(4, 160000, device="meta"), config, untouched(4))
-        restore(estimate(prepared, config, turns)["b"], prepared, config, turns[1])
+        restore(estimate(prepared, config, turns), prepared, config, turns, turns)
     assert "bmm" in operators.names
     assert not {"_local_scalar_dense", "_linalg_check_errors", "nonzero"} & set(operators.names)
 

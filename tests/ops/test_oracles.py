@@ -19,18 +19,23 @@ def test_wpe_is_nara_wpes(n_taps, delay, n_iterations):
     assert_close(found, torch.from_numpy(expected), rtol=1e-6, atol=1e-6)
 
 
-def test_the_beamformer_is_torchaudios():
+def test_the_beam_to_a_point_source_is_torchaudios_and_passes_it_unchanged():
     spectrum, mask = noise(5, 4, 99, dtype=torch.cdouble), noise(5, 99, seed=1).double().sigmoid()
-    target, rest = (beamforming.masked_covariance(spectrum, one) for one in (mask, 1 - mask))
-    assert_close(target, psd(spectrum.transpose(0, 1), mask, normalize=False))
+    rest = beamforming.masked_covariance(spectrum, mask)
+    assert_close(rest, psd(spectrum.transpose(0, 1), mask, normalize=False))
+    source = noise(5, 4, 1, seed=2, dtype=torch.cdouble)
+    target = beamforming.normalised(source @ source.mH)
+    beam = beamforming.mvdr(target, rest, torch.eye(4)[2].double(), loading=0.0)
     expected = mvdr_weights_souden(target, rest, 2, diagonal_loading=False, eps=0)
-    assert_close(beamforming.souden(target, rest, loading=0.0)[..., 2], expected)
+    assert_close(beam[..., 0], expected, rtol=0.001, atol=0)
+    assert_close(beam.mH @ source, source[:, 2:3], rtol=0.001, atol=0)
 
 
-def test_the_principal_beam_passes_a_point_source_unchanged():
-    source, roots = noise(5, 4, 1, dtype=torch.cdouble), noise(5, 4, 9, seed=1, dtype=torch.cdouble)
-    target = source @ source.mH
-    beam = beamforming.principal(
-        beamforming.souden(target, roots @ roots.mH), target, torch.tensor([1])
-    )
-    assert_close(beam.mH @ source, source[:, 1:2], rtol=0.01, atol=0)
+@pytest.mark.parametrize("n_channels", [1, 2, 5])
+def test_precisions_and_their_forms_are_lapacks(n_channels):
+    spectrum = noise(3, 2, n_channels, 20, dtype=torch.cdouble)
+    covariances = beamforming.normalised(spectrum @ spectrum.mH)
+    expected = covariances.inverse() * covariances.det()[..., None, None] ** (1 / n_channels)
+    assert_close(found := beamforming.precisions(covariances, 0.0), expected)
+    forms = (spectrum.mH @ expected @ spectrum).diagonal(0, -2, -1).real
+    assert_close(beamforming.quadratic_forms(found, spectrum), forms)

@@ -1,50 +1,68 @@
 """Beamformers from masks.
 
-spectrum     complex (..., freq, channel, frame)
-covariances  complex (..., freq, channel, channel)
+spectrum     complex (..., channel, frame)
+covariances  complex (..., channel, channel)
 """
 
 import torch
 from torch import Tensor
 
+from torchsep.ops import hermitian
 from torchsep.ops.wpe import weighted_adjoint
 
 LOADING = 1e-5
 
 
 def masked_covariance(spectrum: Tensor, mask: Tensor) -> Tensor:
-    """Sum x x^H over frames, weighted by a mask (..., freq, frame)."""
+    """Sum x x^H over frames, weighted by a mask (..., frame)."""
     return spectrum @ weighted_adjoint(spectrum, mask.unsqueeze(-2))
 
 
-def _trace(matrices: Tensor) -> Tensor:
-    return matrices.diagonal(0, -2, -1).real.sum(-1)[..., None, None]
+def normalised(covariances: Tensor) -> Tensor:
+    """Scale each to a trace of one."""
+    traces = covariances.diagonal(0, -2, -1).real.sum(-1)
+    return scaled(covariances, (traces + 1e-30).reciprocal())
 
 
-def souden(target: Tensor, noise: Tensor, loading: float = LOADING) -> Tensor:
-    """Compute MVDR weights (..., freq, channel, reference), after Souden et al. (2010)."""
-    eye = torch.eye(noise.shape[-1], dtype=noise.real.dtype, device=noise.device)
-    least = loading * _trace(noise) + 1e-3 * loading * _trace(target) + 1e-20
-    ratio = torch.linalg.solve_ex(noise + least * eye, target)[0]
-    return ratio / (_trace(ratio) + 1e-12)
+def scaled(covariances: Tensor, factors: Tensor) -> Tensor:
+    """Multiply each by a real factor. Real pairs are quicker than a complex product."""
+    return torch.view_as_complex(torch.view_as_real(covariances) * factors[..., None, None, None])
 
 
-def passed_power(weights: Tensor, covariance: Tensor) -> Tensor:
-    """Compute the power (..., freq, reference) that each beam passes."""
-    return (weights.conj() * (covariance @ weights)).real.sum(-2).clamp_min(0)
+def precisions(covariances: Tensor, loading: float) -> Tensor:
+    """Invert covariances whose trace is one or zero, and scale each to a determinant of one.
 
-
-def principal(weights: Tensor, target: Tensor, reference: Tensor) -> Tensor:
-    """Make one beam (..., freq, channel, 1) from `souden`'s weights and a channel's index (1,).
-
-    Two power iterations turn it towards the best SNR. It then takes the phase and the level that
-    the target has at the reference, so that no frequency is coloured.
+    The `loading` is a share of the mean diagonal.
     """
-    beam = weights.index_select(-1, reference)
-    for _ in range(2):
-        beam = weights @ beam
-        beam = beam / (torch.linalg.vector_norm(beam, dim=-2, keepdim=True) + 1e-15)
-    heard = target @ beam
-    level = target.diagonal(0, -2, -1).real.index_select(-1, reference).unsqueeze(-1)
+    n_channels = covariances.shape[-1]
+    planes = hermitian.pack(covariances).flatten(0, -3).flatten(1).T.contiguous()
+    planes[:: n_channels + 1] += loading / n_channels
+    inverse, pivots = hermitian.inverse(planes.view(n_channels, n_channels, 1, -1))
+    inverse = hermitian.unpack(inverse * pivots.log().mean(0).exp())
+    return inverse.flatten(0, 2).T.contiguous().view(covariances.shape)
+
+
+def quadratic_forms(precisions: Tensor, spectrum: Tensor) -> Tensor:
+    """Compute x^H P x, as (..., frame)."""
+    parts = (torch.view_as_real(precisions @ spectrum) * torch.view_as_real(spectrum)).sum(-3)
+    return (parts[..., 0] + parts[..., 1]).clamp_min(1e-20)
+
+
+def mvdr(target: Tensor, noise: Tensor, reference: Tensor, loading: float = LOADING) -> Tensor:
+    """Make a beam (..., channel, 1). The target's trace is one, and `reference` is one-hot.
+
+    It starts as the MVDR beam of Souden et al. (2010), and two power iterations turn it towards
+    the best SNR. It then takes the phase and the level that the target has at the reference, so
+    that no frequency is coloured. The `loading` is a share of the noise's trace.
+    """
+    precision = precisions(normalised(noise), loading * noise.shape[-1])
+    heard = (target * reference.unsqueeze(-2)).sum(-1, keepdim=True)
+    reference = reference.unsqueeze(-1)
+    level = (heard.real * reference).sum(-2, keepdim=True)
+    for _ in range(3):
+        beam = precision @ heard
+        beam = scaled(beam, (torch.view_as_real(beam).square().sum((-3, -2, -1)) + 1e-30).rsqrt())
+        heard = target @ beam
     passed = (beam.mH @ heard).real.clamp_min(0) + 1e-3 * level + 1e-20
-    return beam * (heard.index_select(-2, reference).sgn().conj() * (level / passed).sqrt())
+    phase = (heard * reference).sum(-2, keepdim=True).sgn().conj()
+    return beam * (phase * (level / passed).sqrt())

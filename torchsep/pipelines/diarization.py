@@ -13,11 +13,11 @@ from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.diarization.blocks import Block, block_of
 from torchsep.algorithm.diarization.diarization import Diarization
-from torchsep.algorithm.diarization.points import bins_for
+from torchsep.algorithm.diarization.points import bins_for, grid_for
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.changes import usable_channels
-from torchsep.algorithm.meeting.prepare import grid_for, prepare
+from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.rigs import find_rig, first_look
 from torchsep.algorithm.times import Span, Turn
 from torchsep.pipelines import personal
@@ -52,18 +52,19 @@ def blocks_of(audio: Audio, config: EnhancerConfig, rigs: list[Rig]) -> Iterator
 
     The first block with speech fixes the channels and the bins, so that clusters can be compared.
     """
-    rate, fixed = config.sample_rate, None
+    rate, grid, fixed = config.sample_rate, grid_for(config.sample_rate), None
     watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
     for span in plan.stretches(audio.length, rate):
         if fixed is None:
             tracker = _examined(watch, span, config, rigs)
-            bins = bins_for(grid_for(rate), len(tracker.rig.kept))
+            bins = bins_for(grid, len(tracker.rig.kept))
         else:
             tracker = _followed(watch, span, config, fixed)
         margin = tracker.margin(span.stop)
         samples = watch.read(Span(span.start - margin, span.stop + margin))
         rig = tracker.follow(samples, span.start - margin, tracker.rig.kept)
-        block = block_of(prepare(samples, config, rig, margin, bins), bins, span.start, rig.kept)
+        prepared = prepare(samples, config, rig, margin, grid, bins)
+        block = block_of(prepared, bins, span.start, rig.kept)
         fixed = tracker if block.clusters else fixed
         yield block
     rigs[-1] = with_findings(rigs[-1], [*rigs[-1].findings, *watch.findings()])

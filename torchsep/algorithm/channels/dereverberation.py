@@ -1,7 +1,7 @@
 """Dereverberate a meeting's spectrum, or a batch of clips, by WPE: a few bins at a time."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -14,22 +14,24 @@ from torchsep.runtime.memory import rows_at_once
 
 # Above the first frequency rooms ring for less long. Above the second, little is left to remove.
 SHORTER_ABOVE, NONE_ABOVE = 4000.0, 10000.0
-FEWEST_TAPS, MOST_TAPS = 3, 24
+FEWEST_TAPS, REACH = 3, 0.384  # and the seconds that the taps span at most
 # Quiet points are mostly noise, and must not rule the fit.
 FLOOR = 1e-2
 # Frames fitted for each coefficient: more gain nothing, and fewer take speech away too.
-ENOUGH_FRAMES, FEWEST_FRAMES = 36, 8
+ENOUGH_FRAMES, FEWEST_FRAMES = 24, 8
 CLIP_WINDOW = 0.064  # seconds
-MEETING_DELAY, CLIP_DELAY = 2, 4  # frames of 16 ms
+MEETING_DELAY, CLIP_DELAY = 2, 4  # frames
 
 
-def in_place(spectrum: Tensor, hertz: Sequence[float], order: int, n_iterations: int) -> None:
-    """Dereverberate complex (freq, channel, frame), whose bins lie at `hertz`.
+def in_place(spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations: int) -> None:
+    """Dereverberate complex (freq, channel, frame), which holds those `bins` of a grid.
 
     The `order` is the number of taps times that of channels.
     """
     _, n_channels, n_frames = spectrum.shape
-    n_taps = max(FEWEST_TAPS, min(MOST_TAPS, order // n_channels))
+    hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
+    most_taps = round(REACH * grid.sample_rate / grid.hop)
+    n_taps = max(FEWEST_TAPS, min(most_taps, order // n_channels))
     n_taps = min(n_taps, n_frames // (FEWEST_FRAMES * n_channels))
     low, high = (bisect_left(hertz, edge) for edge in (SHORTER_ABOVE, NONE_ABOVE))
     for band, taps in _bands(spectrum, low, high, n_taps):

@@ -14,12 +14,17 @@ from torchsep.ops import cacgmm, wpe
 from torchsep.ops.quantiles import quantile_where
 from torchsep.ops.stft import Grid
 
+WINDOW, HOP = 0.064, 0.016  # seconds
 BAND = 150.0, 6000.0  # Hz
 FEW_CHANNELS = 4  # these say less in each bin, so twice the bins are used
 LEAST_EXPONENT = 4  # of the likelihood; a pair's own leaves the posteriors too vague
 NOISE_QUANTILE, NOISE_MARGIN = 0.1, 4.0
 POOLED, NOISE_REACH = 4, 80  # frames in each mean power, and means in about ten seconds
 ONSET_DECAY = 0.64  # of an earlier frame's power, in each frame
+
+
+def grid_for(sample_rate: int) -> Grid:
+    return Grid.from_seconds(sample_rate, WINDOW, HOP)
 
 
 def bins_for(grid: Grid, n_channels: int) -> slice:

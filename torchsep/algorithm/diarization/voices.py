@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torchsep.algorithm.meeting.prepare import WINDOW
+from torchsep.algorithm.diarization.points import WINDOW
 from torchsep.ops import beamforming, voiceprint
 from torchsep.ops.stft import Grid
 
@@ -79,9 +79,10 @@ def _beamformed(speech: Tensor, background: Tensor, weights: Tensor) -> Tensor:
     """Filter complex (freq, channel, frame) to (frame, freq), at the first channel's colour."""
     if speech.shape[1] == 1:
         return speech[:, 0].T
-    target, noise = speech @ speech.mH, beamforming.masked_covariance(background, weights)
-    first = torch.zeros(1, dtype=torch.long, device=speech.device)
-    beam = beamforming.principal(beamforming.souden(target, noise, LOADING), target, first)
+    target = beamforming.normalised(speech @ speech.mH)
+    noise = beamforming.masked_covariance(background, weights)
+    first = torch.eye(speech.shape[1]).to(weights)[0]
+    beam = beamforming.mvdr(target, noise, first, LOADING)
     return (beam.mH @ speech)[:, 0].T
 
 

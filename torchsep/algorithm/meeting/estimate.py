@@ -38,10 +38,11 @@ def estimate(
     n_fitted = grid.bins_below(SPEECH_BAND) // BAND_BINS * BAND_BINS
     floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active))
     size = BAND_BINS * rows_at_once(spectrum.device, floats)
+    count = settings.n_band_iterations - settings.refits_by_pose  # `restore` runs that one
     for first in range(0, n_fitted, size):
         bins = slice(first, min(first + size, n_fitted))
         directions = directions_of(spectrum[bins])[0].unflatten(0, (-1, BAND_BINS))
-        posteriors = _fit(directions, weights, active, settings.n_band_iterations, kept=0.5)
+        posteriors = _fit(directions, weights, active, count, kept=0.5)
         masks[bins] = posteriors.flatten(0, 1)[:, :-1]
     masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
     return dict(zip(speakers, masks.unbind(1), strict=True))

@@ -12,7 +12,8 @@ from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid, stft
 from torchsep.ops.warping import shifted
 
-WINDOW, HOP = 0.064, 0.016  # seconds
+# A long window holds more of the echoes, so that a beam can follow and remove them.
+WINDOW, HOP = 0.12, 0.04  # seconds
 SUBSET_BAND, SUBSET_STEP = (150.0, 4000.0), 4  # Hz, and bins
 FRAMES_AT_ONCE, ALL_BINS = 256, slice(None)
 
@@ -29,23 +30,24 @@ class Prepared:
         return slice(max(0, span.start // self.grid.hop), max(0, self.grid.n_frames(span.stop)))
 
 
-def grid_for(sample_rate: int) -> Grid:
-    return Grid.from_seconds(sample_rate, WINDOW, HOP)
-
-
 def frequency_subset(grid: Grid) -> slice:
     """Pick the few bins that are enough to tell who is loud when."""
     return slice(grid.bins_below(SUBSET_BAND[0]), grid.bins_below(SUBSET_BAND[1]), SUBSET_STEP)
 
 
 def prepare(
-    samples: Tensor, config: EnhancerConfig, rig: Rig, margin: int = 0, bins: slice = ALL_BINS
+    samples: Tensor,
+    config: EnhancerConfig,
+    rig: Rig,
+    margin: int = 0,
+    grid: Grid | None = None,
+    bins: slice = ALL_BINS,
 ) -> Prepared:
-    """Repair, level and dereverberate (channel, time), in all `bins` or in some.
+    """Repair, level and dereverberate (channel, time), in all the `bins` of a grid or in some.
 
     Channels on different clocks need a `margin` of samples on each side, which is cut off.
     """
-    grid = grid_for(config.sample_rate)
+    grid = grid or Grid.from_seconds(config.sample_rate, WINDOW, HOP)
     if margin:
         span = Span(margin, samples.shape[-1] - margin)
         samples = repair.on_one_clock(samples, rig, config.sample_rate, span, rig.kept)
@@ -53,8 +55,8 @@ def prepare(
     peak = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30)
     spectrum, settings = _spectrum(waveform, peak, grid, bins), config.settings
     if settings.dereverberate:
-        hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
-        dereverberation.in_place(spectrum, hertz, settings.wpe_order, settings.n_wpe_iterations)
+        order, n_iterations = settings.wpe_order, settings.n_wpe_iterations
+        dereverberation.in_place(spectrum, grid, bins, order, n_iterations)
     return Prepared(waveform, spectrum, peak, grid)
 
 

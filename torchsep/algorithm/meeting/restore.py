@@ -1,49 +1,139 @@
-"""Step 3 of a meeting: one clean channel for a turn, at the caller's timing and level."""
+"""Step 3 of a meeting: one clean channel for each turn, at the caller's timing and level.
 
+Each segment has a beamformer of its own, against those who speak in it and the noise. Tensors are
+laid out as in `poses`.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.meeting import estimate
+from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared
+from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
+from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
-from torchsep.ops import beamforming
+from torchsep.ops import beamforming, cacgmm, wpe
 from torchsep.ops.stft import istft
+from torchsep.runtime.memory import rows_at_once
+
+SUBSET_BAND, SUBSET_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
+BAND_BINS = 16  # that share mixture weights
+# A beam of more channels has removed the others already, and a mask would cut holes in the speech.
+MASKED_CHANNELS = 4
+LEAST_NOISE = 1e-8  # of the speaker's power
 
 
 @dataclass(frozen=True)
 class ReferenceLimits:
-    """Which channels may be the beamformer's reference, from which the beam takes its level.
+    """Which channel is the beamformer's reference, from which the beam takes its level.
 
-    `loudness` was tuned on seeds 0 and 1 of the simulated meetings; the rest have no set on record.
+    `loudness` was tuned on seeds 0 and 1 of the simulated meetings; `power` has no set on record.
     """
 
     power: float = 0.01  # of the speaker's in the best channel; below it, one is dropping out
-    snr: float = 0.7  # of the best channel's
     loudness: float = 0.25  # the worth of a dB of level in dB of SNR, so that ties go one way
 
 
 REFERENCE = ReferenceLimits()
 
 
-def restore(mask: Tensor, prepared: Prepared, config: EnhancerConfig, turn: Span) -> Tensor:
-    """Filter a turn by an MVDR beamformer fitted to its own frames, then by its speaker's mask."""
-    grid, frames = prepared.grid, prepared.frames_of(turn)
-    spectrum, mask = prepared.spectrum[..., frames].contiguous(), mask[:, frames]
-    beam = (_beamformer(spectrum, mask).mH @ spectrum)[:, 0]
-    beam = beam * torch.lerp(mask, mask.new_ones(()), config.settings.mask_floor)
-    lead = turn.start - frames.start * grid.hop
-    return istft(beam, grid, lead + turn.length)[lead:] * prepared.peak
+def restore(
+    masks: dict[str, Tensor],
+    prepared: Prepared,
+    config: EnhancerConfig,
+    turns: Sequence[Span],
+    wanted: Sequence[Span],
+) -> list[Tensor]:
+    """Filter the spans that are `wanted`, of the `turns` that the masks were estimated by."""
+    grid, n_bins, n_channels = prepared.grid, *prepared.spectrum.shape[:2]
+    segments = Segments([*turns, *wanted], prepared)
+    beamformer = _Beamformer(masks, prepared, segments, config)
+    beams = prepared.spectrum.new_empty(n_bins, len(segments) * N_FRAMES)
+    floats = 2 * BAND_BINS * len(segments) * n_channels * (n_channels + N_FRAMES)
+    size = BAND_BINS * rows_at_once(beams.device, floats)
+    n_refitted = grid.bins_below(SPEECH_BAND) // BAND_BINS * BAND_BINS
+    n_refitted *= config.settings.refits_by_pose
+    for low, high in ((0, n_refitted), (n_refitted, n_bins)):
+        for first in range(low, high, size):
+            bins = slice(first, min(first + size, high))
+            beams[bins] = beamformer.filtered(bins, refits=first < n_refitted).flatten(1)
+    waveforms = []
+    for span in wanted:
+        lead = span.start - prepared.frames_of(span).start * grid.hop
+        waveform = istft(beams[:, segments.frames_of(span)], grid, lead + span.length)
+        waveforms.append(waveform[lead:] * prepared.peak)
+    return waveforms
 
 
-def _beamformer(spectrum: Tensor, mask: Tensor) -> Tensor:
-    target = beamforming.masked_covariance(spectrum, mask)
-    noise = beamforming.masked_covariance(spectrum, 1 - mask)
-    weights = beamforming.souden(target, noise)
-    signal, rest = (beamforming.passed_power(weights, part).sum(0) for part in (target, noise))
-    heard, hidden = (part.diagonal(0, -2, -1).real.sum(0) for part in (target, noise))
-    snr = heard / (hidden + 1e-20) * (heard >= REFERENCE.power * heard.amax())
-    merit = signal / (rest + 1e-20) * (heard / (heard.amax() + 1e-20)) ** REFERENCE.loudness
-    reference = (merit * (snr >= REFERENCE.snr * snr.amax())).argmax()
-    return beamforming.principal(weights, target, reference[None])
+class _Beamformer:
+    """What a subset of the bins says of all: the poses, the references, and who is loud when."""
+
+    def __init__(
+        self,
+        masks: dict[str, Tensor],
+        prepared: Prepared,
+        segments: Segments,
+        config: EnhancerConfig,
+    ) -> None:
+        self._masks = [masks[name] for name in segments.speakers]
+        self._spectrum, self._segments = prepared.spectrum, segments
+        self._has_noise = config.settings.noise_class
+        strength = min(1, MASKED_CHANNELS / prepared.spectrum.shape[1]) ** 2
+        self._floor = 1 - strength * (1 - config.settings.mask_floor)
+        low, high = map(prepared.grid.bins_below, SUBSET_BAND)
+        spectrum, own, noise = self._band(slice(min(low, high - 1), high, SUBSET_STEP))
+        self._poses, self._weights = Poses(spectrum, own, segments), own.mean(0)
+        self._references = _references(spectrum, own, noise, segments)
+
+    def filtered(self, bins: slice, refits: bool) -> Tensor:
+        """Beamform and mask some bins, to complex (freq, segment, frame)."""
+        segments, (spectrum, masks, noise) = self._segments, self._band(bins)
+        power = wpe.power_of(spectrum)[:, :, 0] + 1e-20
+        if refits:
+            masks = self._refitted(spectrum, power, masks, noise)
+        left = (1 - masks - segments.of_rivals(masks)).clamp_min(0)
+        own_power, noise_power = (segments.smoothed((m * power).sum(-1)) for m in (masks, left))
+        target = self._poses.covariances(spectrum, masks)
+        rest = segments.of_rivals(beamforming.scaled(target, own_power))
+        rest += beamforming.scaled(noise, noise_power + LEAST_NOISE * own_power)
+        beam = (beamforming.mvdr(target, rest, self._references).mH @ spectrum)[:, :, 0]
+        return beam * torch.lerp(masks, masks.new_ones(()), self._floor)
+
+    def _band(self, bins: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """Cut out some bins' spectrum and masks, and estimate the noise's one covariance."""
+        spectrum, masks = self._spectrum[bins], torch.stack([m[bins] for m in self._masks], 1)
+        # Every point counts alike, so that a knock does not rule.
+        weights = (1 - masks.sum(1)).clamp_min(1e-6) / (wpe.power_of(spectrum)[:, 0] + 1e-20)
+        noise = beamforming.normalised(beamforming.masked_covariance(spectrum, weights))
+        return self._segments.cut(spectrum), self._segments.own(masks), noise[:, None]
+
+    def _refitted(self, spectrum: Tensor, power: Tensor, masks: Tensor, noise: Tensor) -> Tensor:
+        """Run one iteration of the cACGMM, in which each segment has its pose's matrix."""
+        segments, exponent = self._segments, min(spectrum.shape[2], estimate.LARGEST_EXPONENT)
+        own_forms, noise_forms = (
+            beamforming.quadratic_forms(beamforming.precisions(each, cacgmm.LOADING), spectrum)
+            for each in (self._poses.covariances(spectrum, masks / power), noise)
+        )
+        odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
+        weights = (masks.unflatten(0, (-1, BAND_BINS)).mean(1) + self._weights) / 2
+        least = (estimate.LEAST_GIVEN + cacgmm.LEAST_WEIGHT) / 2
+        left = (1 - weights - segments.of_rivals(weights)).clamp_min(0) + least
+        weights = (weights + least) * segments.active / (left if self._has_noise else 1e-10)
+        odds = odds * weights.repeat_interleave(BAND_BINS, 0)
+        return odds / (1 + odds + segments.of_rivals(odds))
+
+
+def _references(spectrum: Tensor, masks: Tensor, noise: Tensor, segments: Segments) -> Tensor:
+    """Mark (segment, channel) the channel that hears each speaker best, and lasts through a run."""
+    heard = (spectrum.abs().square() * masks.unsqueeze(2)).sum(-1)
+    in_all = segments.steps.isfinite().to(heard) @ heard + 1e-20
+    in_run = (segments.runs[:, None] == segments.runs).to(heard) @ heard.sum(0)
+    snr = (in_all / (noise.diagonal(0, -2, -1).real + 1e-6)).log().mean(0)
+    merit = snr + REFERENCE.loudness * in_all.sum(0).log()
+    merit = merit.where(in_run >= REFERENCE.power * in_run.amax(-1, keepdim=True), -torch.inf)
+    return torch.eye(merit.shape[-1]).to(merit)[merit.argmax(-1)]

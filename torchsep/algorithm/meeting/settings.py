@@ -17,6 +17,11 @@ class MeetingSettings:
     dereverberate: bool = True
     noise_class: bool = True
 
+    @property
+    def refits_by_pose(self) -> bool:
+        """Whether the last of the band iterations gives each pose a matrix of its own."""
+        return self.n_band_iterations > 2
+
     def __post_init__(self) -> None:
         check_fields(self, {"wpe_order", "n_wpe_iterations", "n_iterations", "n_band_iterations"})
         if self.most_channels < 2:

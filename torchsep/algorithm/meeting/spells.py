@@ -1,6 +1,6 @@
-"""Join pieces of turns that adjoin into spells, each of which gets one beamformer.
+"""Join pieces of turns that adjoin into spells, each of which is enhanced and checked as one.
 
-Diarizers and word timings may cut speech into pieces too short to fit a beamformer to.
+Diarizers and word timings may cut speech into pieces too short to judge by themselves.
 """
 
 import math
