@@ -8,7 +8,7 @@ sum gives the rest of the STO. Users know the two as a channel's offset and its 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -84,6 +84,7 @@ class Clock:
     sto: float = 0.0  # zero where a TDOA explains the lag
     sro: float = 0.0
     is_inverted: bool = False
+    likeliest_sro: float = 0.0  # whether or not the evidence for it is clear
 
 
 def _pooled_cross(phases: Tensor, reference: Tensor, frames: int) -> Tensor:
@@ -134,19 +135,20 @@ def _self_similarity(cross: Tensor) -> float:
     return float((sums.mH @ sums).real.fill_diagonal_(0).pow(3).sum())
 
 
-def _sro(cross: Tensor, grid: Grid) -> float:
-    """Estimate the SRO, which is zero unless the evidence is clear."""
+def _sro(cross: Tensor, grid: Grid) -> tuple[float, bool]:
+    """Find the likeliest SRO, and whether the evidence for it is clear."""
     sro, gain = _best_sro(cross, grid)
     lag = abs(sro) * cross.shape[1] * POOLED_FRAMES * grid.hop / grid.sample_rate
     if gain < CLOCKS.coherence_gain or lag < CLOCKS.least_lag:
-        return 0.0
+        return sro, False
     similarity = _self_similarity(_without_sro(cross, sro, grid))
-    return sro * (similarity > CLOCKS.similarity_gain * _self_similarity(cross))
+    return sro, similarity > CLOCKS.similarity_gain * _self_similarity(cross)
 
 
 def sro_between(phases: Tensor, reference: Tensor, grid: Grid) -> float:
     """Estimate the SRO of phases (freq, frame) that lie within a frame of their reference's."""
-    return _sro(_pooled_cross(phases, reference, 0), grid)
+    sro, is_clear = _sro(_pooled_cross(phases, reference, 0), grid)
+    return sro * is_clear
 
 
 def clock_of(audio: Tensor, phases: Tensor, frames: int, grid: Grid, reach: float) -> Clock:
@@ -155,7 +157,8 @@ def clock_of(audio: Tensor, phases: Tensor, frames: int, grid: Grid, reach: floa
     `audio` and `phases` hold that channel and then its reference. `reach` is the largest TDOA.
     """
     cross, hop = _pooled_cross(phases[0], phases[1], frames), grid.hop / grid.sample_rate
-    sro = _sro(cross, grid)
+    likeliest, is_clear = _sro(cross, grid)
+    sro = likeliest * is_clear
     summed = _without_sro(cross, sro, grid).sum(-1, keepdim=True)
     (correlation,), lags = gcc_phat(summed, grid.bin_width, hop)
     correlation, lags = correlation / (correlation.abs().max() + 1e-20), lags + frames * hop
@@ -168,21 +171,40 @@ def clock_of(audio: Tensor, phases: Tensor, frames: int, grid: Grid, reach: floa
     centre = float((near**6 * lags).sum() / ((near**6).sum() + 1e-20))
     is_shifted = min(abs(around), abs(centre)) > explained
     skew = float((near**3).sum() / ((near.abs() ** 3).sum() + 1e-20))
-    return Clock(centre * is_shifted, sro, skew < CLOCKS.inverted)
+    return Clock(centre * is_shifted, sro, skew < CLOCKS.inverted, likeliest)
+
+
+def agreed(clocks: dict[int, Clock], seconds: float) -> dict[int, Clock]:
+    """Let the channels with one likeliest SRO vote on whether it is real. A tie changes nothing.
+
+    Those of one device would otherwise fall on both sides of the thresholds.
+    """
+    decided = {}
+    for channel, clock in clocks.items():
+        sro = clock.likeliest_sro
+        peers = [peer for peer in clocks.values() if _are_alike(peer.likeliest_sro, sro, seconds)]
+        votes = sum(1 if peer.sro else -1 for peer in peers)
+        decided[channel] = replace(clock, sro=sro * (votes > 0)) if votes else clock
+    return decided
 
 
 def recorders(clocks: dict[int, Clock], seconds: float, max_delay: float) -> list[list[int]]:
     """Group the channels that share a clock over so many seconds, the largest group first."""
+
+    def is_shared(first: Clock, second: Clock) -> bool:
+        is_near = abs(first.sto - second.sto) < max_delay / 2
+        return is_near and _are_alike(first.sro, second.sro, seconds)
+
     groups: list[list[int]] = []
-    for channel, clock in sorted(clocks.items()):
-        for group in groups:
-            sto, sro = abs(clock.sto - clocks[group[0]].sto), abs(clock.sro - clocks[group[0]].sro)
-            if sto < max_delay / 2 and sro * seconds < 1.5 * CLOCKS.least_lag:
-                group.append(channel)
-                break
-        else:
-            groups.append([channel])
-    return sorted(groups, key=len, reverse=True)
+    for channel, clock in clocks.items():
+        linked = [group for group in groups if any(is_shared(clock, clocks[n]) for n in group)]
+        groups = [group for group in groups if group not in linked]
+        groups.append(sorted([channel, *(n for group in linked for n in group)]))
+    return sorted(groups, key=lambda group: (-len(group), group))
+
+
+def _are_alike(first_sro: float, second_sro: float, seconds: float) -> bool:
+    return abs(first_sro - second_sro) * seconds < 1.5 * CLOCKS.least_lag
 
 
 def _onset_lag(audio: Tensor, rough: float, sro: float, sample_rate: int, within: float) -> float:

@@ -122,6 +122,7 @@ class _Examination:
                 pair = self.audio[[row, reference]], phases[[row, reference]]
                 self.clocks[row] = clocks.clock_of(*pair, frames[row], self.grid, self.max_delay)
         seconds = (length := self.audio.shape[-1]) / self.sample_rate
+        self.clocks = clocks.agreed(self.clocks, seconds)
         largest, *self.mistimed = clocks.recorders(self.clocks, seconds, self.max_delay)
         first_offset, first_drift = self._mean_clock(largest)
         for group in self.mistimed:

@@ -1,7 +1,9 @@
 """Channel selection: keep the most useful of many channels.
 
 Noise and reverberation fill the gaps in speech, and so flatten its envelope (Wolf and Nadeu,
-"Channel selection measures for multi-microphone speech recognition", 2014).
+"Channel selection measures for multi-microphone speech recognition", 2014). By that alone all the
+channels would come from the devices near whoever speaks most. So one counts for less the more its
+neighbours have been chosen.
 """
 
 from dataclasses import dataclass, replace
@@ -16,9 +18,11 @@ from torchsep.ops.stft import Grid, stft
 
 @dataclass(frozen=True)
 class SelectionLimits:
-    """Which channels are worth keeping. No tuning set is on record."""
+    """Which channels are worth keeping. `least_share` has no tuning set on record."""
 
     least_share: float = 0.3  # of the best score; below it, a channel brings mostly noise
+    # Hz. Here a room's sound is coherent across one device and not across two, whatever the SRO.
+    neighbour_band: tuple[float, float] = (120.0, 500.0)
 
 
 SELECTION = SelectionLimits()
@@ -39,13 +43,36 @@ def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
     return (each / (each.amax(0) + 1e-20)).mean(-1)
 
 
+def _nearness(audio: Tensor, sample_rate: int) -> Tensor:
+    """Measure the squared coherence of each (channel, other), in which every point counts alike."""
+    grid = Grid.from_seconds(sample_rate, 0.032, 0.032)
+    band = slice(*map(grid.bins_below, SELECTION.neighbour_band))
+    phases = torch.stack([stft(row, grid)[band].sgn() for row in audio], 1)
+    crosses = (phases @ phases.mH).abs().square().mean(0)
+    scales = (crosses.diagonal() + 1e-20).rsqrt()
+    return crosses * scales.outer(scales)
+
+
+def _spread_out(scores: Tensor, nearness: Tensor, count: int) -> list[int]:
+    """Choose channels one by one, each by its score over its nearness to those before."""
+    chosen: list[int] = []
+    for _ in range(count):
+        merits = scores / (1 + nearness[chosen].sum(0))
+        merits[chosen] = -1
+        chosen.append(int(merits.argmax()))
+    return chosen
+
+
 def selected(rig: Rig, audio: Tensor, sample_rate: int, count: int) -> Rig:
     """Keep at most `count` of a rig's channels, the best. Its matrix must be diagonal."""
     if len(rig.kept) <= count:
         return rig
-    scores = envelope_variances(audio[list(rig.kept)], sample_rate)
-    count = max(2, min(count, int((scores > SELECTION.least_share * scores.max()).sum())))
-    best = sorted(scores.topk(count).indices.tolist())
+    audio = audio[list(rig.kept)]
+    scores = envelope_variances(audio, sample_rate).cpu()
+    rows = scores.argsort(descending=True)
+    rows = rows[: max(2, int((scores > SELECTION.least_share * scores.max()).sum()))]
+    nearness = _nearness(audio, sample_rate).cpu()[rows][:, rows]
+    best = sorted(rows[_spread_out(scores[rows], nearness, min(count, len(rows)))].tolist())
     kept = tuple(rig.kept[index] for index in best)
     matrix = None
     if rig.matrix is not None:  # levelled against those that are left

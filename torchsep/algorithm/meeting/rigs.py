@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchsep.algorithm.channels.examination import examine
-from torchsep.algorithm.channels.rig import Rig, untouched
+from torchsep.algorithm.channels.rig import Rig, untouched, with_findings
 from torchsep.algorithm.channels.selection import selected
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.times import Span
@@ -64,7 +64,12 @@ def find_rig(block: Tensor, config: EnhancerConfig, look: FirstLook | None = Non
     offsets, drifts = [0.0] * len(block), [0.0] * len(block)
     for channel, offset, drift in zip(rig.kept, timed.offsets, timed.drifts, strict=True):
         offsets[channel], drifts[channel] = offset, drift
-    return replace(rig, offsets=tuple(offsets), drifts=tuple(drifts))
+    findings = [finding for finding in rig.findings if finding.kind != "clock"]
+    for finding in timed.findings:
+        if finding.kind == "clock":
+            channels = tuple(rig.kept[row] for row in finding.channels)
+            findings.append(replace(finding, channels=channels))
+    return with_findings(replace(rig, offsets=tuple(offsets), drifts=tuple(drifts)), findings)
 
 
 def on_the_turns_clock(rig: Rig, block: Tensor, turns: Sequence[Span], sample_rate: int) -> Rig:
