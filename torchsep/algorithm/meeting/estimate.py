@@ -21,6 +21,7 @@ from torchsep.runtime.memory import rows_at_once
 
 BAND_BINS = 8  # that share weights of their own
 LARGEST_EXPONENT = 8  # see `ops.cacgmm`
+FEW_CHANNELS = 4  # up to which all the iterations are run
 LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
 TAKEN = 0.25  # of the noise class's power in a turn; sound turns have over 0.5, lost ones far less
 
@@ -33,12 +34,14 @@ def estimate(
     speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
     active = _activity_mask(turns, speakers, prepared, settings.noise_class)
     subset = spectrum[frequency_subset(grid)]
-    weights = _fit(directions_of(subset), active, active, settings.n_iterations).mean((0, 1))
+    count = _fewer(settings.n_iterations, n_channels)
+    weights = _fit(directions_of(subset), active, active, count).mean((0, 1))
     masks = active.new_empty(n_bins, len(speakers), n_frames)
     n_fitted = grid.bins_below(SPEECH_BAND) // BAND_BINS * BAND_BINS
     floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active))
     size = BAND_BINS * rows_at_once(spectrum.device, floats)
-    count = settings.n_band_iterations - settings.refits_by_pose  # `restore` runs that one
+    # `restore` runs the iteration by pose.
+    count = _fewer(settings.n_band_iterations - settings.refits_by_pose, n_channels)
     for first in range(0, n_fitted, size):
         bins = slice(first, min(first + size, n_fitted))
         directions = directions_of(spectrum[bins])[0].unflatten(0, (-1, BAND_BINS))
@@ -66,6 +69,11 @@ def directions_of(spectrum: Tensor) -> Tensor:
     scale = (power + (1e-7 * power.mean(-1, keepdim=True) + 1e-20)).rsqrt()
     vectors = torch.stack([spectrum.real * scale, spectrum.imag * scale], 1)
     return hermitian.outer(vectors.unsqueeze(-2)).flatten(1, 3)[None]
+
+
+def _fewer(n_iterations: int, n_channels: int) -> int:
+    """Run fewer iterations on many channels, where a class soon learns whoever overlaps it."""
+    return min(n_iterations, max(2, round(n_iterations * FEW_CHANNELS / n_channels)))
 
 
 def _activity_mask(
