@@ -1,0 +1,94 @@
+"""Beamformers by segment, and devices round a room."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.helpers import closeness, drifting, noise
+from torchsep import Enhancer, demo_speech
+from torchsep.algorithm.channels import clocks
+from torchsep.algorithm.channels.clocks import Clock
+from torchsep.algorithm.channels.rig import untouched
+from torchsep.algorithm.meeting import poses
+from torchsep.algorithm.meeting.prepare import prepare
+from torchsep.algorithm.meeting.rigs import find_rig
+from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
+from torchsep.algorithm.times import Span
+from torchsep.ops import rooms
+
+ROOM = torch.tensor([6.0, 4.5, 2.7])
+CONFIG = Enhancer(16000, "fast").configuration
+
+
+def speech(name, seconds):
+    return demo_speech()[name][0][0].tile(4)[: seconds * 16000]
+
+
+def images_of(dry, places, microphones, decay=0.3):
+    return rooms.heard(dry, rooms.responses(ROOM, torch.tensor(places), microphones, decay, 16000))
+
+
+def with_hiss(mixture):
+    return mixture + 0.02 * mixture.std() * noise(*mixture.shape)
+
+
+def test_segments_hold_each_turns_frames_and_know_their_rivals():
+    prepared = prepare(noise(2, 160000), CONFIG, untouched(2))
+    turns = [Span(0, 50000, "b"), Span(40000, 45000, "a"), Span(41000, 160000, "c")]
+    segments = Segments([*turns, late := Span(120000, 160000, "b")], prepared)
+    laid_out = segments.cut(prepared.spectrum).transpose(1, 2).flatten(2)
+    for turn in (*turns, late):
+        expected = prepared.spectrum[..., prepared.frames_of(turn)]
+        assert torch.equal(laid_out[..., segments.frames_of(turn)], expected)
+    rivals = segments.of_rivals(10.0 ** segments.owners[None])[0]
+    assert rivals[segments.frames_of(turns[1]).start // N_FRAMES] == 110
+    assert torch.equal(rivals == 0, segments.is_alone)
+    assert len(segments.runs.unique()) == 4
+
+
+def test_a_segment_takes_the_covariance_of_its_own_pose():
+    segments = Segments([Span(0, 320000, "a")], prepare(noise(2, 320000), CONFIG, untouched(2)))
+    directions = noise(40, 2, 4, 1, dtype=torch.cfloat)[:, torch.arange(len(segments)) // 5 % 2]
+    spectrum = directions * noise(40, len(segments), 1, N_FRAMES, seed=1, dtype=torch.cfloat)
+    spectrum += 0.1 * noise(*spectrum.shape, seed=2, dtype=torch.cfloat)
+    masks = segments.active.expand(40, -1, -1)
+    found = poses.Poses(spectrum, masks, segments).covariances(spectrum, masks)
+    unit = directions / directions.norm(dim=-2, keepdim=True)
+    assert (unit.mH @ found @ unit).real.mean(0).min() > 0.9  # one for both would give 0.6
+
+
+def test_a_pair_removes_one_talker_and_then_another_from_one_turn():
+    dry = torch.stack([speech(name, 24) for name in ("low", "high", "middle")])
+    turns = [("a", 0, 4), ("b", 4, 8), ("c", 8, 12), ("a", 12, 24), ("b", 12, 18), ("c", 18, 24)]
+    gates = torch.zeros_like(dry)
+    for who, start, end in turns:
+        gates["abc".index(who), start * 16000 : end * 16000] = 1
+    pair = torch.tensor([[2.7, 2.06, 1.0], [2.7, 2.14, 1.0]])
+    images = images_of(dry * gates, [[3.5, 2.1, 1.2], [2.9, 2.9, 1.2], [2.9, 1.3, 1.2]], pair, 0.13)
+    found = Enhancer(16000, "fast", mask_floor=1.0)(with_hiss(images.sum(0)), turns)[3]
+    before = closeness(images[0, 0, 192000:], images.sum(0)[0, 192000:])
+    assert max(closeness(row, found) for row in images[0, :, 192000:]) > before + 8
+
+
+def test_every_device_is_used_and_has_one_clock():
+    corners = torch.tensor([[0.6, 0.6, 1.1], [5.4, 0.6, 1.1], [5.4, 3.9, 1.1], [0.6, 3.9, 1.1]])
+    microphones = (corners[:, None] + torch.linspace(-0.07, 0.07, 5)[:, None]).flatten(0, 1)
+    dry = torch.block_diag(speech("low", 24), speech("high", 6))
+    mixture = with_hiss(images_of(dry, [[1.5, 1.3, 1.2], [4.0, 3.0, 1.2]], microphones).sum(0))
+    for device, ppm in enumerate((25, 70, 50), 1):
+        mixture = drifting(mixture, list(range(5 * device, 5 * device + 5)), ppm)
+    rig = find_rig(mixture, CONFIG)
+    drifts = [{rig.drifts[c] for c in rig.kept if c // 5 == device} for device in range(4)]
+    assert list(map(len, drifts)) == [1] * 4
+    found = torch.tensor([drift for (drift,) in drifts])
+    assert_close(found - found[0], torch.tensor([0.0, 25, 70, 50]), atol=1, rtol=0)
+    said = {c: one.drift for one in rig.findings if one.kind == "clock" for c in one.channels}
+    assert said == {channel: rig.drifts[channel] for channel in rig.kept if rig.drifts[channel]}
+
+
+@pytest.mark.parametrize(("n_clear", "groups"), [(1, [[0, 1, 2, 3]]), (2, [[1, 2, 3], [0]])])
+def test_the_channels_of_a_device_vote_on_its_drift(n_clear, groups):
+    found = {0: Clock()}
+    for index, sro in enumerate((5e-6, 5.2e-6, 5.4e-6)):
+        found[index + 1] = Clock(sro=sro * (index < n_clear), likeliest_sro=sro)
+    assert clocks.recorders(clocks.agreed(found, 60), 60, 0.012) == groups
