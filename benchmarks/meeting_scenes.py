@@ -27,10 +27,10 @@ class Meeting:
             who: read(self.folder / f"{self.name}_early_{who[1:]}.wav")
             for who in {turn.speaker for turn in self.turns}
         }
-        return [
-            whole[who][:, round(start * SAMPLE_RATE) : round(end * SAMPLE_RATE)]
-            for who, start, end in self.turns
-        ]
+        return [whole[turn.speaker][:, _samples(turn)] for turn in self.turns]
+
+    def cut(self, audio: Tensor) -> list[Tensor]:
+        return [audio[..., _samples(turn)] for turn in self.turns]
 
     def sdr(self, waveforms: list[Tensor]) -> float:
         """Mean BSS Eval SDR of the turns, against the early image in the channel that fits best."""
@@ -41,6 +41,10 @@ class Meeting:
                 float(fast_bss_eval.sdr(true, waveform.double().expand_as(true), 128).max())
             )
         return mean(scores)
+
+
+def _samples(turn: Turn) -> slice:
+    return slice(round(turn.start * SAMPLE_RATE), round(turn.end * SAMPLE_RATE))
 
 
 def annotation(turns: list[Turn]) -> Any:

@@ -1,17 +1,19 @@
-"""Meetings beside NeMo's guided source separation: `python -m benchmarks.meetings FOLDER`.
+"""Meetings beside NeMo's guided source separation: `python -m benchmarks.meetings FOLDER...`.
 
-FOLDER holds NAME_mix.wav, its SegLST NAME.json, and the early images NAME_early_K.wav of each
+Each holds NAME_mix.wav, its SegLST NAME.json, and the early images NAME_early_K.wav of each
 speaker sK. The peer's waveforms and all transcripts are kept in --keep, and reused.
 """
 
 import argparse
 import hashlib
+import math
 import runpy
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import mean
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,15 +29,23 @@ from benchmarks.workload import peak_megabytes, timed
 from torchsep import Enhancer, Turn
 
 SPEED_TARGETS = {"fast": 40, "balanced": 20}
-MOST_CPWER = 18
+METHODS = ["microphone", "peer", *SPEED_TARGETS, "oracle"]
+OVER_ORACLE, CP_OVER_ORACLE = 3.0, 6.0  # points of word error, with the true turns and with none
+ALL = "**all**"
+Errors = tuple[int, int]  # and the words that they are among
+
+
+def _rate(counts: list[Errors]) -> float:
+    return 100 * sum(errors for errors, _ in counts) / sum(words for _, words in counts)
 
 
 class Study:
     """Each public method is one part of the benchmark, and yields the rows of one table."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        names = args.meetings or sorted(one.stem for one in args.folder.glob("*.json"))
-        self.meetings, self.args = [Meeting(name, args.folder) for name in names], args
+        paths = sorted(path for folder in args.folders for path in folder.glob("*.json"))
+        chosen = (path for path in paths if path.stem in (args.meetings or [path.stem]))
+        self.meetings, self.args = [Meeting(path.stem, path.parent) for path in chosen], args
         self.recognise, self.missed = Recogniser(args.keep), list[str]()
 
     def _peer(self, meeting: Meeting, afresh: bool = False) -> tuple[list[Tensor], float]:
@@ -67,37 +77,43 @@ class Study:
         ]
         yield {"seconds": "**the peer's over ours**"} | ratios
 
+    def _heard_by(self, method: str, meeting: Meeting) -> list[Tensor]:
+        if method == "microphone":
+            return meeting.cut(meeting.mixture[0])
+        if method == "oracle":
+            return [early[early.norm(dim=1).argmax()] for early in meeting.early_images()]
+        if method == "peer":
+            return self._peer(meeting)[0]
+        return list(Enhancer(SAMPLE_RATE, method)(meeting.mixture, meeting.turns))
+
+    def _errors(self, meeting: Meeting, waveforms: list[Tensor]) -> Errors:
+        said = [self.recognise.normalised(turn.words or "") for turn in meeting.turns]
+        return word_errors(said, self.recognise(waveforms))
+
     def words(self) -> Iterator[Row]:
-        counts: dict[str, list[tuple[int, int]]] = {}
-        for meeting in self.meetings:
-            said, row = (
-                [self.recognise.normalised(one.words or "") for one in meeting.turns],
-                dict[str, Any](),
-            )
-            for name in ("peer", *SPEED_TARGETS):
-                if name == "peer":
-                    waveforms = self._peer(meeting)[0]
-                else:
-                    waveforms = Enhancer(SAMPLE_RATE, name)(meeting.mixture, meeting.turns)
-                errors, n_words = word_errors(said, self.recognise(waveforms))
-                counts.setdefault(name, []).append((errors, n_words))
-                row |= {
-                    f"{name} WER": 100 * errors / n_words,
-                    f"{name} SDR": meeting.sdr(waveforms),
-                }
-            yield {"meeting": meeting.name} | row
-        rates = {
-            name: 100 * sum(a for a, _ in one) / sum(b for _, b in one)
-            for name, one in counts.items()
-        }
+        """With the true turns. Meetings of one name, from several folders, share a row."""
+        counts: dict[str, dict[str, list[Errors]]] = defaultdict(lambda: defaultdict(list))
+        sdrs: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+        for meeting, method in product(self.meetings, self.args.methods):
+            errors = self._errors(meeting, waveforms := self._heard_by(method, meeting))
+            for name in (meeting.name, ALL):
+                counts[name][method].append(errors)
+            if method != "oracle":
+                sdrs[meeting.name][method].append(meeting.sdr(waveforms))
+        rates = {method: _rate(errors) for method, errors in counts[ALL].items()}
+        most = dict.fromkeys(SPEED_TARGETS, rates.get("peer", math.inf))
+        most["balanced"] = min(most["balanced"], rates.get("oracle", math.inf) + OVER_ORACLE)
         self.missed += [
-            f"word errors of {name}" for name in SPEED_TARGETS if rates[name] > rates["peer"]
+            f"word errors of {name}" for name in most if rates.get(name, 0) > most[name]
         ]
-        yield {"meeting": "**all**"} | {f"{name} WER": rate for name, rate in rates.items()}
+        for name in sorted(counts, key=ALL.__eq__):
+            row = {f"{method} WER": _rate(errors) for method, errors in counts[name].items()}
+            row |= {f"{method} SDR": mean(each) for method, each in sdrs[name].items()}
+            yield {"meeting": name} | row
 
     def turns(self) -> Iterator[Row]:
         """With no turns given. Read turns hold pauses, so `benchmarks.diarization` judges DER."""
-        enhancer, errors, words = Enhancer(SAMPLE_RATE), 0, 0
+        enhancer, ours, oracles = Enhancer(SAMPLE_RATE), list[Errors](), list[Errors]()
         for meeting in self.meetings:
             found = enhancer.find_turns(meeting.mixture)
             row = {"no turns": meeting.name} | TurnScores.of(meeting.turns, found).row()
@@ -106,14 +122,16 @@ class Study:
                 continue
             texts = self.recognise(enhancer(meeting.mixture, found))
             heard = [turn._replace(words=text) for turn, text in zip(found, texts, strict=True)]
-            n_errors, n_words = self._speaker_errors(meeting.turns, heard)
-            errors, words = errors + n_errors, words + n_words
-            yield row | {"cpWER": 100 * n_errors / n_words}
-        if words:
-            self.missed += ["cpWER"] * (100 * errors / words > MOST_CPWER)
-            yield {"no turns": "**all**", "cpWER": 100 * errors / words}
+            ours.append(self._speaker_errors(meeting.turns, heard))
+            if "oracle" in self.args.methods:
+                oracles.append(self._errors(meeting, self._heard_by("oracle", meeting)))
+            yield row | {"cpWER": _rate(ours[-1:]), "words": ours[-1][1]}
+        if oracles and _rate(ours) > _rate(oracles) + CP_OVER_ORACLE:
+            self.missed.append("cpWER")
+        if ours:
+            yield {"no turns": ALL, "cpWER": _rate(ours)}
 
-    def _speaker_errors(self, true: list[Turn], heard: list[Turn]) -> tuple[int, int]:
+    def _speaker_errors(self, true: list[Turn], heard: list[Turn]) -> Errors:
         from meeteval.wer import cp_word_error_rate
 
         def by_speaker(segments: list[Turn]) -> dict[str, str]:
@@ -159,7 +177,8 @@ class Study:
 def main() -> None:
     parts = ["speed", "words", "turns", "length"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="of `words`")
     parser.add_argument("--meetings", nargs="+", metavar="NAME", help="default: all")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--no-words", action="store_true", help="leave cpWER out of `turns`")
