@@ -33,8 +33,7 @@ FRAME_RIDGE, PAIR_RIDGE = 3e-5, 3e-4
 FRAME_WEIGHTS = {"conversation": 1.0, "excerpt": 1.0, "babble": 0.3, "movers": 0.3}
 CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
     # Less doubt leaves no margin for a real voice, which varies more than a read one.
-    (people, "PEOPLE", {"same_person": [-1.0, -0.5, 0.0], "doubt": [1.5, 2.0, 3.0]}),
-    (people, "PEOPLE", {"in_sequence": [0.0, 2.0, 4.0]}),
+    (people, "PEOPLE", {"same_person": [-0.5, 0.0, 0.5], "doubt": [1.5, 2.0]}),
     (people, "PEOPLE", {"least_speech": [1.0, 0.5]}),
     (vad, "VAD", {"sure": [0.65, 0.75, 0.85]}),
     (vad, "VAD", {"audible": [0.3, 0.45, 0.6]}),

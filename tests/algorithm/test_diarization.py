@@ -3,7 +3,6 @@
 from dataclasses import replace
 from unittest import mock
 
-import pytest
 import torch
 
 from tests.helpers import noise
@@ -15,7 +14,7 @@ from torchsep.algorithm.diarization.embeddings import cosine_similarities
 from torchsep.algorithm.diarization.spatial_clusters import find_clusters
 from torchsep.algorithm.diarization.talkers import are_talkers
 from torchsep.algorithm.diarization.tuned import Regression
-from torchsep.algorithm.diarization.voices import distances, voices_of
+from torchsep.algorithm.diarization.voices import distances, voices_of, voicing_of
 from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid
 
@@ -113,7 +112,8 @@ def diarized(*blocks, count=None):
         names = [list(talkers.values())[row][0] for row in rows]
         voices = [voice_of(name, (index + n) % 2) for n, name in enumerate(names)]
         origin, hertz = index * N_FRAMES * GRID.hop, torch.linspace(150, 6000, 60)
-        found.add(Block(origin, (0, 1, 2, 3), GRID, spectrum, hertz, clusters, voices))
+        voicing = torch.ones(N_FRAMES)
+        found.add(Block(origin, (0, 1, 2, 3), GRID, spectrum, hertz, clusters, voices, voicing))
     turns = found.turns(16000, len(blocks) * N_FRAMES * GRID.hop, None, [])
     return "".join(turn.speaker[-1] for turn in turns)
 
@@ -128,19 +128,6 @@ def test_places_are_linked_and_people_are_known_by_voice():
     three = in_turn((0, "low"), (1, "high"), (2, "middle"))
     assert diarized(*three) == "123"
     assert len(set(diarized(*three, count=2))) == 2
-
-
-def test_one_who_falls_silent_for_good_is_likelier_the_next_than_one_who_alternates():
-    def bonus(*places):
-        found = Diarization()
-        for index, place in enumerate(places):
-            clusters = find_clusters(sampled(frames_of((100, 400)), [place]))
-            found.places.add(clusters, [voice_of("low")], index * N_FRAMES)
-        plain = people.SAME_PERSON.log_odds(people.features_of(found.places))
-        return float((found.log_odds() - plain)[0, 1])
-
-    assert bonus(0, 0, 0, 1, 1, 1) == pytest.approx(people.PEOPLE.in_sequence)
-    assert bonus(0, 1, 0, 1, 0, 1) == 0
 
 
 def test_speaking_at_once_keeps_one_voice_two_speakers():
@@ -162,3 +149,11 @@ def test_places_that_are_forgotten_keep_their_speech(monkeypatch):
 def test_the_regressions_can_be_replaced_from_outside():
     with mock.patch.object(people, "SAME_PERSON", Regression(9.0, {"pitch": 0.0})):
         assert diarized(*in_turn((0, "low"), (1, "high"))) == "11"
+
+
+def test_speech_is_voiced_and_a_knock_is_not():
+    knock = noise(16000) * torch.linspace(0, -5, 16000).exp()
+    heard = torch.cat([demo_speech()["low"][0][0, :64000], knock]).expand(2, -1)
+    voicing = voicing_of(heard + 1e-3 * noise(2, 80000, seed=1), 156, GRID)
+    assert voicing[:125].mean() > 0.4
+    assert voicing[127:].mean() < 0.05

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.diarization.spatial_clusters import SpatialClusters, find_clusters
-from torchsep.algorithm.diarization.voices import Voice, voices_of
+from torchsep.algorithm.diarization.voices import Voice, voices_of, voicing_of
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.ops.stft import Grid
 
@@ -20,6 +20,7 @@ class Block:
     hertz: Tensor  # of each bin
     clusters: SpatialClusters | None
     voices: list[Voice]  # of the clusters
+    voicing: Tensor  # (frame,), from 0 to 1
 
 
 def block_of(prepared: Prepared, bins: slice, origin: int, channels: tuple[int, ...]) -> Block:
@@ -28,5 +29,6 @@ def block_of(prepared: Prepared, bins: slice, origin: int, channels: tuple[int, 
     spectrum = prepared.spectrum[..., 1::2].contiguous()
     clusters = find_clusters(spectrum)
     voices = voices_of(prepared.waveform, clusters.activity, grid) if clusters else []
+    voicing = voicing_of(prepared.waveform, spectrum.shape[-1], grid)
     hertz = torch.arange(grid.n_bins)[bins] * grid.bin_width
-    return Block(origin, channels, grid, spectrum, hertz, clusters, voices)
+    return Block(origin, channels, grid, spectrum, hertz, clusters, voices, voicing)

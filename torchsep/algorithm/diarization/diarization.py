@@ -16,7 +16,6 @@ from torchsep.algorithm.diarization.embeddings import among
 from torchsep.algorithm.diarization.evidence import Evidence, evidence_of
 from torchsep.algorithm.diarization.names import speaker_names
 from torchsep.algorithm.diarization.places import Place, Places
-from torchsep.algorithm.diarization.points import Points
 from torchsep.algorithm.diarization.voices import Voice
 from torchsep.algorithm.times import Turn
 
@@ -46,7 +45,7 @@ class Diarization:
         """Find the place of each of a block's clusters."""
         if not block.clusters:
             return []
-        return self.places.add(block.clusters, block.voices, block.origin // block.grid.hop)
+        return self.places.add(block.clusters, block.voices)
 
     def finish(self) -> None:
         """Find the speech of the block that still waits."""
@@ -112,7 +111,7 @@ class Diarization:
         assert self._noise is not None
         scatter = torch.cat([*(p.scatter[None] for group in groups for p in group), self._noise])
         members = torch.block_diag(*(torch.ones(1, len(group)) for group in groups))
-        return evidence_of(Points.of(block.spectrum), block.hertz, scatter, members)
+        return evidence_of(block, scatter, members)
 
     def _narrow(self, rows: list[int]) -> None:
         self.finish()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.diarization.points import Points
 from torchsep.algorithm.diarization.spatial_clusters import scatter_of, weights_of
 from torchsep.ops import cacgmm
@@ -23,11 +24,12 @@ class Evidence(NamedTuple):
     activity: Tensor  # (place, frame)
 
 
-def evidence_of(points: Points, hertz: Tensor, scatter: Tensor, members: Tensor) -> Evidence:
+def evidence_of(block: Block, scatter: Tensor, members: Tensor) -> Evidence:
     """Fit the cACGMM from the `scatter` of each place and of the noise.
 
-    `members` is (person, place), and `hertz` has the frequency of each bin.
+    `members` is (person, place).
     """
+    points = Points.of(block.spectrum)
     known, members = scatter.to(points.presence), members.to(points.presence)
 
     def e_step(scatter: Tensor, weights: Tensor) -> cacgmm.Expectation:
@@ -43,12 +45,13 @@ def evidence_of(points: Points, hertz: Tensor, scatter: Tensor, members: Tensor)
     by_place = fitted.posteriors[0, :, :-1]
     posteriors = members @ by_place
     heard, fits = posteriors * points.presence, unweighted.square() * points.presence
-    n_low, n_below_high = (int((hertz < edge).sum()) for edge in (LOW, HIGH))
+    n_low, n_below_high = (int((block.hertz < edge).sum()) for edge in (LOW, HIGH))
     measures = {
         "share": posteriors,
         "heard": heard,
         "low": heard[:n_low],  # voiced speech has more here than a knock,
         "high": heard[n_below_high:],  # and less here
+        "voiced": heard[:n_low] * block.voicing,
         "onsets": heard * points.onsets,  # which an echo lacks
         "sure": heard * cacgmm.whole_power(posteriors, 4),
         "loud": posteriors * points.magnitudes,

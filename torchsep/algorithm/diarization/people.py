@@ -26,7 +26,6 @@ class PeopleLimits:
 
     same_person: float  # the log odds that two groups are one, for them to be merged,
     doubt: float  # less this, for each factor of e by which one is heard less than `PROVEN`
-    in_sequence: float  # added for `_in_sequence`, which the regression has few examples of
     least_speech: float  # seconds, that a person says in some block
 
 
@@ -35,7 +34,7 @@ SAME_PERSON, PEOPLE = Regression(**VALUES["SAME_PERSON"]), PeopleLimits(**VALUES
 
 def log_odds(places: Places) -> Tensor:
     """Judge whether each (place, other) is one person."""
-    return SAME_PERSON.log_odds(features_of(places)) + PEOPLE.in_sequence * _in_sequence(places)
+    return SAME_PERSON.log_odds(features_of(places))
 
 
 def features_of(places: Places) -> dict[str, Tensor]:
@@ -57,7 +56,7 @@ def features_of(places: Places) -> dict[str, Tensor]:
         "frames of the lesser": fewer.log(),
         "frames of the greater": more.log(),
         "unequal activity": (levels[:, None] - levels).abs(),
-        "overlap": (together / fewer).clamp_max(1).sqrt(),
+        "overlap nearby": (1 - apart) * (together / fewer).clamp_max(1).sqrt(),
         "overlap apart": apart * (together / 3).log1p(),
         "any overlap apart": apart * -(-together / 5).expm1(),
         "shared syllables": syllables,
@@ -66,19 +65,6 @@ def features_of(places: Places) -> dict[str, Tensor]:
         "seamless handovers": (seamless - 0.5) * handovers.log1p(),
     }
     return features | _compared([place.voice for place in places.all])
-
-
-def _in_sequence(places: Places) -> Tensor:
-    """Judge, from 0 to 1, whether one falls silent for good before the other is heard.
-
-    Two who take part in a meeting alternate. One who changes seat does not.
-    """
-    total, first, second = torch.stack([place.moments for place in places.all]).T
-    means = first / total
-    spreads = (second / total - means**2).clamp_min(0).sqrt() + PROVEN
-    distances = (means[:, None] - means).abs() / (spreads[:, None] + spreads)
-    shares = (places.sizes / PROVEN).clamp_max(1)
-    return ((distances - 0.7) / 0.5).clamp(0, 1).float() * shares[:, None].minimum(shares)
 
 
 def _correlations(products: Tensor) -> Tensor:
@@ -90,8 +76,7 @@ def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
     """Weigh each distance between voices by how much the lesser sample holds."""
     distances = torch.zeros(3, len(samples), len(samples))
     for first, second in combinations(range(len(samples)), 2):
-        pair = samples[first], samples[second]
-        distances[:, first, second] = torch.tensor(voices.distances(*pair))
+        distances[:, first, second] = torch.tensor(samples[first].distances_to(samples[second]))
     timbre, colour, pitch = distances + distances.mT
     counts = torch.tensor([[len(voice.frames), len(voice.pitches)] for voice in samples]).T
     fewer = torch.minimum(counts[:, :, None], counts[:, None])

@@ -34,8 +34,6 @@ class Place:
     scatter: Tensor  # see `SpatialClusters`
     voice: Voice  # from the one block that heard most of it
     size: float = 1.0  # the most frames in which one block heard it
-    # The sums of 1, t and t² over the frames t that it is heard in, by its activity.
-    moments: Tensor = field(default_factory=lambda: torch.zeros(3, dtype=torch.float64))
     speech: list[list[Span]] = field(default_factory=list)  # the bursts in each block with any
 
     @property
@@ -63,7 +61,7 @@ class Places:
         assert self._noise is not None
         return cosine_similarities(torch.stack([*(p.sums for p in self.all), *more]), self._noise)
 
-    def add(self, clusters: SpatialClusters, voices: list[Voice], first_frame: int) -> list[Place]:
+    def add(self, clusters: SpatialClusters, voices: list[Voice]) -> list[Place]:
         """Link each cluster to the most similar place, or make it a new one. Returns its place."""
         self._noise = clusters.noise if self._noise is None else self._noise + clusters.noise
         n_known, linked = len(self.all), []
@@ -78,9 +76,6 @@ class Places:
             else:
                 self.all.append(place := Place(sums.clone(), scatter.clone(), voice))
             linked.append(place)
-        frames = first_frame + torch.arange(clusters.activity.shape[-1], dtype=torch.float64)
-        for place, activity in zip(linked, clusters.activity.double(), strict=True):
-            place.moments += activity**3 @ frames[:, None] ** torch.arange(3)
         members = one_hot(torch.tensor(list(map(self.all.index, linked))), len(self.all)).T
         more = len(self.all) - n_known
         self._tallies = pad(self._tallies, (0, more, 0, more))

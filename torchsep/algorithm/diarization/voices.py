@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -19,9 +20,13 @@ PITCHES, HARMONICS = (65.0, 380.0), 1500.0  # Hz
 PITCH_WIDTH = 0.1  # octaves
 NEAR = 8  # frames; closer ones may be the same sound
 VOICED = 0.48  # the least share of a frame's spectral ripple that its pitch explains
+UNVOICED = 0.36  # what chance explains of noise's
+VOICING_CHANNELS = 4
+CLEAR = 0.25  # of a cluster's clearest frame, for a frame to be in its voice
+Distances = tuple[float, float, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Voice:
     frames: Tensor  # (frame, band), log-mel
     pitches: Tensor  # (frame,), in octaves, of the voiced frames
@@ -37,6 +42,16 @@ class Voice:
         counts = (-0.5 * ((self.pitches[:, None] - centres) / PITCH_WIDTH) ** 2).exp().sum(0)
         return counts / (counts.sum() + 1e-9)
 
+    @cached_property
+    def _compared(self) -> "WeakKeyDictionary[Voice, Distances]":
+        return WeakKeyDictionary()
+
+    def distances_to(self, other: "Voice") -> Distances:
+        """Compare two voices once, since every block asks again."""
+        if other not in self._compared:
+            self._compared[other] = distances(self, other)
+        return self._compared[other]
+
     def with_more(self, other: "Voice") -> "Voice":
         """Add another sample, unless this one is large enough. That keeps memory flat."""
         if len(self.frames) > MOST_FRAMES // 3:
@@ -50,29 +65,43 @@ def voices_of(waveform: Tensor, activity: Tensor, grid: Grid) -> list[Voice]:
 
     Frame zero is centred on the first sample.
     """
-    padded = pad(waveform.float(), (grid.size // 2, 2 * grid.size)).unfold(-1, grid.size, grid.hop)
-    window = torch.hann_window(grid.size, device=waveform.device)
-    peak = torch.maximum(waveform.amax(), -waveform.amin()).float().clamp_min(1e-30)
-
-    def spectrum_of(frames: Tensor) -> Tensor:
-        cut = padded[:, frames.to(padded.device)] / peak * window
-        return torch.fft.rfft(cut).permute(2, 0, 1).contiguous()
-
+    spectrum_of = partial(_spectrum, _frames(waveform, grid))
     others = max_pool1d(activity.sum(0) - activity, 3, 1, 1)
     spread = torch.arange(0, activity.shape[-1], activity.shape[-1] // N_BACKGROUND + 1)
     background, voices = spectrum_of(spread), []
     for own, clarity in zip(activity, activity - 2 * others, strict=True):
-        frames = (clarity > 0.25 * clarity.max().clamp_min(1e-3)).nonzero()[:, 0]
+        frames = (clarity > CLEAR * clarity.max().clamp_min(1e-3)).nonzero()[:, 0]
         frames = (
             frames[:: 2 * len(frames) // MOST_FRAMES + 1] if len(frames) else own.argmax()[None]
         )
         is_quiet = own[spread] <= 0.2 * own.max()
-        beam = _beamformed(spectrum_of(frames), background, (is_quiet + 0.01).to(window))
+        beam = _beamformed(spectrum_of(frames), background, (is_quiet + 0.01).to(background.real))
         mels = voiceprint.mel_powers_of_frames(
             torch.fft.irfft(beam, grid.size)[None], grid.sample_rate
         )
         voices.append(Voice(voiceprint.loud_log_frames(mels)[0].cpu(), _pitches(beam, grid)))
     return voices
+
+
+def voicing_of(waveform: Tensor, n_frames: int, grid: Grid) -> Tensor:
+    """Judge from 0 to 1 how voiced each frame of (channel, time) is. A knock is not."""
+    frames = _frames(waveform[:: -(-len(waveform) // VOICING_CHANNELS)], grid)
+    pieces = (_spectrum(frames, some) for some in torch.arange(n_frames).split(MOST_FRAMES))
+    magnitudes = [piece[: round(HARMONICS * WINDOW)].abs().mean(1).T for piece in pieces]
+    shares, _ = _periodicity(torch.cat(magnitudes), grid)
+    return ((shares - UNVOICED) / (VOICED - UNVOICED) / 2).clamp(0, 1)
+
+
+def _frames(waveform: Tensor, grid: Grid) -> Tensor:
+    """View (channel, time), at a peak of one, as (channel, frame, sample)."""
+    padded = pad(waveform.float(), (grid.size // 2, 2 * grid.size))
+    padded /= torch.maximum(padded.amax(), -padded.amin()).clamp_min(1e-30)
+    return padded.unfold(-1, grid.size, grid.hop)
+
+
+def _spectrum(frames: Tensor, some: Tensor) -> Tensor:
+    window = torch.hann_window(frames.shape[-1], device=frames.device)
+    return torch.fft.rfft(frames[:, some.to(frames.device)] * window).permute(2, 0, 1).contiguous()
 
 
 def _beamformed(speech: Tensor, background: Tensor, weights: Tensor) -> Tensor:
@@ -87,17 +116,22 @@ def _beamformed(speech: Tensor, background: Tensor, weights: Tensor) -> Tensor:
 
 
 def _pitches(spectrum: Tensor, grid: Grid) -> Tensor:
-    """Find the pitch of the voiced of (frame, freq), by their compressed autocorrelation."""
-    magnitudes = spectrum[:, : round(HARMONICS * WINDOW)].abs() ** 0.66
-    ripple = magnitudes - avg_pool1d(magnitudes, 21, 1, 10, count_include_pad=False)
+    """Find the pitch of the voiced of (frame, freq), in octaves."""
+    shares, lags = _periodicity(spectrum[:, : round(HARMONICS * WINDOW)].abs(), grid)
+    return (grid.sample_rate / lags.cpu()).log2()[shares.cpu() > VOICED]
+
+
+def _periodicity(magnitudes: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Find the share of the ripple of (frame, freq) that one period explains, and that period."""
+    compressed = magnitudes**0.66
+    ripple = compressed - avg_pool1d(compressed, 21, 1, 10, count_include_pad=False)
     correlations = torch.fft.irfft(ripple, grid.size) * grid.size / 2
     first, last = (round(grid.sample_rate / hertz) for hertz in PITCHES[::-1])
     heights, lags = correlations[:, first:last].max(-1)
-    is_voiced = heights > VOICED * ripple.abs().sum(-1)
-    return (grid.sample_rate / (lags.cpu() + first)).log2()[is_voiced.cpu()]
+    return heights / (ripple.abs().sum(-1) + 1e-20), lags + first
 
 
-def distances(first: Voice, second: Voice) -> tuple[float, float, float]:
+def distances(first: Voice, second: Voice) -> Distances:
     """Compare two voices by their nearest frames, their mean frames, and their pitches."""
     lesser, greater = sorted((first.cepstra, second.cepstra), key=len)
     if len(lesser) < 2:
