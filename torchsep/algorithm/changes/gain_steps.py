@@ -24,6 +24,7 @@ class GainLimits:
     still: float = 3.0  # dB, within which the floors of untouched channels move alike
     near: float = 2.0  # seconds on each side, over which levels are compared
     far: float = 6.0  # seconds on each side, in which a floor is sought
+    farthest: float = 30.0  # seconds on each side, which surely hold a pause
     ramps: tuple[float, ...] = (0, 0.125, 0.25, 0.5, 1, 1.5, 2, 3)  # seconds that a turn may take
     unsteady: float = 3.5  # dB; a level that strays further from the others' is a personal track's
     pause: float = 1.5  # dB; in a pause every level swings by less
@@ -55,6 +56,8 @@ def find_gain_steps(low: LowRate, is_out: np.ndarray) -> list[GainStep]:
         if max(stray, np.quantile(swings, 0.8)) > GAINS.unsteady:
             size = _step_in_pauses(levels[[*moved, *still]], len(moved), first, last, low)
         if abs(size) >= GAINS.least:
+            if _have_moved_instead(levels[still], levels[moved], first, last, size, low):
+                moved, size = still, -size
             levels[moved] -= size * _ramp(np.arange(level.shape[-1]), first, last)
             steps.append(GainStep(tuple(moved.tolist()), low.span_of(first, last), size))
         else:
@@ -73,6 +76,23 @@ def _step_in_pauses(levels: np.ndarray, n_moved: int, first: int, last: int, low
     before, after = (np.median(levels[..., side], -1) for side in sides)
     bands = (after - before)[:n_moved].mean(0) - (after - before)[n_moved:].mean(0)
     return float(bands.mean()) if bands.std() < GAINS.still else 0.0
+
+
+def _have_moved_instead(
+    still: np.ndarray, moved: np.ndarray, first: int, last: int, size: float, low: LowRate
+) -> bool:
+    """Judge by far floors whether the step is the other way, in the channels that seemed still.
+
+    Talk without a pause lifts the near floors of all, and so hides whose gain was turned.
+    """
+    reach = low.frames_in(GAINS.farthest)
+
+    def rise(levels: np.ndarray) -> float:
+        sides = levels[..., max(0, first - reach) : first], levels[..., last : last + reach]
+        before, after = (np.fmin.reduce(side, -1, initial=np.inf) for side in sides)
+        return float(np.median(np.minimum(after, 1e3) - np.minimum(before, 1e3)))
+
+    return max(abs(rise(moved)), abs(rise(still) + size)) < abs(size) / 3
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
