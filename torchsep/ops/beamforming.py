@@ -37,8 +37,7 @@ def precisions(covariances: Tensor, loading: float) -> Tensor:
     n_channels = covariances.shape[-1]
     planes = hermitian.pack(covariances).flatten(0, -3).flatten(1).T.contiguous()
     planes[:: n_channels + 1] += loading / n_channels
-    inverse, pivots = hermitian.inverse(planes.view(n_channels, n_channels, 1, -1))
-    inverse = hermitian.unpack(inverse * pivots.log().mean(0).exp())
+    inverse = hermitian.unpack(hermitian.unit_inverse(planes.view(n_channels, n_channels, 1, -1)))
     return inverse.flatten(0, 2).T.contiguous().view(covariances.shape)
 
 

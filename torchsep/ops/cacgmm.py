@@ -155,9 +155,7 @@ def precisions(matrices: Tensor, regulariser: Tensor) -> Tensor:
     level = matrices[..., :: n_channels + 1].mean(-1, keepdim=True).clamp_min(TINY)
     loaded = torch.addcdiv(regulariser, matrices, level)
     planes = loaded.flatten(1, -2).mT.contiguous().unflatten(1, (n_channels, -1)).unsqueeze(-2)
-    inverse, pivots = hermitian.inverse(planes)
-    inverse = inverse * pivots.log().mean(-3).exp()[:, None, None]
-    return inverse.flatten(1, 3).mT.contiguous().view_as(matrices)
+    return hermitian.unit_inverse(planes).flatten(1, 3).mT.contiguous().view_as(matrices)
 
 
 def _pair_tables(eye: Tensor) -> Tensor:

@@ -75,6 +75,12 @@ def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return _inverse_by_sweeps(matrices)
 
 
+def unit_inverse(matrices: Tensor) -> Tensor:
+    """Invert positive definite matrices, and scale each to a determinant of one."""
+    inverted, pivots = inverse(matrices)
+    return inverted * pivots.log().mean(-3, keepdim=True).exp().unsqueeze(-3)
+
+
 def least_pivot(matrices: Tensor) -> Tensor:
     """Find the least pivot (..., freq, frame), which is positive only for a definite matrix."""
     if matrices.shape[-3] == 2:
