@@ -11,15 +11,18 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared, frequency_subset
+from torchsep.algorithm.meeting.segments import Band, Segments
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
-from torchsep.ops import cacgmm, hermitian, wpe
+from torchsep.ops import beamforming, cacgmm, hermitian, wpe
 from torchsep.runtime.memory import rows_at_once
 
-BAND_BINS = 8  # that share weights of their own
+BAND_BINS, REFIT_BINS = 8, 16  # that share weights of their own
 LARGEST_EXPONENT = 8  # see `ops.cacgmm`
 FEW_CHANNELS = 4  # up to which all the iterations are run
 LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
@@ -40,7 +43,7 @@ def estimate(
     n_fitted = grid.bins_below(SPEECH_BAND) // BAND_BINS * BAND_BINS
     floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active))
     size = BAND_BINS * rows_at_once(spectrum.device, floats)
-    # `restore` runs the iteration by pose.
+    # The last may be `refitted_by_pose`, which needs the poses that these masks give.
     count = _fewer(settings.n_band_iterations - settings.refits_by_pose, n_channels)
     for first in range(0, n_fitted, size):
         bins = slice(first, min(first + size, n_fitted))
@@ -49,6 +52,28 @@ def estimate(
         masks[bins] = posteriors.flatten(0, 1)[:, :-1]
     masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
     return dict(zip(speakers, masks.unbind(1), strict=True))
+
+
+def refitted_by_pose(
+    band: Band, poses: Poses, segments: Segments, given: Tensor, has_noise: bool
+) -> Tensor:
+    """Run one iteration in which each segment has its pose's matrix, and return the new masks.
+
+    The band's own mixture weights count as much as those `given`, which are (segment, frame).
+    """
+    spectrum, power, masks, noise = band
+    own_forms, noise_forms = (
+        beamforming.quadratic_forms(beamforming.precisions(each, cacgmm.LOADING), spectrum)
+        for each in (poses.covariances(spectrum, masks / power), noise)
+    )
+    exponent = min(spectrum.shape[2], LARGEST_EXPONENT)
+    odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
+    weights = (masks.unflatten(0, (-1, REFIT_BINS)).mean(1) + given) / 2
+    least = (LEAST_GIVEN + cacgmm.LEAST_WEIGHT) / 2
+    left = (1 - weights - segments.of_rivals(weights)).clamp_min(0) + least
+    weights = (weights + least) * segments.active / (left if has_noise else 1e-10)
+    odds = odds * weights.repeat_interleave(REFIT_BINS, 0)
+    return odds / (1 + odds + segments.of_rivals(odds))
 
 
 def reclaim(masks: dict[str, Tensor], prepared: Prepared, turn: Span) -> None:
@@ -80,12 +105,9 @@ def _activity_mask(
     turns: Sequence[Span], speakers: list[str], prepared: Prepared, has_noise: bool
 ) -> Tensor:
     """Mark each speaker's frames. Without noise, the last class has those where nobody speaks."""
-    spectrum = prepared.spectrum
-    mask = torch.zeros(len(speakers) + 1, spectrum.shape[-1], dtype=spectrum.real.dtype)
-    for turn in turns:
-        mask[speakers.index(turn.speaker), prepared.frames_of(turn)] = 1
+    mask = pad(prepared.activity_of(turns, speakers), (0, 0, 0, 1))
     mask[-1] = 1 if has_noise else 1 - mask.amax(0) + 1e-6
-    return mask.to(spectrum.device)
+    return mask.to(prepared.spectrum.real)
 
 
 def _fit(directions: Tensor, given: Tensor, mask: Tensor, count: int, kept: float = 0.0) -> Tensor:

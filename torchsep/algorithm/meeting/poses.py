@@ -62,12 +62,16 @@ def _cosines(spectrum: Tensor, masks: Tensor, segments: Segments) -> Tensor:
     is_same = segments.steps.isfinite().to(masks)
     power = wpe.power_of(spectrum)[:, :, 0] + 1e-20
     speakers = torch.eye(len(segments.speakers)).to(spectrum)[:, segments.owners]
+
+    def by_speaker(sums: Tensor) -> Tensor:
+        return (speakers @ sums.flatten(2)).unflatten(2, sums.shape[2:])
+
     sums = beamforming.masked_covariance(spectrum, masks / power)
-    means = beamforming.normalised((speakers @ sums.flatten(2)).unflatten(2, sums.shape[2:]))
+    means = beamforming.normalised(by_speaker(sums))
     precisions = beamforming.precisions(means, 10 * cacgmm.LOADING)[:, segments.owners]
     forms = beamforming.quadratic_forms(precisions, spectrum)
     sums, counts = beamforming.masked_covariance(spectrum, masks / forms), masks.sum(-1)
-    totals = (speakers @ sums.flatten(2)).unflatten(2, sums.shape[2:])[:, segments.owners]
+    totals = by_speaker(sums)[:, segments.owners]
     shares = counts / (counts @ is_same + 1e-9)
     strays = (sums - shares[..., None, None] * totals) * (counts + 1).rsqrt()[..., None, None]
     plain, whitened = (

@@ -1,5 +1,6 @@
 """Step 1 of a meeting: from a block in the caller's channels to a dereverberated spectrum."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -28,6 +29,13 @@ class Prepared:
     def frames_of(self, span: Span) -> slice:
         """Find the spectrum's frames that hold any of a span's samples."""
         return slice(max(0, span.start // self.grid.hop), max(0, self.grid.n_frames(span.stop)))
+
+    def activity_of(self, turns: Sequence[Span], speakers: list[str]) -> Tensor:
+        """Mark (speaker, frame) where each speaks, on the CPU."""
+        active = torch.zeros(len(speakers), self.spectrum.shape[-1])
+        for turn in turns:
+            active[speakers.index(turn.speaker), self.frames_of(turn)] = 1
+        return active
 
 
 def frequency_subset(grid: Grid) -> slice:

@@ -11,18 +11,17 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.algorithm.meeting import estimate
+from torchsep.algorithm.meeting.estimate import REFIT_BINS, refitted_by_pose
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared
-from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
+from torchsep.algorithm.meeting.segments import N_FRAMES, Band, Segments
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
-from torchsep.ops import beamforming, cacgmm, wpe
+from torchsep.ops import beamforming, wpe
 from torchsep.ops.stft import istft
 from torchsep.runtime.memory import rows_at_once
 
-SUBSET_BAND, SUBSET_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
-BAND_BINS = 16  # that share mixture weights
+POSE_BAND, POSE_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
 # A beam of more channels has removed the others already, and a mask would cut holes in the speech.
 MASKED_CHANNELS = 4
 LEAST_NOISE = 1e-8  # of the speaker's power
@@ -54,9 +53,9 @@ def restore(
     segments = Segments([*turns, *wanted], prepared)
     beamformer = _Beamformer(masks, prepared, segments, config)
     beams = prepared.spectrum.new_empty(n_bins, len(segments) * N_FRAMES)
-    floats = 2 * BAND_BINS * len(segments) * n_channels * (n_channels + N_FRAMES)
-    size = BAND_BINS * rows_at_once(beams.device, floats)
-    n_refitted = grid.bins_below(SPEECH_BAND) // BAND_BINS * BAND_BINS
+    floats = 2 * REFIT_BINS * len(segments) * n_channels * (n_channels + N_FRAMES)
+    size = REFIT_BINS * rows_at_once(beams.device, floats)
+    n_refitted = grid.bins_below(SPEECH_BAND) // REFIT_BINS * REFIT_BINS
     n_refitted *= config.settings.refits_by_pose
     for low, high in ((0, n_refitted), (n_refitted, n_bins)):
         for first in range(low, high, size):
@@ -85,17 +84,17 @@ class _Beamformer:
         self._has_noise = config.settings.noise_class
         strength = min(1, MASKED_CHANNELS / prepared.spectrum.shape[1]) ** 2
         self._floor = 1 - strength * (1 - config.settings.mask_floor)
-        low, high = map(prepared.grid.bins_below, SUBSET_BAND)
-        spectrum, own, noise = self._band(slice(min(low, high - 1), high, SUBSET_STEP))
+        low, high = map(prepared.grid.bins_below, POSE_BAND)
+        spectrum, _, own, noise = self._band(slice(min(low, high - 1), high, POSE_STEP))
         self._poses, self._weights = Poses(spectrum, own, segments), own.mean(0)
         self._references = _references(spectrum, own, noise, segments)
 
     def filtered(self, bins: slice, refits: bool) -> Tensor:
         """Beamform and mask some bins, to complex (freq, segment, frame)."""
-        segments, (spectrum, masks, noise) = self._segments, self._band(bins)
-        power = wpe.power_of(spectrum)[:, :, 0] + 1e-20
+        segments = self._segments
+        spectrum, power, masks, noise = band = self._band(bins)
         if refits:
-            masks = self._refitted(spectrum, power, masks, noise)
+            masks = refitted_by_pose(band, self._poses, segments, self._weights, self._has_noise)
         left = (1 - masks - segments.of_rivals(masks)).clamp_min(0)
         own_power, noise_power = (segments.smoothed((m * power).sum(-1)) for m in (masks, left))
         target = self._poses.covariances(spectrum, masks)
@@ -104,28 +103,15 @@ class _Beamformer:
         beam = (beamforming.mvdr(target, rest, self._references).mH @ spectrum)[:, :, 0]
         return beam * torch.lerp(masks, masks.new_ones(()), self._floor)
 
-    def _band(self, bins: slice) -> tuple[Tensor, Tensor, Tensor]:
-        """Cut out some bins' spectrum and masks, and estimate the noise's one covariance."""
+    def _band(self, bins: slice) -> Band:
+        """Cut some bins into segments, and estimate the noise's one covariance."""
         spectrum, masks = self._spectrum[bins], torch.stack([m[bins] for m in self._masks], 1)
+        power, segments = wpe.power_of(spectrum), self._segments
         # Every point counts alike, so that a knock does not rule.
-        weights = (1 - masks.sum(1)).clamp_min(1e-6) / (wpe.power_of(spectrum)[:, 0] + 1e-20)
+        weights = (1 - masks.sum(1)).clamp_min(1e-6) / (power[:, 0] + 1e-20)
         noise = beamforming.normalised(beamforming.masked_covariance(spectrum, weights))
-        return self._segments.cut(spectrum), self._segments.own(masks), noise[:, None]
-
-    def _refitted(self, spectrum: Tensor, power: Tensor, masks: Tensor, noise: Tensor) -> Tensor:
-        """Run one iteration of the cACGMM, in which each segment has its pose's matrix."""
-        segments, exponent = self._segments, min(spectrum.shape[2], estimate.LARGEST_EXPONENT)
-        own_forms, noise_forms = (
-            beamforming.quadratic_forms(beamforming.precisions(each, cacgmm.LOADING), spectrum)
-            for each in (self._poses.covariances(spectrum, masks / power), noise)
-        )
-        odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
-        weights = (masks.unflatten(0, (-1, BAND_BINS)).mean(1) + self._weights) / 2
-        least = (estimate.LEAST_GIVEN + cacgmm.LEAST_WEIGHT) / 2
-        left = (1 - weights - segments.of_rivals(weights)).clamp_min(0) + least
-        weights = (weights + least) * segments.active / (left if self._has_noise else 1e-10)
-        odds = odds * weights.repeat_interleave(BAND_BINS, 0)
-        return odds / (1 + odds + segments.of_rivals(odds))
+        power = segments.cut(power)[:, :, 0] + 1e-20
+        return Band(segments.cut(spectrum), power, segments.own(masks), noise[:, None])
 
 
 def _references(spectrum: Tensor, masks: Tensor, noise: Tensor, segments: Segments) -> Tensor:

@@ -7,6 +7,7 @@ the turns of a block.
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,15 @@ N_FRAMES = 12  # in a segment
 NEIGHBOUR = 0.5  # the weight of the segments just before and after, in a smoothed value
 
 
+class Band(NamedTuple):
+    """Some bins, cut into segments."""
+
+    spectrum: Tensor  # complex (freq, segment, channel, frame)
+    power: Tensor  # (freq, segment, frame), above zero
+    masks: Tensor  # (freq, segment, frame), of each segment's speaker
+    noise: Tensor  # complex (freq, 1, channel, channel): its covariance
+
+
 class Segments:
     """The segments that some turns touch. Its tensors lie on the spectrum's device.
 
@@ -30,17 +40,13 @@ class Segments:
         active: (segment, frame), one where its speaker speaks.
         is_alone: (segment,), whether nobody else speaks in it.
         steps: (segment, other), how many segments lie between two; infinite for two speakers.
-        neighbours: (segment, other), the weights of `smoothed`.
+        neighbours: (segment, other), the weights of `smoothed`, before they sum to one.
         runs: (segment,), a number that those share which follow each other without a gap.
     """
 
     def __init__(self, turns: Sequence[Span], prepared: Prepared) -> None:
-        self._prepared, n_frames = prepared, prepared.spectrum.shape[-1]
-        self.speakers = sorted({turn.speaker for turn in turns})
-        active = torch.zeros(len(self.speakers), n_frames)
-        for turn in turns:
-            active[self.speakers.index(turn.speaker), prepared.frames_of(turn)] = 1
-        active = _by_slot(active)
+        self._prepared, self.speakers = prepared, sorted({turn.speaker for turn in turns})
+        active = _by_slot(prepared.activity_of(turns, self.speakers))
         touched = np.argwhere(active.any(-1).numpy())
         self._rows = {(owner, slot): row for row, (owner, slot) in enumerate(touched.tolist())}
         self.counts = np.bincount(touched[:, 0], minlength=len(self.speakers)).tolist()
@@ -55,6 +61,7 @@ class Segments:
         self._slots, self._rivals = slots.to(like.device), rivals.to(like.device)
         self.is_alone = self._rivals[0] == len(slots)
         self.neighbours = (self.steps == 0) + NEIGHBOUR * (self.steps == 1).to(like)
+        self._smoothing = self.neighbours / self.neighbours.sum(0)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -75,7 +82,7 @@ class Segments:
 
     def smoothed(self, values: Tensor) -> Tensor:
         """Average (freq, segment) with the speaker's segments just before and after."""
-        return values @ self.neighbours / self.neighbours.sum(0)
+        return values @ self._smoothing
 
     def frames_of(self, turn: Span) -> slice:
         """Find a turn's frames, where those of all segments lie end to end."""
