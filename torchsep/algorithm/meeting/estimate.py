@@ -44,7 +44,7 @@ def estimate(
     floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active))
     size = BAND_BINS * rows_at_once(spectrum.device, floats)
     # The last may be `refitted_by_pose`, which needs the poses that these masks give.
-    count = _fewer(settings.n_band_iterations - settings.refits_by_pose, n_channels)
+    count = _fewer(settings.n_band_iterations - settings.follows_poses, n_channels)
     for first in range(0, n_fitted, size):
         bins = slice(first, min(first + size, n_fitted))
         directions = directions_of(spectrum[bins])[0].unflatten(0, (-1, BAND_BINS))

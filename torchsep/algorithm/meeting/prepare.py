@@ -15,6 +15,7 @@ from torchsep.ops.warping import shifted
 
 # A long window holds more of the echoes, so that a beam can follow and remove them.
 WINDOW, HOP = 0.12, 0.04  # seconds
+FINE_HOP = 0.03  # with which WPE removes earlier echoes, and segments are shorter
 SUBSET_BAND, SUBSET_STEP = (150.0, 4000.0), 4  # Hz, and bins
 FRAMES_AT_ONCE, ALL_BINS = 256, slice(None)
 
@@ -55,7 +56,8 @@ def prepare(
 
     Channels on different clocks need a `margin` of samples on each side, which is cut off.
     """
-    grid = grid or Grid.from_seconds(config.sample_rate, WINDOW, HOP)
+    hop = FINE_HOP if config.settings.follows_poses else HOP
+    grid = grid or Grid.from_seconds(config.sample_rate, WINDOW, hop)
     if margin:
         span = Span(margin, samples.shape[-1] - margin)
         samples = repair.on_one_clock(samples, rig, config.sample_rate, span, rig.kept)

@@ -56,7 +56,7 @@ def restore(
     floats = 2 * REFIT_BINS * len(segments) * n_channels * (n_channels + N_FRAMES)
     size = REFIT_BINS * rows_at_once(beams.device, floats)
     n_refitted = grid.bins_below(SPEECH_BAND) // REFIT_BINS * REFIT_BINS
-    n_refitted *= config.settings.refits_by_pose
+    n_refitted *= config.settings.follows_poses
     for low, high in ((0, n_refitted), (n_refitted, n_bins)):
         for first in range(low, high, size):
             bins = slice(first, min(first + size, high))

@@ -1,4 +1,4 @@
-"""Cut each speaker's speech into segments of half a second, in which they are taken to be still.
+"""Cut each speaker's speech into segments of under half a second, in which they count as still.
 
 All speakers' segments lie along one axis, by speaker and then by time, so that one batch holds all
 the turns of a block.

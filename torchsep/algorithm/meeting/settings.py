@@ -18,8 +18,8 @@ class MeetingSettings:
     noise_class: bool = True
 
     @property
-    def refits_by_pose(self) -> bool:
-        """Whether the last of the band iterations gives each pose a matrix of its own."""
+    def follows_poses(self) -> bool:
+        """Whether frames are closer, and the last band iteration gives each pose its own matrix."""
         return self.n_band_iterations > 2
 
     def __post_init__(self) -> None:
