@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.meeting_scenes import Meeting
-from benchmarks.movers import movers
+from benchmarks.movers import movers, sharers
 from benchmarks.scenes import SAMPLE_RATE, read
 from torchsep import Enhancer, Turn
 from torchsep.algorithm.diarization.blocks import Block
@@ -43,7 +43,7 @@ class Recording:
 def recordings(
     conversations: Sequence[Path], meetings: Sequence[Path], seeds: range, speech: Path, keep: Path
 ) -> Iterator[Recording]:
-    """Yield the scenes, two variations of each conversation, and the `movers` of some seeds."""
+    """Yield the scenes, two variations of each conversation, and some `movers` and `sharers`."""
     for kind, folders in (("conversation", conversations), ("read", meetings)):
         for path in sorted(path for folder in folders for path in folder.glob("*.json")):
             if not path.stem.startswith(OWN_MICROPHONES):
@@ -53,7 +53,9 @@ def recordings(
                     yield Recording(name, "excerpt", partial(_excerpt, path, Random(name)), keep)
                     yield Recording(name, "babble", partial(_in_babble, path, Random(name)), keep)
     for seed in seeds:
-        yield Recording(str(seed), "movers", partial(_movers, speech, seed), keep)
+        yield Recording(str(seed), "movers", partial(_simulated, movers, speech, seed), keep)
+    for seed in seeds[: len(seeds) // 2]:
+        yield Recording(str(seed), "sharers", partial(_simulated, sharers, speech, seed), keep)
 
 
 def one_talker(path: Path, keep: Path) -> Iterator[Recording]:
@@ -96,5 +98,7 @@ def _in_babble(path: Path, chance: Random) -> Made:
     return noisy, [Turn(who, a, min(100, b)) for who, a, b in turns if a < 100], SAMPLE_RATE
 
 
-def _movers(speech: Path, seed: int) -> Made:
-    return *movers(speech, seed), SAMPLE_RATE
+def _simulated(
+    make: Callable[[Path, int], tuple[Tensor, list[Turn]]], speech: Path, seed: int
+) -> Made:
+    return *make(speech, seed), SAMPLE_RATE
