@@ -33,7 +33,7 @@ class Cosines(NamedTuple):
 
 def whitening(noise: Tensor) -> Tensor:
     """Find the complex matrices (freq, channel, channel) that whiten the noise, on the CPU."""
-    matrices = _unpacked(noise)
+    matrices = unpacked(noise)
     level = matrices.diagonal(0, -2, -1).real.mean(-1)[:, None, None]
     loaded = matrices / (level + 1e-20) + LOADING * torch.eye(matrices.shape[-1])
     return torch.linalg.inv(torch.linalg.cholesky(loaded))
@@ -42,7 +42,7 @@ def whitening(noise: Tensor) -> Tensor:
 def cosine_similarities(sums: Tensor, noise: Tensor) -> Cosines:
     """Compare the clusters' embeddings."""
     white = whitening(noise)
-    matrices = white @ _unpacked(sums) @ white.mH
+    matrices = white @ unpacked(sums) @ white.mH
     n_channels = matrices.shape[-1]
     traces = matrices.diagonal(0, -2, -1).real.sum(-1)[..., None, None]
     centred = (matrices - traces * torch.eye(n_channels) / n_channels) / (traces + 1e-20)
@@ -69,6 +69,7 @@ def among(sums: Tensor, rows: list[int]) -> Tensor:
     return packed[..., rows, :][..., rows].flatten(-2)
 
 
-def _unpacked(rows: Tensor) -> Tensor:
+def unpacked(rows: Tensor) -> Tensor:
+    """Turn `sums` or `noise` into complex (..., freq, channel, channel), on the CPU."""
     packed = rows.cpu().float().unflatten(-1, (cacgmm.n_channels_of(rows.mT), -1))
     return hermitian.unpack(packed, (-2, -1))
