@@ -95,7 +95,7 @@ def test_the_vad_bridges_short_pauses_and_drops_blips():
 
 
 def test_a_speaker_has_to_be_proven():
-    doubtful = torch.full((2, 2), people.PEOPLE.same_person - 1)
+    doubtful = torch.full((2, 2), people.PEOPLE.same_person - people.PEOPLE.alone - 1)
     assert len(people.grouped(doubtful, torch.tensor([900.0, 900.0]))) == 2
     assert len(people.grouped(doubtful, torch.tensor([900.0, 30.0]))) == 1
     assert len(people.grouped(doubtful - 9, torch.tensor([900.0, 30.0]))) == 2

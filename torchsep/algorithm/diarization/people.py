@@ -10,13 +10,19 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.diarization import voices
+from torchsep.algorithm.diarization.cepstral_means import log_likelihood_ratios
+from torchsep.algorithm.diarization.delays import delay_similarities
 from torchsep.algorithm.diarization.places import Places
 from torchsep.algorithm.diarization.tuned import VALUES, Regression
 from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 
 PROVEN = 250  # frames of 32 ms
 NEAR = 0.7  # the cosine similarity by band from which two places are not apart at all
+LIKE_DELAYS = 0.32, 0.04  # the cosine similarity between one speaker's and two's, and its blur
 WITHIN_COUNT = 2.0  # more log odds are needed to merge, once a count that was given is met
+SURE_OVERLAP, OVERLAPPING = 2.3, -6.0  # about a second in each block, and the log odds at most
+TOLD_APART = -30.0  # the log odds for two occupants of one place
+STRANGEST = 2.0  # a log likelihood ratio; beyond it, a sample is likelier to be of noise
 ENOUGH = 60, 25  # frames and pitches of a voice, at which a comparison counts by half
 
 
@@ -26,6 +32,7 @@ class PeopleLimits:
 
     same_person: float  # the log odds that two groups are one, for them to be merged,
     doubt: float  # less this, for each factor of e by which one is heard less than `PROVEN`
+    alone: float  # and less this for the last two, since one who walks never proves a second
     least_speech: float  # seconds, that a person says in some block
 
 
@@ -34,7 +41,15 @@ SAME_PERSON, PEOPLE = Regression(**VALUES["SAME_PERSON"]), PeopleLimits(**VALUES
 
 def log_odds(places: Places) -> Tensor:
     """Judge whether each (place, other) is one person."""
-    return SAME_PERSON.log_odds(features_of(places))
+    odds = SAME_PERSON.log_odds(features := features_of(places))
+    # Nobody speaks from two places at once, however alike the voices are.
+    return odds.where(features["overlap apart"] < SURE_OVERLAP, odds.clamp_max(OVERLAPPING))
+
+
+def told_apart(log_odds: Tensor, counts: list[int]) -> Tensor:
+    """Keep apart the occupants of each place, which has so many of (occupant, other) in turn."""
+    are_neighbours = torch.block_diag(*(1 - torch.eye(count) for count in counts))
+    return log_odds.masked_fill(are_neighbours > 0, TOLD_APART)
 
 
 def features_of(places: Places) -> dict[str, Tensor]:
@@ -48,11 +63,14 @@ def features_of(places: Places) -> dict[str, Tensor]:
     syllables = _correlations(tallies["syllables"])
     # Near places share a talker's points. Only those that are apart can show two who overlap.
     apart = (1 - cosines.by_band / NEAR).clamp(0, 1)
+    delays, width = delay_similarities(torch.stack([place.sums for place in places.all]), n_frames)
     features = {
         "cosine by bin": cosines.by_bin,
         "cosine by band": cosines.by_band,
         "closeness by band": cosines.by_band.clamp_min(0).square(),
         "apart": apart,
+        "wide array": width.expand_as(delays),
+        "like delays": width * ((delays - LIKE_DELAYS[0]) / LIKE_DELAYS[1]).tanh(),
         "frames of the lesser": fewer.log(),
         "frames of the greater": more.log(),
         "unequal activity": (levels[:, None] - levels).abs(),
@@ -64,7 +82,9 @@ def features_of(places: Places) -> dict[str, Tensor]:
         "handovers": handovers.log1p(),
         "seamless handovers": (seamless - 0.5) * handovers.log1p(),
     }
-    return features | _compared([place.voice for place in places.all])
+    features |= _compared([place.voice for place in places.all])
+    # Without it, two seats in which one person said much would be two people by their size alone.
+    return features | {"proven colour": features["colour"] * fewer / (fewer + PROVEN)}
 
 
 def _correlations(products: Tensor) -> Tensor:
@@ -74,17 +94,17 @@ def _correlations(products: Tensor) -> Tensor:
 
 def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
     """Weigh each distance between voices by how much the lesser sample holds."""
-    distances = torch.zeros(3, len(samples), len(samples))
+    distances = torch.zeros(2, len(samples), len(samples))
     for first, second in combinations(range(len(samples)), 2):
         distances[:, first, second] = torch.tensor(samples[first].distances_to(samples[second]))
-    timbre, colour, pitch = distances + distances.mT
-    counts = torch.tensor([[len(voice.frames), len(voice.pitches)] for voice in samples]).T
+    timbre, pitch = distances + distances.mT
+    counts = torch.tensor([[len(voice.frames), len(voice.voiced)] for voice in samples]).T
     fewer = torch.minimum(counts[:, :, None], counts[:, None])
     by_frames, by_pitches = fewer / (fewer + torch.tensor(ENOUGH)[:, None, None])
     return {
         "voice frames": by_frames,
         "timbre": by_frames * timbre,
-        "colour": by_frames * colour,
+        "colour": log_likelihood_ratios(samples).clamp_max(STRANGEST),
         "voiced frames": by_pitches,
         "pitch": by_pitches * pitch,
     }
@@ -101,7 +121,7 @@ def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[l
         weights = members * sizes / (members @ sizes)[:, None]
         between = (weights @ log_odds @ weights.T).fill_diagonal_(-torch.inf)
         unproven = (PROVEN / (members @ sizes)).log().clamp_min(0)
-        least = PEOPLE.same_person - PEOPLE.doubt * unproven
+        least = PEOPLE.same_person - PEOPLE.doubt * unproven - PEOPLE.alone * (n_groups == 2)
         least += WITHIN_COUNT * (n_groups <= (count or 0))
         if not (is_known := between.amax(1) > least).any():
             if n_groups <= (count or MAX_FOUND_SPEAKERS):
