@@ -8,7 +8,6 @@ in --keep, which must be emptied after a change to the clustering.
 import argparse
 import json
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
@@ -16,13 +15,14 @@ from types import ModuleType
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from benchmarks.scenes import DATA
 from benchmarks.tables import markdown
-from benchmarks.tuning_examples import Taught, fitted
+from benchmarks.tuning_examples import Labelled, Taught, fitted
 from benchmarks.tuning_scenes import Recording, one_talker, recordings
 from benchmarks.turn_scores import TurnScores
-from torchsep.algorithm.diarization import people, tuned, vad
+from torchsep.algorithm.diarization import occupants, people, tuned, vad
 from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.diarization.diarization import Diarization
 from torchsep.algorithm.diarization.evidence import Evidence
@@ -31,10 +31,14 @@ from torchsep.algorithm.diarization.places import Place
 FRAME_RIDGE, PAIR_RIDGE = 3e-5, 3e-4
 # Read turns hold the readers' pauses, and a real recording has none, so those count speakers only.
 FRAME_WEIGHTS = {"conversation": 1.0, "excerpt": 1.0, "babble": 0.3, "movers": 0.3}
+THRESHOLDS_ONLY = "real", "sharers"  # whose places have no one owner that is known
 CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
     # Less doubt leaves no margin for a real voice, which varies more than a read one.
-    (people, "PEOPLE", {"same_person": [-0.5, 0.0, 0.5], "doubt": [1.5, 2.0]}),
+    (people, "PEOPLE", {"same_person": [-0.5, -0.25, 0.0], "doubt": [1.5, 2.0]}),
+    (people, "PEOPLE", {"alone": [2.0, 1.5]}),
     (people, "PEOPLE", {"least_speech": [1.0, 0.5]}),
+    (occupants, "OCCUPANTS", {"least_contrast": [3.5, 3.0]}),
+    (occupants, "OCCUPANTS", {"least_frames": [100, 75]}),
     (vad, "VAD", {"sure": [0.65, 0.75, 0.85]}),
     (vad, "VAD", {"audible": [0.3, 0.45, 0.6]}),
     (vad, "VAD", {"shortest_speech": [0.05, 0.15]}),
@@ -42,7 +46,7 @@ CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
     (vad, "VAD", {"padding": [0.2, 0.25]}),
 ]
 # The worth of 1% of each fault, in % of the conversations' diarization error.
-ERRORS = {"conversation": 1.0, "excerpt": 0.1, "babble": 0.1, "movers": 0.1}
+ERRORS = {"conversation": 1.0, "excerpt": 0.1, "babble": 0.1, "movers": 0.1, "sharers": 0.05}
 MISCOUNTS = {"conversation": 0.1, "movers": 0.05, "read": 0.05, "real": 0.2}
 SHORT_MISSED = 0.3
 
@@ -61,8 +65,10 @@ class Trial(Diarization):
         last = blocks[-1]
         self.timing = last.grid.sample_rate, last.origin + last.grid.hop * last.spectrum.shape[-1]
 
-    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> None:
-        self.kept.append((replace(block, spectrum=torch.zeros(0), clusters=None), groups, evidence))
+    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> Tensor:
+        light = replace(block, waveform=torch.zeros(0), spectrum=torch.zeros(0), clusters=None)
+        self.kept.append((light, groups, evidence))
+        return super().find_speech(block, groups, evidence)
 
     def scores(self) -> TurnScores:
         for place in self.places.all:
@@ -72,14 +78,17 @@ class Trial(Diarization):
         return TurnScores.of(self.true, self.turns(*self.timing, None, []))
 
 
-def fit_regressions(tuning: Iterable[Recording]) -> None:
+def fit_regressions(tuning: list[Recording]) -> None:
+    """Fit who speaks first, since voices are sampled from the speech that is found."""
     frames, pairs = [], []
-    for recording in (each for each in tuning if each.kind != "real"):
-        taught = Taught(*recording.clustered())
-        pairs += taught.pairs()
+    for recording in tuning:
         if weight := FRAME_WEIGHTS.get(recording.kind):
+            taught = Taught(*recording.clustered())
             frames += [each._replace(weights=weight * each.weights) for each in taught.frames]
     vad.SPEAKS = fitted(frames, FRAME_RIDGE)
+    for recording in tuning:
+        if recording.kind not in THRESHOLDS_ONLY:
+            pairs += Labelled(*recording.clustered()).pairs()
     people.SAME_PERSON = fitted(pairs, PAIR_RIDGE)
 
 
@@ -115,6 +124,7 @@ def report(title: str, trials: list[Trial]) -> None:
 
 def write() -> None:
     rules: dict[str, Any] = {"VAD": vad.VAD, "PEOPLE": people.PEOPLE}
+    rules |= {"OCCUPANTS": occupants.OCCUPANTS}
     rules |= {"SAME_PERSON": people.SAME_PERSON, "SPEAKS": vad.SPEAKS}
     values = {name: asdict(rule) for name, rule in rules.items()}
     tuned.FILE.write_text(json.dumps(values, indent=1) + "\n")

@@ -19,6 +19,7 @@ from torchsep.algorithm.diarization.places import Place
 from torchsep.algorithm.diarization.tuned import Features, Regression
 
 SHORT_WEIGHT = 3.0  # of the frames of a short turn, which are few
+BRIEF = 60  # frames; a place with so few counts by half, since it seldom decides a count
 FRAME_STEP = 5  # neighbouring frames say the same
 # A place is a speaker's if their turns hold this share of its activity, at this many times the
 # rate of the other frames. Babble has no such contrast.
@@ -31,12 +32,12 @@ class Examples(NamedTuple):
     weights: Tensor
 
 
-class Taught(Diarization):
-    """Groups the places as the true turns say."""
+class Labelled(Diarization):
+    """Diarizes as usual, but knows whose each place is."""
 
     def __init__(self, blocks: list[Block], turns: list[Turn]) -> None:
         super().__init__()
-        self.true, self.frames = turns, list[Examples]()
+        self.true = turns
         self.names = sorted({turn.speaker for turn in turns})
         self.heard = defaultdict[Place, Tensor](lambda: torch.zeros(2, 2, len(self.names)))
         for block in blocks:
@@ -58,28 +59,19 @@ class Taught(Diarization):
         contrasts *= inside > LEAST_SHARE * (inside + outside)
         return int(pad(contrasts, (0, 1), value=LEAST_CONTRAST).argmax())
 
-    def log_odds(self) -> Tensor:
+    def true_odds(self) -> Tensor:
         owners = torch.tensor([self.owner(place) for place in self.places.all])
         return torch.where((owners[:, None] == owners) & (owners < len(self.names)), 99.0, -99.0)
-
-    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> None:
-        owners, short = [self.owner(group[0]) for group in groups], self._speaking(block, SHORT)
-        labels, is_short = (
-            pad(rows, (0, 0, 0, 1))[owners, ::FRAME_STEP].flatten()  # noise never speaks
-            for rows in (self._speaking(block), short)
-        )
-        features = vad.features_of(evidence.measures)
-        picked = {name: each[:, ::FRAME_STEP].flatten() for name, each in features.items()}
-        self.frames.append(Examples(picked, labels, 1 + (SHORT_WEIGHT - 1) * is_short))
 
     def pairs(self) -> list[Examples]:
         if len(self.places.all) < 2:
             return []
-        is_owned = (odds := self.log_odds()).diagonal() > 0
+        is_owned = (odds := self.true_odds()).diagonal() > 0
         is_pair = is_owned.outer(is_owned).triu(1)
         picked = {name: each[is_pair] for name, each in people.features_of(self.places).items()}
         labels = (odds > 0)[is_pair].float()
-        return [Examples(picked, labels, torch.ones_like(labels) / max(1, len(labels)) ** 0.5)]
+        lesser = picked["frames of the lesser"].exp()
+        return [Examples(picked, labels, lesser / (lesser + BRIEF) / max(1, len(labels)) ** 0.5)]
 
     def _speaking(self, block: Block, longest: float = math.inf) -> Tensor:
         samples = block.origin + block.grid.hop * torch.arange(block.spectrum.shape[-1])
@@ -88,6 +80,28 @@ class Taught(Diarization):
             if end - start < longest:
                 rows[self.names.index(who), (seconds >= start) & (seconds < end)] = 1
         return rows
+
+
+class Taught(Labelled):
+    """Groups the places as the true turns say, and collects each person's frames."""
+
+    def __init__(self, blocks: list[Block], turns: list[Turn]) -> None:
+        self.frames = list[Examples]()
+        super().__init__(blocks, turns)
+
+    def log_odds(self) -> Tensor:
+        return self.true_odds()
+
+    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> Tensor:
+        owners, short = [self.owner(group[0]) for group in groups], self._speaking(block, SHORT)
+        labels, is_short = (
+            pad(rows, (0, 0, 0, 1))[owners, ::FRAME_STEP].flatten()  # noise never speaks
+            for rows in (self._speaking(block), short)
+        )
+        features = vad.features_of(evidence.measures)
+        picked = {name: each[:, ::FRAME_STEP].flatten() for name, each in features.items()}
+        self.frames.append(Examples(picked, labels, 1 + (SHORT_WEIGHT - 1) * is_short))
+        return torch.zeros(len(groups), short.shape[-1], dtype=torch.bool)  # no voice is needed
 
 
 @torch.enable_grad()

@@ -11,7 +11,7 @@ from benchmarks.tuning_scenes import Recording
 from benchmarks.turn_scores import TurnScores
 from tests.helpers import noise
 from torchsep import Turn
-from torchsep.algorithm.diarization import people, tuned, vad
+from torchsep.algorithm.diarization import occupants, people, tuned, vad
 
 
 def test_a_regression_recovers_the_weights_that_its_labels_were_drawn_by():
@@ -35,6 +35,7 @@ def test_refitting_gives_values_like_those_shipped(meeting, tmp_path, monkeypatc
         (vad, "VAD"),
         (people, "SAME_PERSON"),
         (people, "PEOPLE"),
+        (occupants, "OCCUPANTS"),
     ):
         monkeypatch.setattr(module, name, getattr(module, name))  # so that they are put back
     monkeypatch.setattr(tuned, "FILE", tmp_path / "tuned.json")

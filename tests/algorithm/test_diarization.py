@@ -9,12 +9,17 @@ from tests.helpers import noise
 from torchsep import demo_speech
 from torchsep.algorithm.diarization import diarization, people, vad
 from torchsep.algorithm.diarization.blocks import Block
+from torchsep.algorithm.diarization.cepstral_means import log_likelihood_ratios
+from torchsep.algorithm.diarization.delays import delay_similarities
 from torchsep.algorithm.diarization.diarization import Diarization
 from torchsep.algorithm.diarization.embeddings import cosine_similarities
+from torchsep.algorithm.diarization.occupants import occupants_of
+from torchsep.algorithm.diarization.places import Place
 from torchsep.algorithm.diarization.spatial_clusters import find_clusters
 from torchsep.algorithm.diarization.talkers import are_talkers
 from torchsep.algorithm.diarization.tuned import Regression
-from torchsep.algorithm.diarization.voices import distances, voices_of, voicing_of
+from torchsep.algorithm.diarization.voices import Beams, distances, voices_of, voicing_of
+from torchsep.algorithm.meeting.estimate import directions_of
 from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid
 
@@ -44,6 +49,12 @@ def voice_of(name, part=0):
     return voices_of(speech, torch.ones(1, 187), GRID)[0]
 
 
+def spoken(name, part):
+    """A block's length of one talker, which each part starts at another word."""
+    speech = demo_speech()[name][0].roll(70000 * part, -1)
+    return speech.tile(3)[:, : N_FRAMES * GRID.hop]
+
+
 def test_spatial_clustering_recovers_who_speaks_in_each_frame():
     speaking = frames_of((25, 250), (200, 425), (475, 625))
     heard = find_clusters(sampled(speaking)).activity > 0.15
@@ -66,6 +77,18 @@ def test_embeddings_know_a_place_again_in_another_block():
         assert abs(cosines[0, 2]) < 0.2
 
 
+def test_delays_know_someone_who_leans_among_distant_microphones():
+    def compared(milliseconds):
+        hertz = torch.arange(150, 6000, 62.5)[:, None, None]
+        steering = (2e-3j * torch.pi * hertz * torch.tensor(milliseconds).T).exp()
+        sums = directions_of(steering)[0].permute(2, 0, 1)
+        return delay_similarities(sums, torch.ones(len(sums)))
+
+    cosines, width = compared([[0, 3, -4, 6], [0, 3.3, -4.2, 5.7], [0, -2, 1, 3.5]])
+    assert (cosines[0, 1] > 0.85, cosines[0, 2] < 0.15, width) == (True, True, 1)
+    assert compared([[0, 0.2, -0.3, 0.1], [0, -0.3, 0.2, 0.4]])[1] == 0
+
+
 def test_overlap_babble_and_a_fan_are_no_talkers():
     talk = 0.5 * frames_of((0, 300), (350, 700), (300, 350))
     babble, fan = 0.01 + 0.08 * (noise(1, N_FRAMES) > 1), torch.full((1, N_FRAMES), 0.2)
@@ -76,8 +99,11 @@ def test_overlap_babble_and_a_fan_are_no_talkers():
 
 
 def test_voices_differ_more_between_talkers_than_within_one():
-    same, other = (distances(voice_of("low"), voice_of(name, 1)) for name in ("low", "high"))
+    voices = voice_of("low"), voice_of("low", 1), voice_of("high", 1)
+    same, other = (distances(voices[0], voice) for voice in voices[1:])
     assert all(near < far for near, far in zip(same, other, strict=True))
+    ratios = log_likelihood_ratios(voices)
+    assert ratios[0, 1] < 0 < ratios[0, 2]
 
 
 def test_a_burst_must_be_sure_somewhere():
@@ -92,6 +118,12 @@ def test_the_vad_bridges_short_pauses_and_drops_blips():
     bursts = [Span(*ends) for ends in ((2000, 4000), (4300, 6000), (9000, 9020), (12000, 25020))]
     turns, padding = vad.turns_of("ada", bursts, 1000, 25000), vad.VAD.padding
     assert [turn[1:] for turn in turns] == [(2 - padding, 6 + padding), (12 - padding, 25)]
+
+
+def test_a_second_speaker_needs_more_proof_than_a_third():
+    doubtful, sizes = torch.full((3, 3), people.PEOPLE.same_person - 0.5), torch.full((3,), 900.0)
+    assert len(people.grouped(doubtful, sizes)) == 3
+    assert len(people.grouped(doubtful[1:, 1:], sizes[1:])) == 1
 
 
 def test_a_speaker_has_to_be_proven():
@@ -112,8 +144,12 @@ def diarized(*blocks, count=None):
         names = [list(talkers.values())[row][0] for row in rows]
         voices = [voice_of(name, (index + n) % 2) for n, name in enumerate(names)]
         origin, hertz = index * N_FRAMES * GRID.hop, torch.linspace(150, 6000, 60)
-        voicing = torch.ones(N_FRAMES)
-        found.add(Block(origin, (0, 1, 2, 3), GRID, spectrum, hertz, clusters, voices, voicing))
+        waveform = sum(
+            spoken(name, index) * row.repeat_interleave(GRID.hop)
+            for (name, _), row in zip(talkers.values(), speaking, strict=True)
+        )
+        heard = waveform, spectrum, hertz, clusters, voices, torch.ones(N_FRAMES)
+        found.add(Block(origin, (0, 1, 2, 3), GRID, *heard))
     turns = found.turns(16000, len(blocks) * N_FRAMES * GRID.hop, None, [])
     return "".join(turn.speaker[-1] for turn in turns)
 
@@ -128,6 +164,37 @@ def test_places_are_linked_and_people_are_known_by_voice():
     three = in_turn((0, "low"), (1, "high"), (2, "middle"))
     assert diarized(*three) == "123"
     assert len(set(diarized(*three, count=2))) == 2
+
+
+def test_someone_who_takes_a_seat_is_not_its_last_owner():
+    assert diarized(*in_turn((0, "low"), (0, "high"), (0, "low"))) == "121"
+    assert diarized(*in_turn((0, "low"), (0, "high"), (0, "middle"))) == "123"
+    assert diarized(*in_turn((0, "low"), (0, "high")), count=1) == "11"
+
+
+def test_two_who_swap_seats_keep_their_names():
+    assert diarized(*in_turn((0, "low"), (1, "high"), (1, "low"), (0, "high"))) == "1212"
+
+
+def test_one_voice_in_one_place_stays_one_however_long_it_speaks():
+    assert set(diarized(*in_turn(*[(0, "middle")] * 12))) == {"1"}
+
+
+def test_voices_that_alternate_in_one_place_each_get_their_speech_and_none_is_lost():
+    high = torch.arange(N_FRAMES) // 125 % 2 == 1
+    is_high = high.repeat_interleave(GRID.hop)
+    beams = Beams(torch.where(is_high, spoken("high", 0), spoken("low", 0)), GRID, N_FRAMES)
+    sample = beams.voice((torch.arange(N_FRAMES) % 125 >= 25).nonzero()[:, 0], high)
+    place = Place(None, None, sample, speech=[[Span(0, len(is_high))]], samples=[sample])
+    (occupants,) = occupants_of([place], 16000)
+    owned = torch.zeros(len(occupants), len(is_high))
+    for row, occupant in zip(owned, occupants, strict=True):
+        for burst in occupant.speech[0]:
+            row[burst.samples] += 1
+    assert owned.sum(0).eq(1).all()
+    agreed = sorted((owned == is_high).float().mean(1))
+    assert len(agreed) == 2
+    assert agreed[1] > 0.9
 
 
 def test_speaking_at_once_keeps_one_voice_two_speakers():

@@ -16,6 +16,7 @@ class Block:
     origin: int  # the sample on which its first frame is centred
     channels: tuple[int, ...]  # the caller's numbers
     grid: Grid
+    waveform: Tensor  # (channel, time)
     spectrum: Tensor  # complex (freq, channel, frame)
     hertz: Tensor  # of each bin
     clusters: SpatialClusters | None
@@ -31,4 +32,6 @@ def block_of(prepared: Prepared, bins: slice, origin: int, channels: tuple[int, 
     voices = voices_of(prepared.waveform, clusters.activity, grid) if clusters else []
     voicing = voicing_of(prepared.waveform, spectrum.shape[-1], grid)
     hertz = torch.arange(grid.n_bins)[bins] * grid.bin_width
-    return Block(origin, channels, grid, spectrum, hertz, clusters, voices, voicing)
+    return Block(
+        origin, channels, grid, prepared.waveform, spectrum, hertz, clusters, voices, voicing
+    )

@@ -1,6 +1,7 @@
 """Diarization, block by block: learn the places, decide whose they are, and find their speech.
 
-A block's speech is found once the next block is clustered, so that it gains from both.
+A block's speech is found once the next block is clustered, so that it gains from both. It is then
+enhanced, and the voices in it decide anew who is who.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,9 @@ from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.diarization.embeddings import among
 from torchsep.algorithm.diarization.evidence import Evidence, evidence_of
 from torchsep.algorithm.diarization.names import speaker_names
+from torchsep.algorithm.diarization.occupants import occupants_of
 from torchsep.algorithm.diarization.places import Place, Places
+from torchsep.algorithm.diarization.samples import sample_speech
 from torchsep.algorithm.diarization.voices import Voice
 from torchsep.algorithm.times import Turn
 
@@ -51,22 +54,20 @@ class Diarization:
         """Find the speech of the block that still waits."""
         if self._waiting:
             (block, heard), self._waiting = self._waiting, None
-            groups = [self._competing(group, heard) for group in self.people(self.places.all)]
-            self.find_speech(block, groups, self._evidence(block, groups))
-
-    def people(self, places: list[Place]) -> list[list[Place]]:
-        """Group some of the places by person, with the most heard first."""
-        rows = list(map(self.places.all.index, places))
-        sizes = self.places.sizes[rows]
-        groups = people.grouped(self.log_odds()[rows][:, rows], sizes, self.count)
-        return [[places[n] for n in sorted(group, key=lambda n: -sizes[n])] for group in groups]
+            everyone = self._people(self.places, self.log_odds(), self.places.all)
+            groups = [self._competing(group, heard) for group in everyone]
+            evidence = self._evidence(block, groups)
+            sample_speech(block, groups, evidence, self.find_speech(block, groups, evidence))
 
     def log_odds(self) -> Tensor:
         """Judge whether each (place, other) is one person."""
         return people.log_odds(self.places)
 
-    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> None:
-        """Give each burst to the place that it most came from, since people may be regrouped."""
+    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> Tensor:
+        """Decide in which (person, frame) they speak.
+
+        Each burst is given to the place that it most came from, since people may be regrouped.
+        """
         speech = vad.speech_of(evidence.measures)
         activities = evidence.activity.split(list(map(len, groups)))
         for group, row, activity in zip(groups, speech, activities, strict=True):
@@ -76,6 +77,7 @@ class Diarization:
             for index in set(nearest):
                 own = [burst for burst, n in zip(bursts, nearest, strict=True) if n == index]
                 group[index].speech.append(own)
+        return speech
 
     def turns(
         self, sample_rate: int, length: int, prints: Tensor | None, candidates: Sequence[str]
@@ -94,13 +96,23 @@ class Diarization:
         return sorted(found, key=lambda turn: turn[1:])
 
     def _speakers(self, sample_rate: int) -> list[list[Place]]:
-        """Group the places that spoke. Leave out who says next to nothing, unless all do."""
-        if not (spoken := [place for place in self.places.all if place.speech]):
+        """Group all who spoke in any place. Leave out who says next to nothing, unless all do."""
+        if not any(place.speech for place in self.places.all):
             return []
-        groups = self.people(spoken)
+        occupants = occupants_of(self.places.all, sample_rate)
+        places = self.places.of_occupants(occupants)
+        odds = people.told_apart(people.log_odds(places), list(map(len, occupants)))
+        groups = self._people(places, odds, [place for place in places.all if place.speech])
         lengths = [max(place.most_speech for place in group) for group in groups]
         least = min(max(lengths), people.PEOPLE.least_speech * sample_rate)
         return [group for group, length in zip(groups, lengths, strict=True) if length >= least]
+
+    def _people(self, places: Places, log_odds: Tensor, some: list[Place]) -> list[list[Place]]:
+        """Group some of the places by person, with the most heard first."""
+        rows = list(map(places.all.index, some))
+        sizes = places.sizes[rows]
+        groups = people.grouped(log_odds[rows][:, rows], sizes, self.count)
+        return [[some[n] for n in sorted(group, key=lambda n: -sizes[n])] for group in groups]
 
     @staticmethod
     def _competing(group: list[Place], heard: list[Place]) -> list[Place]:

@@ -35,6 +35,13 @@ class Place:
     voice: Voice  # from the one block that heard most of it
     size: float = 1.0  # the most frames in which one block heard it
     speech: list[list[Span]] = field(default_factory=list)  # the bursts in each block with any
+    samples: list[Voice] = field(default_factory=list)  # of that speech, enhanced
+
+    def add_sample(self, sample: Voice) -> None:
+        """Keep some enhanced speech. It is surer to be this place's than a cluster's voice is."""
+        if all(len(sample.frames) > len(other.frames) for other in self.samples):
+            self.voice = sample.thinned()
+        self.samples.append(sample)
 
     @property
     def most_speech(self) -> int:
@@ -72,7 +79,8 @@ class Places:
             if n_known and row.max() > PLACES.same_place:
                 place = self.all[int(row.argmax())]
                 place.sums, place.scatter = place.sums + sums, (place.scatter + scatter) / 2
-                place.voice = max(place.voice, voice, key=lambda each: len(each.frames))
+                if not place.samples:
+                    place.voice = max(place.voice, voice, key=lambda each: len(each.frames))
             else:
                 self.all.append(place := Place(sums.clone(), scatter.clone(), voice))
             linked.append(place)
@@ -90,6 +98,19 @@ class Places:
         others = torch.arange(len(self.all)) != index
         self._tallies = self._tallies[:, others][..., others]
         del self.all[index]
+
+    def of_occupants(self, occupants: list[list[Place]]) -> "Places":
+        """Make a copy that has each place's occupants in its stead.
+
+        How a shared place took turns with the others says nothing of any one occupant.
+        """
+        rows = torch.tensor([row for row, some in enumerate(occupants) for _ in some])
+        is_whole = torch.tensor([len(some) == 1 for some in occupants])[rows]
+        is_known = is_whole.outer(is_whole).fill_diagonal_(True)
+        copy = Places()
+        copy.all, copy._noise = [one for some in occupants for one in some], self._noise
+        copy._tallies = self._tallies[:, rows][..., rows] * is_known
+        return copy
 
     def narrow(self, rows: list[int]) -> None:
         """Forget all but some of the channels, so that blocks without the others compare."""
