@@ -165,11 +165,19 @@ def around_a_ring(dry, seats):
     return mixture + 0.03 * mixture.std() * noise(*mixture.shape)
 
 
-def test_someone_who_changes_seat_stays_one_person(data):
-    def speech(name):
-        return torch.cat([read(one)[0] for one in sorted((data / "speakers" / name).iterdir())])
+def speech_of(data, name):
+    return torch.cat([read(one)[0] for one in sorted((data / "speakers" / name).iterdir())])
 
-    mover, other = speech("M_118")[:400000].chunk(2), speech("F_19")[:200000]
+
+def test_two_who_speak_from_one_seat_in_turn_are_two_people(data):
+    first, second = (speech_of(data, name)[:400000].chunk(2) for name in ("M_118", "F_19"))
+    dry = torch.cat([part / part.std() for part in (first[0], *second, first[1])])
+    found = FAST.find_turns(around_a_ring(dry[None], 1))
+    assert error_rate([("a", 0, 12.5), ("b", 12.5, 37.5), ("a", 37.5, 50)], found) < 0.12
+
+
+def test_someone_who_changes_seat_stays_one_person(data):
+    mover, other = speech_of(data, "M_118")[:400000].chunk(2), speech_of(data, "F_19")[:200000]
     dry = torch.block_diag(mover[0], other, mover[1])
     found = FAST.find_turns(around_a_ring(dry, 3))
     assert error_rate([("a", 0, 12.5), ("b", 12.5, 25), ("a", 25, 37.5)], found) < 0.1
