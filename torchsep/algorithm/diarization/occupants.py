@@ -123,6 +123,7 @@ def _halves(segments: _Segments) -> Tensor:
         misfits = ((centred - means[:, :, None]).square() + variances[..., None]).sum(-1)
         sides = 2 * second - 1
         neighbours = pad(sides[:, 1:] * staying, (0, 1)) + pad(sides[:, :-1] * staying, (1, 0))
+        # The likelihood counts by half, since a segment may hold some of either voice.
         second = (weights * (misfits[:, 0] - misfits[:, 1]) / 4 + neighbours).sigmoid()
     return second > 0.5
 

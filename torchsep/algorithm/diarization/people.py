@@ -47,7 +47,7 @@ def log_odds(places: Places) -> Tensor:
 
 
 def told_apart(log_odds: Tensor, counts: list[int]) -> Tensor:
-    """Keep apart the occupants of each place, which has so many of (occupant, other) in turn."""
+    """Keep apart the occupants of each place, given how many each has in (occupant, other)."""
     are_neighbours = torch.block_diag(*(1 - torch.eye(count) for count in counts))
     return log_odds.masked_fill(are_neighbours > 0, TOLD_APART)
 
