@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.files.audio import probe, read_named
 from torchsep.files.finding import look_in
 from torchsep.files.header import AudioError
-from torchsep.files.resampling import resampled
+from torchsep.ops.resampling import resampled
 
 
 class Speech(Mapping[str, list[Tensor]]):

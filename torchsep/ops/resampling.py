@@ -1,6 +1,5 @@
 """Change a waveform's rate. torchaudio is optional, since pip would replace torch to suit it."""
 
-import av
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,6 +18,8 @@ def resampled(waveform: Tensor, sample_rate: int, wanted_rate: int) -> Tensor:
 
 
 def _by_ffmpeg(row: Tensor, sample_rate: int, wanted_rate: int) -> Tensor:
+    import av
+
     # The silence pushes the last samples through the filter.
     samples = np.pad(row.numpy(), (0, sample_rate // 10))[None]
     frame = av.AudioFrame.from_ndarray(samples, "fltp", "mono")
