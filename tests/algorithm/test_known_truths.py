@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.nn.functional import normalize
 
-from tests.helpers import array_images, drifting, late, noise
+from tests.helpers import array_images, closeness, drifting, late, noise
 from torchsep import demo_speech
 from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.rig import untouched
@@ -59,3 +59,26 @@ def test_tracking_corrects_an_sro_that_was_estimated_wrongly(pair):
     for start in range(0, 1800000, 180000):
         rig = tracker.follow(audio[:, start : start + 180000], start, tracker.rig.kept)
     assert rig.drifts[1] == pytest.approx(100, abs=1)
+
+
+@pytest.mark.parametrize(("lost", "at"), [(4, 300000), (40, 180000), (-300, 250000)])
+def test_tracking_follows_a_clock_that_jumps(pair, lost, at):
+    steady = drifting(pair.tile(3), [1], 100)
+    audio = steady.clone()
+    audio[1, at:] = steady[1].roll(-lost)[at:]
+    tracker = Tracker(replace(untouched(2), drifts=(0.0, 100.0)), 0, 16000)
+    for start in range(0, 540000, 180000):
+        block, rig = tracker.follow_jumps(audio[:, start : start + 180000], start, (0, 1))
+        jumped = lost * (start > 0)
+        assert 16000 * rig.offsets[1] == pytest.approx(1e-4 * start - jumped, abs=0.1)
+        assert closeness(steady[1].roll(-jumped)[start:][:180000], block[1]) > 9
+    assert rig.drifts[1] == pytest.approx(100, abs=1)
+
+
+def test_another_talker_in_a_dry_room_is_no_jump():
+    speech = [each[0][0, :160000] for each in demo_speech().values()]
+    tracker = Tracker(replace(untouched(2), offsets=(0.0, 0.01)), 0, 16000)
+    for number, tdoa in enumerate((30, -45, 70)):
+        audio = torch.stack([speech[number], speech[number].roll(160 + tdoa)])
+        _, rig = tracker.follow_jumps(audio + 1e-3 * noise(2, 160000), 160000 * number, (0, 1))
+        assert rig.offsets == pytest.approx((0, 0.01), abs=1e-6)

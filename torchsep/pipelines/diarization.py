@@ -62,7 +62,7 @@ def blocks_of(audio: Audio, config: EnhancerConfig, rigs: list[Rig]) -> Iterator
             tracker = _followed(watch, span, config, fixed)
         margin = tracker.margin(span.stop)
         samples = watch.read(Span(span.start - margin, span.stop + margin))
-        rig = tracker.follow(samples, span.start - margin, tracker.rig.kept)
+        samples, rig = tracker.follow_jumps(samples, span.start - margin, tracker.rig.kept)
         prepared = prepare(samples, config, rig, margin, grid, bins)
         block = block_of(prepared, bins, span.start, rig.kept)
         fixed = tracker if block.clusters else fixed

@@ -6,15 +6,18 @@ with those before it, and the lag between them corrects the STO and the SRO.
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.algorithm.channels.clocks import TIMING_BAND, analysed
+from torchsep.algorithm.channels.jumps import JUMPS, Jump, find_jump
 from torchsep.algorithm.channels.repair import on_one_clock
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.times import Span
+from torchsep.ops.stft import Grid
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,24 @@ class TrackingLimits:
 TRACKING = TrackingLimits()
 
 
+class _Compared(NamedTuple):
+    reference: int
+    crosses: dict[int, Tensor]  # by channel; see `jumps`
+    grid: Grid
+
+
 class Tracker:
     """Follows the clocks of a `rig` that was examined on audio that began at sample `origin`."""
 
     def __init__(self, rig: Rig, origin: int, sample_rate: int) -> None:
         self.rig, self._origin, self._sample_rate = rig, origin, sample_rate
-        self._known: dict[tuple[int, ...], tuple[Tensor, float]] = {}  # cross-spectra, and when
+        clocks = list(zip(rig.offsets, rig.drifts, strict=True))
+        self._clocks = [
+            [row for row, clock in enumerate(clocks) if clock == shared] for shared in set(clocks)
+        ]
+        # Of each (reference, channel): the sum of its cross-spectra, and when it was last timed.
+        self._known: dict[tuple[int, int], tuple[Tensor, float]] = {}
+        self._jumped: set[int] = set()  # in the last block
 
     def rig_at(self, sample: int) -> Rig:
         """Predict the rig of audio that begins at that sample."""
@@ -55,42 +70,80 @@ class Tracker:
 
         The reference is one of the `live` channels.
         """
-        self.rig, self._origin = (rig := self.rig_at(origin)), origin
-        if not rig.is_mistimed or not audio.any():
-            return rig
-        length, rate = audio.shape[-1], self._sample_rate
-        aligned = on_one_clock(audio.float() / audio.abs().max(), rig, rate, Span(0, length))
-        spectrum, grid = analysed(aligned, rate, TIMING_BAND)
-        groups: dict[tuple[float, float], list[int]] = {}
-        for channel, clock in enumerate(zip(rig.offsets, rig.drifts, strict=True)):
-            groups.setdefault(clock, []).append(channel)
-        first = min(sorted(live), key=lambda row: (abs(rig.drifts[row]), abs(rig.offsets[row])))
-        del groups[rig.offsets[first], rig.drifts[first]]
-        reference, offsets, drifts = spectrum[first].sgn(), list(rig.offsets), list(rig.drifts)
-        half, now = length / 2 / rate, (origin + length / 2) / rate
-        for group in groups.values():
-            cross = (spectrum[group].sgn() * reference.conj()).sum(-1)
-            lag, since = self._lag((first, *group), cross, grid.bin_width, now)
-            sro = TRACKING.step * lag / max(since, 2 * half)
-            for channel in group:
-                offsets[channel] += lag - sro * half
-                drifts[channel] += 1e6 * sro
-        self.rig = replace(rig, offsets=tuple(offsets), drifts=tuple(drifts))
+        self.rig, self._origin = self.rig_at(origin), origin
+        if self.rig.is_mistimed and audio.any():
+            self._correct(self._compared(audio, live), audio.shape[-1])
         return self.rig
 
-    def _lag(
-        self, key: tuple[int, ...], cross: Tensor, bin_width: float, now: float
-    ) -> tuple[float, float]:
-        """Measure the seconds of lag that have built up, and the seconds that they took."""
-        hertz = torch.arange(cross.shape[-1]) * bin_width
-        cross = cross * (hertz > TRACKING.lowest)
-        known, then = self._known.setdefault(key, (cross, now))
-        lags = torch.linspace(-TRACKING.largest_lag, TRACKING.largest_lag, 601)
+    @torch.no_grad()
+    def follow_jumps(self, audio: Tensor, origin: int, live: Collection[int]) -> tuple[Tensor, Rig]:
+        """Follow through any jumps too. Return the audio as if they had come before it."""
+        self.rig, self._origin = self.rig_at(origin), origin
+        if not self.rig.is_mistimed or not audio.any():
+            return audio, self.rig
+        compared = self._compared(audio, live)
+        if jumps := self._jumps_in(compared):
+            audio, offsets = audio.clone(), list(self.rig.offsets)
+            for channel, jump in jumps.items():
+                audio[channel] = jump.moved_to_the_start(audio[channel], self._sample_rate)
+                offsets[channel] += jump.lag
+            self.rig = replace(self.rig, offsets=tuple(offsets))
+            compared = self._compared(audio, live)
+        self._correct(compared, audio.shape[-1])
+        return audio, self.rig
+
+    def _compared(self, audio: Tensor, live: Collection[int]) -> _Compared:
+        """Compare with the reference the live channels, and all that are on another clock."""
+        rig, rate, whole = self.rig, self._sample_rate, Span(0, audio.shape[-1])
+        first = min(sorted(live), key=lambda row: (abs(rig.drifts[row]), abs(rig.offsets[row])))
+        timed = [row for group in self._clocks if first not in group for row in group]
+        rows = sorted({*timed, *live} - {first})
+        aligned = on_one_clock(audio.float() / audio.abs().max(), rig, rate, whole, [first, *rows])
+        spectrum, grid = analysed(aligned, rate, TIMING_BAND)
+        hertz = torch.arange(spectrum.shape[1])[:, None] * grid.bin_width
+        crosses = spectrum[1:].sgn() * (spectrum[0].sgn().conj() * (hertz > TRACKING.lowest))
+        return _Compared(first, dict(zip(rows, crosses, strict=True)), grid)
+
+    def _jumps_in(self, compared: _Compared) -> dict[int, Jump]:
+        jumps = {}
+        for row, cross in compared.crosses.items():
+            # A small lag in one block after another is an SRO.
+            slack = TRACKING.largest_lag if row in self._jumped else JUMPS.least
+            known = self._known.get((compared.reference, row))
+            if known and (jump := find_jump(cross, known[0], compared.grid, slack)):
+                jumps[row] = jump
+        self._jumped = set(jumps)
+        return jumps
+
+    def _correct(self, compared: _Compared, length: int) -> None:
+        offsets, drifts = list(self.rig.offsets), list(self.rig.drifts)
+        half = length / 2 / self._sample_rate
+        for group in self._clocks:
+            if rows := [row for row in group if row in compared.crosses]:
+                lag, since = self._lag(compared, rows, self._origin / self._sample_rate + half)
+                sro = TRACKING.step * lag / max(since, 2 * half)
+                for channel in rows:
+                    offsets[channel] += lag - sro * half
+                    drifts[channel] += 1e6 * sro
+        self.rig = replace(self.rig, offsets=tuple(offsets), drifts=tuple(drifts))
+
+    def _lag(self, compared: _Compared, rows: list[int], now: float) -> tuple[float, float]:
+        """Measure the seconds of lag that have built up on a clock, and the seconds they took."""
+        keys = [(compared.reference, row) for row in rows]
+        cross = torch.stack([compared.crosses[row].sum(-1) for row in rows])
+        earlier = [self._known.get(key, (new, now)) for key, new in zip(keys, cross, strict=True)]
+        known, then = torch.stack([sums for sums, _ in earlier]), earlier[0][1]
+        is_own = any(compared.reference in group and rows[0] in group for group in self._clocks)
+        lags = torch.linspace(-TRACKING.largest_lag, TRACKING.largest_lag, 601) * (not is_own)
+        hertz = torch.arange(cross.shape[-1]) * compared.grid.bin_width
         shifts = torch.polar(torch.ones(()), 2 * torch.pi * lags[:, None] * hertz)
         new, old = (normalize(sums.flatten(), dim=0).view_as(sums) for sums in (cross, known))
         similarity, best = (shifts @ (new * old.conj()).sum(0)).real.max(0)
         if similarity < TRACKING.similarity:  # nobody speaks, or somebody new
-            self._known[key] = known + cross, then
+            self._known |= {
+                key: (sums, then) for key, sums in zip(keys, known + cross, strict=True)
+            }
             return 0.0, 0.0
-        self._known[key] = TRACKING.memory * known + cross * shifts[best], now
+        kept = TRACKING.memory * known + cross * shifts[best]
+        self._known |= {key: (sums, now) for key, sums in zip(keys, kept, strict=True)}
         return float(lags[best]), now - then
