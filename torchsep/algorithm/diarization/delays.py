@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.algorithm.diarization.embeddings import unpacked
+from torchsep.ops.cosines import cosines_of
 
 
 @dataclass(frozen=True)
@@ -39,5 +40,4 @@ def delay_similarities(sums: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     peaks = normalize(peaks - peaks.mean(-1, keepdim=True), dim=-1, eps=1e-20)
     nearness = torch.fft.rfft((-0.5 * (lags / DELAYS.slack).square()).exp()).real
     products = torch.fft.irfft(torch.fft.rfft(peaks) * nearness).flatten(1) @ peaks.flatten(1).T
-    scales = (products.diagonal() + 1e-9).rsqrt()
-    return products * scales.outer(scales), width
+    return cosines_of(products), width

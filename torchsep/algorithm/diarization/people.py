@@ -14,16 +14,25 @@ from torchsep.algorithm.diarization.cepstral_means import log_likelihood_ratios
 from torchsep.algorithm.diarization.delays import delay_similarities
 from torchsep.algorithm.diarization.places import Places
 from torchsep.algorithm.diarization.tuned import VALUES, Regression
+from torchsep.ops.cosines import cosines_of
 from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 
-PROVEN = 250  # frames of 32 ms
-NEAR = 0.7  # the cosine similarity by band from which two places are not apart at all
-LIKE_DELAYS = 0.32, 0.04  # the cosine similarity between one speaker's and two's, and its blur
-WITHIN_COUNT = 2.0  # more log odds are needed to merge, once a count that was given is met
-SURE_OVERLAP, OVERLAPPING = 2.3, -6.0  # about a second in each block, and the log odds at most
 TOLD_APART = -30.0  # the log odds for two occupants of one place
-STRANGEST = 2.0  # a log likelihood ratio; beyond it, a sample is likelier to be of noise
-ENOUGH = 60, 25  # frames and pitches of a voice, at which a comparison counts by half
+
+
+@dataclass(frozen=True)
+class PairLimits:
+    """The shapes of the features. Set on the tuning seeds; `SAME_PERSON` is fitted after them."""
+
+    proven: int = 250  # frames of 32 ms
+    near: float = 0.7  # the cosine similarity by band from which two places are not apart at all
+    like_delays: float = 0.32  # the cosine similarity between one speaker's and two's,
+    delay_blur: float = 0.04  # and its blur
+    sure_overlap: float = 2.3  # about a second in each block,
+    overlapping: float = -6.0  # and the log odds at most, with so much
+    strangest: float = 2.0  # a log likelihood ratio; beyond it, a sample is likelier to be of noise
+    enough: tuple[int, int] = 60, 25  # frames and pitches, at which a comparison counts by half
+    within_count: float = 2.0  # more log odds are needed to merge, once a given count is met
 
 
 @dataclass(frozen=True)
@@ -31,11 +40,12 @@ class PeopleLimits:
     """See `tuned`."""
 
     same_person: float  # the log odds that two groups are one, for them to be merged,
-    doubt: float  # less this, for each factor of e by which one is heard less than `PROVEN`
+    doubt: float  # less this, for each factor of e by which one is heard less than is proven
     alone: float  # and less this for the last two, since one who walks never proves a second
     least_speech: float  # seconds, that a person says in some block
 
 
+PAIRS = PairLimits()
 SAME_PERSON, PEOPLE = Regression(**VALUES["SAME_PERSON"]), PeopleLimits(**VALUES["PEOPLE"])
 
 
@@ -43,7 +53,8 @@ def log_odds(places: Places) -> Tensor:
     """Judge whether each (place, other) is one person."""
     odds = SAME_PERSON.log_odds(features := features_of(places))
     # Nobody speaks from two places at once, however alike the voices are.
-    return odds.where(features["overlap apart"] < SURE_OVERLAP, odds.clamp_max(OVERLAPPING))
+    is_sure = features["overlap apart"] >= PAIRS.sure_overlap
+    return odds.clamp_max(PAIRS.overlapping).where(is_sure, odds)
 
 
 def told_apart(log_odds: Tensor, counts: list[int]) -> Tensor:
@@ -60,9 +71,9 @@ def features_of(places: Places) -> dict[str, Tensor]:
     together, handovers = tallies["together"] / n_blocks, tallies["handovers"] / n_blocks
     seamless = (tallies["seamless"] / n_blocks + 0.5) / (handovers + 1)
     levels = (tallies["products"].diagonal() / (tallies["together"].diagonal() + 1) + 1e-6).log()
-    syllables = _correlations(tallies["syllables"])
+    syllables = cosines_of(tallies["syllables"])
     # Near places share a talker's points. Only those that are apart can show two who overlap.
-    apart = (1 - cosines.by_band / NEAR).clamp(0, 1)
+    apart = (1 - cosines.by_band / PAIRS.near).clamp(0, 1)
     delays, width = delay_similarities(torch.stack([place.sums for place in places.all]), n_frames)
     features = {
         "cosine by bin": cosines.by_bin,
@@ -70,7 +81,7 @@ def features_of(places: Places) -> dict[str, Tensor]:
         "closeness by band": cosines.by_band.clamp_min(0).square(),
         "apart": apart,
         "wide array": width.expand_as(delays),
-        "like delays": width * ((delays - LIKE_DELAYS[0]) / LIKE_DELAYS[1]).tanh(),
+        "like delays": width * ((delays - PAIRS.like_delays) / PAIRS.delay_blur).tanh(),
         "frames of the lesser": fewer.log(),
         "frames of the greater": more.log(),
         "unequal activity": (levels[:, None] - levels).abs(),
@@ -84,12 +95,7 @@ def features_of(places: Places) -> dict[str, Tensor]:
     }
     features |= _compared([place.voice for place in places.all])
     # Without it, two seats in which one person said much would be two people by their size alone.
-    return features | {"proven colour": features["colour"] * fewer / (fewer + PROVEN)}
-
-
-def _correlations(products: Tensor) -> Tensor:
-    scales = (products.diagonal() + 1e-9).rsqrt()
-    return products * scales.outer(scales)
+    return features | {"proven colour": features["colour"] * fewer / (fewer + PAIRS.proven)}
 
 
 def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
@@ -100,11 +106,11 @@ def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
     timbre, pitch = distances + distances.mT
     counts = torch.tensor([[len(voice.frames), len(voice.voiced)] for voice in samples]).T
     fewer = torch.minimum(counts[:, :, None], counts[:, None])
-    by_frames, by_pitches = fewer / (fewer + torch.tensor(ENOUGH)[:, None, None])
+    by_frames, by_pitches = fewer / (fewer + torch.tensor(PAIRS.enough)[:, None, None])
     return {
         "voice frames": by_frames,
         "timbre": by_frames * timbre,
-        "colour": log_likelihood_ratios(samples).clamp_max(STRANGEST),
+        "colour": log_likelihood_ratios(samples).clamp_max(PAIRS.strangest),
         "voiced frames": by_pitches,
         "pitch": by_pitches * pitch,
     }
@@ -120,9 +126,9 @@ def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[l
     while (n_groups := len(members)) > 1:
         weights = members * sizes / (members @ sizes)[:, None]
         between = (weights @ log_odds @ weights.T).fill_diagonal_(-torch.inf)
-        unproven = (PROVEN / (members @ sizes)).log().clamp_min(0)
+        unproven = (PAIRS.proven / (members @ sizes)).log().clamp_min(0)
         least = PEOPLE.same_person - PEOPLE.doubt * unproven - PEOPLE.alone * (n_groups == 2)
-        least += WITHIN_COUNT * (n_groups <= (count or 0))
+        least += PAIRS.within_count * (n_groups <= (count or 0))
         if not (is_known := between.amax(1) > least).any():
             if n_groups <= (count or MAX_FOUND_SPEAKERS):
                 break

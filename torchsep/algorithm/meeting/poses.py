@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchsep.algorithm.meeting.segments import Segments
 from torchsep.ops import beamforming, cacgmm, hermitian, wpe
+from torchsep.ops.cosines import cosines_of
 
 
 @dataclass(frozen=True)
@@ -79,5 +80,4 @@ def _cosines(spectrum: Tensor, masks: Tensor, segments: Segments) -> Tensor:
         for each in (strays, precisions @ strays @ precisions)
     )
     products = segments.neighbours @ (plain @ whitened.T * is_same) @ segments.neighbours
-    scales = (products.diagonal().clamp_min(0) + 1e-9).rsqrt()
-    return products * scales.outer(scales)
+    return cosines_of(products)
