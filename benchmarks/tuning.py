@@ -23,6 +23,7 @@ from benchmarks.tuning_examples import Labelled, Taught, fitted
 from benchmarks.tuning_scenes import Recording, one_talker, recordings
 from benchmarks.turn_scores import TurnScores
 from torchsep.algorithm.diarization import occupants, people, tuned, vad
+from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.diarization.diarization import Diarization
 from torchsep.algorithm.diarization.evidence import Evidence
@@ -66,7 +67,8 @@ class Trial(Diarization):
         self.timing = last.grid.sample_rate, last.origin + last.grid.hop * last.spectrum.shape[-1]
 
     def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> Tensor:
-        light = replace(block, waveform=torch.zeros(0), spectrum=torch.zeros(0), clusters=None)
+        nothing = Beams(torch.zeros(1, 1), block.grid, 0)
+        light = replace(block, beams=nothing, spectrum=torch.zeros(0), clusters=None)
         self.kept.append((light, groups, evidence))
         return super().find_speech(block, groups, evidence)
 

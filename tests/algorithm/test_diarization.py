@@ -8,6 +8,7 @@ import torch
 from tests.helpers import noise
 from torchsep import demo_speech
 from torchsep.algorithm.diarization import diarization, people, vad
+from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.diarization.cepstral_means import log_likelihood_ratios
 from torchsep.algorithm.diarization.delays import delay_similarities
@@ -18,7 +19,7 @@ from torchsep.algorithm.diarization.places import Place
 from torchsep.algorithm.diarization.spatial_clusters import find_clusters
 from torchsep.algorithm.diarization.talkers import are_talkers
 from torchsep.algorithm.diarization.tuned import Regression
-from torchsep.algorithm.diarization.voices import Beams, distances, voices_of, voicing_of
+from torchsep.algorithm.diarization.voices import distances
 from torchsep.algorithm.meeting.estimate import directions_of
 from torchsep.algorithm.times import Span
 from torchsep.ops.stft import Grid
@@ -46,7 +47,7 @@ def sampled(speaking, places=(0, 1, 2), seed=0):
 
 def voice_of(name, part=0):
     speech = demo_speech()[name][0][:, part * 96000 :][:, :96000]
-    return voices_of(speech, torch.ones(1, 187), GRID)[0]
+    return Beams(speech, GRID, 187).voices(torch.ones(1, 187))[0]
 
 
 def spoken(name, part):
@@ -148,7 +149,8 @@ def diarized(*blocks, count=None):
             spoken(name, index) * row.repeat_interleave(GRID.hop)
             for (name, _), row in zip(talkers.values(), speaking, strict=True)
         )
-        heard = waveform, spectrum, hertz, clusters, voices, torch.ones(N_FRAMES)
+        beams = Beams(waveform, GRID, N_FRAMES, origin)
+        heard = beams, spectrum, hertz, clusters, voices, torch.ones(N_FRAMES)
         found.add(Block(origin, (0, 1, 2, 3), GRID, *heard))
     turns = found.turns(16000, len(blocks) * N_FRAMES * GRID.hop, None, [])
     return "".join(turn.speaker[-1] for turn in turns)
@@ -221,6 +223,6 @@ def test_the_regressions_can_be_replaced_from_outside():
 def test_speech_is_voiced_and_a_knock_is_not():
     knock = noise(16000) * torch.linspace(0, -5, 16000).exp()
     heard = torch.cat([demo_speech()["low"][0][0, :64000], knock]).expand(2, -1)
-    voicing = voicing_of(heard + 1e-3 * noise(2, 80000, seed=1), 156, GRID)
+    voicing = Beams(heard + 1e-3 * noise(2, 80000, seed=1), GRID, 156).voicing()
     assert voicing[:125].mean() > 0.4
     assert voicing[127:].mean() < 0.05

@@ -16,8 +16,9 @@ from torchsep.algorithm.bleed.survey import Survey
 from torchsep.algorithm.bursts import bursts_of
 from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.algorithm.configuration import EnhancerConfig
+from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.names import speaker_names
-from torchsep.algorithm.diarization.voices import FEWEST_FRAMES, Voice, voices_of
+from torchsep.algorithm.diarization.voices import FEWEST_FRAMES, Voice
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.plan import Block
 from torchsep.algorithm.times import Span, Turn
@@ -136,7 +137,8 @@ def _heard(
             samples, talkers = read_aligned(audio.read, span, block.offsets), survey.owners.talkers
             for row, track in enumerate(talkers):
                 if speech[track].sum() >= FEWEST_FRAMES:
-                    voice = voices_of(samples[track, None], speech[talkers].float(), grid)[row]
+                    beams = Beams(samples[track, None], grid, speech.shape[-1])
+                    voice = beams.voices(speech[talkers].float())[row]
                     voices[track] = voices[track].with_more(voice) if track in voices else voice
     return (
         [some if left > 0 else [] for some, left in zip(bursts, spare, strict=True)],

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.spatial_clusters import SpatialClusters, find_clusters
-from torchsep.algorithm.diarization.voices import Voice, voices_of, voicing_of
+from torchsep.algorithm.diarization.voices import Voice
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.ops.stft import Grid
 
@@ -16,7 +17,7 @@ class Block:
     origin: int  # the sample on which its first frame is centred
     channels: tuple[int, ...]  # the caller's numbers
     grid: Grid
-    waveform: Tensor  # (channel, time)
+    beams: Beams
     spectrum: Tensor  # complex (freq, channel, frame)
     hertz: Tensor  # of each bin
     clusters: SpatialClusters | None
@@ -29,9 +30,7 @@ def block_of(prepared: Prepared, bins: slice, origin: int, channels: tuple[int, 
     grid = replace(prepared.grid, hop=2 * prepared.grid.hop)
     spectrum = prepared.spectrum[..., 1::2].contiguous()
     clusters = find_clusters(spectrum)
-    voices = voices_of(prepared.waveform, clusters.activity, grid) if clusters else []
-    voicing = voicing_of(prepared.waveform, spectrum.shape[-1], grid)
+    beams = Beams(prepared.waveform, grid, spectrum.shape[-1], origin)
+    voices = beams.voices(clusters.activity) if clusters else []
     hertz = torch.arange(grid.n_bins)[bins] * grid.bin_width
-    return Block(
-        origin, channels, grid, prepared.waveform, spectrum, hertz, clusters, voices, voicing
-    )
+    return Block(origin, channels, grid, beams, spectrum, hertz, clusters, voices, beams.voicing())

@@ -69,8 +69,7 @@ class Diarization:
         Each burst is given to the place that it most came from, since people may be regrouped.
         """
         speech = vad.speech_of(evidence.measures)
-        activities = evidence.activity.split(list(map(len, groups)))
-        for group, row, activity in zip(groups, speech, activities, strict=True):
+        for group, row, activity in zip(groups, speech, evidence.activities, strict=True):
             bursts = bursts_of(row, block.origin, block.grid)
             frames = [[-((block.origin - end) // block.grid.hop) for end in b[:2]] for b in bursts]
             nearest = [int(activity[:, first:last].sum(1).argmax()) for first, last in frames]
@@ -122,8 +121,7 @@ class Diarization:
     def _evidence(self, block: Block, groups: list[list[Place]]) -> Evidence:
         assert self._noise is not None
         scatter = torch.cat([*(p.scatter[None] for group in groups for p in group), self._noise])
-        members = torch.block_diag(*(torch.ones(1, len(group)) for group in groups))
-        return evidence_of(block, scatter, members)
+        return evidence_of(block, scatter, list(map(len, groups)))
 
     def _narrow(self, rows: list[int]) -> None:
         self.finish()

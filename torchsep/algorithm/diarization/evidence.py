@@ -21,15 +21,16 @@ class Evidence(NamedTuple):
     """On the CPU."""
 
     measures: dict[str, Tensor]  # each (person, frame): a weighted mean over the bins
-    activity: Tensor  # (place, frame)
+    activities: tuple[Tensor, ...]  # (place, frame) for each person
 
 
-def evidence_of(block: Block, scatter: Tensor, members: Tensor) -> Evidence:
+def evidence_of(block: Block, scatter: Tensor, counts: list[int]) -> Evidence:
     """Fit the cACGMM from the `scatter` of each place and of the noise.
 
-    `members` is (person, place).
+    `counts` has the number of each person's places, which follow each other.
     """
     points = Points.of(block.spectrum)
+    members = torch.block_diag(*(torch.ones(1, count) for count in counts))
     known, members = scatter.to(points.presence), members.to(points.presence)
 
     def e_step(scatter: Tensor, weights: Tensor) -> cacgmm.Expectation:
@@ -60,4 +61,4 @@ def evidence_of(block: Block, scatter: Tensor, members: Tensor) -> Evidence:
     }
     means = torch.stack([values.mean(0) for values in measures.values()]).float().cpu()
     activity = (by_place * points.presence).mean(0).float().cpu()
-    return Evidence(dict(zip(measures, means, strict=True)), activity)
+    return Evidence(dict(zip(measures, means, strict=True)), activity.split(counts))
