@@ -37,6 +37,7 @@ CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
     # Less doubt leaves no margin for a real voice, which varies more than a read one.
     (people, "PEOPLE", {"same_person": [-0.5, -0.25, 0.0], "doubt": [1.5, 2.0]}),
     (people, "PEOPLE", {"alone": [2.0, 1.5]}),
+    (people, "PEOPLE", {"wide": [1.0, 0.5, 1.5]}),
     (people, "PEOPLE", {"least_speech": [1.0, 0.5]}),
     (occupants, "OCCUPANTS", {"least_contrast": [3.5, 3.0]}),
     (occupants, "OCCUPANTS", {"least_frames": [100, 75]}),

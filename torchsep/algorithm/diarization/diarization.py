@@ -54,7 +54,7 @@ class Diarization:
         """Find the speech of the block that still waits."""
         if self._waiting:
             (block, heard), self._waiting = self._waiting, None
-            everyone = self._people(self.places, self.log_odds(), self.places.all)
+            everyone = self._people(self.places.all, self.log_odds(), self.places.sizes)
             groups = [self._competing(group, heard) for group in everyone]
             evidence = self._evidence(block, groups)
             sample_speech(block, groups, evidence, self.find_speech(block, groups, evidence))
@@ -101,17 +101,17 @@ class Diarization:
         occupants = occupants_of(self.places.all, sample_rate)
         places = self.places.of_occupants(occupants)
         odds = people.told_apart(people.log_odds(places), list(map(len, occupants)))
-        groups = self._people(places, odds, [place for place in places.all if place.speech])
+        rows = [row for row, place in enumerate(places.all) if place.speech]
+        some = [places.all[row] for row in rows]
+        groups = self._people(some, odds[rows][:, rows], people.proofs_of(some, sample_rate))
         lengths = [max(place.most_speech for place in group) for group in groups]
         least = min(max(lengths), people.PEOPLE.least_speech * sample_rate)
         return [group for group, length in zip(groups, lengths, strict=True) if length >= least]
 
-    def _people(self, places: Places, log_odds: Tensor, some: list[Place]) -> list[list[Place]]:
-        """Group some of the places by person, with the most heard first."""
-        rows = list(map(places.all.index, some))
-        sizes = places.sizes[rows]
-        groups = people.grouped(log_odds[rows][:, rows], sizes, self.count)
-        return [[some[n] for n in sorted(group, key=lambda n: -sizes[n])] for group in groups]
+    def _people(self, places: list[Place], log_odds: Tensor, sizes: Tensor) -> list[list[Place]]:
+        """Group places by person, with the most heard first."""
+        groups = people.grouped(log_odds, sizes, self.count)
+        return [[places[n] for n in sorted(group, key=lambda n: -sizes[n])] for group in groups]
 
     @staticmethod
     def _competing(group: list[Place], heard: list[Place]) -> list[Place]:

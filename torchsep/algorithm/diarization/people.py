@@ -12,7 +12,8 @@ from torch import Tensor
 from torchsep.algorithm.diarization import voices
 from torchsep.algorithm.diarization.cepstral_means import log_likelihood_ratios
 from torchsep.algorithm.diarization.delays import delay_similarities
-from torchsep.algorithm.diarization.places import Places
+from torchsep.algorithm.diarization.places import Place, Places
+from torchsep.algorithm.diarization.points import HOP
 from torchsep.algorithm.diarization.tuned import VALUES, Regression
 from torchsep.ops.cosines import cosines_of
 from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
@@ -33,6 +34,8 @@ class PairLimits:
     strangest: float = 2.0  # a log likelihood ratio; beyond it, a sample is likelier to be of noise
     enough: tuple[int, int] = 60, 25  # frames and pitches, at which a comparison counts by half
     within_count: float = 2.0  # more log odds are needed to merge, once a given count is met
+    common: float = 0.5  # of the blocks; a place with speech in fewer is rare,
+    rarest: float = 0.33  # and counts for no less than this
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class PeopleLimits:
     same_person: float  # the log odds that two groups are one, for them to be merged,
     doubt: float  # less this, for each factor of e by which one is heard less than is proven
     alone: float  # and less this for the last two, since one who walks never proves a second
+    wide: float  # and less this among distant microphones, where each posture is a place
     least_speech: float  # seconds, that a person says in some block
 
 
@@ -52,6 +56,7 @@ SAME_PERSON, PEOPLE = Regression(**VALUES["SAME_PERSON"]), PeopleLimits(**VALUES
 def log_odds(places: Places) -> Tensor:
     """Judge whether each (place, other) is one person."""
     odds = SAME_PERSON.log_odds(features := features_of(places))
+    odds += PEOPLE.wide * features["wide array"]
     # Nobody speaks from two places at once, however alike the voices are.
     is_sure = features["overlap apart"] >= PAIRS.sure_overlap
     return odds.clamp_max(PAIRS.overlapping).where(is_sure, odds)
@@ -114,6 +119,20 @@ def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
         "voiced frames": by_pitches,
         "pitch": by_pitches * pitch,
     }
+
+
+def proofs_of(places: list[Place], sample_rate: int) -> Tensor:
+    """Count the frames that prove each place's speaker, once all their speech is found.
+
+    A cluster of echoes or of overlap is often heard, but seldom found to speak. Among distant
+    microphones any block may add such a place, so there one counts for less if it is rare.
+    """
+    sizes = torch.tensor([place.size for place in places])
+    spoken = torch.tensor([place.most_speech for place in places]) / (2 * HOP * sample_rate)
+    n_blocks = torch.tensor([len(place.speech) for place in places])
+    presence = (n_blocks / (PAIRS.common * n_blocks.max())).clamp(PAIRS.rarest, 1)
+    _, width = delay_similarities(torch.stack([place.sums for place in places]), sizes)
+    return sizes.minimum(spoken) * presence**width
 
 
 def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[list[int]]:
