@@ -1,0 +1,1 @@
+"""From enhanced turns to their words, around any speech recogniser."""
