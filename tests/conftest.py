@@ -3,10 +3,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from huggingface_hub import hf_hub_download
 from hypothesis import settings
 
 import torchsep
-from tests.helpers import write
+from tests.helpers import TINY, write
 from tests.panel import Panel
 from torchsep.files.turns import write_turns
 
@@ -44,6 +45,15 @@ def data():
     if not folder.is_dir():
         pytest.skip("the real recordings in ../shared/data are absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    try:
+        hf_hub_download(TINY, "config.json")
+    except OSError:
+        pytest.skip("the speech recogniser cannot be downloaded")
+    return TINY
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from torchsep.metrics import image_sdr
 ROOT = Path(__file__).resolve().parents[1]
 PRESETS = ("paper", "fast", "balanced", "best")
 COMMAND = (sys.executable, "-m", "torchsep")
+TINY = "openai/whisper-tiny"
 
 
 def quick(preset="fast", n_sources=3, sample_rate=16000, **options):
@@ -30,6 +32,10 @@ def closeness(reference, estimate):
     """Signal-to-error ratio in dB, with no permutation."""
     reference, estimate = reference.double(), estimate.double()
     return 10 * (reference.square().sum() / (reference - estimate).square().sum()).log10().item()
+
+
+def plain_words(text):
+    return " ".join(re.findall(r"\w+", text.lower()))
 
 
 def noise(*shape, seed=0, dtype=torch.float32):

@@ -15,7 +15,7 @@ LAYERS = [
     "arguments",
     "pipelines",
     "configured debleeder demo enhancer exporting functional library metrics plots separator"
-    " assets",
+    " assets transcription whisper",
     "files",
     "pages",
     "corpus",

@@ -20,12 +20,13 @@ if TYPE_CHECKING:
     from torchsep.results import Model, Separation
     from torchsep.runtime.heap import keeping_freed_memory
     from torchsep.separator import Separator
+    from torchsep.transcription import transcribe
     from torchsep.turns import Turn, read_turns
 
 __version__ = "0.3.0"
 __all__ = ["Enhancer", "Finding", "Grid", "Library", "Model", "Rig", "RigWarning", "Separation"]
 __all__ += ["Separator", "Turn", "demo_meeting", "demo_scene", "demo_speech", "functional"]
-__all__ += ["Debleeder", "keeping_freed_memory", "metrics", "plots", "read_turns"]
+__all__ += ["Debleeder", "keeping_freed_memory", "metrics", "plots", "read_turns", "transcribe"]
 
 _HOMES = {
     "algorithm.channels.rig": ("Finding", "Rig", "RigWarning"),
@@ -37,6 +38,7 @@ _HOMES = {
     "results": ("Model", "Separation"),
     "runtime.heap": ("keeping_freed_memory",),
     "separator": ("Separator",),
+    "transcription": ("transcribe",),
     "turns": ("Turn", "read_turns"),
 }
 

@@ -139,6 +139,21 @@ def checked_turns(turns: Iterable[Any]) -> list[Turn]:
     return checked
 
 
+def check_waveforms(waveforms: Any, n_turns: int) -> None:
+    wanted = "waveforms must be a list with a floating-point tensor (time,) for each turn"
+    if not isinstance(waveforms, list | tuple):
+        raise TypeError(f"{wanted}, as `Enhancer` gives, found {type(waveforms).__name__}")
+    if len(waveforms) != n_turns:
+        raise ValueError(f"{wanted}, found {len(waveforms)} for {n_turns} turns")
+    for index, waveform in enumerate(waveforms):
+        if not isinstance(waveform, Tensor) or not waveform.is_floating_point():
+            raise TypeError(f"{wanted}, found {getattr(waveform, 'dtype', type(waveform))}")
+        if waveform.ndim != 1:
+            raise ValueError(f"{wanted}, found the shape {tuple(waveform.shape)}")
+        if not waveform.isfinite().all():
+            raise ValueError(f"waveform {index} holds NaN or infinite samples")
+
+
 def check_separable(mixture: Tensor, config: SeparatorConfig, guide: Guide) -> None:
     """Check that what is known of the sources is enough for a batch of this shape."""
     if mixture.shape[-2] == 1 and guide.masks is None:

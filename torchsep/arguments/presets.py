@@ -72,6 +72,7 @@ PRESETS = {
     "best": replace(_BALANCED, n_passes=3, runs=(2.0, 1.5, 0.75, 0.5, 1.0)),
 }
 DEFAULT_PRESET = "balanced"
+DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
 
 
 MEETING_PRESETS = {
