@@ -11,6 +11,7 @@ from torchsep.files.turn_formats import annotations, json_lists, rttm, stm
 from torchsep.files.turn_formats.entries import Entry
 
 SUFFIXES = {".rttm", ".json", ".seglst", ".jsonl", ".stm", ".vtt", ".textgrid"}
+_SEGLST = "session_id", "speaker", "start_time", "end_time", "words"
 
 
 @dataclass(eq=False)
@@ -85,9 +86,21 @@ def listed(words: Iterable[str], most: int = 20) -> str:
 def write_turns(stem: Path, recording: str, turns: Iterable[Turn]) -> list[str]:
     """Write the turns in both formats, and return the files' names."""
     turns = sorted(turns, key=lambda turn: (turn.start, turn.end))
-    keys = ("session_id", "speaker", "start_time", "end_time", "words")
-    rows = ((recording, *turn, turn.words or "") for turn in turns)
-    entries = [dict(zip(keys, row, strict=True)) for row in rows]
     stem.with_suffix(".rttm").write_text(rttm.text_of(recording, turns), "utf-8")
-    stem.with_suffix(".json").write_text(json.dumps(entries, indent=1))
+    write_seglst(stem.with_suffix(".json"), recording, turns)
     return [f"{stem.name}.rttm", f"{stem.name}.json"]
+
+
+def write_seglst(path: Path, recording: str, turns: Iterable[Turn]) -> None:
+    rows = ((recording, *turn, turn.words or "") for turn in turns)
+    path.write_text(json.dumps([dict(zip(_SEGLST, row, strict=True)) for row in rows], indent=1))
+
+
+def read_seglst(path: Path) -> tuple[str, list[Turn]]:
+    """Read back exactly what `write_seglst` wrote: the recording's name, and its turns."""
+    try:
+        rows = [[entry[key] for key in _SEGLST] for entry in json.loads(path.read_bytes())]
+        turns = [Turn(str(who), float(a), float(b), str(words)) for _, who, a, b, words in rows]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not SegLST ({error!r})") from error
+    return rows[0][0] if rows else "", turns

@@ -1,0 +1,80 @@
+"""Transcripts and subtitles, as other programs read them."""
+
+import html
+import re
+from itertools import pairwise
+
+import av
+import pytest
+import srt
+import webvtt
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchsep import Turn, read_turns
+from torchsep.algorithm.transcription.words import Word, words_of
+from torchsep.files.cues import cues_of
+from torchsep.files.transcripts import write_transcripts
+
+HOSTILE = ["<b>x</b> & y", "a --> b", "{\\an8}c\\Nd", "e\n\n7\r\nf\u2028g", "&lt; AT&T", "Zoë 語"]
+
+
+def spoken(speaker, start, end, text):
+    times = [start + (end - start) * (n + 0.5) / len(text) for n in range(len(text))]
+    return Turn(speaker, start, end), words_of(text, times)
+
+
+def test_overlapping_speech_is_kept_under_both_names(tmp_path):
+    said = [spoken("ada", 3599, 3601.5, "Good morning."), spoken("bo", 3600, 3600.4, "Yes.")]
+    write_transcripts(tmp_path / "t", [*said, (Turn("cy", 3700, 3701), [])])
+    lines = (tmp_path / "t.txt").read_text().splitlines()
+    assert lines == ["[00:59:59] ada: Good morning.", "[01:00:00] bo: Yes."]
+    first, second = srt.parse((tmp_path / "t.srt").read_text())
+    assert (first.content, second.content) == ("ada: Good morning.", "bo: Yes.")
+    assert first.start < second.start < second.end < first.end
+    assert (second.start.total_seconds(), second.end.total_seconds()) == (3600, 3600.4)
+    cues = [(cue.voice, cue.text, cue.end) for cue in webvtt.read(tmp_path / "t.vtt")]
+    assert cues == [("ada", "Good morning.", "01:00:01.500"), ("bo", "Yes.", "01:00:00.400")]
+
+
+@pytest.mark.parametrize("text", HOSTILE)
+def test_names_and_words_stay_text(tmp_path, text):
+    write_transcripts(tmp_path / "t", [spoken(text, 1, 3, text), spoken("bo", 4, 5, "Yes.")])
+    plain = " ".join(text.split())
+    turns = read_turns(tmp_path / "t.vtt")
+    assert [(turn.speaker, turn.words) for turn in turns] == [(plain, plain), ("bo", "Yes.")]
+    assert (tmp_path / "t.txt").read_text("utf-8").splitlines()[0] == f"[00:00:01] {plain}: {plain}"
+    first, _ = srt.parse((tmp_path / "t.srt").read_text("utf-8"))
+    assert html.unescape(first.content).replace("\u2060", "") == f"{plain}: {plain}"
+    with av.open(str(tmp_path / "t.srt")) as file:  # as FFmpeg's players would show it
+        stream = file.streams.subtitles[0]
+        shown = stream.decode(next(file.demux(stream)))[0].ass.decode().split(",", 8)[-1]
+    assert not re.search(r"\{\\|\\N", shown)
+    assert shown.replace("\u2060", "").strip() == f"{plain}: {plain}"
+
+
+def test_cues_end_at_pauses_and_clauses():
+    turn, words = spoken("ada", 10, 16, "One two three four five six seven eight nine ten, " * 2)
+    late = [Word(" Right.", 25.0)]
+    cues = cues_of(turn._replace(end=25.5), words + late)
+    assert [cue.lines[-1][-4:] for cue in cues] == ["ten,", "ten,", "ght."]
+    assert 12500 < cues[0].end == cues[1].start < 13200
+    assert cues[1].end < 17000 < 24500 < cues[2].start
+
+
+@settings(max_examples=150)
+@given(
+    st.floats(0.2, 90),
+    st.lists(st.tuples(st.text("aW,語", min_size=1, max_size=60), st.floats(0, 1)), max_size=25),
+)
+def test_cues_are_short_in_order_and_whole(seconds, pairs):
+    times = sorted(5 + seconds * share for _, share in pairs)
+    words = [Word(f" {text}", time) for (text, _), time in zip(pairs, times, strict=True)]
+    cues = cues_of(Turn("speaker_1", 5, 5 + seconds), words)
+    lines = [line for cue in cues for line in cue.lines]
+    assert "".join(lines).replace(" ", "") == "".join(text for text, _ in pairs)
+    assert all(len(line) + line.count("語") <= 42 for line in lines)
+    for cue in cues:
+        assert len(cue.lines) <= 2
+        assert 5000 <= cue.start < cue.end <= min(cue.start + 7000, 5001 + 1000 * seconds)
+    assert all(first.end <= second.start for first, second in pairwise(cues))
