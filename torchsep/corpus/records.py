@@ -32,6 +32,7 @@ class Description:
 
     settings: dict[str, Any]
     defaulted: Collection[str] = field(default_factory=list)
+    added: Collection[str] = ()  # settings that decide only what is added to a result
 
     def __post_init__(self) -> None:
         self.settings = json.loads(json.dumps(self.settings))
@@ -43,6 +44,7 @@ class Description:
             key
             for key, now in (RECORDED_IF_SET | self.settings).items()
             if then.get(key) != now
+            and key not in self.added
             and not (key in self.defaulted and (key in defaulted or key not in then))
         ]
 

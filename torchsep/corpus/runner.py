@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, cast
 
@@ -29,6 +29,7 @@ class Tally:
     done: int = 0
     skipped: int = 0
     failed: int = 0
+    finished: list[Job] = field(default_factory=list)  # those done or skipped; each is one rank's
 
 
 @dataclass
@@ -39,6 +40,8 @@ class Runner:
     device: torch.device
     workers: int = 1
     quiet: bool = False
+    shares: bool = True  # the jobs with the other ranks; or else they are all this rank's
+    title: str | None = None  # of the progress bar
 
     def run(self, jobs: list[Job]) -> Tally:
         self._tally, self._most_samples = Tally(), float("inf")
@@ -50,6 +53,7 @@ class Runner:
             grouped = batches.group([job for job, _ in mine], task, budget)
         reader = batches.read_ahead(grouped, self.workers)  # forks before the writer starts
         self._progress = tqdm(
+            desc=self.title,
             total=sum(sum(parts.values()) or job.header.seconds for job, parts in mine),
             bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]",
             disable=self.quiet or not mine,
@@ -82,13 +86,13 @@ class Runner:
             try:
                 if job.error is None:
                     self.task.check(job)
-            except ValueError as error:
+            except _FILE_ERRORS as error:
                 job.error = str(error)
             task, whole = self.task, [(job, None, job.header.seconds)]
             parts = task.parts(job) if isinstance(task, PartedTask) and job.error is None else []
             units += [(job, *part) for part in enumerate(parts)] or whole
         mine: dict[int, tuple[Job, dict[int, float]]] = {}
-        for place in self.rank.shard([seconds for *_, seconds in units]):
+        for place in (self.rank if self.shares else Rank()).shard([unit[2] for unit in units]):
             job, index, seconds = units[place]
             taken = mine.setdefault(id(job), (job, {}))[1]
             if index is not None:
@@ -101,7 +105,9 @@ class Runner:
                 raise ValueError(job.error)
             if not self.store.is_done(job.name, job.source.paths):
                 return True
-            self._tally.skipped += not parts or 0 in parts
+            if not parts or 0 in parts:
+                self._tally.skipped += 1
+                self._tally.finished.append(job)
         return False
 
     def _advance(self, seconds: float) -> None:
@@ -171,6 +177,7 @@ class Runner:
     def _succeed(self, job: Job, written: Written) -> None:
         self._tally.done += not written.errors
         self._tally.failed += bool(written.errors)
+        self._tally.finished += [job] * (not written.errors)
         for error in written.errors:
             _say(f"torchsep: error: {job.path}: {error}")
         for warning in written.warnings:

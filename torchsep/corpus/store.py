@@ -14,6 +14,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,11 @@ from torchsep.corpus.locks import locked
 from torchsep.corpus.records import Description, fingerprint, stamp
 
 Record = dict[str, Any]
+Stamps = dict[str, list[int]]  # by file, relative to a result's folder
 MANIFEST = "manifest.jsonl"
 _RESULT_NAME = re.compile(r"source_\d+\.(wav|flac)")
 _ELSEWHERE = "choose another output folder"
-_REPLACE = f"pass --overwrite to replace it, or {_ELSEWHERE}"
+REPLACE = f"pass --overwrite to replace it, or {_ELSEWHERE}"
 
 
 class Conflict(ValueError):
@@ -51,54 +53,62 @@ class Store:
             cause = f"the output folder {self.root} cannot be written ({error.strerror})"
             raise ValueError(cause) from error
 
-    def _described(self, name: Path) -> Description:
+    def described(self, name: Path) -> Description:
         settings = self._description.settings | self.particulars.get(name, {})
-        return Description(settings, self._description.defaulted)
+        return replace(self._description, settings=settings)
 
     def fingerprint(self, sources: Sequence[Path]) -> dict[str, Any]:
         return fingerprint(*sources)
 
     def has_record(self, name: Path) -> bool:
-        return self._record(name) is not None
+        return self.record(name) is not None
 
     def is_output(self, file: Path) -> bool:
         path, root = file.parent.resolve() / file.name, self.root.resolve()
         for folder in path.parents[:2]:
-            record = self._record(folder.relative_to(root)) if folder.is_relative_to(root) else None
-            if record and path.relative_to(folder).as_posix() in record["outputs"]:
+            record = self.record(folder.relative_to(root)) if folder.is_relative_to(root) else None
+            if record and path.relative_to(folder).as_posix() in files_of(record):
                 return True
         return False
 
     def is_done(self, name: Path, sources: Sequence[Path]) -> bool:
         """Say whether the result is up to date. Raises `Conflict` if another is in its place."""
-        record, folder = self._record(name), self.root / name
+        record, folder = self.record(name), self.root / name
         if record is None:
-            if not self.overwrite and any(map(_RESULT_NAME.fullmatch, _names_in(folder))):
-                raise Conflict(f"{folder} holds a result of unknown origin; {_REPLACE}")
+            if not self.overwrite and any(map(_RESULT_NAME.fullmatch, names_in(folder))):
+                raise Conflict(f"{folder} holds a result of unknown origin; {REPLACE}")
             return False
-        files = (file for file in record["outputs"] if (folder / file).exists())
-        present = {file: stamp(folder / file) for file in files}
+        present = [file for file in record["outputs"] if (folder / file).exists()]
         if not record["complete"] or not present:
             return False
-        if cause := self._difference(name, record, sources, present):
+        is_whole, additions = len(present) == len(record["outputs"]), _additions(record)
+        # An addition guards its own files, until making the result again would remove them.
+        added = {file for addition in additions for file in addition["outputs"]}
+        guarded = {file: record["outputs"][file] for file in present if file not in added}
+        for addition in additions:
+            guarded |= addition["outputs"] if addition["complete"] and not is_whole else {}
+        if cause := self._difference(name, record, sources, guarded):
             if self.overwrite:
                 return False
-            raise Conflict(f"{folder} holds a result {cause}; {_REPLACE}")
-        return len(present) == len(record["outputs"])
+            raise Conflict(f"{folder} holds a result {cause}; {REPLACE}")
+        return is_whole
 
     def _difference(
-        self, name: Path, record: Record, sources: Sequence[Path], present: dict[str, list[int]]
+        self, name: Path, record: Record, sources: Sequence[Path], stamps: Stamps
     ) -> str | None:
-        if changed := self._described(name).changed_since(record):
+        if changed := self.described(name).changed_since(record):
             return f"made with other settings ({', '.join(changed[:4])})"
         known = record["input"]
         if known["stamp"] != stamp(*sources) and known["sha256"] != fingerprint(*sources)["sha256"]:
             return "of another input, or of this one before it changed"
+        return "that was changed since" if self.were_changed(name, stamps) else None
+
+    def were_changed(self, name: Path, stamps: Stamps) -> bool:
+        """Say whether any of a result's files differs from its stamp. A missing one does not."""
         # Copying a corpus changes its times, so they count only when replacing is allowed.
-        compared, then = 2 if self.overwrite else 1, record["outputs"]
-        if any(now[:compared] != then[file][:compared] for file, now in present.items()):
-            return "that was changed since"
-        return None
+        compared = 2 if self.overwrite else 1
+        paths = ((self.root / name / file, then) for file, then in stamps.items())
+        return any(p.exists() and stamp(p)[:compared] != then[:compared] for p, then in paths)
 
     @contextmanager
     def staging(self, name: Path) -> Iterator[Path]:
@@ -115,7 +125,7 @@ class Store:
 
     def part_files(self, name: Path, sources: Sequence[Path], count: int) -> list[Path]:
         """Say where a result's parts wait. Parts from other settings or inputs are cleared."""
-        made_from = json.dumps([self._described(name).settings, stamp(*sources), count])
+        made_from = json.dumps([self.described(name).settings, stamp(*sources), count])
         folder = self._private / "parts" / f"{_key(name)}.{_key(Path(made_from))}"
         for stale in folder.parent.glob(f"{_key(name)}.*"):
             if not stale.name.startswith(folder.name):
@@ -158,19 +168,19 @@ class Store:
         self, name: Path, staged: Path, sources: Sequence[Path], read: Record, entry: Record
     ) -> None:
         """Move a staged result into place. `read` is the fingerprint of the input that made it."""
-        folder, described = self.root / name, self._described(name)
-        outputs = {file: stamp(staged / file) for file in _names_in(staged)}
-        before = (self._record(name) or {}).get("outputs", {})
+        folder, described = self.root / name, self.described(name)
+        outputs = {file: stamp(staged / file) for file in names_in(staged)}
+        before = files_of(self.record(name) or {})
         ours = before | outputs
-        replaced = [f for f in _names_in(folder) if f in ours or _RESULT_NAME.fullmatch(f)]
+        replaced = [f for f in names_in(folder) if f in ours or _RESULT_NAME.fullmatch(f)]
         for file in replaced:
             if (folder / file).resolve() in [source.resolve() for source in sources]:
                 raise Conflict(f"its result would replace the input itself; {_ELSEWHERE}")
             if file not in before and not self.overwrite:
-                raise Conflict(f"{folder / file} exists; {_REPLACE}")
+                raise Conflict(f"{folder / file} exists; {REPLACE}")
         record = {"settings": described.settings, "defaulted": sorted(described.defaulted)}
         record |= {"input": read, "outputs": ours}
-        self._write_record(name, record | {"complete": False})
+        self.write_record(name, record | {"complete": False})
         folder.parent.mkdir(parents=True, exist_ok=True)
         if folder.exists():
             # The folder may hold the user's own files too, so it is not swapped as a whole.
@@ -183,13 +193,14 @@ class Store:
             staged.rename(folder)
         self.log(name, sources, entry)
         record |= {"outputs": outputs, "complete": entry["status"] == "done"}
-        self._write_record(name, record)
+        record["entry"] = {key: entry[key] for key in entry if key != "outputs"}
+        self.write_record(name, record)
 
     def log(self, name: Path, sources: Sequence[Path], entry: dict[str, Any]) -> None:
         """Append one whole line to the manifest, which all ranks share."""
         inputs = list(map(os.path.abspath, sources))
         entry = {"input": inputs[0], **({"inputs": inputs} if inputs[1:] else {}), **entry}
-        line = json.dumps(entry | {"settings": self._described(name).settings})
+        line = json.dumps(entry | {"settings": self.described(name).settings})
         self._private.mkdir(parents=True, exist_ok=True)
         with locked(self._private / "manifest.lock"), (self.root / MANIFEST).open("ab+", 0) as file:
             end = file.seek(0, os.SEEK_END)
@@ -199,13 +210,13 @@ class Store:
                 file.truncate(end)
                 raise OSError("the manifest could not be written; is the disk full?")
 
-    def _record(self, name: Path) -> Record | None:
+    def record(self, name: Path) -> Record | None:
         try:
             return dict(json.loads((self._private / f"{_key(name)}.json").read_text()))
         except (FileNotFoundError, ValueError):
             return None
 
-    def _write_record(self, name: Path, record: Record) -> None:
+    def write_record(self, name: Path, record: Record) -> None:
         partial = self._private / f"{_key(name)}.partial"
         with partial.open("w") as file:
             json.dump(record, file)
@@ -214,10 +225,20 @@ class Store:
         partial.replace(partial.with_suffix(".json"))
 
 
+def files_of(record: Record) -> Stamps:
+    """List the files of a result, and of what was added to it."""
+    holders = record, *_additions(record)
+    return {file: then for each in holders for file, then in each.get("outputs", {}).items()}
+
+
+def _additions(record: Record) -> list[Record]:
+    return list(record.get("additions", {}).values())
+
+
 def _key(name: Path) -> str:
     return hashlib.sha256(os.fsencode(name.as_posix())).hexdigest()[:32]
 
 
-def _names_in(folder: Path) -> list[str]:
+def names_in(folder: Path) -> list[str]:
     """List the files in a result's folder, and in the folders within."""
     return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
