@@ -58,8 +58,7 @@ def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
     """Write a file for each turn, a track for each speaker, and the turns as RTTM and SegLST."""
     rate, kept = result.header.sample_rate, inside(result.turns, result.header)
     gain, suffix = images.gain_for(result.peak, format_name), FORMATS[format_name].suffix
-    speakers = list(dict.fromkeys(turn.speaker for turn in kept))
-    stems = dict(zip(speakers, images.file_names(speakers, ""), strict=True))
+    speakers = list(stems := speaker_stems(kept))
     entry = {"speakers": speakers, "n_turns": len(kept), "gain": gain}
     names, tracks = [stem + suffix for stem in stems.values()], {}
     written = Written(list(names), entry, gain_notes(gain))
@@ -138,6 +137,12 @@ def inside(turns: Iterable[Turn], header: Header) -> list[Turn]:
     """Cut turns at the ends of a recording, and drop those that then have no length."""
     kept = (turn for turn in turns if Span.of(turn, header.sample_rate, header.length).length > 0)
     return [t._replace(start=max(0.0, t.start), end=min(t.end, header.seconds)) for t in kept]
+
+
+def speaker_stems(turns: Iterable[Turn]) -> dict[str, str]:
+    """Name each speaker's files. Names that would clash are numbered in the order of the turns."""
+    speakers = list(dict.fromkeys(turn.speaker for turn in turns))
+    return dict(zip(speakers, images.file_names(speakers, ""), strict=True))
 
 
 def turn_stem(speaker: str, turn: Turn) -> str:
