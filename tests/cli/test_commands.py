@@ -71,7 +71,7 @@ def test_demo(tmp_path, capsys):
     before, after = map(float, re.findall(r"SDR \w+: +(\S+)", capsys.readouterr().out))
     assert after > before + 7
     assert (tmp_path / "report.html").read_text().count("<audio") == 4
-    assert (tmp_path / "meeting/report.html").read_text().count("<audio") == 12
+    assert len(list(tmp_path.glob("meeting/report/*.ogg"))) == 12
 
 
 def test_bench(capsys):

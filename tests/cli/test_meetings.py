@@ -51,7 +51,7 @@ def test_turns_tracks_report_and_resuming(tmp_path, audio, capsys):
     assert not track[:48000].any()
     assert read_turns(out / "turns.rttm") == read_turns(out / "turns.json") == TURNS
     page = (out / "report.html").read_text()
-    assert (page.count("<audio"), page.count("<rect")) == (6, 3)
+    assert (page.count("<audio"), page.count("<rect")) == (1, 3)
     assert run("meeting talk.wav --turns talk.rttm -o out --report") == 0
     assert "1 already done" in capsys.readouterr().out
     save_rttm(TURNS[:2])

@@ -4,22 +4,28 @@ import hashlib
 import json
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsep.arguments.presets import MEETING_PRESETS
+from torchsep.arguments.presets import DEFAULT_MODEL, MEETING_PRESETS
 from torchsep.cli import options
 
 if TYPE_CHECKING:
+    import torch
+
     from torchsep.corpus.jobs import Job
     from torchsep.files.turn_matching import Match
+    from torchsep.tasks.finished import FinishedMeetings
+    from torchsep.tasks.transcription import Transcribing
 
 
 def add_to(commands: Any) -> ArgumentParser:
     more = (
         "talk.flac gives, under OUT/talk, a file for each turn in turns/, a full-length track for "
         "each speaker, and turns.rttm and turns.json (SegLST). After any interruption, the same "
-        "command finishes what is missing."
+        "command finishes what is missing. --transcribe and --report can be added to a finished "
+        "folder."
     )
     parser = options.new_command(commands, "meeting", "enhance each turn of meetings", more)
     add = parser.add_argument
@@ -27,6 +33,10 @@ def add_to(commands: Any) -> ArgumentParser:
     add("--turns", type=Path, metavar="FILE_OR_FOLDER", help=text)
     add("-n", "--n-speakers", type=int, metavar="SPEAKERS", help="default: count them")
     add("--library", type=Path, metavar="FILE", help="trained speakers, to name those found")
+    text = "write the words too: transcript.txt, .srt and .vtt, and `words` in turns.json"
+    add("--transcribe", action="store_true", help=text)
+    add("--model", metavar="NAME_OR_FOLDER", help=f"a Whisper model (default: {DEFAULT_MODEL})")
+    add("--language", metavar="CODE", help="that is spoken, such as en (default: detect it)")
     options.add_preset(parser, MEETING_PRESETS)
     options.add_corpus(parser)
     return parser
@@ -41,10 +51,14 @@ def run(args: Namespace) -> int:
     from torchsep.enhancer import Enhancer
     from torchsep.library import Library
     from torchsep.runtime import limits
+    from torchsep.tasks.finished import FinishedMeetings
     from torchsep.tasks.meeting import Enhancing
+    from torchsep.tasks.meeting_report import Reporting
 
     if args.turns is not None and (args.n_speakers is not None or args.library is not None):
         raise ValueError("--turns names the speakers, so -n and --library cannot go with it")
+    if not args.transcribe and (args.model is not None or args.language is not None):
+        raise ValueError("--model and --language are for a transcript; pass --transcribe too")
     check_speaker_count(args.n_speakers)
     rank, device = corpus_run.begin(args)
     library = None if args.library is None else Library.load(args.library)
@@ -55,17 +69,46 @@ def run(args: Namespace) -> int:
     settings = {name: getattr(args, name) for name in chosen} | defaults
     settings |= {"library": args.library and fingerprint(args.library)["sha256"], "turns": None}
     settings |= corpus_run.reading_settings(args)
-    store = Store(args.output, Description(settings, list(defaults)), args.overwrite)
-    config, report = enhancer.configuration, settings if args.report else None
-    task = Enhancing(config, device, args.format, report, args.n_speakers, enhancer.voiceprints)
-    with rank.leaving_together(), task.open_files:
-        jobs = corpus_run.find_jobs(args, store, rank)
-        task.given = {} if args.turns is None else _given_turns(args.turns, jobs)
-        for name, match in task.given.items():
-            text = json.dumps([[*turn, turn.words or ""] for turn in match.turns])
-            store.particulars[name] = {"turns": hashlib.sha256(text.encode()).hexdigest()}
-        tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
-    return corpus_run.finish(args, rank, tally, "enhanced")
+    store = Store(args.output, Description(settings, list(defaults), ["report"]), args.overwrite)
+    config = enhancer.configuration
+    task = Enhancing(config, device, args.format, args.n_speakers, enhancer.voiceprints)
+    finished = FinishedMeetings(store, args.format, task.given)
+    transcribing = _transcribing(args, finished, device) if args.transcribe else None
+    with rank.leaving_together():
+        with task.open_files:
+            jobs = corpus_run.find_jobs(args, store, rank)
+            task.given |= {} if args.turns is None else _given_turns(args.turns, jobs)
+            for name, match in task.given.items():
+                text = json.dumps([[*turn, turn.words or ""] for turn in match.turns])
+                store.particulars[name] = {"turns": hashlib.sha256(text.encode()).hexdigest()}
+            tallies = {"enhanced": Runner(task, store, rank, device, 0, args.quiet).run(jobs)}
+        # Whichever rank has finished a meeting adds to it, so that none waits for another.
+        jobs, n_failed = tallies["enhanced"].finished, 0
+        add = partial(Runner, rank=rank, device=device, workers=0, quiet=args.quiet, shares=False)
+        if transcribing:
+            runner = add(transcribing, transcribing.store, title="transcribing")
+            tallies["transcribed"] = runner.run(jobs)
+        if args.report:
+            with (reporting := Reporting(config, device, args.format, finished)).open_files:
+                n_failed = add(reporting, reporting.store, title="report").run(jobs).failed
+    statuses = [corpus_run.finish(args, rank, tally, verb) for verb, tally in tallies.items()]
+    return int(any(statuses) or n_failed > 0)
+
+
+def _transcribing(
+    args: Namespace, finished: "FinishedMeetings", device: "torch.device"
+) -> "Transcribing":
+    """Load the model before any work is done, so that a mistake shows at once."""
+    from torchsep.corpus.records import Description
+    from torchsep.tasks.transcription import Transcribing
+    from torchsep.whisper import Whisper
+
+    model = DEFAULT_MODEL if args.model is None else args.model
+    model = str(Path(model).resolve()) if model and Path(model).is_dir() else model
+    recogniser = Whisper(model, device)
+    language = None if args.language is None else recogniser.code_of(args.language)
+    description = Description({"model": model, "language": language}, ["model"] * (not args.model))
+    return Transcribing(finished, recogniser, device, description)
 
 
 def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, "Match"]:

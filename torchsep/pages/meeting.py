@@ -1,100 +1,64 @@
-"""One self-contained HTML page about a meeting."""
+"""An HTML page about a meeting, with one player. Each turn's audio lies in files beside it."""
 
-import base64
-import io
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import NamedTuple
+from importlib.resources import files
 
-import soundfile
-from torch import Tensor
-
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.times import Turn
-from torchsep.pages.report import findings, page, table
+from torchsep.pages.report import page, table
+from torchsep.pages.timeline import clock, colour_of, talk_of, timeline
+
+SOUNDS = "report"  # the folder
+LINES_AT_ONCE = 50  # a browser lays out only the stretches of so many that are in view
+_STYLE = """<style>
+#listen { position: sticky; top: 0; z-index: 1; background: white; padding-bottom: 0.5em }
+#listen svg { max-height: 35vh; width: 100% }
+#listen div { display: flex; flex-wrap: wrap; align-items: center; gap: 0 1em }
+#listen audio { width: 360px; max-width: 100% } #listen svg, .line { cursor: pointer }
+.lines { content-visibility: auto; contain-intrinsic-size: auto 1400px }
+.line { display: grid; grid-template-columns: 5em 9em 1fr; gap: 1em; margin: 0; padding: 2px 0;
+  overflow-wrap: anywhere; scroll-margin: 50vh 0 3em }
+.line:hover { background: #f2f2f2 } .line.playing { background: #fff3c4 }
+.line > strong { text-align: left } rect.playing { stroke: black; stroke-width: 2 }
+</style>"""
+_PLAYER = """<div><audio controls></audio>
+<label><input type="radio" name="version" value="before"> before</label>
+<label><input type="radio" name="version" value="after" checked> after enhancement</label>
+<span id="status" role="status">Click a line or the timeline to listen.</span></div>"""
 
 
-class Heard(NamedTuple):
-    turn: Turn
-    before: str  # players
-    after: str
-
-    @classmethod
-    def of(cls, turn: Turn, before: Tensor, after: Tensor, sample_rate: int) -> "Heard":
-        peak = max(float(before.abs().max()), float(after.abs().max()), 1e-30)
-        return cls(turn, *(player(0.9 * audio / peak, sample_rate) for audio in (before, after)))
-
-
-def player(waveform: Tensor, sample_rate: int) -> str:
-    """Make a player of compressed audio, since a meeting has hours of turns."""
-    data = io.BytesIO()
-    with soundfile.SoundFile(data, "w", sample_rate, 1, "VORBIS", format="OGG") as file:
-        for piece in waveform.split(2**15):  # the encoder keeps a write on the stack
-            file.write(piece.numpy())
-    source = f"data:audio/ogg;base64,{base64.b64encode(data.getvalue()).decode()}"
-    return f'<audio controls preload="none" src="{source}"></audio>'
-
-
-def clock(seconds: float) -> str:
-    minutes, tenths = divmod(round(10 * seconds), 600)
-    return f"{minutes}:{tenths / 10:04.1f}"
-
-
-def timeline(speakers: list[str], turns: Sequence[Turn], duration: float) -> str:
-    left, width, row = 130, 940, 26
-    shapes = [
-        f'<text x="0" y="{row * lane + 17}">{escape(name[:16])}</text>'
-        for lane, name in enumerate(speakers)
-    ]
-    for number, turn in enumerate(turns):
-        lane, scale = speakers.index(turn.speaker), width / duration
-        shapes.append(
-            f'<a href="#turn{number}">'
-            f'<rect x="{left + turn.start * scale:.1f}" y="{row * lane + 3}" '
-            f'width="{max(0.5, (min(turn.end, duration) - turn.start) * scale):.1f}" height="20" '
-            f'fill="hsl({137 * lane + 210} 55% 50%)"><title>{clock(turn.start)}</title></rect></a>'
-        )
-    bottom = row * len(speakers) + 18
-    shapes += [
-        f'<text x="{left + width * tick / 5}" y="{bottom}" text-anchor="middle">'
-        f"{clock(duration * tick / 5)}</text>"
-        for tick in range(6)
-    ]
-    frame = f'role="img" aria-label="timeline" viewBox="0 0 1100 {bottom + 6}" font-size="14"'
-    return f"<svg {frame}>{''.join(shapes)}</svg>"
-
-
-def talk_of(name: str, turns: Sequence[Turn], duration: float) -> list[object]:
-    theirs, total, covered = [turn for turn in turns if turn.speaker == name], 0.0, 0.0
-    for turn in theirs:
-        end = min(turn.end, duration)
-        total, covered = total + max(0.0, end - max(turn.start, covered)), max(covered, end)
-    return [name, len(theirs), clock(total), f"{total / duration:.0%}"]
+def sound_files(number: int) -> list[str]:
+    """Name the files of a turn's audio, before and after."""
+    return [f"{SOUNDS}/{number + 1:05d}-{version}.ogg" for version in ("before", "after")]
 
 
 def render_meeting(
     title: str,
     duration: float,
-    heard: Sequence[Heard],
-    rig: Rig | None,
+    turns: Sequence[Turn],
+    findings: Sequence[str],
     settings: Mapping[str, object],
 ) -> str:
     """Make the page, from turns that are in order of time."""
-    turns = [item.turn for item in heard]
     speakers = list(dict.fromkeys(turn.speaker for turn in turns))
-    rows = "".join(
-        f'<tr id="turn{number}"><td>{escape(turn.speaker)}</td><td>{clock(turn.start)}</td>'
-        f"<td>{clock(turn.end)}</td><td>{before}</td><td>{after}</td>"
-        f"<td>{escape(turn.words or '')}</td></tr>"
-        for number, (turn, before, after) in enumerate(heard)
-    )
-    headings = "speaker", "from", "to", "before", "after", ""
-    header = "".join(f"<th>{heading}</th>" for heading in headings)
     talk = [talk_of(name, turns, duration) for name in speakers]
-    sections = {
-        "Timeline": timeline(speakers, turns, duration) if heard else "<p>Nobody speaks.</p>",
-        "Speakers": table(["speaker", "turns", "spoke for", "of the meeting"], talk),
-        "Turns": f"<table><tr>{header}</tr>{rows}</table>",
-    }
-    sections |= findings(rig) | {"Settings": table(["setting", "value"], settings.items())}
-    return page(title, sections)
+    heading = "Transcript" if any(turn.words for turn in turns) else "Turns"
+    sections = {"Speakers": table(["speaker", "turns", "spoke for", "of the meeting"], talk)}
+    sections[heading] = _listening(speakers, turns, duration) if turns else "<p>Nobody speaks.</p>"
+    if findings:
+        sections["Findings"] = "".join(f"<p>{escape(line)}</p>" for line in findings)
+    return page(title, sections | {"Settings": table(["setting", "value"], settings.items())})
+
+
+def _listening(speakers: list[str], turns: Sequence[Turn], duration: float) -> str:
+    lines = [
+        f'<p class="line" id="turn{number}"><a href="{sound_files(number)[1]}">{clock(turn.start)}'
+        f'</a> <strong dir="auto" style="color:{colour_of(speakers.index(turn.speaker))}">'
+        f'{escape(turn.speaker)}</strong> <span dir="auto">{escape(turn.words or "")}</span></p>\n'
+        for number, turn in enumerate(turns)
+    ]
+    stretches = (lines[at : at + LINES_AT_ONCE] for at in range(0, len(lines), LINES_AT_ONCE))
+    text = "".join(f'<div class="lines">{"".join(some)}</div>' for some in stretches)
+    controls = f'<div id="listen">{timeline(speakers, turns, duration)}{_PLAYER}</div>'
+    script = (files("torchsep.pages") / "meeting.js").read_text("utf-8")
+    return f"{_STYLE}<section>{controls}\n{text}</section><script>{script}</script>"

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.times import Turn
-from torchsep.pages.meeting import Heard, clock, talk_of, timeline
+from torchsep.pages.players import compressed_pair, compressed_player
 from torchsep.pages.report import findings, page, table
+from torchsep.pages.timeline import clock, talk_of, timeline
 
 EXCERPT = 10  # seconds
 
@@ -19,7 +20,9 @@ EXCERPT = 10  # seconds
 class Track(NamedTuple):
     name: str
     removed: float  # the share of its energy
-    excerpt: Heard  # where most was removed
+    start: float  # of the excerpt from which most was removed
+    before: str  # its players
+    after: str
 
 
 class Listener:
@@ -44,8 +47,8 @@ class Listener:
         shares, tracks = (self._energies[0] / self._energies[1].clamp_min(1e-300)).tolist(), []
         for track, name in enumerate(names):
             _, start, before, after = self._excerpts[track]
-            turn = Turn(name, start / self._rate, (start + len(before)) / self._rate)
-            tracks.append(Track(name, shares[track], Heard.of(turn, before, after, self._rate)))
+            pair = map(compressed_player, compressed_pair(before, after, self._rate))
+            tracks.append(Track(name, shares[track], start / self._rate, *pair))
         return tracks
 
 
@@ -59,11 +62,10 @@ def render_tracks(
 ) -> str:
     """Make the page. The turns are in order of time, and their speakers are the tracks' names."""
     names = [track.name for track in tracks]
-    talk = [[*talk_of(name, turns, duration), _level(removed)] for name, removed, _ in tracks]
+    talk = [[*talk_of(name, turns, duration), _level(removed)] for name, removed, *_ in tracks]
     players = "".join(
-        f"<tr><td>{escape(name)}</td><td>{clock(turn.start)}</td>"
-        f"<td>{before}</td><td>{after}</td></tr>"
-        for name, _, (turn, before, after) in tracks
+        f"<tr><td>{escape(name)}</td><td>{clock(start)}</td><td>{before}</td><td>{after}</td></tr>"
+        for name, _, start, before, after in tracks
     )
     header = "".join(f"<th>{heading}</th>" for heading in ("track", "from", "before", "after"))
     sections = {"Timeline": timeline(names, turns, duration)} if turns else {}

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -20,8 +19,7 @@ from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
 from torchsep.files.turn_matching import Match
-from torchsep.pages.meeting import Heard, render_meeting
-from torchsep.pipelines import diarization, meeting, personal
+from torchsep.pipelines import diarization, meeting
 from torchsep.tasks import writers
 from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask, read_about
@@ -29,7 +27,6 @@ from torchsep.tasks.recordings import MeetingTask, read_about
 
 @dataclass
 class Enhancing(MeetingTask):
-    report: dict[str, Any] | None = None  # the settings to show, if a report is wanted
     n_speakers: int | None = None
     voiceprints: Tensor | None = None
     given: dict[Path, Match] = field(default_factory=dict)  # by job; others are found
@@ -54,35 +51,18 @@ class Enhancing(MeetingTask):
 
     def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written:
         (turns, spans, blocks), abouts = self._plan(job, parts[0]), list(map(read_about, parts))
-        audio, heard = self.opened(job)[0], []
-        header = replace(job.header, length=audio.length)
+        header = replace(job.header, length=self.opened(job)[0].length)
         rigs = [from_plain(about["rig"]) for about in abouts if about["rig"]]
-
-        def waveforms() -> Iterator[tuple[Turn, Span, Tensor | None]]:
-            for index, after in _waveforms(spans, blocks, parts):
-                yield turns[index], spans[index], after
-                if self.report and after is not None:
-                    before = self._unenhanced(job, spans[index], spans, rigs[0])
-                    heard.append(Heard.of(turns[index], before, after, header.sample_rate))
-
+        waveforms = ((turns[n], spans[n], after) for n, after in _waveforms(spans, blocks, parts))
         name, peak = job.label or job.name.name, max(about["peak"] for about in abouts)
-        result = writers.Enhanced(name, header, turns, waveforms(), peak)
+        result = writers.Enhanced(name, header, turns, waveforms, peak)
         written = writers.write_meeting(result, self.format, folder)
         written.entry["time"] = round(sum(about["time"] for about in abouts), 3)
         # Only finding the turns has seen the blocks that have none.
         if (found := parts[0].with_name("turns") / "rig.json").exists():
             rigs.append(from_plain(json.loads(found.read_text())))
         self._remark(job, turns, rig := summary(rigs) if rigs else None, written)
-        if self.report:
-            page = render_meeting(job.path.name, header.seconds, heard, rig, self.report)
-            writers.write_report(page, folder)
         return with_rig(written, rig, job)
-
-    def _unenhanced(self, job: Job, turn: Span, guide: list[Span], rig: Rig) -> Tensor:
-        """Read a turn from its speaker's own microphone, or else from the first that was used."""
-        audio, config = self.opened(job)
-        channel, span = personal.own_track(audio, config, turn, guide) or (rig.kept[0], turn)
-        return audio.read_samples(span.start, span.stop)[channel]
 
     def _turns(self, job: Job, beside: Path) -> list[Turn]:
         """Give the job's turns. Found ones wait with the parts: the first rank to save decides."""
