@@ -20,23 +20,18 @@ from torch import Tensor
 
 from benchmarks.meeting_scenes import Meeting
 from benchmarks.operators import Operators
-from benchmarks.recogniser import Recogniser, word_errors
+from benchmarks.recogniser import Errors, Recogniser, error_rate, word_errors
 from benchmarks.scenes import DATA, SAMPLE_RATE
 from benchmarks.studies import run_parts
 from benchmarks.tables import Row
 from benchmarks.turn_scores import TurnScores
 from benchmarks.workload import peak_megabytes, timed
-from torchsep import Enhancer, Turn
+from torchsep import Enhancer
 
 SPEED_TARGETS = {"fast": 40, "balanced": 20}
 METHODS = ["microphone", "peer", *SPEED_TARGETS, "oracle"]
 OVER_ORACLE, CP_OVER_ORACLE = 3.0, 6.0  # points of word error, with the true turns and with none
 ALL = "**all**"
-Errors = tuple[int, int]  # and the words that they are among
-
-
-def _rate(counts: list[Errors]) -> float:
-    return 100 * sum(errors for errors, _ in counts) / sum(words for _, words in counts)
 
 
 class Study:
@@ -100,14 +95,14 @@ class Study:
                 counts[name][method].append(errors)
             if method != "oracle":
                 sdrs[meeting.name][method].append(meeting.sdr(waveforms))
-        rates = {method: _rate(errors) for method, errors in counts[ALL].items()}
+        rates = {method: error_rate(errors) for method, errors in counts[ALL].items()}
         most = dict.fromkeys(SPEED_TARGETS, rates.get("peer", math.inf))
         most["balanced"] = min(most["balanced"], rates.get("oracle", math.inf) + OVER_ORACLE)
         self.missed += [
             f"word errors of {name}" for name in most if rates.get(name, 0) > most[name]
         ]
         for name in sorted(counts, key=ALL.__eq__):
-            row = {f"{method} WER": _rate(errors) for method, errors in counts[name].items()}
+            row = {f"{method} WER": error_rate(errors) for method, errors in counts[name].items()}
             row |= {f"{method} SDR": mean(each) for method, each in sdrs[name].items()}
             yield {"meeting": name} | row
 
@@ -122,28 +117,14 @@ class Study:
                 continue
             texts = self.recognise(enhancer(meeting.mixture, found))
             heard = [turn._replace(words=text) for turn, text in zip(found, texts, strict=True)]
-            ours.append(self._speaker_errors(meeting.turns, heard))
+            ours.append(self.recognise.speaker_errors(meeting.turns, heard))
             if "oracle" in self.args.methods:
                 oracles.append(self._errors(meeting, self._heard_by("oracle", meeting)))
-            yield row | {"cpWER": _rate(ours[-1:]), "words": ours[-1][1]}
-        if oracles and _rate(ours) > _rate(oracles) + CP_OVER_ORACLE:
+            yield row | {"cpWER": error_rate(ours[-1:]), "words": ours[-1][1]}
+        if oracles and error_rate(ours) > error_rate(oracles) + CP_OVER_ORACLE:
             self.missed.append("cpWER")
         if ours:
-            yield {"no turns": ALL, "cpWER": _rate(ours)}
-
-    def _speaker_errors(self, true: list[Turn], heard: list[Turn]) -> Errors:
-        from meeteval.wer import cp_word_error_rate
-
-        def by_speaker(segments: list[Turn]) -> dict[str, str]:
-            texts: dict[str, str] = {}
-            for one in sorted(segments, key=lambda one: one.start):
-                texts[one.speaker] = (
-                    f"{texts.get(one.speaker, '')} {self.recognise.normalised(one.words or '')}"
-                )
-            return texts
-
-        result = cp_word_error_rate(by_speaker(true), by_speaker(heard))
-        return result.errors, result.length
+            yield {"no turns": ALL, "cpWER": error_rate(ours)}
 
     def length(self) -> Iterator[Row]:
         """The first meeting, and ten of it end to end. Memory is above that of the input."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,8 +12,11 @@ import jiwer
 import torch
 from torch import Tensor
 
+from torchsep import Turn
+
 MODEL, SAMPLE_RATE = "openai/whisper-base", 16000
 LONGEST = 30 * SAMPLE_RATE  # what Whisper hears at once
+Errors = tuple[int, int]  # and the words that they are among
 
 
 class Recogniser:
@@ -46,6 +50,19 @@ class Recogniser:
             kept.write_text(json.dumps([" ".join(next(texts) for _ in some) for some in pieces]))
         return [self.normalised(text) for text in json.loads(kept.read_text())]
 
+    def speaker_errors(self, true: Sequence[Turn], heard: Sequence[Turn]) -> Errors:
+        """Count the errors of cpWER."""
+        from meeteval.wer import cp_word_error_rate
+
+        def by_speaker(turns: Sequence[Turn]) -> dict[str, str]:
+            texts = defaultdict[str, str](str)
+            for turn in sorted(turns, key=lambda turn: turn.start):
+                texts[turn.speaker] += f" {self.normalised(turn.words or '')}"
+            return dict(texts)
+
+        result = cp_word_error_rate(by_speaker(true), by_speaker(heard), False, False)
+        return result.errors, result.length
+
     @torch.inference_mode()
     def _transcribe(self, waveforms: list[Tensor]) -> list[str]:
         order = sorted(range(len(waveforms)), key=lambda one: len(waveforms[one]))
@@ -65,7 +82,11 @@ class Recogniser:
         return [texts[index] for index in range(len(waveforms))]
 
 
-def word_errors(references: Sequence[str], hypotheses: Sequence[str]) -> tuple[int, int]:
+def error_rate(counts: Sequence[Errors]) -> float:
+    return 100 * sum(errors for errors, _ in counts) / sum(words for _, words in counts)
+
+
+def word_errors(references: Sequence[str], hypotheses: Sequence[str]) -> Errors:
     """Errors and words. An utterance's errors count up to its length."""
     errors = words = 0
     for reference, hypothesis in zip(references, hypotheses, strict=True):
