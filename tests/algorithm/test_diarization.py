@@ -135,16 +135,17 @@ def test_a_speaker_has_to_be_proven():
     assert len(people.grouped(doubtful - 9, torch.tensor([900.0, 900.0]), count=1)) == 1
 
 
-def test_proof_is_speech_that_was_found_and_among_distant_microphones_recurs():
+def test_proof_is_speech_that_is_heard_alone_and_among_distant_microphones_recurs():
     def proofs(tdoa):
         delays = torch.linspace(0, 1, 200)[:, None] * torch.tensor([0, tdoa]) * 2 * torch.pi
         sums = directions_of(torch.polar(torch.ones(200, 2), delays)[..., None])[0, ..., 0]
         heard = [[Span(0, 460800)]] * 12, [[Span(0, 20 * 512)]] * 12, [[Span(0, 460800)]] * 3
-        places = [Place(sums, None, None, 300.0, speech) for speech in heard]
+        places = [Place(sums, None, voice_of("low"), 300.0, speech) for speech in heard]
+        places.append(replace(places[0], voice=places[0].voice.only(slice(2))))
         return people.proofs_of(places, 16000).round().tolist()
 
-    assert proofs(tdoa=2) == [300, 20, 300]
-    assert proofs(tdoa=30) == [300, 20, 150]
+    assert proofs(tdoa=2) == [300, 20, 300, 16]
+    assert proofs(tdoa=30) == [300, 20, 150, 16]
 
 
 def diarized(*blocks, count=None):

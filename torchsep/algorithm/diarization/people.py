@@ -34,6 +34,7 @@ class PairLimits:
     strangest: float = 2.0  # a log likelihood ratio; beyond it, a sample is likelier to be of noise
     enough: tuple[int, int] = 60, 25  # frames and pitches, at which a comparison counts by half
     within_count: float = 2.0  # more log odds are needed to merge, once a given count is met
+    per_voice_frame: float = 8.0  # frames of proof at most, for each in which a place is alone
     common: float = 0.5  # of the blocks; a place with speech in fewer is rare,
     rarest: float = 0.33  # and counts for no less than this
 
@@ -124,15 +125,16 @@ def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
 def proofs_of(places: list[Place], sample_rate: int) -> Tensor:
     """Count the frames that prove each place's speaker, once all their speech is found.
 
-    A cluster of echoes or of overlap is often heard, but seldom found to speak. Among distant
-    microphones any block may add such a place, so there one counts for less if it is rare.
+    A cluster of echoes or of overlap is often heard, but seldom speaks, and seldom alone. Among
+    distant microphones any block may add such a place, so there one counts for less if it is rare.
     """
     sizes = torch.tensor([place.size for place in places])
     spoken = torch.tensor([place.most_speech for place in places]) / (2 * HOP * sample_rate)
+    vouched = PAIRS.per_voice_frame * torch.tensor([len(place.voice.frames) for place in places])
     n_blocks = torch.tensor([len(place.speech) for place in places])
     presence = (n_blocks / (PAIRS.common * n_blocks.max())).clamp(PAIRS.rarest, 1)
     _, width = delay_similarities(torch.stack([place.sums for place in places]), sizes)
-    return sizes.minimum(spoken) * presence**width
+    return sizes.minimum(spoken).minimum(vouched) * presence**width
 
 
 def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[list[int]]:
