@@ -103,20 +103,22 @@ class Whisper(Recogniser):
             return Hypothesis("", [])
         with self._attending(-(-length // FRAME)) as attention:
             output = self._model(encoder_outputs=(state[None],), decoder_input_ids=tokens[None])
-        logs, predicting = output.logits[0].float().log_softmax(-1), slice(n_prompt - 1, -1)
+        logs = output.logits[0].float().log_softmax(-1)
+        no_speech = float(logs[0, self._untimed - 1].exp())  # its token comes just before
+        mean = float(logs[n_prompt - 1 : -1].gather(1, tokens[n_prompt:, None]).mean())
         # The decoder attends to where the token that it predicts begins.
         onsets = aligned(torch.stack(attention)[:, n_prompt - 1 :])
-        lengths = (min(b - a, LONGEST_TOKEN) for a, b in pairwise(onsets))
-        middles = ((a + b / 2) * FRAME / SAMPLE_RATE for a, b in zip(onsets, lengths, strict=False))
+        return Hypothesis(*self._timed_text(said, onsets), no_speech, mean, is_cut_short)
+
+    def _timed_text(self, tokens: list[int], onsets: list[int]) -> tuple[str, list[float]]:
+        """Decode, and give each character the middle of its first token. It may take several."""
         decode = partial(self._tokenizer.decode, clean_up_tokenization_spaces=False)
         times: list[float] = []
-        for count, time in enumerate(middles, 1):  # a character may take several tokens
-            times += [time] * (len(decode(said[:count])) - len(times))
-        kept = [pair for pair in zip(decode(said), times, strict=False) if pair[0] != "\ufffd"]
-        no_speech = float(logs[0, self._untimed - 1].exp())  # its token comes just before
-        mean = float(logs[predicting].gather(1, tokens[n_prompt:, None]).mean())
-        text = "".join(character for character, _ in kept)
-        return Hypothesis(text, [time for _, time in kept], no_speech, mean, is_cut_short)
+        for count, (onset, following) in enumerate(pairwise(onsets), 1):
+            middle = onset + min(following - onset, LONGEST_TOKEN) / 2
+            times += [middle * FRAME / SAMPLE_RATE] * (len(decode(tokens[:count])) - len(times))
+        whole = [pair for pair in zip(decode(tokens), times, strict=False) if pair[0] != "\ufffd"]
+        return "".join(character for character, _ in whole), [time for _, time in whole]
 
     @contextmanager
     def _attending(self, n_frames: int) -> Iterator[list[Tensor]]:

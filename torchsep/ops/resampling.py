@@ -7,7 +7,7 @@ from torch import Tensor
 
 def resampled(waveform: Tensor, sample_rate: int, wanted_rate: int) -> Tensor:
     """Resample float32 (channel, time), by torchaudio if it imports and by FFmpeg otherwise."""
-    if sample_rate == wanted_rate:
+    if sample_rate == wanted_rate or not waveform.numel():
         return waveform
     try:
         from torchaudio.functional import resample

@@ -84,13 +84,8 @@ class Transcription:
 
     def _pieces(self, group: list[int]) -> list[Piece]:
         """Read a group's turns, and leave out what cannot be speech."""
-        waveforms = [self.read(index).detach().cpu().float() for index in group]
-        at_rate = [
-            resampled(waveform[None], self.sample_rate, SAMPLE_RATE)[0]
-            if len(waveform)
-            else waveform
-            for waveform in waveforms
-        ]
+        waveforms = (self.read(index).detach().cpu().float()[None] for index in group)
+        at_rate = [resampled(waveform, self.sample_rate, SAMPLE_RATE)[0] for waveform in waveforms]
         pieces = utterances.pieces_of([self.turns[index] for index in group], at_rate)
         return [piece for piece in pieces if may_be_speech(piece.waveform)]
 
