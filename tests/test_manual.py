@@ -4,7 +4,6 @@ import re
 
 import nbformat
 import pytest
-from huggingface_hub import hf_hub_download
 from nbclient import NotebookClient
 
 from tests.examples import run_examples
@@ -19,7 +18,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     [one for one in PAGES if re.search("```(python|sh)", one.read_text())],
     ids=lambda page: page.name,
 )
-def test_examples_run(page, examples_folder):
+def test_examples_run(page, examples_folder, request, monkeypatch):
+    if re.search("^torchsep .*--transcribe", page.read_text(), re.M):
+        monkeypatch.setattr("torchsep.cli.meeting.DEFAULT_MODEL", request.getfixturevalue("tiny"))
     run_examples(page.read_text())
 
 
@@ -40,12 +41,9 @@ def test_documented_settings_are_the_presets(presets):
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
 )
-def test_notebook_runs(path):
-    if "openai/whisper-base" in path.read_text():
-        try:
-            hf_hub_download("openai/whisper-base", "config.json")
-        except OSError:
-            pytest.skip("the speech recogniser cannot be downloaded")
+def test_notebook_runs(path, request):
+    if "whisper" in path.read_text():
+        request.getfixturevalue("tiny")  # it skips where models cannot be downloaded
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=300).execute()
     assert all(cell.outputs for cell in notebook.cells if cell.cell_type == "code")
