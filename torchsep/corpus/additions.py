@@ -14,6 +14,8 @@ from torchsep.corpus.store import REPLACE, Conflict, Record, Store, files_of, na
 class Additions(Store):
     """A store for one `kind` of addition to the results of another."""
 
+    follows_settings = False  # whether other settings make it again, with no need to overwrite
+
     def __init__(self, results: Store, kind: str, description: Description) -> None:
         super().__init__(results.root, description, results.overwrite)
         self.results, self.kind = results, kind
@@ -35,18 +37,17 @@ class Additions(Store):
     def is_done(self, name: Path, sources: Sequence[Path]) -> bool:
         if (addition := self.addition(name)) is None:
             return False
-        if changed := self.described(name).changed_since(addition):
+        changed = self.described(name).changed_since(addition)
+        if changed and not self.follows_settings:
             cause = f"made with other settings ({', '.join(changed)})"
         elif self.were_changed(name, addition["outputs"]):
             cause = "that was changed since"
         else:
-            return self.has_all(name, addition)
+            paths = (self.root / name / file for file in addition["outputs"])
+            return not changed and all(map(Path.exists, paths))
         if self.overwrite:
             return False
         raise Conflict(f"{self.root / name} holds a {self.kind} {cause}; {REPLACE}")
-
-    def has_all(self, name: Path, addition: Record) -> bool:
-        return all((self.root / name / file).exists() for file in addition["outputs"])
 
     def commit(
         self, name: Path, staged: Path, sources: Sequence[Path], read: Record, entry: Record

@@ -10,7 +10,7 @@ from torchsep.algorithm.times import Span
 from torchsep.corpus.additions import Additions
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.records import Description
-from torchsep.corpus.store import REPLACE, Conflict, Record
+from torchsep.corpus.store import Record
 from torchsep.corpus.task import Advance, Written
 from torchsep.pages.meeting import SOUNDS, render_meeting, sound_files
 from torchsep.pages.players import compressed_pair
@@ -25,19 +25,16 @@ from torchsep.tasks.transcription import TRANSCRIPT
 class _Reports(Additions):
     """A report only shows what the folder holds, so it follows the words without being asked."""
 
+    follows_settings = True
+
     def described(self, name: Path) -> Description:
         digest = hashlib.sha256((self.root / name / TURNS).read_bytes()).hexdigest()
         return Description({"turns": digest})
 
     def is_done(self, name: Path, sources: Sequence[Path]) -> bool:
-        if (addition := self.addition(name)) is None:
-            # Release 0.2 wrote the page with the result.
-            return REPORT in (result := self.result(name))["outputs"] and "additions" not in result
-        if not self.were_changed(name, addition["outputs"]):
-            return not self.described(name).changed_since(addition) and self.has_all(name, addition)
-        if self.overwrite:
-            return False
-        raise Conflict(f"{self.root / name} holds a report that was changed since; {REPLACE}")
+        if "additions" not in (result := self.result(name)):
+            return REPORT in result["outputs"]  # release 0.2 wrote the page with the result
+        return super().is_done(name, sources)
 
     def log(self, name: Path, sources: Sequence[Path], entry: Record) -> None:
         """Log only a failure, since a report adds nothing to what is known."""
