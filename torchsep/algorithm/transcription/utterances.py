@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ class Utterance:
     def seconds(self) -> float:
         return sum(piece.seconds for piece in self.pieces)
 
-    @property
+    @cached_property
     def waveform(self) -> Tensor:
         """The pieces, each at a peak of one, with silence between them."""
         gap = round(JOINING.silence * SAMPLE_RATE)
