@@ -118,23 +118,27 @@ class Tracker:
     def _correct(self, compared: _Compared, length: int) -> None:
         offsets, drifts = list(self.rig.offsets), list(self.rig.drifts)
         half = length / 2 / self._sample_rate
+        now = self._origin / self._sample_rate + half
         for group in self._clocks:
             if rows := [row for row in group if row in compared.crosses]:
-                lag, since = self._lag(compared, rows, self._origin / self._sample_rate + half)
+                # The reference's own clock has no lag, but what it hears is kept for the jumps.
+                largest = TRACKING.largest_lag * (compared.reference not in group)
+                lag, since = self._lag(compared, rows, largest, now)
                 sro = TRACKING.step * lag / max(since, 2 * half)
                 for channel in rows:
                     offsets[channel] += lag - sro * half
                     drifts[channel] += 1e6 * sro
         self.rig = replace(self.rig, offsets=tuple(offsets), drifts=tuple(drifts))
 
-    def _lag(self, compared: _Compared, rows: list[int], now: float) -> tuple[float, float]:
+    def _lag(
+        self, compared: _Compared, rows: list[int], largest: float, now: float
+    ) -> tuple[float, float]:
         """Measure the seconds of lag that have built up on a clock, and the seconds they took."""
         keys = [(compared.reference, row) for row in rows]
         cross = torch.stack([compared.crosses[row].sum(-1) for row in rows])
         earlier = [self._known.get(key, (new, now)) for key, new in zip(keys, cross, strict=True)]
         known, then = torch.stack([sums for sums, _ in earlier]), earlier[0][1]
-        is_own = any(compared.reference in group and rows[0] in group for group in self._clocks)
-        lags = torch.linspace(-TRACKING.largest_lag, TRACKING.largest_lag, 601) * (not is_own)
+        lags = torch.linspace(-largest, largest, 601)
         hertz = torch.arange(cross.shape[-1]) * compared.grid.bin_width
         shifts = torch.polar(torch.ones(()), 2 * torch.pi * lags[:, None] * hertz)
         new, old = (normalize(sums.flatten(), dim=0).view_as(sums) for sums in (cross, known))
