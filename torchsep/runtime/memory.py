@@ -1,7 +1,11 @@
 """How much memory a device has left, and what running out of it looks like."""
 
+import math
+
+import numpy as np
 import psutil
 import torch
+from torch import Tensor
 
 _OUT_OF_MEMORY = (
     "out of memory",  # CUDA and MPS
@@ -52,4 +56,18 @@ def rows_at_once(device: torch.device, floats_per_row: int) -> int:
     budget = 2e6 if device.type == "cpu" else 1e8
     if device.type == "cuda":
         budget = min(4e8, free_memory(device) / 32)
-    return max(1, int(budget // floats_per_row))
+    count = max(1, int(budget // floats_per_row))
+    # A CPU's threads share a batch of products by whole matrices.
+    return count - count % torch.get_num_threads() or count
+
+
+def large_empty(like: Tensor, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
+    """Allocate a buffer of many megabytes, on the device of `like`.
+
+    NumPy asks Linux for huge pages and torch does not, so its first touch is ten times as quick.
+    """
+    dtype = dtype or like.dtype
+    if like.device.type != "cpu" or not math.prod(shape):
+        return like.new_empty(shape, dtype=dtype)
+    held = np.empty(math.prod(shape) * dtype.itemsize, np.uint8)
+    return torch.from_numpy(held).view(dtype).view(shape)

@@ -25,6 +25,7 @@ from torchsep.pipelines.stream import Stream
 from torchsep.results import Separation
 from torchsep.runtime import limits, memory
 from torchsep.runtime.overlap import ahead, behind
+from torchsep.runtime.transfers import fetched, sent
 from torchsep.tasks.messages import (
     check_channel_limit,
     counted,
@@ -91,7 +92,7 @@ class Separating:
         batch = np.zeros((len(jobs), len(samples[0]), self._padded(max(lengths))), np.float32)
         for row, clip in zip(batch, samples, strict=True):
             row[:, : clip.shape[-1]] = clip
-        mixture = _sent(torch.from_numpy(batch), self.device)
+        mixture = sent(torch.from_numpy(batch), self.device)
         if len(jobs) == 1 and (self.report or lengths[0] == batch.shape[-1]):
             mixture = mixture[0, :, : lengths[0]]
             found = clips.separate(mixture, config, self.guide, costs=bool(self.report))
@@ -102,7 +103,7 @@ class Separating:
             images, speakers, rigs = found.images, found.speakers or [None] * len(jobs), found.rig
         if found.noise is not None:
             images = torch.cat([images, found.noise.reshape(len(jobs), 1, *images.shape[2:])], 1)
-        images, writes = _fetched(images), list[Write]()
+        images, writes = fetched(images), list[Write]()
         pace = (time.perf_counter() - began) / sum(lengths)
         each = zip(jobs, lengths, images, speakers, rigs, strict=True)
         for job, length, audio, names, rig in each:
@@ -116,7 +117,7 @@ class Separating:
         with Reader(job.source) as reader, ExitStack() as stack:
             preview = reader.excerpts(round(block), rate).to(self.device)
             read = stack.enter_context(closing(ahead(reader.blocks(16 * rate))))
-            pieces = (_sent(piece, self.device) for piece in read)
+            pieces = (sent(piece, self.device) for piece in read)
             stream = Stream(pieces, config, self.guide, preview, block)
             writer = stack.enter_context(closing(ImageWriter(folder, job.header)))
             with behind(writer.write) as write:
@@ -145,15 +146,3 @@ class Separating:
         if self.config.n_sources is None:
             written.notes.insert(0, f"found {counted(written.entry['n_sources'], 'source')}")
         return with_rig(written, rig, job)
-
-
-def _sent(audio: Tensor, device: torch.device) -> Tensor:
-    """Copy to the device. From pinned memory that is queued like a kernel, and the host goes on."""
-    is_cuda = device.type == "cuda"
-    return (audio.pin_memory() if is_cuda else audio).to(device, non_blocking=is_cuda)
-
-
-def _fetched(images: Tensor) -> Tensor:
-    if not images.is_cuda:
-        return images.cpu()
-    return torch.empty_like(images, device="cpu", pin_memory=True).copy_(images)
