@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torchaudio.functional import mvdr_weights_souden, psd
 
 from tests.helpers import noise
-from torchsep.ops import beamforming, wpe
+from torchsep.ops import beamforming, inverses, wpe
 
 
 @pytest.mark.parametrize(("n_taps", "delay", "n_iterations"), [(4, 2, 1), (7, 3, 3)])
@@ -32,10 +32,27 @@ def test_the_beam_to_a_point_source_is_torchaudios_and_passes_it_unchanged():
 
 
 @pytest.mark.parametrize("n_channels", [1, 2, 5])
-def test_precisions_and_their_forms_are_lapacks(n_channels):
-    spectrum = noise(3, 2, n_channels, 20, dtype=torch.cdouble)
+@pytest.mark.parametrize("count", [3, inverses.FEW])
+def test_precisions_and_their_forms_are_lapacks(n_channels, count):
+    spectrum = noise(count, 2, n_channels, 20, dtype=torch.cdouble)
     covariances = beamforming.normalised(spectrum @ spectrum.mH)
     expected = covariances.inverse() * covariances.det()[..., None, None] ** (1 / n_channels)
     assert_close(found := beamforming.precisions(covariances, 0.0), expected)
     forms = (spectrum.mH @ expected @ spectrum).diagonal(0, -2, -1).real
     assert_close(beamforming.quadratic_forms(found, spectrum), forms)
+
+
+@pytest.mark.parametrize("n_channels", [2, 8, 16])
+def test_sweeps_are_accurate_on_nearly_singular_matrices(n_channels):
+    source = noise(2 * inverses.FEW, n_channels, 1, dtype=torch.cdouble)
+    loading = beamforming.LOADING * torch.eye(n_channels)
+    matrices = beamforming.normalised(source @ source.mH) + loading
+    found, expected = inverses.unit_inverse(matrices.cfloat()), inverses.unit_inverse(matrices)
+    errors = torch.linalg.matrix_norm(found - expected) / torch.linalg.matrix_norm(expected)
+    assert errors.max() < 0.02
+
+
+def test_a_system_on_real_planes_has_the_complex_solution():
+    past, rows = noise(4, 6, 30, dtype=torch.cdouble), noise(4, 2, 6, seed=1, dtype=torch.cdouble)
+    matrices = past @ past.mH
+    assert_close(inverses.right_divided_as_real(rows, matrices), rows @ matrices.inverse())

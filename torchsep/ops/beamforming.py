@@ -7,7 +7,7 @@ covariances  complex (..., channel, channel)
 import torch
 from torch import Tensor
 
-from torchsep.ops import hermitian
+from torchsep.ops.inverses import unit_inverse
 from torchsep.ops.wpe import weighted_adjoint
 
 LOADING = 1e-5
@@ -35,10 +35,8 @@ def precisions(covariances: Tensor, loading: float) -> Tensor:
     The `loading` is a share of the mean diagonal.
     """
     n_channels = covariances.shape[-1]
-    planes = hermitian.pack(covariances).flatten(0, -3).flatten(1).T.contiguous()
-    planes[:: n_channels + 1] += loading / n_channels
-    inverse = hermitian.unpack(hermitian.unit_inverse(planes.view(n_channels, n_channels, 1, -1)))
-    return inverse.flatten(0, 2).T.contiguous().view(covariances.shape)
+    eye = torch.eye(n_channels, dtype=covariances.dtype, device=covariances.device)
+    return unit_inverse(torch.add(covariances, eye, alpha=loading / n_channels))
 
 
 def quadratic_forms(precisions: Tensor, spectrum: Tensor) -> Tensor:
@@ -48,17 +46,26 @@ def quadratic_forms(precisions: Tensor, spectrum: Tensor) -> Tensor:
 
 
 def mvdr(target: Tensor, noise: Tensor, reference: Tensor, loading: float = LOADING) -> Tensor:
+    """Make a beam as `steered` does, against a noise covariance."""
+    return steered(target, noise_precisions(noise, loading), reference)
+
+
+def noise_precisions(noise: Tensor, loading: float = LOADING) -> Tensor:
+    """Invert covariances of any level, up to a factor. The `loading` is a share of the trace."""
+    return precisions(normalised(noise), loading * noise.shape[-1])
+
+
+def steered(target: Tensor, precision: Tensor, reference: Tensor, n_turnings: int = 2) -> Tensor:
     """Make a beam (..., channel, 1). The target's trace is one, and `reference` is one-hot.
 
-    It starts as the MVDR beam of Souden et al. (2010), and two power iterations turn it towards
-    the best SNR. It then takes the phase and the level that the target has at the reference, so
-    that no frequency is coloured. The `loading` is a share of the noise's trace.
+    It starts as the MVDR beam of Souden et al. (2010), and each of `n_turnings` power iterations
+    turns it towards the best SNR. It then takes the phase and the level that the target has at the
+    reference, so that no frequency is coloured.
     """
-    precision = precisions(normalised(noise), loading * noise.shape[-1])
     heard = (target * reference.unsqueeze(-2)).sum(-1, keepdim=True)
     reference = reference.unsqueeze(-1)
     level = (heard.real * reference).sum(-2, keepdim=True)
-    for _ in range(3):
+    for _ in range(1 + n_turnings):
         beam = precision @ heard
         beam = scaled(beam, (torch.view_as_real(beam).square().sum((-3, -2, -1)) + 1e-30).rsqrt())
         heard = target @ beam

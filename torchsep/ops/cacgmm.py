@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.ops import hermitian
+from torchsep.ops.inverses import unit_inverse
 from torchsep.ops.locality import spread
 from torchsep.ops.nmf import TINY
 
@@ -77,12 +78,14 @@ class Points:
 
 
 def bayes_rule(quadratic_forms: Tensor, weights: Tensor, exponent: int) -> tuple[Tensor, Tensor]:
-    """Compute the fields of an `Expectation`. This is the elementwise part of the E step."""
-    factor = inverse = quadratic_forms.clamp(1e-3, 1e5).reciprocal()
-    if exponent > LARGEST_EXPONENT:  # which would leave float32's range
-        factor = (inverse / inverse.amax(-2, keepdim=True)).clamp_min(1e-15 ** (1 / exponent))
-    joint = whole_power(factor, exponent) * weights
-    return joint / joint.sum(-2, keepdim=True), inverse
+    """Compute the fields of an `Expectation`. This is the elementwise part of the E step.
+
+    The forms are overwritten. Their limits keep any exponent up to eight in float32's range.
+    """
+    inverse = quadratic_forms.clamp_(1e-3, 1e5 if exponent <= 4 else 1e4).reciprocal_()
+    joint = whole_power(inverse, exponent)
+    joint = joint * weights if joint is inverse else joint.mul_(weights)
+    return joint.div_(joint.sum(-2, keepdim=True)), inverse
 
 
 def e_step(points: Points, model: CACGMM, bayes: BayesRule = bayes_rule) -> Expectation:
@@ -154,8 +157,8 @@ def precisions(matrices: Tensor, regulariser: Tensor) -> Tensor:
         return (adjugate * scale).view_as(matrices)
     level = matrices[..., :: n_channels + 1].mean(-1, keepdim=True).clamp_min(TINY)
     loaded = torch.addcdiv(regulariser, matrices, level)
-    planes = loaded.flatten(1, -2).mT.contiguous().unflatten(1, (n_channels, -1)).unsqueeze(-2)
-    return hermitian.unit_inverse(planes).flatten(1, 3).mT.contiguous().view_as(matrices)
+    unpacked = hermitian.unpack(loaded.unflatten(-1, (n_channels, -1)), (-2, -1))
+    return hermitian.pack(unit_inverse(unpacked)).flatten(-2)
 
 
 def _pair_tables(eye: Tensor) -> Tensor:
@@ -179,9 +182,9 @@ def n_channels_of(directions: Tensor) -> int:
 
 def whole_power(values: Tensor, exponent: int) -> Tensor:
     if exponent <= 3:
-        return values**exponent
-    square = whole_power(values, exponent // 2).square()
-    return square * values if exponent % 2 else square
+        return values if exponent == 1 else values**exponent
+    square = whole_power(values, exponent // 2).square_()
+    return square.mul_(values) if exponent % 2 else square
 
 
 def by_block(planes: Tensor, n_blocks: int) -> Tensor:

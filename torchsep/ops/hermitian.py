@@ -52,10 +52,10 @@ def load(matrices: Tensor, amount: float) -> Tensor:
     return torch.addcmul(matrices, identity(matrices), amount * mean_diagonal(matrices))
 
 
-def outer(vectors: Tensor) -> Tensor:
+def outer(vectors: Tensor, out: Tensor | None = None) -> Tensor:
     """Form the outer product x x^H."""
     real, imag = vectors.unbind(-4)
-    first = (real + imag).unsqueeze(-3) * real.unsqueeze(-4)
+    first = torch.mul((real + imag).unsqueeze(-3), real.unsqueeze(-4), out=out)
     return first.addcmul_((imag - real).unsqueeze(-3), imag.unsqueeze(-4))
 
 
@@ -73,12 +73,6 @@ def inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if matrices.shape[-3] == 2:
         return pairs.inverse(matrices)
     return _inverse_by_sweeps(matrices)
-
-
-def unit_inverse(matrices: Tensor) -> Tensor:
-    """Invert positive definite matrices, and scale each to a determinant of one."""
-    inverted, pivots = inverse(matrices)
-    return inverted * pivots.log().mean(-3, keepdim=True).exp().unsqueeze(-3)
 
 
 def least_pivot(matrices: Tensor) -> Tensor:

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.ops.inverses import right_divided
+
 LOADING = 1e-5
 FLOOR = 1e-4  # of a bin's mean power
 
 
-def history(spectrum: Tensor, n_taps: int, delay: int, stride: int = 1) -> Tensor:
-    """Stack the earlier frames (..., freq, channel * tap, frame), at every `stride`-th frame."""
-    padded = pad(spectrum, (delay + n_taps - 1, -delay))
-    return padded.unfold(-1, spectrum.shape[-1], 1)[..., ::stride].flatten(-3, -2)
+def delayed(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:
+    """View the earlier frames of each, as (..., freq, channel, tap, frame)."""
+    return pad(spectrum, (delay + n_taps - 1, -delay)).unfold(-1, spectrum.shape[-1], 1)
 
 
 def power_of(spectrum: Tensor) -> Tensor:
@@ -36,11 +37,20 @@ def predictor(
     past: Tensor, present: Tensor, weights: Tensor | None = None, loading: Tensor | float = LOADING
 ) -> Tensor:
     """Solve for the filter (..., freq, channel, channel * tap) of least weighted error."""
+    return solved(*correlations(past, present, weights), loading)
+
+
+def correlations(past: Tensor, present: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Sum the past's covariance, and the present's correlation with it."""
     weighted = past.mH if weights is None else weighted_adjoint(past, weights)
-    covariance = past @ weighted
+    return past @ weighted, present @ weighted
+
+
+def solved(covariance: Tensor, correlation: Tensor, loading: Tensor | float = LOADING) -> Tensor:
+    """Solve for the filter. The covariance is loaded in place."""
     diagonal = covariance.diagonal(0, -2, -1)
     diagonal += loading * diagonal.detach().real.mean(-1, keepdim=True) + 1e-20
-    return torch.linalg.solve_ex(covariance, present @ weighted, left=False)[0]
+    return right_divided(correlation, covariance)
 
 
 def dereverberated(
@@ -53,13 +63,35 @@ def dereverberated(
     loading: Tensor | float = LOADING,
 ) -> Tensor:
     """Run WPE. The filter is fitted on every `stride`-th frame, and not on digital silence."""
-    past, present = history(spectrum, n_taps, delay, stride), spectrum[..., ::stride].contiguous()
-    power = power_of(present.detach())
-    sounding = power.sign()
+    earlier = delayed(spectrum, n_taps, delay)
+    filters = fitted(spectrum, earlier, n_iterations, stride, floor, loading)
+    return spectrum - filters @ earlier.flatten(-3, -2)
+
+
+def fitted(
+    spectrum: Tensor,
+    earlier: Tensor,
+    n_iterations: int,
+    stride: int,
+    floor: float,
+    loading: Tensor | float = LOADING,
+    thinning: int = 1,
+) -> Tensor:
+    """Fit WPE's filter to a spectrum and its `delayed` frames.
+
+    The iterations before the last only find the weights, so they take a `thinning` of the frames.
+    """
+    past, present = earlier[..., ::stride].flatten(-3, -2), spectrum[..., ::stride].contiguous()
+    power = heard = power_of(present.detach())
+    few = [frames[..., ::thinning].contiguous() for frames in (past, present) if n_iterations > 1]
+    for _ in range(n_iterations - 1):
+        weights = weights_of(power, heard, floor)[..., ::thinning]
+        power = power_of((present - predictor(few[0], few[1], weights, loading) @ past).detach())
+    return predictor(past, present, weights_of(power, heard, floor), loading)
+
+
+def weights_of(power: Tensor, heard: Tensor, floor: float) -> Tensor:
+    """Weigh each frame by the inverse of its `power`. `heard` is that before any filtering."""
+    sounding = heard.sign()
     count = sounding.sum(-1, keepdim=True).clamp_min(1)
-    least = floor * power.sum(-1, keepdim=True) / count + 1e-20
-    for left in range(n_iterations, 0, -1):
-        filters = predictor(past, present, sounding / (power + least), loading)
-        if left > 1:
-            power = power_of((present - filters @ past).detach())
-    return spectrum - filters @ (past if stride == 1 else history(spectrum, n_taps, delay))
+    return sounding / (power + (floor * heard.sum(-1, keepdim=True) / count + 1e-20))

@@ -19,6 +19,7 @@ FEWEST_TAPS, REACH = 3, 0.384  # and the seconds that the taps span at most
 FLOOR = 1e-2
 # Frames fitted for each coefficient: more gain nothing, and fewer take speech away too.
 ENOUGH_FRAMES, FEWEST_FRAMES = 24, 8
+ROUGH_FRAMES = 11  # the same, in an iteration that only finds the weights
 CLIP_WINDOW = 0.064  # seconds
 MEETING_DELAY, CLIP_DELAY = 2, 4  # frames
 
@@ -35,8 +36,19 @@ def in_place(spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations
     n_taps = min(n_taps, n_frames // (FEWEST_FRAMES * n_channels))
     low, high = (bisect_left(hertz, edge) for edge in (SHORTER_ABOVE, NONE_ABOVE))
     for band, taps in _bands(spectrum, low, high, n_taps):
-        stride = max(1, min(4, n_frames // (ENOUGH_FRAMES * n_taps * n_channels)))
-        band.copy_(wpe.dereverberated(band, taps, MEETING_DELAY, n_iterations, stride, FLOOR))
+        stride = _stride(band, taps)
+        thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
+        count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
+        if n_channels == 2:  # a pair is cheap, and would lose more
+            thinning, count = 1, n_iterations
+        earlier = wpe.delayed(band, taps, MEETING_DELAY)
+        filters = wpe.fitted(band, earlier, count, stride, FLOOR, thinning=thinning)
+        band.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
+
+
+def _stride(band: Tensor, n_taps: int) -> int:
+    _, n_channels, n_frames = band.shape
+    return max(1, min(4, round(n_frames / (ENOUGH_FRAMES * n_taps * n_channels) - 0.2)))
 
 
 def early_part(recording: Recording) -> Recording:
