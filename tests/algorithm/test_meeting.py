@@ -36,12 +36,14 @@ def test_segments_hold_each_turns_frames_and_know_their_rivals():
     prepared = prepare(noise(2, 160000), CONFIG, untouched(2))
     turns = [Span(0, 50000, "b"), Span(40000, 45000, "a"), Span(41000, 160000, "c")]
     segments = Segments([*turns, late := Span(120000, 160000, "b")], prepared)
-    laid_out = segments.cut(prepared.spectrum).transpose(1, 2).flatten(2)
+    laid_out = segments.cut(prepared.spectrum).transpose(1, 2)
     for turn in (*turns, late):
-        expected = prepared.spectrum[..., prepared.frames_of(turn)]
-        assert torch.equal(laid_out[..., segments.frames_of(turn)], expected)
+        frames, rows = prepared.frames_of(turn), segments.of_turn(turn)
+        found = laid_out[:, :, rows].flatten(2)[..., frames.start % N_FRAMES :]
+        assert torch.equal(found[..., : frames.stop - frames.start], prepared.spectrum[..., frames])
     rivals = segments.of_rivals(10.0 ** segments.owners[None])[0]
-    assert rivals[segments.frames_of(turns[1]).start // N_FRAMES] == 110
+    assert rivals[segments.of_turn(turns[1]).start] == 110
+    assert segments.overlapped == set(rivals.nonzero()[:, 0].tolist())
     assert torch.equal(rivals == 0, segments.is_alone)
     assert len(segments.runs.unique()) == 4
 

@@ -125,8 +125,7 @@ def _enhance_pass(
     samples = block.audio.widened(samples, span, margin)
     prepared = prepare(samples, config, tracker.rig_at(span.start - margin), margin)
     masks, clocks = estimate(prepared, config, turns), tracker.rig_at(block.span.start)
-    for turn in (spans := [turn.after(span.start) for turn in wanted]):
-        reclaim(masks, prepared, turn)
+    reclaim(masks, prepared, spans := [turn.after(span.start) for turn in wanted])
     waveforms = restore(masks, prepared, config, turns, spans)
     waveforms = [
         block.guard.patched(*pair, gaps, clocks) for pair in zip(waveforms, wanted, strict=True)

@@ -8,7 +8,10 @@ of the bins. Each band then needs only a few iterations, and stays in the cache.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -20,38 +23,45 @@ from torchsep.algorithm.meeting.segments import Band, Segments
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
 from torchsep.ops import beamforming, cacgmm, hermitian, wpe
-from torchsep.runtime.memory import rows_at_once
+from torchsep.runtime.memory import large_empty, rows_at_once
+from torchsep.runtime.transfers import sent
 
 BAND_BINS, REFIT_BINS = 8, 16  # that share weights of their own
+KEPT = 0.5  # the share of a band's weights that stays as the subset gave it
+QUICK_BAND = 6000.0  # Hz; where work is saved, the bins above it take the masks from below
+EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
 LARGEST_EXPONENT = 8  # see `ops.cacgmm`
 FEW_CHANNELS = 4  # up to which all the iterations are run
 LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
 TAKEN = 0.25  # of the noise class's power in a turn; sound turns have over 0.5, lost ones far less
 
 
-def estimate(
-    prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]
-) -> dict[str, Tensor]:
-    """Find a mask (freq, frame) for each speaker of the turns. Nothing is read from the device."""
+class Masks(NamedTuple):
+    speakers: list[str]  # sorted
+    values: Tensor  # (freq, speaker, frame)
+
+
+def estimate(prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]) -> Masks:
+    """Find a mask for each speaker of the turns. Nothing is read from the device."""
     spectrum, grid, settings = prepared.spectrum, prepared.grid, config.settings
     speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
     active = _activity_mask(turns, speakers, prepared, settings.noise_class)
-    subset = spectrum[frequency_subset(grid)]
     count = _fewer(settings.n_iterations, n_channels)
-    weights = _fit(directions_of(subset), active, active, count).mean((0, 1))
-    masks = active.new_empty(n_bins, len(speakers), n_frames)
-    n_fitted = grid.bins_below(SPEECH_BAND) // BAND_BINS * BAND_BINS
-    floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active))
+    saves_work = settings.saves_work(n_channels)
+    subset = spectrum[frequency_subset(grid)][:: 1 + saves_work]
+    weights = _mixture_weights(subset, active, count)
+    masks = large_empty(active, n_bins, len(speakers), n_frames)
+    n_fitted = grid.bins_below(QUICK_BAND if saves_work else SPEECH_BAND)
+    n_fitted -= n_fitted % BAND_BINS
+    floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active)) // 2
     size = BAND_BINS * rows_at_once(spectrum.device, floats)
     # The last may be `refitted_by_pose`, which needs the poses that these masks give.
     count = _fewer(settings.n_band_iterations - settings.follows_poses, n_channels)
     for first in range(0, n_fitted, size):
         bins = slice(first, min(first + size, n_fitted))
-        directions = directions_of(spectrum[bins])[0].unflatten(0, (-1, BAND_BINS))
-        posteriors = _fit(directions, weights, active, count, kept=0.5)
-        masks[bins] = posteriors.flatten(0, 1)[:, :-1]
+        _fit_bands(spectrum[bins], weights, active, count, masks[bins])
     masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
-    return dict(zip(speakers, masks.unbind(1), strict=True))
+    return Masks(speakers, masks)
 
 
 def refitted_by_pose(
@@ -76,24 +86,34 @@ def refitted_by_pose(
     return odds / (1 + odds + segments.of_rivals(odds))
 
 
-def reclaim(masks: dict[str, Tensor], prepared: Prepared, turn: Span) -> None:
-    """Give a turn back to its speaker if the noise class has taken it.
+def reclaim(masks: Masks, prepared: Prepared, turns: Sequence[Span]) -> None:
+    """Give each turn back to its speaker if the noise class has taken it.
 
     That happens when they speak only briefly from a new place, since their class fits the old one.
     """
-    bins, frames = frequency_subset(prepared.grid), prepared.frames_of(turn)
-    own = masks[turn.speaker][:, frames]
-    noise = (1 - torch.stack([mask[:, frames] for mask in masks.values()]).sum(0)).clamp_min(0)
-    power = wpe.power_of(prepared.spectrum[bins, :, frames])[:, 0]
-    own.addcmul_(noise, (own[bins] * power).sum() < TAKEN * (noise[bins] * power).sum())
+    bins, values = frequency_subset(prepared.grid), masks.values
+    edges = np.array([prepared.frames_of(turn).indices(values.shape[-1])[:2] for turn in turns])
+    owners = [masks.speakers.index(turn.speaker) for turn in turns]
+    first, last, owners = sent(torch.tensor(np.c_[edges, owners].T), values.device)
+    frames = torch.arange(values.shape[-1], device=values.device)
+    inside = ((frames >= first[:, None]) & (frames < last[:, None])).to(values)
+    noise = (1 - values.sum(1, keepdim=True)).clamp_min_(0)
+    power = wpe.power_of(prepared.spectrum[bins])
+    own, taken = ((each[bins] * power).sum(0) for each in (values, noise))
+    is_lost = ((own[owners] - TAKEN * taken) * inside).sum(-1, keepdim=True) < 0
+    claims = torch.zeros_like(own).index_add_(0, owners, inside * is_lost).clamp_max_(1)
+    values.addcmul_(noise, claims / claims.sum(0).clamp_min(1))
 
 
 def directions_of(spectrum: Tensor) -> Tensor:
     """Form the directions that `ops.cacgmm` clusters, as a batch of one."""
-    power = wpe.power_of(spectrum)
-    scale = (power + (1e-7 * power.mean(-1, keepdim=True) + 1e-20)).rsqrt()
-    vectors = torch.stack([spectrum.real * scale, spectrum.imag * scale], 1)
-    return hermitian.outer(vectors.unsqueeze(-2)).flatten(1, 3)[None]
+    parts = torch.view_as_real(spectrum.resolve_conj()).movedim(-1, 1)
+    vectors = parts.clone(memory_format=torch.contiguous_format)
+    power = vectors.square().mean((1, 2), keepdim=True)  # half that of a channel
+    vectors *= torch.add(2e-7 * power.mean(-1, keepdim=True) + 1e-20, power, alpha=2).rsqrt_()
+    n_bins, n_channels, n_frames = spectrum.shape
+    out = large_empty(vectors, n_bins, n_channels, n_channels, 1, n_frames)
+    return hermitian.outer(vectors.unsqueeze(-2), out).flatten(1, 3)[None]
 
 
 def _fewer(n_iterations: int, n_channels: int) -> int:
@@ -107,21 +127,58 @@ def _activity_mask(
     """Mark each speaker's frames. Without noise, the last class has those where nobody speaks."""
     mask = pad(prepared.activity_of(turns, speakers), (0, 0, 0, 1))
     mask[-1] = 1 if has_noise else 1 - mask.amax(0) + 1e-6
-    return mask.to(prepared.spectrum.real)
+    return sent(mask.to(prepared.spectrum.real.dtype), prepared.spectrum.device)
 
 
-def _fit(directions: Tensor, given: Tensor, mask: Tensor, count: int, kept: float = 0.0) -> Tensor:
-    """Fit the cACGMM within the activity mask, and return posteriors (group, freq, class, frame).
+def _mixture_weights(spectrum: Tensor, mask: Tensor, count: int) -> Tensor:
+    """Learn weights (class, frame) that some bins share."""
+    given = (1 + LEAST_GIVEN) * mask
+    return _em(_points(directions_of(spectrum)), given, mask, count, 0.0).posteriors.mean((0, 1))
+
+
+def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int, out: Tensor) -> None:
+    """Fit bands of `BAND_BINS`, and write the speakers' posteriors to (freq, speaker, frame).
+
+    Frames overlap so much that the even ones are enough to fit the matrices of an array.
+    """
+
+    def points_of(frames: slice) -> cacgmm.Points:
+        return _points(directions_of(spectrum[..., frames])[0].unflatten(0, (-1, BAND_BINS)))
+
+    fitted, *others = (EVEN, ODD) if spectrum.shape[1] > 2 else (slice(None),)
+    given, points = (weights + LEAST_GIVEN) * mask, points_of(fitted)
+    posteriors, inverse_forms = _em(points, given[:, fitted], mask[:, fitted], count - 1, KEPT)
+    if count > 1:
+        learnt = posteriors.mean(1, keepdim=True)
+        if others:
+            odd = (learnt + pad(learnt[..., 1:], (0, 1))) / 2
+            learnt = torch.stack([learnt, odd], -1).flatten(-2)[..., : mask.shape[-1]]
+        given = _blended(learnt, given, mask, KEPT)
+    model = cacgmm.m_step(points, inverse_forms.mul_(posteriors), given)
+    for frames in (fitted, *others):
+        points = points if frames is fitted else points_of(frames)
+        found, _ = cacgmm.e_step(points, replace(model, weights=given[..., frames].contiguous()))
+        out[..., frames] = found.flatten(0, 1)[:, :-1]
+
+
+def _points(directions: Tensor) -> cacgmm.Points:
+    return cacgmm.Points.of(directions, LARGEST_EXPONENT)
+
+
+def _em(
+    points: cacgmm.Points, given: Tensor, mask: Tensor, count: int, kept: float
+) -> cacgmm.Expectation:
+    """Fit the cACGMM within the activity mask, to posteriors (group, freq, class, frame).
 
     The bins of a group learn their mixture weights together, but keep a part of those `given`.
     """
-    given = (given + LEAST_GIVEN) * mask
 
     def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
-        if iteration == 0:
-            return given
-        learnt = (posteriors.mean(1, keepdim=True) + cacgmm.LEAST_WEIGHT) * mask
-        return torch.lerp(learnt, given, kept)
+        return _blended(posteriors.mean(1, keepdim=True), given, mask, kept) if iteration else given
 
-    first = (given / given.sum(-2, keepdim=True)).expand(*directions.shape[:2], -1, -1)
-    return cacgmm.fit(cacgmm.Points.of(directions, LARGEST_EXPONENT), first, rule, count).posteriors
+    first = (given / given.sum(-2, keepdim=True)).expand(*points.directions.shape[:2], -1, -1)
+    return cacgmm.fit(points, first, rule, count)
+
+
+def _blended(learnt: Tensor, given: Tensor, mask: Tensor, kept: float) -> Tensor:
+    return torch.lerp((learnt + cacgmm.LEAST_WEIGHT) * mask, given, kept)

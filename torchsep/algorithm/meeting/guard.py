@@ -71,7 +71,7 @@ class Guard:
         self, waveforms: Sequence[Tensor], turns: Sequence[Span], rig: Rig
     ) -> tuple[list[Tensor], list[Finding]]:
         """Replace each waveform that is far quieter than what was heard of its turn."""
-        norms = torch.stack([torch.linalg.vector_norm(one) for one in waveforms]).tolist()
+        norms = torch.stack(torch._foreach_norm(list(waveforms))).tolist()
         checked, findings = list(waveforms), []
         for index, (norm, turn) in enumerate(zip(norms, turns, strict=True)):
             frames = self._frames(turn, inward=True)

@@ -62,7 +62,8 @@ def _cosines(spectrum: Tensor, masks: Tensor, segments: Segments) -> Tensor:
     """Compare how each (segment, other) strays from its speaker's mean, whitened by that mean."""
     is_same = segments.steps.isfinite().to(masks)
     power = wpe.power_of(spectrum)[:, :, 0] + 1e-20
-    speakers = torch.eye(len(segments.speakers)).to(spectrum)[:, segments.owners]
+    speakers = torch.eye(len(segments.speakers), dtype=spectrum.dtype, device=spectrum.device)
+    speakers = speakers[:, segments.owners]
 
     def by_speaker(sums: Tensor) -> Tensor:
         return (speakers @ sums.flatten(2)).unflatten(2, sums.shape[2:])

@@ -4,6 +4,7 @@ Each segment has a beamformer of its own, against those who speak in it and the 
 laid out as in `poses`.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.algorithm.meeting.estimate import REFIT_BINS, refitted_by_pose
+from torchsep.algorithm.meeting.estimate import EVEN, REFIT_BINS, Masks, refitted_by_pose
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import N_FRAMES, Band, Segments
@@ -19,7 +20,8 @@ from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
 from torchsep.ops import beamforming, wpe
 from torchsep.ops.stft import istft
-from torchsep.runtime.memory import rows_at_once
+from torchsep.runtime.memory import large_empty, rows_at_once
+from torchsep.runtime.transfers import sent
 
 POSE_BAND, POSE_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
 # A beam of more channels has removed the others already, and a mask would cut holes in the speech.
@@ -42,7 +44,7 @@ REFERENCE = ReferenceLimits()
 
 
 def restore(
-    masks: dict[str, Tensor],
+    masks: Masks,
     prepared: Prepared,
     config: EnhancerConfig,
     turns: Sequence[Span],
@@ -50,10 +52,12 @@ def restore(
 ) -> list[Tensor]:
     """Filter the spans that are `wanted`, of the `turns` that the masks were estimated by."""
     grid, n_bins, n_channels = prepared.grid, *prepared.spectrum.shape[:2]
-    segments = Segments([*turns, *wanted], prepared)
-    beamformer = _Beamformer(masks, prepared, segments, config)
-    beams = prepared.spectrum.new_empty(n_bins, len(segments) * N_FRAMES)
-    floats = 2 * REFIT_BINS * len(segments) * n_channels * (n_channels + N_FRAMES)
+    saves_work = config.settings.saves_work(n_channels)
+    segments = Segments([*turns, *wanted], prepared, N_FRAMES * (1 + saves_work))
+    rows = sorted({row for span in wanted for row in segments.of_turn(span)})
+    beamformer = _Beamformer(masks, prepared, segments, config, rows)
+    beams = large_empty(prepared.spectrum, len(rows) * segments.size, n_bins).T
+    floats = REFIT_BINS * len(segments) * n_channels * (n_channels + segments.size)
     size = REFIT_BINS * rows_at_once(beams.device, floats)
     n_refitted = grid.bins_below(SPEECH_BAND) // REFIT_BINS * REFIT_BINS
     n_refitted *= config.settings.follows_poses
@@ -61,12 +65,12 @@ def restore(
         for first in range(low, high, size):
             bins = slice(first, min(first + size, high))
             beams[bins] = beamformer.filtered(bins, refits=first < n_refitted).flatten(1)
-    waveforms = []
+    # A turn's samples lie in its own frames alone, so one inverse serves all, end to end.
+    whole, cuts = istft(beams, grid, beams.shape[-1] * grid.hop), []
     for span in wanted:
-        lead = span.start - prepared.frames_of(span).start * grid.hop
-        waveform = istft(beams[:, segments.frames_of(span)], grid, lead + span.length)
-        waveforms.append(waveform[lead:] * prepared.peak)
-    return waveforms
+        shift = segments.slots_of(span).start - bisect_left(rows, segments.of_turn(span).start)
+        cuts.append(whole[span.after(shift * segments.size * grid.hop).samples])
+    return list(torch._foreach_mul(cuts, prepared.peak))
 
 
 class _Beamformer:
@@ -74,23 +78,33 @@ class _Beamformer:
 
     def __init__(
         self,
-        masks: dict[str, Tensor],
+        masks: Masks,
         prepared: Prepared,
         segments: Segments,
         config: EnhancerConfig,
+        rows: list[int],
     ) -> None:
-        self._masks = [masks[name] for name in segments.speakers]
+        assert masks.speakers == segments.speakers, "a turn is wanted that did not guide"
+        self._masks, device = masks.values, masks.values.device
+        # Whoever is alone has only the noise against them, so those segments share one inverse.
+        contested = [row for row in rows if row in segments.overlapped]
+        places = {row: place for place, row in enumerate(contested, 1)}
+        self._rows, self._contested, self._places = (
+            sent(torch.tensor(indices, dtype=torch.long), device)
+            for indices in (rows, contested, [places.get(row, 0) for row in rows])
+        )
         self._spectrum, self._segments = prepared.spectrum, segments
+        self._n_turnings = 1 if config.settings.saves_work(prepared.spectrum.shape[1]) else 2
         self._has_noise = config.settings.noise_class
         strength = min(1, MASKED_CHANNELS / prepared.spectrum.shape[1]) ** 2
         self._floor = 1 - strength * (1 - config.settings.mask_floor)
         low, high = map(prepared.grid.bins_below, POSE_BAND)
         spectrum, _, own, noise = self._band(slice(min(low, high - 1), high, POSE_STEP))
         self._poses, self._weights = Poses(spectrum, own, segments), own.mean(0)
-        self._references = _references(spectrum, own, noise, segments)
+        self._references = _references(spectrum, own, noise, segments)[self._rows]
 
     def filtered(self, bins: slice, refits: bool) -> Tensor:
-        """Beamform and mask some bins, to complex (freq, segment, frame)."""
+        """Beamform and mask some bins of the wanted segments, to complex (freq, segment, frame)."""
         segments = self._segments
         spectrum, power, masks, noise = band = self._band(bins)
         if refits:
@@ -98,28 +112,38 @@ class _Beamformer:
         left = (1 - masks - segments.of_rivals(masks)).clamp_min(0)
         own_power, noise_power = (segments.smoothed((m * power).sum(-1)) for m in (masks, left))
         target = self._poses.covariances(spectrum, masks)
-        rest = segments.of_rivals(beamforming.scaled(target, own_power))
-        rest += beamforming.scaled(noise, noise_power + LEAST_NOISE * own_power)
-        beam = (beamforming.mvdr(target, rest, self._references).mH @ spectrum)[:, :, 0]
+        rest = segments.of_rivals(beamforming.scaled(target, own_power), self._contested)
+        level = (noise_power + LEAST_NOISE * own_power)[:, self._contested]
+        rest.addcmul_(noise, level.to(noise)[..., None, None])
+        precisions = beamforming.noise_precisions(torch.cat([noise, rest], 1))
+        if len(self._rows) < len(segments):
+            spectrum, masks, target = (
+                values.index_select(1, self._rows) for values in (spectrum, masks, target)
+            )
+        precisions = precisions.index_select(1, self._places)
+        beam = beamforming.steered(target, precisions, self._references, self._n_turnings)
+        beam = (beam.mH @ spectrum)[:, :, 0]
         return beam * torch.lerp(masks, masks.new_ones(()), self._floor)
 
     def _band(self, bins: slice) -> Band:
         """Cut some bins into segments, and estimate the noise's one covariance."""
-        spectrum, masks = self._spectrum[bins], torch.stack([m[bins] for m in self._masks], 1)
+        spectrum, masks = self._spectrum[bins], self._masks[bins]
         power, segments = wpe.power_of(spectrum), self._segments
         # Every point counts alike, so that a knock does not rule.
-        weights = (1 - masks.sum(1)).clamp_min(1e-6) / (power[:, 0] + 1e-20)
-        noise = beamforming.normalised(beamforming.masked_covariance(spectrum, weights))
+        left = (1 - masks[..., EVEN].sum(1, keepdim=True)).clamp_min(1e-6)
+        weighted = spectrum[..., EVEN] * (left / (power[..., EVEN] + 1e-20)).sqrt()
+        noise = beamforming.normalised(weighted @ weighted.mH)
         power = segments.cut(power)[:, :, 0] + 1e-20
         return Band(segments.cut(spectrum), power, segments.own(masks), noise[:, None])
 
 
 def _references(spectrum: Tensor, masks: Tensor, noise: Tensor, segments: Segments) -> Tensor:
     """Mark (segment, channel) the channel that hears each speaker best, and lasts through a run."""
-    heard = (spectrum.abs().square() * masks.unsqueeze(2)).sum(-1)
+    doubled = masks.unsqueeze(-1).expand(-1, -1, -1, 2).flatten(-2)
+    heard = (torch.view_as_real(spectrum).square().flatten(-2) @ doubled.unsqueeze(-1))[..., 0]
     in_all = segments.steps.isfinite().to(heard) @ heard + 1e-20
     in_run = (segments.runs[:, None] == segments.runs).to(heard) @ heard.sum(0)
     snr = (in_all / (noise.diagonal(0, -2, -1).real + 1e-6)).log().mean(0)
     merit = snr + REFERENCE.loudness * in_all.sum(0).log()
     merit = merit.where(in_run >= REFERENCE.power * in_run.amax(-1, keepdim=True), -torch.inf)
-    return torch.eye(merit.shape[-1]).to(merit)[merit.argmax(-1)]
+    return torch.eye(merit.shape[-1], dtype=merit.dtype, device=merit.device)[merit.argmax(-1)]

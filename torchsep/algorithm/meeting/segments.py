@@ -1,4 +1,4 @@
-"""Cut each speaker's speech into segments of under half a second, in which they count as still.
+"""Cut each speaker's speech into segments of under a second, in which they count as still.
 
 All speakers' segments lie along one axis, by speaker and then by time, so that one batch holds all
 the turns of a block.
@@ -16,8 +16,9 @@ from torch.nn.functional import pad
 
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.times import Span
+from torchsep.runtime.transfers import sent
 
-N_FRAMES = 12  # in a segment
+N_FRAMES = 12  # in a segment, unless it is told to be longer
 NEIGHBOUR = 0.5  # the weight of the segments just before and after, in a smoothed value
 
 
@@ -35,18 +36,21 @@ class Segments:
 
     Attributes:
         speakers: their names, sorted.
+        size: the frames in each.
         counts: how many segments each has.
         owners: (segment,), the place of each one's speaker in `speakers`.
         active: (segment, frame), one where its speaker speaks.
         is_alone: (segment,), whether nobody else speaks in it.
+        overlapped: the places of the others, for the host.
         steps: (segment, other), how many segments lie between two; infinite for two speakers.
         neighbours: (segment, other), the weights of `smoothed`, before they sum to one.
         runs: (segment,), a number that those share which follow each other without a gap.
     """
 
-    def __init__(self, turns: Sequence[Span], prepared: Prepared) -> None:
+    def __init__(self, turns: Sequence[Span], prepared: Prepared, size: int = N_FRAMES) -> None:
+        self.size = size
         self._prepared, self.speakers = prepared, sorted({turn.speaker for turn in turns})
-        active = _by_slot(prepared.activity_of(turns, self.speakers))
+        active = self._by_slot(prepared.activity_of(turns, self.speakers))
         touched = np.argwhere(active.any(-1).numpy())
         self._rows = {(owner, slot): row for row, (owner, slot) in enumerate(touched.tolist())}
         self.counts = np.bincount(touched[:, 0], minlength=len(self.speakers)).tolist()
@@ -55,12 +59,15 @@ class Segments:
         steps = (slots[:, None] - slots).abs().where(owners[:, None] == owners, torch.inf)
         runs = pad(steps.diagonal(1) > 1, (1, 0)).cumsum(0)
 
-        like = prepared.spectrum.real
-        self.active, self.steps = active[owners, slots].to(like), steps.to(like)
-        self.owners, self.runs = owners.to(like.device), runs.to(like.device)
-        self._slots, self._rivals = slots.to(like.device), rivals.to(like.device)
+        dtype, device = prepared.spectrum.real.dtype, prepared.spectrum.device
+        self.active, self.steps = (
+            sent(x.to(dtype), device) for x in (active[owners, slots], steps)
+        )
+        indices = sent(torch.cat([torch.stack([owners, runs, slots]), rivals]), device)
+        (self.owners, self.runs, self._slots), self._rivals = indices[:3], indices[3:]
+        self.overlapped = set(np.flatnonzero(rivals[0].numpy() < len(slots)).tolist())
         self.is_alone = self._rivals[0] == len(slots)
-        self.neighbours = (self.steps == 0) + NEIGHBOUR * (self.steps == 1).to(like)
+        self.neighbours = (self.steps == 0) + NEIGHBOUR * (self.steps == 1).to(dtype)
         self._smoothing = self.neighbours / self.neighbours.sum(0)
 
     def __len__(self) -> int:
@@ -68,32 +75,38 @@ class Segments:
 
     def cut(self, rows: Tensor) -> Tensor:
         """Cut (freq, row, frame) into (freq, segment, row, frame)."""
-        return _by_slot(rows).transpose(1, 2).index_select(1, self._slots)
+        return self._by_slot(rows).transpose(1, 2).index_select(1, self._slots)
 
     def own(self, masks: Tensor) -> Tensor:
         """Cut each one's own of (freq, speaker, frame) into (freq, segment, frame)."""
-        return _by_slot(masks)[:, self.owners, self._slots]
+        return self._by_slot(masks)[:, self.owners, self._slots]
 
-    def of_rivals(self, values: Tensor) -> Tensor:
-        """Sum (freq, segment, ...) over the other speakers' segments at the same time."""
+    def of_rivals(self, values: Tensor, rows: Tensor | None = None) -> Tensor:
+        """Sum (freq, segment, ...) over the others at the same time, for all or for some `rows`."""
         padded = torch.cat([values, torch.zeros_like(values[:, :1])], 1)
-        first, *others = (padded.index_select(1, rivals) for rivals in self._rivals)
+        each = self._rivals if rows is None else self._rivals[:, rows]
+        first, *others = (padded.index_select(1, rivals) for rivals in each)
         return sum(others, first)
 
     def smoothed(self, values: Tensor) -> Tensor:
         """Average (freq, segment) with the speaker's segments just before and after."""
         return values @ self._smoothing
 
-    def frames_of(self, turn: Span) -> slice:
-        """Find a turn's frames, where those of all segments lie end to end."""
+    def of_turn(self, turn: Span) -> range:
+        """Find the segments that hold a turn's frames."""
+        slots = self.slots_of(turn)
+        first = self._rows[self.speakers.index(turn.speaker), slots.start]
+        return range(first, first + len(slots))
+
+    def slots_of(self, turn: Span) -> range:
+        """Find the stretches of a segment's size that a turn touches, from the block's start."""
         frames = self._prepared.frames_of(turn)
-        slot, within = divmod(frames.start, N_FRAMES)
-        first = self._rows[self.speakers.index(turn.speaker), slot] * N_FRAMES + within
-        return slice(first, first + frames.stop - frames.start)
+        return range(frames.start // self.size, -(-frames.stop // self.size))
 
-
-def _by_slot(values: Tensor) -> Tensor:
-    return pad(values, (0, -values.shape[-1] % N_FRAMES)).unflatten(-1, (-1, N_FRAMES))
+    def _by_slot(self, values: Tensor) -> Tensor:
+        if missing := -values.shape[-1] % self.size:
+            values = pad(values, (0, missing))
+        return values.unflatten(-1, (-1, self.size))
 
 
 def _rivals_of(slots: list[int]) -> Tensor:
