@@ -174,7 +174,7 @@ def test_a_brief_turn_from_a_new_place_is_not_taken_for_noise(meeting):
 
 def test_a_turn_that_comes_out_too_quiet_is_replaced(meeting, sound, monkeypatch):
     def failing(*args, restore=pipeline.restore):
-        pairs = zip(restore(*args), args[-1], strict=True)
+        pairs = zip(restore(*args), args[-2], strict=True)
         return [waveform * (0.01 if turn.start == at(7.5) else 1) for waveform, turn in pairs]
 
     monkeypatch.setattr(pipeline, "restore", failing)

@@ -1,7 +1,8 @@
 """Take a meeting through the three steps, block by block, to enhance its turns."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,25 +15,37 @@ from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.changes import changes_in, findings_of, usable_channels
+from torchsep.algorithm.meeting.choices import Choice, n_selected, rows_of
 from torchsep.algorithm.meeting.estimate import estimate, reclaim
 from torchsep.algorithm.meeting.guard import Guard
 from torchsep.algorithm.meeting.passes import Pass, passes_of
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_the_turns_clock
-from torchsep.algorithm.meeting.spells import spells_of
+from torchsep.algorithm.meeting.spells import Spell, spells_of
 from torchsep.algorithm.times import Span
 from torchsep.pipelines import personal
 from torchsep.runtime.precision import full_precision
 
 
 def enhance(
-    audio: Audio, config: EnhancerConfig, wanted: Sequence[Span], guide: Sequence[Span]
+    audio: Audio,
+    config: EnhancerConfig,
+    wanted: Sequence[Span],
+    guide: Sequence[Span],
+    choices: Sequence[Choice] = (),
 ) -> tuple[list[Tensor], list[Rig]]:
-    """Return a waveform for each turn that is `wanted`, and the rig of each block with any."""
+    """Return a waveform for each turn that is `wanted`, and the rig of each block with any.
+
+    With `choices`, each turn is made from its own channels.
+    """
     pieces: list[list[tuple[Span, Tensor]]] = [[] for _ in wanted]
     rigs = []
     for block in plan.plan(wanted, audio.length, config.sample_rate, config.settings.context):
+        if choices:
+            block = block._replace(
+                pieces=[p._replace(choice=choices[p.turn]) for p in block.pieces]
+            )
         waveforms, rig = enhance_block(audio, config, block, guide)
         rigs += [rig] if rig else []
         for piece, waveform in zip(block.pieces, waveforms, strict=True):
@@ -47,31 +60,64 @@ def enhance_block(
     """Return a waveform for each of the block's pieces. The `guide` is all turns of the meeting."""
     if not block.pieces:
         return [], None
+    waveforms, rig = _together(audio, config, block, guide)
+    left: dict[Choice, dict[int, plan.Piece]] = defaultdict(dict)
+    for index, piece in enumerate(block.pieces):
+        if index not in waveforms:
+            left[piece.choice][index] = piece._replace(choice=())
+    for choice, pieces in left.items():
+        apart, own = _apart(audio, config, choice, [*pieces.values()], guide)
+        waveforms |= zip(pieces, apart, strict=True)
+        rig = with_findings(rig, [*rig.findings, *(f for f in own if f not in rig.findings)])
+    return [waveforms[index] for index in range(len(block.pieces))], rig
+
+
+def _together(
+    audio: Audio, config: EnhancerConfig, block: plan.Block, guide: Sequence[Span]
+) -> tuple[dict[int, Tensor], Rig]:
+    """Enhance the pieces by their places. One with a choice of channels may be left out."""
     if not (survey := personal.surveyed(audio, config)):
         return _by_beamforming(audio, config, block, guide)
     waveforms, rig = personal.enhance_block(audio, survey, block, guide)
-    if rest := {n: piece for n, piece in enumerate(block.pieces) if n not in waveforms}:
+    if rest := {n: p for n, p in enumerate(block.pieces) if n not in waveforms and not p.choice}:
         beams, array = _by_beamforming(
             audio, config, block._replace(pieces=[*rest.values()]), guide
         )
-        waveforms |= zip(rest, beams, strict=True)
+        waveforms |= {index: beams[place] for place, index in enumerate(rest)}
         rig = with_findings(rig, [*rig.findings, *(f for f in array.findings if f.is_change)])
-    return [waveforms[index] for index in range(len(block.pieces))], rig
+    return waveforms, rig
+
+
+def _apart(
+    audio: Audio,
+    config: EnhancerConfig,
+    choice: Choice,
+    pieces: list[plan.Piece],
+    guide: Sequence[Span],
+) -> tuple[list[Tensor], list[Finding]]:
+    """Enhance pieces in a block of their own channels, and report its changes."""
+    spans, whole = [piece.span for piece in pieces], Span(0, audio.length)
+    block = plan.Block(
+        plan.around(spans, whole, config.sample_rate, config.settings.context), pieces
+    )
+    waveforms, rig = enhance_block(audio.of_channels(choice), config, block, guide)
+    changes = (one for one in (rig.findings if rig else ()) if one.is_change)
+    return waveforms, [replace(f, channels=tuple(choice[c] for c in f.channels)) for f in changes]
 
 
 def _by_beamforming(
     audio: Audio, config: EnhancerConfig, block: plan.Block, guide: Sequence[Span]
-) -> tuple[list[Tensor], Rig]:
+) -> tuple[dict[int, Tensor], Rig]:
     rate, wanted = config.sample_rate, [piece.span for piece in block.pieces]
     with full_precision(audio.device):
         mended = _mended(audio, config, block.span, guide)
         usable = usable_channels(mended.look.rig, mended.changes)
-        spells, waveforms, rigs = spells_of(wanted, mended.turns, rate), {}, list[Rig]()
+        spells, waveforms, rigs = spells_of(block.pieces, mended.turns, rate), {}, list[Rig]()
         findings = findings_of(mended.changes, rate)
         for one in passes_of(spells, usable, mended.changes, block.span, rate):
             enhanced, rig, failures = _enhance_pass(mended, config, one)
             rigs, findings = [*rigs, rig], findings + failures
-            for spell, waveform in zip(one.spells, enhanced, strict=True):
+            for spell, waveform in enhanced:
                 for index in spell.pieces:
                     part = waveform[wanted[index].after(spell.span.start).samples]
                     waveforms[index] = part.clone() if len(spell.pieces) > 1 else part
@@ -80,7 +126,7 @@ def _by_beamforming(
     rig = during(with_findings(rig, flaws), block.span.start / rate, block.span.stop / rate)
     changes = open_ended(merged(one for one in findings if one.is_change), audio.length / rate)
     rig = with_findings(rig, [*rig.findings, *changes])
-    return [waveforms[index] for index in range(len(wanted))], rig
+    return waveforms, rig
 
 
 @dataclass(frozen=True)
@@ -109,7 +155,7 @@ def _mended(audio: Audio, config: EnhancerConfig, span: Span, guide: Sequence[Sp
 
 def _enhance_pass(
     block: _Mended, config: EnhancerConfig, one: Pass
-) -> tuple[list[Tensor], Rig, list[Finding]]:
+) -> tuple[list[tuple[Spell, Tensor]], Rig, list[Finding]]:
     """Enhance the spells of a pass. Also returns its rig, and what could not be enhanced."""
     rate, span, wanted = config.sample_rate, block.span, [spell.span for spell in one.spells]
     if block.changes.outages:
@@ -119,21 +165,27 @@ def _enhance_pass(
     samples = block.samples[:, span.after(block.span.start).samples]
     samples = silenced(samples, span.start, absent, gaps)
     turns = [turn.after(span.start) for turn in block.turns if turn.within(span).length]
-    rig = find_rig(samples, config, None if block.changes else block.look)
+    most, chosen = config.settings.most_channels, [s.choice for s in one.spells if s.choice]
+    count = n_selected(chosen, len(samples), most) if chosen else most
+    rig = find_rig(samples, config, None if block.changes else block.look, count)
+    spells = [s for s in one.spells if not s.choice or rows_of(s.choice, rig.kept, most)]
+    if not spells:
+        return [], rig, []
     rig = on_the_turns_clock(rig, samples, turns, rate)
     margin = (tracker := Tracker(rig, span.start, rate)).margin(span.stop)
     samples = block.audio.widened(samples, span, margin)
     prepared = prepare(samples, config, tracker.rig_at(span.start - margin), margin)
     masks, clocks = estimate(prepared, config, turns), tracker.rig_at(block.span.start)
-    reclaim(masks, prepared, spans := [turn.after(span.start) for turn in wanted])
-    waveforms = restore(masks, prepared, config, turns, spans)
+    reclaim(masks, prepared, spans := [spell.span.after(span.start) for spell in spells])
+    rows = [rows_of(spell.choice, rig.kept, most) or () for spell in spells if spell.choice]
+    waveforms = restore(masks, prepared, config, turns, spans, rows)
     waveforms = [
-        block.guard.patched(*pair, gaps, clocks) for pair in zip(waveforms, wanted, strict=True)
+        block.guard.patched(*pair, gaps, clocks) for pair in zip(waveforms, spells, strict=True)
     ]
-    waveforms, failures = block.guard.checked(waveforms, wanted, clocks)
+    waveforms, failures = block.guard.checked(waveforms, spells, clocks)
     for gap in gaps:
         if any(gap.within(turn).length for turn in wanted):
             failures.append(Finding("unenhanced", start=gap.start / rate, end=gap.stop / rate))
     # Where the gaps cover all, the pass has heard nothing, which is no flaw of the rig.
     flaws = (flaw for flaw in rig.findings if flaw.is_repaired or not gaps)
-    return waveforms, with_findings(rig, flaws), failures
+    return list(zip(spells, waveforms, strict=True)), with_findings(rig, flaws), failures

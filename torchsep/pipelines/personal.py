@@ -50,9 +50,9 @@ def _speakers(audio: Audio, survey: Survey, guide: Sequence[Span]) -> Speakers:
 def enhance_block(
     audio: Audio, survey: Survey, block: Block, guide: Sequence[Span]
 ) -> tuple[dict[int, Tensor], Rig]:
-    """Enhance the pieces whose speakers have a microphone, and give them by their places."""
+    """Enhance the pieces whose speakers have a microphone, unless they choose their channels."""
     speakers = _speakers(audio, survey, guide)
-    placed = [speakers.on_own_track(piece.span) for piece in block.pieces]
+    placed = [not piece.choice and speakers.on_own_track(piece.span) for piece in block.pieces]
     own = {index: place for index, place in enumerate(placed) if place}
     near = (turn for turn in guide if turn.within(block.span).length)
     known = [place for turn in near if (place := speakers.on_own_track(turn))]

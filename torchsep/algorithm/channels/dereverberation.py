@@ -1,7 +1,8 @@
 """Dereverberate a meeting's spectrum, or a batch of clips, by WPE: a few bins at a time."""
 
+import math
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -31,12 +32,10 @@ def in_place(spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations
     """
     _, n_channels, n_frames = spectrum.shape
     hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
-    most_taps = round(REACH * grid.sample_rate / grid.hop)
-    n_taps = max(FEWEST_TAPS, min(most_taps, order // n_channels))
-    n_taps = min(n_taps, n_frames // (FEWEST_FRAMES * n_channels))
+    n_taps = _n_taps(grid, order, n_channels, n_frames)
     low, high = (bisect_left(hertz, edge) for edge in (SHORTER_ABOVE, NONE_ABOVE))
     for band, taps in _bands(spectrum, low, high, n_taps):
-        stride = _stride(band, taps)
+        stride = _stride(n_frames, taps * n_channels)
         thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
         count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
         if n_channels == 2:  # a pair is cheap, and would lose more
@@ -46,9 +45,65 @@ def in_place(spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations
         band.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
 
 
-def _stride(band: Tensor, n_taps: int) -> int:
-    _, n_channels, n_frames = band.shape
-    return max(1, min(4, round(n_frames / (ENOUGH_FRAMES * n_taps * n_channels) - 0.2)))
+def apart(
+    spectrum: Tensor, dry: Tensor, grid: Grid, order: int, parts: Sequence[tuple[Tensor, Tensor]]
+) -> list[Tensor]:
+    """Dereverberate parts of complex (freq, channel, frame), each from its own channels alone.
+
+    A part is the indices of its channels, and of its frames in any shape. All parts share the sums
+    over frames, which are weighted by `dry`, the result of `in_place`.
+    """
+    n_frames, n_channels = spectrum.shape[-1], max(len(channels) for channels, _ in parts)
+    n_taps = _n_taps(grid, order, n_channels, n_frames)
+    low, high = (math.ceil(edge / grid.bin_width) for edge in (SHORTER_ABOVE, NONE_ABOVE))
+    results = [spectrum[:, channels[:, None], frames.flatten()] for channels, frames in parts]
+    for bins, taps in ((slice(low), n_taps), (slice(low, high), n_taps // 2)):
+        if taps and len(band := spectrum[bins]):
+            sums = _correlations(band, dry[bins], taps, _stride(n_frames, taps * n_channels))
+            for result, (channels, frames) in zip(results, parts, strict=True):
+                _subtract_echoes(result[bins], band, sums, channels, frames.flatten())
+    return [
+        one.unflatten(-1, frames.shape) for one, (_, frames) in zip(results, parts, strict=True)
+    ]
+
+
+def _correlations(band: Tensor, dry: Tensor, n_taps: int, stride: int) -> tuple[Tensor, Tensor]:
+    size, sums = rows_at_once(band.device, 2 * n_taps * band[0].numel()), []
+    for heard, left in zip(band.split(size), dry.split(size), strict=True):
+        past = wpe.delayed(heard, n_taps, MEETING_DELAY)[..., ::stride].flatten(1, 2)
+        present, left = heard[..., ::stride].contiguous(), left[..., ::stride]
+        weights = wpe.weights_of(wpe.power_of(left), wpe.power_of(present), FLOOR)
+        sums.append(wpe.correlations(past, present, weights))
+    covariance, correlation = map(torch.cat, zip(*sums, strict=True))
+    return covariance, correlation
+
+
+def _subtract_echoes(
+    result: Tensor, band: Tensor, sums: tuple[Tensor, Tensor], channels: Tensor, frames: Tensor
+) -> None:
+    """Solve for the filter of some channels, and apply it to their `result` in some frames."""
+    (covariance, correlation), n_taps = sums, sums[0].shape[-1] // band.shape[1]
+    taps = torch.arange(n_taps, device=band.device)
+    rows = (n_taps * channels[:, None] + taps).flatten()
+    filters = wpe.solved(
+        covariance[:, rows[:, None], rows], correlation[:, channels[:, None], rows]
+    )
+    earlier = frames + (taps[:, None] - (MEETING_DELAY + n_taps - 1))
+    places = (band.shape[-1] * channels[:, None, None] + earlier.clamp_min(0)).flatten()
+    size = rows_at_once(band.device, 2 * len(places))
+    for some, heard, own in zip(*(x.split(size) for x in (result, band, filters)), strict=True):
+        past = heard.flatten(1).index_select(1, places).view(len(heard), -1, *earlier.shape)
+        some.baddbmm_(own, (past * (earlier >= 0)).flatten(1, 2), alpha=-1)
+
+
+def _n_taps(grid: Grid, order: int, n_channels: int, n_frames: int) -> int:
+    most_taps = round(REACH * grid.sample_rate / grid.hop)
+    n_taps = max(FEWEST_TAPS, min(most_taps, order // n_channels))
+    return min(n_taps, n_frames // (FEWEST_FRAMES * n_channels))
+
+
+def _stride(n_frames: int, n_coefficients: int) -> int:
+    return max(1, min(4, int(n_frames / (ENOUGH_FRAMES * n_coefficients) + 0.3)))
 
 
 def early_part(recording: Recording) -> Recording:

@@ -1,6 +1,6 @@
 """A meeting's audio, of which any stretch can be read."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
@@ -12,7 +12,7 @@ from torchsep.algorithm.changes.timeline import Changes, Read
 from torchsep.algorithm.times import Span
 from torchsep.ops.warping import shifted
 
-OPENING = 24.0  # seconds
+OPENING, AROUND = 24.0, 20.0  # seconds
 Found = TypeVar("Found")
 
 
@@ -21,6 +21,8 @@ class Audio:
     read_samples: Read  # silent outside the recording
     length: int
     device: torch.device
+    # Told which spans are read next, so that a file can be decoded ahead.
+    expect: Callable[..., None] = field(default=lambda *spans: None, compare=False)
     _known: dict[Hashable, Any] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -35,6 +37,12 @@ class Audio:
         samples = self.read_samples(start, stop).detach().to(self.device)
         return samples.to(torch.promote_types(samples.dtype, torch.float32))
 
+    def expect_blocks(self, blocks: Iterable[Span], sample_rate: int) -> None:
+        """Expect some blocks, and the audio around them that following a rig may need."""
+        more, whole = round(AROUND * sample_rate), Span(0, self.length)
+        wider = (Span(span.start - more, span.stop + more) for span in blocks if span.length)
+        self.expect(*(span.within(whole) for span in wider))
+
     def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
         """Find something about the whole recording, unless an earlier block has."""
         if key not in self._known:
@@ -45,6 +53,12 @@ class Audio:
         """Give the first seconds, `decimated`. They are kept, since a file rewinds slowly."""
         stop = min(self.length, round(OPENING * sample_rate))
         return self.once("opening", lambda: decimated(self.read(0, stop), sample_rate))
+
+    def of_channels(self, channels: Sequence[int]) -> "Audio":
+        def read(start: int, stop: int) -> Tensor:
+            return self.read_samples(start, stop)[list(channels)]
+
+        return self.once(("channels", *channels), lambda: Audio(read, self.length, self.device))
 
     def mended(self, changes: Changes) -> "Audio":
         return Audio(lambda *ends: changes.undone(self.read, Span(*ends)), self.length, self.device)

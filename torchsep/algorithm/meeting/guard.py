@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchsep.algorithm.changes.timeline import Changes
 from torchsep.algorithm.channels.rig import Finding, Rig
+from torchsep.algorithm.meeting.choices import Choice
+from torchsep.algorithm.meeting.spells import Spell
 from torchsep.algorithm.times import Span
 from torchsep.ops.warping import shifted
 
@@ -54,31 +56,33 @@ class Guard:
         count = sum(speaking.values())
         self._alone = {speaker: flags & (count == 1) for speaker, flags in speaking.items()}
 
-    def patched(self, waveform: Tensor, turn: Span, gaps: Sequence[Span], rig: Rig) -> Tensor:
+    def patched(self, waveform: Tensor, spell: Spell, gaps: Sequence[Span], rig: Rig) -> Tensor:
         """Fill the gaps in a turn's waveform from a microphone, with fades outside them."""
-        fade = round(FADE * self._rate)
+        fade, turn = round(FADE * self._rate), spell.span
         for gap in gaps:
             span = Span(gap.start - fade, gap.stop + fade, turn.speaker).within(turn)
             if span.length:
                 times = torch.arange(span.start, span.stop)
                 inside = torch.minimum(times - gap.start, gap.stop - times)
                 share = (1 + inside / fade).clamp(0, 1).to(waveform)
-                raw = self._read(self._microphone(span), span, rig)
+                raw = self._read(self._microphone(span, spell.choice), span, rig)
                 waveform[span.after(turn.start).samples].lerp_(raw.to(waveform), share)
         return waveform
 
     def checked(
-        self, waveforms: Sequence[Tensor], turns: Sequence[Span], rig: Rig
+        self, waveforms: Sequence[Tensor], spells: Sequence[Spell], rig: Rig
     ) -> tuple[list[Tensor], list[Finding]]:
         """Replace each waveform that is far quieter than what was heard of its turn."""
         norms = torch.stack(torch._foreach_norm(list(waveforms))).tolist()
         checked, findings = list(waveforms), []
-        for index, (norm, turn) in enumerate(zip(norms, turns, strict=True)):
+        for index, (norm, (turn, _, choice)) in enumerate(zip(norms, spells, strict=True)):
             frames = self._frames(turn, inward=True)
             weights = np.where(self._alone[turn.speaker][frames], 1, 10 ** (-GUARD.overlapped / 10))
-            heard = np.delete(self._heard[:, frames] @ weights, list(rig.derived)).max()
+            rows = [row for row in choice or range(len(self._heard)) if row not in rig.derived]
+            heard = (self._heard[rows, frames] @ weights).max()
             if norm**2 < heard * 10 ** (-GUARD.too_quiet / 10):
-                checked[index] = raw = self._read(channel := self._microphone(turn), turn, rig)
+                channel = self._microphone(turn, choice)
+                checked[index] = raw = self._read(channel, turn, rig)
                 ratio = norm / max(float(torch.linalg.vector_norm(raw)), 1e-37)
                 start, end = turn.start / self._rate, turn.stop / self._rate
                 level = 20 * math.log10(max(ratio, 1e-6))
@@ -92,7 +96,7 @@ class Guard:
             (start + more * inward) // self._size, (stop + more * (not inward)) // self._size
         )
 
-    def _microphone(self, turn: Span) -> int:
+    def _microphone(self, turn: Span, choice: Choice) -> int:
         """Choose, of the channels that are out the least, the one that hears the speaker best."""
         here = self._heard[:, self._frames(turn)].sum(1)
         alone = self._heard[:, self._alone[turn.speaker]].sum(1)
@@ -101,7 +105,7 @@ class Guard:
             missed = self._changes.missed([channel], turn)
             return here[channel] > 0, -missed, alone[channel], here[channel]
 
-        return max(range(len(here)), key=merit)
+        return max(choice or range(len(here)), key=merit)
 
     def _read(self, channel: int, span: Span, rig: Rig) -> Tensor:
         start = span.start - self._block.start

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.blocks.schedule import even_spans
+from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.times import Span
 
 BLOCK, LONGEST_PIECE, CROSSFADE, MARGIN = 135.0, 20.0, 0.25, 1.5  # seconds
@@ -21,6 +22,7 @@ BLOCK_RATE = 24000
 class Piece(NamedTuple):
     turn: int  # its place among the turns wanted
     span: Span
+    choice: Choice = ()  # the channels that it must be made from, if not all
 
 
 class Block(NamedTuple):

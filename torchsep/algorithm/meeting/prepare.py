@@ -28,6 +28,10 @@ class Prepared:
     peak: Tensor
     grid: Grid
 
+    def reverberant_spectrum(self) -> Tensor:
+        """Analyse the waveform again, in all bins."""
+        return _spectrum(self.waveform, self.peak, self.grid, ALL_BINS)
+
     def frames_of(self, span: Span) -> slice:
         """Find the spectrum's frames that hold any of a span's samples."""
         return slice(max(0, span.start // self.grid.hop), max(0, self.grid.n_frames(span.stop)))

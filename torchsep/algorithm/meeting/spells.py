@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchsep.algorithm.meeting import plan
+from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.times import Span, united
 
 LONGEST_GAP = 0.1  # seconds between pieces that adjoin
@@ -19,13 +20,16 @@ SHORTEST = 3.0  # seconds; a spell that is wanted only in part is widened to thi
 class Spell(NamedTuple):
     span: Span
     pieces: list[int]  # their places among those wanted
+    choice: Choice
 
 
-def spells_of(wanted: Sequence[Span], turns: Sequence[Span], sample_rate: int) -> list[Spell]:
-    """Group the spans that are `wanted`. The `turns` say what adjoins them."""
+def spells_of(pieces: Sequence[plan.Piece], turns: Sequence[Span], sample_rate: int) -> list[Spell]:
+    """Group the pieces that share a speaker and channels. The `turns` say what adjoins them."""
     spells, longest = [], (plan.LONGEST_PIECE + plan.CROSSFADE) * sample_rate
-    for speaker in dict.fromkeys(span.speaker for span in wanted):
-        own = {index: span for index, span in enumerate(wanted) if span.speaker == speaker}
+    alike: dict[tuple[str, Choice], dict[int, Span]] = defaultdict(dict)
+    for index, piece in enumerate(pieces):
+        alike[piece.span.speaker, piece.choice][index] = piece.span
+    for (speaker, choice), own in alike.items():
         spoken = [*own.values(), *(turn for turn in turns if turn.speaker == speaker)]
         runs, members = united(spoken, round(LONGEST_GAP * sample_rate)), defaultdict(list)
         starts = [run.start for run in runs]
@@ -39,9 +43,8 @@ def spells_of(wanted: Sequence[Span], turns: Sequence[Span], sample_rate: int) -
             for group in groups.values():
                 span = _extent([own[index] for index in group])
                 more = max(0, round(SHORTEST * sample_rate) - span.length)
-                spells.append(
-                    Spell(Span(span.start - more, span.stop + more, speaker).within(run), group)
-                )
+                span = Span(span.start - more, span.stop + more, speaker).within(run)
+                spells.append(Spell(span, group, choice))
     return sorted(spells, key=lambda spell: spell.pieces[0])
 
 
