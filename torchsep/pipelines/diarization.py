@@ -54,7 +54,8 @@ def blocks_of(audio: Audio, config: EnhancerConfig, rigs: list[Rig]) -> Iterator
     """
     rate, grid, fixed = config.sample_rate, grid_for(config.sample_rate), None
     watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
-    for span in plan.stretches(audio.length, rate):
+    for index, span in enumerate(stretches := plan.stretches(audio.length, rate)):
+        audio.expect_blocks(stretches[index : index + 2], rate)
         if fixed is None:
             tracker = _examined(watch, span, config, rigs)
             bins = bins_for(grid, len(tracker.rig.kept))

@@ -70,7 +70,7 @@ class Reporting(MeetingTask):
         spans = [Span.of(turn, config.sample_rate, audio.length) for turn in meeting.turns]
         for index, turn in enumerate(spans):
             channel, span = personal.own_track(audio, config, turn, spans) or (first_used, turn)
-            before = audio.read_samples(span.start, span.stop)[channel] * entry.get("gain", 1)
+            before = audio.read(span.start, span.stop)[channel].cpu() * entry.get("gain", 1)
             yield compressed_pair(before, meeting.waveform(index), config.sample_rate)
 
 

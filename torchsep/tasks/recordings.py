@@ -1,7 +1,7 @@
 """What the tasks on long recordings share."""
 
 import json
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,16 @@ import torch
 
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.audio import Audio
+from torchsep.algorithm.meeting.plan import BLOCK
 from torchsep.corpus.jobs import Job
 from torchsep.files.audio import Reader, Source
 from torchsep.files.header import Header
 from torchsep.files.images import check_format
+from torchsep.files.read_ahead import ReadAhead
 from torchsep.runtime import limits
 from torchsep.tasks.messages import channel_names, check_channel_limit, one_channel
+
+MOST_READERS = 4  # threads; each opens all of a recording's files
 
 
 @dataclass
@@ -49,8 +53,22 @@ class MeetingTask:
             self._opened = None
             self.open_files.close()
             reader = self.open_files.enter_context(Reader(job.source))
-            self._opened = job.source, Audio(reader.read, reader.header.length, self.device)
+            self._opened = job.source, read_ahead(reader, self.device, self.open_files)
         return self._opened[1], replace(self.config, sample_rate=job.header.sample_rate)
+
+
+def read_ahead(
+    reader: Reader, device: torch.device, open_files: ExitStack, rows: Any = slice(None)
+) -> Audio:
+    """Make audio of some `rows` that threads decode, until the files are closed."""
+    readers, header = [reader], reader.header
+    if header.seconds > BLOCK and all(layout.format for layout in reader.layouts):  # it can seek
+        more = range(min(MOST_READERS, torch.get_num_threads()) - 1)
+        readers += [open_files.enter_context(Reader(reader.source)) for _ in more]
+    reads = [lambda *ends, one=one: one.read(*ends)[rows] for one in readers]
+    n_channels = len(reader.read(0, 0)[rows])
+    ahead = open_files.enter_context(closing(ReadAhead(reads, n_channels, device)))
+    return Audio(ahead.read, header.length, device, ahead.expect)
 
 
 def read_about(part: Path) -> dict[str, Any]:

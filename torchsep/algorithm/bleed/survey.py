@@ -21,6 +21,7 @@ from torchsep.runtime.precision import full_precision
 STRETCH_SAMPLES, STRETCH_LIMITS = 18e6, (45.0, 135.0)  # of all tracks together; seconds
 LAG_CONTEXT = 30.0  # seconds on each side of a stretch
 FRAMES_AT_ONCE = 256
+EXPECTED = 16 * FRAMES_AT_ONCE  # frames that a file decodes ahead
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,15 @@ def survey(audio: Audio, sample_rate: int, stretches: Sequence[Span] = ()) -> Su
 def _features(audio: Audio, grid: Grid) -> tuple[Tensor, np.ndarray]:
     """Compute the logarithms of the powers, in half precision, and the harmonics, for the CPU."""
     bank, n_frames = bands.filterbank(grid).to(audio.device), -(-audio.length // grid.hop)
-    size = FRAMES_AT_ONCE if audio.device.type == "cpu" else 16 * FRAMES_AT_ONCE
+    size = FRAMES_AT_ONCE if audio.device.type == "cpu" else EXPECTED
     # Made at once: small results kept among large temporaries fragment the heap by gigabytes.
     n_tracks = len(audio.read(0, 1))
     log_powers = torch.empty(len(bank), n_tracks, n_frames, dtype=torch.half)
     harmonics = np.empty((n_tracks, lags.HARMONIC_BYTES, n_frames), np.uint8)
     for first in range(0, n_frames, size):
         frames = slice(first, min(first + size, n_frames))
+        ahead = range(first - first % EXPECTED, n_frames, EXPECTED)[:2]
+        audio.expect(*(Span((n - 1) * grid.hop, (n + EXPECTED) * grid.hop) for n in ahead))
         samples = audio.read((first - 1) * grid.hop, frames.stop * grid.hop)
         peaks = samples.abs().amax(-1, keepdim=True).clamp_min(1e-30)
         spectrum = stft((samples / peaks).float(), grid)[..., 1:-1]
