@@ -83,7 +83,8 @@ def run(args: Namespace) -> int:
     reading = corpus_run.reading_of(args)
     if args.kind == "cuts":
         paths = args.cuts_per_recording, args.cuts_per_segment
-        found = sessions.of_cuts(*paths, replace(reading, slack=args.duration_tolerance))
+        reading = replace(reading, slack=args.duration_tolerance)
+        found = sessions.of_cuts(*paths, reading, config.settings.most_channels)
     else:
         found = [sessions.of_rttm(args.recording, args.rttm, args.recording_id, reading)]
     store = LooseStore(args.output, args.force_overwrite)

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import Any, cast
 
 import soundfile
@@ -16,10 +17,21 @@ from tqdm import tqdm
 from torchsep.corpus import batches
 from torchsep.corpus.batches import Loaded
 from torchsep.corpus.jobs import Job
+from torchsep.corpus.parts import Parts
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.store import Store
-from torchsep.corpus.task import BatchedTask, PartedTask, Task, WholeTask, Write, Written
+from torchsep.corpus.task import (
+    BatchedTask,
+    PartedTask,
+    QueuedTask,
+    Save,
+    Task,
+    WholeTask,
+    Write,
+    Written,
+)
 from torchsep.runtime import memory
+from torchsep.runtime.overlap import behind
 
 _FILE_ERRORS = (ValueError, OSError, soundfile.SoundFileError)
 
@@ -71,12 +83,15 @@ class Runner:
                 self._collect(keep=max(len(batch), n_writers))
             self._collect(keep=0)
             batched = {id(job) for batch in grouped for job in batch}
-            for job, parts in mine:
+            for place, (job, parts) in enumerate(mine, 1):
                 with self._reporting(job):
                     if isinstance(task, PartedTask):
                         self._compute_parts(task, job, parts)
+                    elif isinstance(task, QueuedTask):
+                        self._compute_queued(task, job, mine[place][0] if mine[place:] else None)
                     elif isinstance(task, WholeTask) and id(job) not in batched:
                         self._finish(job, partial(task.compute, job, advance=self._advance))
+            self._collect(keep=0)
         return self._tally
 
     def _shard(self, jobs: list[Job]) -> list[tuple[Job, dict[int, float]]]:
@@ -137,20 +152,46 @@ class Runner:
             written = self._writers.submit(self._write, item.job, item.fingerprint, write)
             self._writing.append((item.job, written))
 
+    def _compute_queued(self, task: QueuedTask, job: Job, following: Job | None) -> None:
+        write = task.computed(job, following)
+        self._writing.append((job, self._writers.submit(self._write_whole, job, write)))
+        self._advance(job.header.seconds)
+        self._collect(keep=1)
+
     def _compute_parts(self, task: PartedTask, job: Job, taken: dict[int, float]) -> None:
-        """Do this rank's parts. The first rank to find all there and claim them assembles them."""
+        """Do this rank's parts. The first rank to find all there and claim them assembles them.
+
+        A rank that has all parts need not wait for the last, and assembles them as they come.
+        """
         files = self.store.part_files(job.name, job.source.paths, len(task.parts(job)))
-        for index, seconds in sorted(taken.items()):
-            if not files[index].exists():
-                with self.store.new_part(files[index]) as file:
-                    task.compute_part(job, index, file)
-            self._advance(seconds)
+        missing = [index for index in sorted(taken) if not files[index].exists()]
+        self._advance(sum(seconds for index, seconds in taken.items() if index not in missing))
+        parts, written = Parts(files, missing), None
+        write = partial(task.assemble, job, parts)
+        with ThreadPoolExecutor(1) as assembler, parts, behind(partial(self._save, parts)) as save:
+            for index, following in pairwise([*missing, None]):
+                assert index is not None
+                save((index, task.compute_part(job, index, following, parts.folder)))
+                if written is None and following is not None and len(taken) == len(files):
+                    written = assembler.submit(self._write_whole, job, write)
+                self._advance(taken[index])
+        if written is not None:
+            self._succeed(job, written.result())
         with self.store.claiming(files) as claimed:
-            if claimed is not None:
-                self._finish(job, partial(task.assemble, job, claimed))
+            if claimed is not None and written is None:
+                self._finish(job, partial(task.assemble, job, Parts(claimed)))
+
+    def _save(self, parts: Parts, part: tuple[int, Save]) -> None:
+        index, save = part
+        with self.store.new_part(parts.files[index]) as file:
+            save(file)
+        parts.announce(index)
 
     def _finish(self, job: Job, write: Write) -> None:
-        self._succeed(job, self._write(job, self.store.fingerprint(job.source.paths), write))
+        self._succeed(job, self._write_whole(job, write))
+
+    def _write_whole(self, job: Job, write: Write) -> Written:
+        return self._write(job, self.store.fingerprint(job.source.paths), write)
 
     def _write(self, job: Job, known: dict[str, Any], write: Write) -> Written:
         with self.store.staging(job.name) as staged:

@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from torchsep.corpus.jobs import Job
+from torchsep.corpus.parts import Parts
 
 Advance = Callable[[float], object]  # reports seconds of audio as done
 
@@ -24,10 +25,11 @@ class Written:
 
 
 Write = Callable[[Path], Written]  # fills an empty folder
+Save = Callable[[Path], object]  # writes a part to a file
 
 
 class Task(Protocol):
-    """Every task. Each also follows at least one of the three protocols below."""
+    """Every task. Each also follows at least one of the protocols below."""
 
     @property
     def out_of_memory_advice(self) -> str: ...
@@ -41,6 +43,14 @@ class WholeTask(Task, Protocol):
     """Reads a recording itself, and writes its result."""
 
     def compute(self, job: Job, folder: Path, advance: Advance) -> Written: ...
+
+
+@runtime_checkable
+class QueuedTask(Task, Protocol):
+    """Reads each recording itself, and may begin on the one that follows."""
+
+    def computed(self, job: Job, following: Job | None) -> Write:
+        """Compute the result, and return what writes it. That runs in another thread."""
 
 
 @runtime_checkable
@@ -63,6 +73,8 @@ class PartedTask(Task, Protocol):
     def parts(self, job: Job) -> list[float]:
         """Give the seconds of audio in each part. They must be the same on every rank."""
 
-    def compute_part(self, job: Job, index: int, file: Path) -> None: ...
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
+        """Compute a part, and return what saves it to the parts' `folder`, in another thread."""
 
-    def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written: ...
+    def assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+        """Write the result. If one rank has all parts, this runs in a thread as they are saved."""

@@ -17,6 +17,7 @@ from torchsep.files.decoders import open_sound
 from torchsep.files.formats import FORMATS, Format
 from torchsep.files.header import AudioError, Header
 
+SYNCED = 2**23  # samples; a track goes to the disk in such steps, so that closing it is quick
 LARGEST_WAV = 2**32 - 2**16
 _FULL_SCALE = 1 - 2**-15
 
@@ -161,6 +162,8 @@ class MonoWriter:
 
     def write(self, start: int, waveform: Tensor) -> None:
         """Write at a start no earlier than the last. Samples that are already written stay."""
+        if start // SYNCED > self._written // SYNCED:
+            self._file.flush()
         self._fill(start)
         samples = waveform.numpy(force=True)[self._written - start :]
         _write(self._file, samples)

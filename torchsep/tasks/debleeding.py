@@ -2,9 +2,10 @@
 
 import json
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,12 +21,14 @@ from torchsep.algorithm.channels.rig import Finding
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
-from torchsep.corpus.task import Written
-from torchsep.files.audio import Reader
+from torchsep.corpus.parts import Parts
+from torchsep.corpus.task import Save, Written
+from torchsep.files.audio import FileLayout, Reader
 from torchsep.files.images import check_format
 from torchsep.pages.tracks import Listener, render_tracks
 from torchsep.pipelines import bleed
 from torchsep.runtime import limits
+from torchsep.runtime.transfers import all_fetched
 from torchsep.tasks import writers
 from torchsep.tasks.messages import (
     channel_names,
@@ -34,14 +37,14 @@ from torchsep.tasks.messages import (
     reading_warnings,
     with_rig,
 )
-from torchsep.tasks.recordings import read_about
+from torchsep.tasks.recordings import read_about, read_ahead
 
 MIX = "if one track is a mix of the others, leave it out with --channels"
 
 
 class _Opened(NamedTuple):
     job: Job
-    reader: Reader  # of all channels, since those that are not picked are passed on
+    layouts: list[FileLayout]  # of all channels, since those that are not picked are passed on
     picked: list[int]
     audio: Audio
     survey: Survey
@@ -70,29 +73,32 @@ class Debleeding:
     def parts(self, job: Job) -> list[float]:
         return [span.length / job.header.sample_rate for span in _stretches(job)]
 
-    def compute_part(self, job: Job, index: int, file: Path) -> None:
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
         began, opened = time.perf_counter(), self._open(job)
         waveforms, about = {}, dict[str, Any](speech=[[] for _ in opened.picked], guest=[])
         if bleed.has_bleed(opened.survey):
+            coming = (opened.blocks[n].span for n in (index, following) if n is not None)
+            opened.audio.expect_blocks(coming, job.header.sample_rate)
             (done,) = bleed.debleed_block(
                 [opened.audio.read], [opened.survey], opened.blocks[index]
             )
-            waveforms = {str(track): row.cpu() for track, row in enumerate(done.waveforms)}
+            waveforms = {str(n): row for n, row in enumerate(all_fetched(done.waveforms))}
             about = {"speech": done.speech, "guest": done.guest}
         about["time"] = time.perf_counter() - began
-        safetensors.torch.save_file(waveforms, file, {"about": json.dumps(about)})
+        return partial(_save, waveforms, about)
 
-    def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written:
-        opened, abouts, rate = self._open(job), list(map(read_about, parts)), job.header.sample_rate
+    def assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+        opened, rate = self._open(job), job.header.sample_rate
         listener = Listener(len(opened.picked), rate) if self.report else None
-        chunks = _chunks(opened, parts, listener)
-        written = writers.write_tracks(chunks, opened.reader.layouts, rate, self.format, folder)
+        with closing(_chunks(opened, parts, listener)) as chunks:
+            written = writers.write_tracks(chunks, opened.layouts, rate, self.format, folder)
+        abouts = list(map(read_about, parts))
         written.entry["time"] = round(sum(about["time"] for about in abouts), 3)
         # Tracks of any length are welcome here, since each is written as long as it was.
         written.warnings += reading_warnings(replace(job, header=replace(job.header, padded=())))
         rig = bleed.rig_of(opened.survey, [Span(*b) for about in abouts for b in about["guest"]])
         if self.report and listener:
-            every = channel_names(opened.reader.layouts)
+            every = channel_names(opened.layouts)
             names = [every[c] if job.source.paths[1:] else f"channel {c}" for c in opened.picked]
             spoken = sorted(_turns(names, abouts, rate), key=lambda turn: turn[1:])
             tracks, seconds = listener.tracks(names), opened.audio.length / rate
@@ -108,12 +114,14 @@ class Debleeding:
             reader = self.open_files.enter_context(Reader(replace(job.source, channels=None)))
             picked = list(job.source.channels or range(reader.header.n_channels))
             rows, length = picked if job.source.channels else slice(None), reader.header.length
-            audio = Audio(lambda *ends: reader.read(*ends)[rows], length, self.device)
+            audio = read_ahead(reader, self.device, self.open_files, rows)
             *stretches, last = _stretches(job)  # a lossy file's header gives its length roughly
             found = survey(audio, job.header.sample_rate, [*stretches, Span(last.start, length)])
             if found.owners.is_array:
                 raise ValueError(f"{Finding('array')}; {MIX}")
-            self._opened = _Opened(job, reader, picked, audio, found, blocks_of(found, length))
+            self._opened = _Opened(
+                job, reader.layouts, picked, audio, found, blocks_of(found, length)
+            )
         return self._opened
 
 
@@ -121,25 +129,31 @@ def _stretches(job: Job) -> list[Span]:
     return stretches_of(job.header.length, job.header.n_channels, job.header.sample_rate)
 
 
-def _chunks(opened: _Opened, parts: list[Path], listener: Listener | None) -> Iterator[Tensor]:
+def _save(waveforms: dict[str, Tensor], about: dict[str, Any], file: Path) -> None:
+    safetensors.torch.save_file(waveforms, file, {"about": json.dumps(about)})
+
+
+def _chunks(
+    opened: _Opened, parts: Parts, listener: Listener | None
+) -> Generator[Tensor, None, None]:
     """Yield all channels (channel, time) in order: cleaned, or else as they were read."""
-    reader, done = opened.reader, 0
-    cleaned: Iterator[Tensor]
-    if not bleed.has_bleed(opened.survey):
-        cleaned = (opened.audio.read_samples(*span[:2]) for span in opened.survey.stretches)
-    else:
-        loaded = map(safetensors.torch.load_file, parts)
-        results = ([part[str(track)] for track in range(len(part))] for part in loaded)
-        cleaned = stitched(opened.blocks, results)
-    for chunk in cleaned:
-        start, done = done, done + chunk.shape[-1]
-        if listener or opened.job.source.channels:
+    loaded = map(safetensors.torch.load_file, parts)
+    cleaned = stitched(opened.blocks, ([part[str(n)] for n in range(len(part))] for part in loaded))
+    has_bleed, source, done = bleed.has_bleed(opened.survey), opened.job.source, 0
+    if has_bleed and not listener and not source.channels:
+        yield from cleaned
+        return
+    # A reader of its own, since the other may be some blocks further on.
+    with Reader(replace(source, channels=None)) as reader:
+        for stretch in opened.survey.stretches:
+            chunk = next(cleaned) if has_bleed else None
+            start, done = done, stretch.stop if chunk is None else done + chunk.shape[-1]
             whole = reader.read(start, done)
+            chunk = whole[opened.picked] if chunk is None else chunk
             if listener:
                 listener.hear(start, whole[opened.picked], chunk)
             whole[opened.picked] = chunk
-            chunk = whole
-        yield chunk
+            yield whole
 
 
 def _turns(names: list[str], abouts: list[dict[str, Any]], rate: int) -> Iterator[Turn]:

@@ -1,15 +1,20 @@
 """Enhance meetings. Each block is a part, so ranks share even a single long meeting."""
 
 import json
+import math
+import shutil
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import safetensors
-import safetensors.torch
+import safetensors.numpy
+import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig, from_plain, is_hopeless
@@ -17,12 +22,17 @@ from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
-from torchsep.corpus.task import Written
+from torchsep.corpus.parts import Parts
+from torchsep.corpus.task import Save, Written
+from torchsep.files.images import gain_for
 from torchsep.files.turn_matching import Match
 from torchsep.pipelines import diarization, meeting
+from torchsep.runtime.transfers import all_fetched
 from torchsep.tasks import writers
 from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask, read_about
+
+Plan = tuple[list[Turn], list[Span], list[plan.Block]]
 
 
 @dataclass
@@ -30,6 +40,7 @@ class Enhancing(MeetingTask):
     n_speakers: int | None = None
     voiceprints: Tensor | None = None
     given: dict[Path, Match] = field(default_factory=dict)  # by job; others are found
+    _planned: tuple[Job, Plan] | None = field(default=None, init=False)
 
     def check(self, job: Job) -> None:
         super().check(job)
@@ -41,50 +52,64 @@ class Enhancing(MeetingTask):
         rate = job.header.sample_rate
         return [span.length / rate for span in plan.stretches(job.header.length, rate)]
 
-    def compute_part(self, job: Job, index: int, file: Path) -> None:
-        began, (_, spans, blocks) = time.perf_counter(), self._plan(job, file)
-        waveforms, rig = meeting.enhance_block(*self.opened(job), blocks[index], spans)
-        sound = {str(n): x.cpu().clone() for n, x in enumerate(waveforms) if x.isfinite().all()}
-        peak = max((float(waveform.abs().max()) for waveform in sound.values()), default=0.0)
-        about = {"rig": rig and asdict(rig), "peak": peak, "time": time.perf_counter() - began}
-        file.write_bytes(safetensors.torch.save(sound, {"about": json.dumps(about)}))
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
+        began, (_, spans, blocks) = time.perf_counter(), self._plan(job, folder)
+        audio, config = self.opened(job)
+        coming = (blocks[n] for n in (index, following) if n is not None)
+        audio.expect_blocks((block.span for block in coming if block.pieces), config.sample_rate)
+        waveforms, rig = meeting.enhance_block(audio, config, blocks[index], spans)
+        return partial(_save, all_fetched(waveforms), rig, time.perf_counter() - began)
 
-    def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written:
-        (turns, spans, blocks), abouts = self._plan(job, parts[0]), list(map(read_about, parts))
+    def assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+        turns, spans, blocks = self._plan(job, parts.folder)
         header = replace(job.header, length=self.opened(job)[0].length)
-        rigs = [from_plain(about["rig"]) for about in abouts if about["rig"]]
-        waveforms = ((turns[n], spans[n], after) for n, after in _waveforms(spans, blocks, parts))
-        name, peak = job.label or job.name.name, max(about["peak"] for about in abouts)
-        result = writers.Enhanced(name, header, turns, waveforms, peak)
-        written = writers.write_meeting(result, self.format, folder)
+
+        def write(peak: float) -> Written:
+            found = ((turns[n], spans[n], after) for n, after in _waveforms(spans, blocks, parts))
+            result = writers.Enhanced(job.label or job.name.name, header, turns, found, peak)
+            return writers.write_meeting(result, self.format, folder)
+
+        written = write(max((read_about(part)["peak"] for part in parts.present()), default=0.0))
+        abouts = list(map(read_about, parts))
+        if (
+            gain_for(peak := max(one["peak"] for one in abouts), self.format)
+            < written.entry["gain"]
+        ):
+            shutil.rmtree(folder)  # a part that came later would clip
+            folder.mkdir()
+            written = write(peak)
         written.entry["time"] = round(sum(about["time"] for about in abouts), 3)
+        rigs = [from_plain(about["rig"]) for about in abouts if about["rig"]]
         # Only finding the turns has seen the blocks that have none.
-        if (found := parts[0].with_name("turns") / "rig.json").exists():
+        if (found := parts.folder / "turns" / "rig.json").exists():
             rigs.append(from_plain(json.loads(found.read_text())))
         self._remark(job, turns, rig := summary(rigs) if rigs else None, written)
         return with_rig(written, rig, job)
 
-    def _turns(self, job: Job, beside: Path) -> list[Turn]:
+    def _turns(self, job: Job, folder: Path) -> list[Turn]:
         """Give the job's turns. Found ones wait with the parts: the first rank to save decides."""
         if job.name in self.given:
             return self.given[job.name].turns
-        if not (file := beside.with_name("turns") / "found.json").exists():
+        if not (file := folder / "turns" / "found.json").exists():
             turns, rig = diarization.find_turns(
                 *self.opened(job), self.n_speakers, self.voiceprints, self.track_names(job)
             )
-            (partial := beside.with_name(uuid.uuid4().hex)).mkdir()
-            (partial / file.name).write_text(json.dumps(turns))
-            (partial / "rig.json").write_text(json.dumps(asdict(rig)))
+            (staged := folder / uuid.uuid4().hex).mkdir(parents=True)
+            (staged / file.name).write_text(json.dumps(turns))
+            (staged / "rig.json").write_text(json.dumps(asdict(rig)))
             with suppress(OSError):  # a folder does not replace one that is filled
-                partial.rename(file.parent)
+                staged.rename(file.parent)
         return [Turn(*triple) for triple in json.loads(file.read_text())]
 
-    def _plan(self, job: Job, beside: Path) -> tuple[list[Turn], list[Span], list[plan.Block]]:
+    def _plan(self, job: Job, folder: Path) -> Plan:
         """Plan the blocks. A lossy file's true length may differ a little from its header's."""
-        turns, length = self._turns(job, beside), self.opened(job)[0].length
-        rate, context = job.header.sample_rate, self.config.settings.context
-        spans = [Span.of(turn, rate, length) for turn in turns]
-        return turns, spans, plan.plan(spans, length, rate, context, job.header.length)
+        if self._planned is None or self._planned[0] is not job:
+            turns, length = self._turns(job, folder), self.opened(job)[0].length
+            rate, context = job.header.sample_rate, self.config.settings.context
+            spans = [Span.of(turn, rate, length) for turn in turns]
+            blocks = plan.plan(spans, length, rate, context, job.header.length)
+            self._planned = job, (turns, spans, blocks)
+        return self._planned[1]
 
     def _remark(self, job: Job, turns: list[Turn], rig: Rig | None, written: Written) -> None:
         n_turns, speakers = written.entry["n_turns"], written.entry["speakers"]
@@ -101,18 +126,28 @@ class Enhancing(MeetingTask):
             written.notes.append(f"found {counted(len(speakers), 'speaker')} in {n_turns} turns")
 
 
+def _save(waveforms: list[Tensor], rig: Rig | None, seconds: float, file: Path) -> None:
+    """Save the waveforms that are finite. NumPy does it, as torch would wake more threads."""
+    rows = [waveform.numpy() for waveform in waveforms]
+    peaks = [float(np.abs(row).max(initial=0)) for row in rows]
+    sound = {str(n): row for n, row in enumerate(rows) if math.isfinite(peaks[n])}
+    peak = max(filter(math.isfinite, peaks), default=0.0)
+    about = {"rig": rig and asdict(rig), "peak": peak, "time": seconds}
+    file.write_bytes(safetensors.numpy.save(sound, {"about": json.dumps(about)}))
+
+
 def _waveforms(
-    spans: list[Span], blocks: list[plan.Block], parts: list[Path]
+    spans: list[Span], blocks: list[plan.Block], parts: Parts
 ) -> Iterator[tuple[int, Tensor | None]]:
     """Yield each turn that has a length, by its start. None stands for one that failed."""
-    places: dict[int, list[tuple[Span, Path, str]]] = {}
-    for block, part in zip(blocks, parts, strict=True):
+    places: dict[int, list[tuple[Span, int, str]]] = {}
+    for part, block in enumerate(blocks):
         for number, piece in enumerate(block.pieces):
             places.setdefault(piece.turn, []).append((piece.span, part, str(number)))
     for index in sorted(places, key=lambda index: spans[index].start):
         pieces = []
         for span, part, key in places[index]:
-            with safetensors.safe_open(part, "pt") as file:
+            with safetensors.safe_open(parts[part], "np") as file:
                 if key in file.keys():  # noqa: SIM118 (it is no dict)
-                    pieces.append((span, file.get_tensor(key).clone()))
+                    pieces.append((span, torch.from_numpy(file.get_tensor(key))))
         yield index, plan.joined(pieces) if len(pieces) == len(places[index]) else None

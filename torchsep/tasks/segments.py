@@ -8,13 +8,15 @@ from pathlib import Path
 
 from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
+from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.loose import LooseStore
-from torchsep.corpus.task import Advance, Written
+from torchsep.corpus.task import Write, Written
 from torchsep.files.audio import Source
 from torchsep.files.images import safe_name
 from torchsep.pipelines import meeting
+from torchsep.runtime.transfers import all_fetched
 from torchsep.tasks.messages import EMPTY_TURNS, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask
 from torchsep.tasks.writers import inside, turn_stem, write_segments
@@ -30,6 +32,7 @@ class Session:
     segments: list[Turn]
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
+    choices: list[Choice] = field(default_factory=list)  # for each segment, unless all have all
 
 
 def windows(segment: Turn, longest: float) -> list[Turn]:
@@ -49,6 +52,7 @@ class EnhancingSegments(MeetingTask):
     warnings: list[str] = field(default_factory=list)
     _guides: dict[Path, list[Span]] = field(default_factory=dict)  # by job
     _spans: dict[Path, dict[str, Span]] = field(default_factory=dict)  # by job and file name
+    _choices: dict[Path, list[Choice]] = field(default_factory=dict)  # by job, in that order
     _said: set[object] = field(default_factory=set)
 
     def jobs_of(self, session: Session) -> list[Job]:
@@ -64,28 +68,35 @@ class EnhancingSegments(MeetingTask):
             whole.error = str(error)
         return [whole]
 
-    def compute(self, job: Job, folder: Path, advance: Advance) -> Written:
+    def computed(self, job: Job, following: Job | None) -> Write:
         spans, guide = self._spans[job.name], self._guides[job.name]
-        waveforms, rigs = meeting.enhance(*self.opened(job), list(spans.values()), guide)
-        named = dict(zip(spans, waveforms, strict=True))
-        written = write_segments(named, job.header.sample_rate, folder)
-        advance(job.header.seconds)
-        if (
-            not rigs
-            or (said := (job.path, (rig := summary(rigs)).kept, rig.warnings)) in self._said
-        ):
-            return written
-        self._said.add(said)
-        return with_rig(written, rig, job)
+        (audio, config), choices = self.opened(job), self._choices[job.name]
+        coming = [job, following] if following and following.source == job.source else [job]
+        whole, rate, context = Span(0, audio.length), config.sample_rate, config.settings.context
+        each = ([*self._spans[one.name].values()] for one in coming)
+        audio.expect_blocks((plan.around(some, whole, rate, context) for some in each), rate)
+        waveforms, rigs = meeting.enhance(audio, config, list(spans.values()), guide, choices)
+        named = dict(zip(spans, all_fetched(waveforms), strict=True))
+        rig = summary(rigs) if rigs else None
+        is_new = rig is not None and (job.path, rig.kept, rig.warnings) not in self._said
+        self._said |= {(job.path, rig.kept, rig.warnings)} if rig else set()
+
+        def write(folder: Path) -> Written:
+            written = write_segments(named, rate, folder)
+            return with_rig(written, rig, job) if is_new else written
+
+        return write
 
     def _blocks(self, session: Session, whole: Job) -> list[Job]:
         rate, length, wanted, jobs = whole.header.sample_rate, whole.header.length, {}, []
-        for stem, segment in self._named_segments(session, whole):
+        choices = {}
+        for stem, segment, choice in self._named_segments(session, whole):
             parts = windows(segment, self.longest)
             listed = [segment] if self.wants_whole else parts
             for turn in parts + listed:
                 if (span := Span.of(turn, rate, length)).length > 0:
                     wanted[name := f"{whole.name}-{turn_stem(stem, turn)}.flac"] = span
+                    choices[name] = choice
                     self.files |= {whole.name / name: turn} if turn in listed else {}
         guide = [*(Span.of(turn, rate, length) for turn in session.guide), *wanted.values()]
         for start, stop, _ in plan.stretches(length, rate):
@@ -93,12 +104,13 @@ class EnhancingSegments(MeetingTask):
             key = whole.name / str(len(self._spans))
             if names:
                 self._spans[key], self._guides[key] = {name: wanted[name] for name in names}, guide
+                self._choices[key] = [choices[name] for name in names if choices[name]]
                 self.store.files[key] = [whole.name / name for name in names]
                 header = replace(whole.header, length=stop - start)
                 jobs.append(Job(whole.source, key, header=header))
         return jobs
 
-    def _named_segments(self, session: Session, whole: Job) -> Iterator[tuple[str, Turn]]:
+    def _named_segments(self, session: Session, whole: Job) -> Iterator[tuple[str, Turn, Choice]]:
         segments = inside(session.segments, whole.header)
         if n_empty := len(session.segments) - len(segments):
             if not segments:
@@ -108,6 +120,8 @@ class EnhancingSegments(MeetingTask):
         for number, name in enumerate(stems, 1):  # names that become one must stay apart
             if stems[name] != name and list(stems.values()).count(stems[name]) > 1:
                 stems[name] += f"_{number}"
-        for segment in segments:
-            if round(segment.end - segment.start, 8) >= self.shortest:
-                yield stems[segment.speaker], segment
+        choices = session.choices or [()] * len(session.segments)
+        for given, choice in zip(session.segments, choices, strict=True):
+            for segment in inside([given], whole.header):
+                if round(segment.end - segment.start, 8) >= self.shortest:
+                    yield stems[segment.speaker], segment, choice

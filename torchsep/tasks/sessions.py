@@ -1,8 +1,10 @@
 """What gss's two commands are asked to enhance."""
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
+from torchsep.algorithm.meeting.choices import Choice, grouped, union_of
 from torchsep.algorithm.times import Turn
 from torchsep.files.audio import Source
 from torchsep.files.cuts import Cut, read_cuts
@@ -21,26 +23,57 @@ def of_rttm(recording: Path, rttm: Path, name: str | None, reading: Source) -> S
     return Session(name, source, match.turns, match.turns, None, warnings)
 
 
-def of_cuts(per_recording: Path, per_segment: Path, reading: Source) -> list[Session]:
+def of_cuts(
+    per_recording: Path, per_segment: Path, reading: Source, most_channels: int
+) -> list[Session]:
+    """Make a session for each recording, or a few if its segments' channels differ too much."""
     guides: dict[str, list[Turn]] = {}
     for cut in read_cuts(per_recording):
         guides.setdefault(cut.recording_id, []).extend(cut.supervisions)
-    sessions: dict[tuple[str, tuple[int, ...] | None], Session] = {}
+    alike: dict[str, dict[Choice, list[Cut]]] = defaultdict(lambda: defaultdict(list))
     for cut in read_cuts(per_segment):
-        name = cut.recording_id
-        key = name, cut.channels if len(cut.channels) > 1 and not reading.channels else None
-        if key not in sessions:
-            sessions[key] = Session(name, Source((Path(name),)), guides.get(name, []), [])
+        is_chosen = len(cut.channels) > 1 and not reading.channels
+        alike[cut.recording_id][cut.channels if is_chosen else ()].append(cut)
+    sessions = []
+    for name, cuts in alike.items():
+        if name not in guides:
+            ids = ", ".join(list(guides)[:20]) or "none"
+            error = f"{per_recording} has no cut of it; the ids found are: {ids}"
+            sessions.append(Session(name, Source((Path(name),)), [], [], error))
+            continue
+        each = {choice: _session(some, guides[name], reading) for choice, some in cuts.items()}
+        sound = [choice for choice, session in each.items() if choice and session.error is None]
+        for group in grouped(sound, most_channels):
+            if len(group) > 1:
+                shared = {choice: each.pop(choice) for choice in group}
+                sessions.append(_joined(shared, cuts[group[0]][0], reading))
+        sessions += each.values()
+    return sessions
+
+
+def _session(cuts: list[Cut], guide: list[Turn], reading: Source) -> Session:
+    """Make a session of cuts that name the same channels of one recording."""
+    name = cuts[0].recording_id
+    session = Session(name, Source((Path(name),)), guide, [])
+    for cut in cuts:
         try:
-            if name not in guides:
-                ids = ", ".join(list(guides)[:20]) or "none"
-                raise ValueError(f"{per_recording} has no cut of it; the ids found are: {ids}")
             listed = cut.source(reading.channels)
-            sessions[key].source = replace(reading, paths=listed.paths, channels=listed.channels)
-            sessions[key].segments.append(_segment(cut))
+            session.source = replace(reading, paths=listed.paths, channels=listed.channels)
+            session.segments.append(_segment(cut))
         except ValueError as error:
-            sessions[key].error = str(error)
-    return list(sessions.values())
+            session.error = str(error)
+    return session
+
+
+def _joined(sessions: dict[Choice, Session], cut: Cut, reading: Source) -> Session:
+    """Join sessions into one that reads all their channels. The `cut` is any of theirs."""
+    channels, segments, choices = sorted(union_of(sessions)), [], []
+    for choice, session in sessions.items():
+        segments += session.segments
+        choices += [tuple(sorted(set(map(channels.index, choice))))] * len(session.segments)
+    listed = cut.source(tuple(channels))
+    source = replace(reading, paths=listed.paths, channels=listed.channels)
+    return replace(session, source=source, segments=segments, choices=choices)
 
 
 def _segment(cut: Cut) -> Turn:

@@ -1,6 +1,7 @@
 """Transcribe finished meetings. Each batch is a part, so a stopped run keeps those it finished."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -9,8 +10,9 @@ from torchsep.algorithm.transcription.recognisers import Recogniser
 from torchsep.algorithm.transcription.words import Word, text_of
 from torchsep.corpus.additions import Additions
 from torchsep.corpus.jobs import Job
+from torchsep.corpus.parts import Parts
 from torchsep.corpus.records import Description
-from torchsep.corpus.task import Written
+from torchsep.corpus.task import Save, Written
 from torchsep.files.transcripts import write_transcripts
 from torchsep.files.turns import write_seglst
 from torchsep.pipelines.transcription import Batch, Transcription
@@ -32,6 +34,7 @@ class Transcribing:
         self.store = Additions(finished.store, TRANSCRIPT, description)
         self._finished, self._recogniser, self._device = finished, recogniser, device
         self._settings = description.settings
+        self._languages: dict[Path, dict[str, str | None]] = {}  # by job and speaker
 
     def check(self, job: Job) -> None:
         self._finished.of(job)
@@ -40,16 +43,19 @@ class Transcribing:
         transcription, batches = self._planned(job)
         return list(map(transcription.seconds_in, batches))
 
-    def compute_part(self, job: Job, index: int, file: Path) -> None:
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
         transcription, batches = self._planned(job)
-        if index:
-            languages = json.loads(file.with_name("0").read_text())["languages"]
-        else:
-            languages = transcription.languages(self._settings["language"])
-        words = transcription.words(batches[index], languages)
-        file.write_text(json.dumps({"languages": languages, "words": list(words.items())}))
+        if job.name not in self._languages:
+            self._languages[job.name] = (
+                json.loads((folder / "0").read_text())["languages"]
+                if index
+                else transcription.languages(self._settings["language"])
+            )
+        words = transcription.words(batches[index], languages := self._languages[job.name])
+        text = json.dumps({"languages": languages, "words": list(words.items())})
+        return partial(Path.write_text, data=text)
 
-    def assemble(self, job: Job, parts: list[Path], folder: Path) -> Written:
+    def assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
         meeting, saved = self._finished.of(job), [json.loads(part.read_text()) for part in parts]
         by_turn = {index: words for part in saved for index, words in part["words"]}
         words = [[Word(*pair) for pair in by_turn[index]] for index in range(len(meeting.turns))]

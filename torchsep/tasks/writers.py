@@ -71,7 +71,8 @@ def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
                 which = f"the turn of {turn.speaker} from {turn.start:.2f} to {turn.end:.2f} s"
                 written.errors.append(f"{which} overflowed, and was not written")
                 continue
-            stem, waveform = f"turns/{turn_stem(stems[turn.speaker], turn)}", gain * waveform
+            stem = f"turns/{turn_stem(stems[turn.speaker], turn)}"
+            waveform = waveform if gain == 1 else gain * waveform
             while (folder / (stem + suffix)).exists():
                 stem += "+"
             (folder / "turns").mkdir(exist_ok=True)
