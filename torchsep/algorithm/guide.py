@@ -17,6 +17,6 @@ class Guide:
     spatial: Tensor | None = None  # or complex covariances (batch, source, freq, channel, channel)
     grid: Grid | None = None  # of those covariances
 
-    def of_items(self, items: slice) -> "Guide":
+    def of_items(self, items: slice | Tensor) -> "Guide":
         masks, spatial = (x if x is None else x[items] for x in (self.masks, self.spatial))
         return replace(self, masks=masks, spatial=spatial)

@@ -13,12 +13,14 @@ from torchsep.algorithm.channels import dereverberation
 from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.levels import Levels
 from torchsep.algorithm.channels.repair import Repair
-from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.channels.rig import Rig, untouched
+from torchsep.algorithm.channels.screening import are_sound
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.observation import Recording
 from torchsep.runtime.compiling import eager
 from torchsep.runtime.precision import full_precision
+from torchsep.runtime.transfers import fetched
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,19 @@ def find_rig(mixture: Tensor, config: SeparatorConfig) -> Rig:
     """Examine the channels of one (channel, time)."""
     with full_precision(mixture.device):
         return examine(mixture, config.sample_rate, config.settings.max_delay, config.repair)
+
+
+def find_rigs(mixtures: Tensor, lengths: list[int], config: SeparatorConfig) -> list[Rig]:
+    """Examine each of (batch, channel, time). A GPU first clears those that are plainly sound."""
+    are_clear, on_host = [False] * len(lengths), fetched(mixtures.detach())
+    if not mixtures.is_cpu and mixtures.shape[1] > 1:
+        limits = config.sample_rate, config.settings.max_delay, config.repair
+        with full_precision(mixtures.device):
+            are_clear = are_sound(mixtures, lengths, *limits)
+    return [
+        untouched(len(clip)) if is_clear else find_rig(clip[:, :length], config)
+        for clip, length, is_clear in zip(on_host, lengths, are_clear, strict=True)
+    ]
 
 
 def prepare(

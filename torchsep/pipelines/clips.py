@@ -1,7 +1,8 @@
-"""Take a batch of clips through the three steps: together, or singly if a rig needs repair."""
+"""Take a batch of clips through the three steps: together, but for those whose rigs need repair."""
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.edges import find_edges
@@ -10,7 +11,7 @@ from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.estimate import Detail, estimate
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.model.estimates import Estimate
-from torchsep.algorithm.prepare import Prepared, find_rig, prepare
+from torchsep.algorithm.prepare import Prepared, find_rigs, prepare
 from torchsep.algorithm.restore import Edges, restore
 from torchsep.algorithm.times import Span
 from torchsep.arguments import checks
@@ -19,6 +20,7 @@ from torchsep.pipelines import items
 from torchsep.pipelines.separations import in_callers_channels, separation_of
 from torchsep.results import Separation
 from torchsep.runtime.precision import full_precision
+from torchsep.runtime.transfers import sent
 
 
 def run_steps(
@@ -70,21 +72,32 @@ def separate(
     costs: bool = False,
 ) -> Separation:
     """Check the values, examine each clip's rig, and return all that is found."""
-    clips = items.trimmed(checks.check_values(mixture, lengths), lengths)
+    clips = checks.check_values(mixture, lengths).reshape(-1, *mixture.shape[-2:])
     checks.check_separable(mixture, config, guide)
     if guide.masks is not None and not (guide.masks.isfinite() & (guide.masks >= 0)).all():
         raise ValueError("masks and variances must be finite and not negative")
-    rigs, batch = [find_rig(clip, config) for clip in clips], mixture.shape[:-2]
+    batch, length = mixture.shape[:-2], mixture.shape[-1]
+    each = [length] * len(clips) if lengths is None else torch.as_tensor(lengths).flatten().tolist()
+    rigs = find_rigs(clips, each, config)
     for rig in rigs:
         warn_of(rig)
     detail: Detail = "costs" if costs else "model"
     if not any(rig.needs_repair for rig in rigs):
         found = run_steps(mixture, config, guide, lengths, None, detail)
         return separation_of(found, items.nested(rigs, batch), config)
-    results = []
+    sound = [index for index, rig in enumerate(rigs) if not rig.needs_repair]
+    together, apart = None, {}
+    if sound:
+        rows, sizes = sent(torch.tensor(sound), clips.device), [each[index] for index in sound]
+        given = None if lengths is None else sizes
+        found = run_steps(clips[rows], config, guide.of_items(rows), given, None, detail)
+        together = separation_of(found, None, config)
     with full_precision(mixture.device):
-        for index, (clip, rig) in enumerate(zip(clips, rigs, strict=True)):
-            its_guide = items.guide_of(guide, index, clip.shape[-1] / mixture.shape[-1], rig)
-            found = run_steps(clip, config, its_guide, None, rig, detail)
-            results.append(in_callers_channels(separation_of(found, rig, config), rig))
-    return items.stacked(results, batch, mixture.shape[-1])
+        for index, rig in enumerate(rigs):
+            if rig.needs_repair:
+                its_guide = items.guide_of(guide, index, each[index] / length, rig)
+                found = run_steps(
+                    clips[index, :, : each[index]], config, its_guide, None, rig, detail
+                )
+                apart[index] = in_callers_channels(separation_of(found, rig, config), rig)
+    return replace(items.stacked(together, apart, batch, length), rig=items.nested(rigs, batch))

@@ -11,17 +11,9 @@ from torch.nn.functional import interpolate, pad
 from torchsep.algorithm.channels.repair import mixing_matrix
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.guide import Guide
-from torchsep.arguments.checks import Lengths
 from torchsep.ops.stft import Grid
 from torchsep.results import Model, Separation
-
-
-def trimmed(mixture: Tensor, lengths: Lengths) -> list[Tensor]:
-    rows = list(mixture.reshape(-1, *mixture.shape[-2:]))
-    if lengths is None:
-        return rows
-    each = torch.as_tensor(lengths).flatten().tolist()
-    return [row[:, :length] for row, length in zip(rows, each, strict=True)]
+from torchsep.runtime.transfers import sent
 
 
 def nested(values: list[Any], batch: Sequence[int]) -> Any:
@@ -42,27 +34,39 @@ def guide_of(guide: Guide, index: int, share: float, rig: Rig) -> Guide:
     return guide
 
 
-def stacked(results: list[Separation], batch: torch.Size, length: int) -> Separation:
-    """Make a batch of results: padded to `length`, with each model on the first one's grid."""
-    grid = results[0].model.grid
+def stacked(
+    together: Separation | None, apart: dict[int, Separation], batch: torch.Size, length: int
+) -> Separation:
+    """Make one batch of the results `apart`, by their places, and of a batch of all the others.
 
-    def joined(parts: Sequence[Any], name: str) -> Any:
+    They are padded to `length`, with each model on one grid.
+    """
+    results = list(apart.values())
+    first, others = together or results[0], [n for n in range(batch.numel()) if n not in apart]
+    order = torch.tensor([*others, *apart]).argsort()
+    rows, grid = sent(order, first.images.device), first.model.grid
+
+    def joined(whole: Any, parts: Sequence[Any], name: str) -> Any:
         values = [getattr(part, name) for part in parts]
         if values[0] is None:
             return None
         if name in ("images", "noise"):
             values = [pad(audio, (0, length - audio.shape[-1])) for audio in values]
-        return torch.stack(values).reshape(batch + values[0].shape)
+        every = torch.stack(values)
+        if whole is not None:
+            every = torch.cat([getattr(whole, name), every]).index_select(0, rows)
+        return every.reshape(batch + values[0].shape)
 
     models = [_regridded(result.model, grid, result.images.shape[-1], length) for result in results]
     parameters = ("variances", "spatial_covariances", "bases", "activations")
     tensors = ("images", "noise", "delays", "score_history", "costs")
+    model = {name: joined(together and together.model, models, name) for name in parameters}
+    names = [*((together and together.speakers) or ()), *(result.speakers for result in results)]
     return replace(
-        results[0],
-        model=Model(**{name: joined(models, name) for name in parameters}, grid=grid),
-        speakers=results[0].speakers and nested([result.speakers for result in results], batch),
-        rig=nested([result.rig for result in results], batch),
-        **{name: joined(results, name) for name in tensors},
+        first,
+        model=Model(**model, grid=grid),
+        speakers=first.speakers and nested([names[row] for row in order.tolist()], batch),
+        **{name: joined(together, results, name) for name in tensors},
     )
 
 

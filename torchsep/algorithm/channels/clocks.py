@@ -8,11 +8,12 @@ sum gives the rest of the STO. Users know the two as a channel's offset and its 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, avg_pool2d, normalize, pad
+from torch.nn.functional import avg_pool2d, normalize, pad
 
 from torchsep.ops.stft import Grid, stft
 from torchsep.ops.tdoa import gcc_phat
@@ -52,21 +53,23 @@ def analysed(audio: Tensor, sample_rate: int, band: float = WHOLE_BAND) -> tuple
 def onset_correlations(power: Tensor, grid: Grid, longest: float = LARGEST_STO) -> Tensor:
     """Correlate the onsets of each pair of channels, in standard deviations of chance.
 
-    The result is (channel, reference, lag), and its middle lag is zero.
+    The power is (..., channel, freq, frame). The result is (..., channel, reference, lag), and its
+    middle lag is zero.
     """
     bands = avg_pool2d(power, (3, 1))
-    sounding = bands.sum(1, keepdim=True) > 0
+    sounding = bands.sum(-2, keepdim=True) > 0
     levels = (bands + 1e-4 * bands.mean(-1, keepdim=True) + 1e-20).log()
     # The edges of digital silence are no onsets, and a lone click must not outweigh the rest.
-    inner = avg_pool1d(sounding.to(levels.dtype), 4, 1, 2)[..., 1:-1] == 1
+    inner = avg_pool2d(sounding.to(levels.dtype), (1, 4), 1, (0, 2))[..., 1:-1] == 1
     onsets = levels.diff().clamp(-2, 2) * inner
-    onsets = normalize((onsets - onsets.mean(1, keepdim=True)).flatten(1)).view_as(onsets)
+    onsets = onsets - onsets.mean(-2, keepdim=True)
+    onsets = normalize(onsets.flatten(-2), dim=-1).view_as(onsets)
     n_frames = onsets.shape[-1]
     reach = min(n_frames // 2, round(longest * grid.sample_rate / grid.hop))
     size = 1 << (n_frames + reach).bit_length()
-    spectra = torch.fft.rfft(onsets, size).permute(2, 0, 1).contiguous()
-    circular = torch.fft.irfft((spectra @ spectra.mH).permute(1, 2, 0), size)
-    chance = (onsets.shape[1] * inner.sum(-1).amax()) ** -0.5 * 2
+    spectra = torch.fft.rfft(onsets, size).movedim(-1, -3).contiguous()
+    circular = torch.fft.irfft((spectra @ spectra.mH).movedim(-3, -1), size)
+    chance = (onsets.shape[-2] * inner.sum(-1, keepdim=True).amax(-3, keepdim=True)) ** -0.5 * 2
     return circular.roll(reach, -1)[..., : 2 * reach + 1] / chance
 
 
@@ -87,26 +90,38 @@ class Clock:
     likeliest_sro: float = 0.0  # whether or not the evidence for it is clear
 
 
-def _pooled_cross(phases: Tensor, reference: Tensor, frames: int) -> Tensor:
+def pooled_cross(phases: Tensor, reference: Tensor, frames: int) -> Tensor:
     """Sum the cross-spectrum into (freq, stretch), for a channel that is so many frames late."""
     cross = pad(phases, (-frames, frames)) * reference.conj()
     cross = pad(cross, (0, -cross.shape[-1] % POOLED_FRAMES))
     return cross.unflatten(-1, (-1, POOLED_FRAMES)).sum(-1)
 
 
-def _best_sro(cross: Tensor, grid: Grid) -> tuple[float, float]:
-    """Find the likeliest SRO, and how much more coherent its removal leaves `cross`."""
-    n_bins, n_stretches = cross.shape
+def sro_scores(cross: Tensor, grid: Grid) -> tuple[Tensor, float]:
+    """Score how coherent (..., freq, stretch) is without each SRO. Also give the step between them.
+
+    The middle score is that of no SRO.
+    """
+    n_bins, n_stretches = cross.shape[-2:]
     step = POOLED_FRAMES * grid.hop / grid.sample_rate
     size = 4 << (n_stretches - 1).bit_length()
     rates = torch.view_as_real(torch.fft.fft(cross, size)).square()
     rates = rates[..., 0] + rates[..., 1]
     resolution = 1 / (n_bins * grid.bin_width * step * size)
-    count = math.ceil(LARGEST_SRO / resolution) + 1
-    places = torch.arange(n_bins)[:, None] * (torch.arange(-count, count + 1) / -n_bins)
+    count, device = math.ceil(LARGEST_SRO / resolution) + 1, cross.device
+    steps = torch.arange(-count, count + 1, device=device) / -n_bins
+    places = torch.arange(n_bins, device=device)[:, None] * steps
     below = places.floor()
-    left, right = (rates.gather(1, (below.long() + more) & (size - 1)) for more in (0, 1))
-    scores = (torch.lerp(left, right, places - below).sum(0) - rates.mean(1).sum()).clamp_min(0)
+    columns = below.long().expand(*cross.shape[:-1], -1)
+    left, right = (rates.gather(-1, (columns + more) & (size - 1)) for more in (0, 1))
+    chance = rates.mean(-1, keepdim=True).sum(-2)
+    return (torch.lerp(left, right, places - below).sum(-2) - chance).clamp_min(0), resolution
+
+
+def _best_sro(cross: Tensor, grid: Grid) -> tuple[float, float]:
+    """Find the likeliest SRO, and how much more coherent its removal leaves `cross`."""
+    scores, resolution = sro_scores(cross, grid)
+    count = len(scores) // 2
     best = int(scores[1:-1].argmax()) + 1
     low, top, high = scores[best - 1 : best + 2].tolist()
     between = 0.5 * (low - high) / min(low - 2 * top + high, -1e-9)
@@ -147,16 +162,18 @@ def _sro(cross: Tensor, grid: Grid) -> tuple[float, bool]:
 
 def sro_between(phases: Tensor, reference: Tensor, grid: Grid) -> float:
     """Estimate the SRO of phases (freq, frame) that lie within a frame of their reference's."""
-    sro, is_clear = _sro(_pooled_cross(phases, reference, 0), grid)
+    sro, is_clear = _sro(pooled_cross(phases, reference, 0), grid)
     return sro * is_clear
 
 
-def clock_of(audio: Tensor, phases: Tensor, frames: int, grid: Grid, reach: float) -> Clock:
+def clock_of(
+    audio: Sequence[Tensor], phases: Tensor, frames: int, grid: Grid, reach: float
+) -> Clock:
     """Estimate the clock of a channel that is about so many frames late.
 
     `audio` and `phases` hold that channel and then its reference. `reach` is the largest TDOA.
     """
-    cross, hop = _pooled_cross(phases[0], phases[1], frames), grid.hop / grid.sample_rate
+    cross, hop = pooled_cross(phases[0], phases[1], frames), grid.hop / grid.sample_rate
     likeliest, is_clear = _sro(cross, grid)
     sro = likeliest * is_clear
     summed = _without_sro(cross, sro, grid).sum(-1, keepdim=True)
@@ -207,10 +224,12 @@ def _are_alike(first_sro: float, second_sro: float, seconds: float) -> bool:
     return abs(first_sro - second_sro) * seconds < 1.5 * CLOCKS.least_lag
 
 
-def _onset_lag(audio: Tensor, rough: float, sro: float, sample_rate: int, within: float) -> float:
+def _onset_lag(
+    audio: Sequence[Tensor], rough: float, sro: float, sample_rate: int, within: float
+) -> float:
     """Refine a rough lag in seconds, by the onsets in short frames."""
     grid = Grid.from_seconds(sample_rate, 0.016, 0.004)
-    moved = warped(audio[0], rough * sample_rate, sro, audio.shape[-1])
+    moved = warped(audio[0], rough * sample_rate, sro, len(audio[0]))
     spectrum = stft(torch.stack([moved, audio[1]]), grid)[:, : grid.bins_below(WHOLE_BAND)].cpu()
     correlation = onset_correlations(spectrum.abs().square(), grid, within)[0, 1]
     lags = rough + (torch.arange(len(correlation)) - len(correlation) // 2) * grid.hop / sample_rate

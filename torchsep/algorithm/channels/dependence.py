@@ -60,9 +60,22 @@ def copy_among(coherence: Tensor, real_covariance: Tensor) -> int | None:
 
 def real_covariance(spectrum: Tensor) -> Tensor:
     """Average the real covariance over frequency. High up, microphones' is nearly diagonal."""
-    rows = torch.view_as_real(spectrum.contiguous()).flatten(2)
-    rows = (rows * (rows.square().sum((0, 2), keepdim=True) + 1e-20).rsqrt()).flatten(1).double()
+    rows = levelled_rows(spectrum).double()
     return rows @ rows.T
+
+
+def levelled_rows(spectrum: Tensor) -> Tensor:
+    """Give all bins of (..., channel, freq, frame) one level, and lay each channel out as reals."""
+    rows = torch.view_as_real(spectrum.contiguous()).flatten(-2)
+    return (rows * (rows.square().sum((-3, -1), keepdim=True) + 1e-20).rsqrt()).flatten(-2)
+
+
+def onsets_of(spectrum: Tensor) -> Tensor:
+    """Mark the points (..., freq, frame) where the power rises sharply, above the lowest bins."""
+    power = (spectrum.real.square() + spectrum.imag.square()).sum(-3)
+    onsets = power > 3 * power.roll(1, -1) + 0.1 * power.mean(-1, keepdim=True)
+    onsets[..., : onsets.shape[-2] // 16, :].zero_()
+    return onsets
 
 
 def unmixing(spectrum: Tensor) -> np.ndarray | None:
@@ -75,9 +88,7 @@ def unmixing(spectrum: Tensor) -> np.ndarray | None:
     strengths, vectors = np.linalg.eigh(covariance.numpy())
     if strengths[0] <= 1e-6 * strengths[-1]:
         return None
-    power = (spectrum.real.square() + spectrum.imag.square()).sum(0)
-    onsets = power > 3 * power.roll(1, -1) + 0.1 * power.mean(-1, keepdim=True)
-    onsets[: len(onsets) // 16] = False
+    onsets = onsets_of(spectrum)
     chosen = onsets.flatten().nonzero()[:, 0]
     if len(chosen) < N_POINTS // 8:
         return None

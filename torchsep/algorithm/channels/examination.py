@@ -119,7 +119,7 @@ class _Examination:
         self.clocks[reference] = Clock()
         for row in related:
             if row != reference and self.ties[row, reference] >= CHANNELS.related:
-                pair = self.audio[[row, reference]], phases[[row, reference]]
+                pair = (self.audio[row], self.audio[reference]), phases[[row, reference]]
                 self.clocks[row] = clocks.clock_of(*pair, frames[row], self.grid, self.max_delay)
         seconds = (length := self.audio.shape[-1]) / self.sample_rate
         self.clocks = clocks.agreed(self.clocks, seconds)
