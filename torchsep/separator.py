@@ -121,7 +121,7 @@ class Separator(ConfiguredModule):
             return torch.compiler.disable(self._images)(mixture, lengths, masks, variances, model)
         if self._replayer is not None and is_plain:
             held = self.bases, self.voiceprints
-            return self._replayer(self._images, self._recipe, held, mixture, lengths, given)
+            return self._replayer(self._replayed, self._recipe, held, mixture, lengths, given)
         return self._images(mixture, lengths, masks, variances, model)
 
     def separate(
@@ -233,6 +233,12 @@ class Separator(ConfiguredModule):
 
     def _images(self, mixture: Tensor, lengths: Lengths, *given: Any) -> Tensor:
         guide = guided(self._guide, self.configuration, mixture, *given)
+        return clips.images_of(mixture, self.configuration, guide, lengths)
+
+    def _replayed(
+        self, mixture: Tensor, lengths: Lengths, masks: Tensor | None, *library: Any
+    ) -> Tensor:
+        guide = guided(Guide(*library), self.configuration, mixture, masks, None, None)
         return clips.images_of(mixture, self.configuration, guide, lengths)
 
     def __setattr__(self, name: str, value: Any) -> None:
