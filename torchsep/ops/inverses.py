@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 FEW = 256  # matrices, for which LAPACK is quicker than the many small operators of a sweep
+REAL_SOLVERS = {"mps"}  # the devices that solve only real systems
 
 
 def unit_inverse(matrices: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ def _by_sweeps(matrices: Tensor) -> Tensor:
 
 def right_divided(rows: Tensor, matrices: Tensor) -> Tensor:
     """Compute rows (..., row, channel) times the inverse of each matrix."""
-    if matrices.device.type == "mps":  # which solves only real systems
+    if matrices.device.type in REAL_SOLVERS:
         return right_divided_as_real(rows, matrices)
     return torch.linalg.solve_ex(matrices, rows, left=False)[0]
 

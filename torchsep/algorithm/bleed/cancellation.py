@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.bleed.bands import power_of
+from torchsep.ops.inverses import right_divided
 from torchsep.ops.wpe import weighted_adjoint
 
 BINS_AT_ONCE = 8
@@ -48,7 +49,7 @@ def _predicted(fine: Tensor, speech: Tensor, weights: Tensor, neighbours: Tensor
         covariance = (past @ weighted) * (allowed & allowed.mT)
         covariance.diagonal(0, -2, -1).add_(_without(ridges, track, 2).repeat_interleave(taps, 2))
         cross = (fine[:, :, track, None] @ weighted) * allowed
-        rows.append(torch.linalg.solve_ex(covariance, cross, left=False)[0] @ past)
+        rows.append(right_divided(cross, covariance) @ past)
     return torch.cat(rows, 2)
 
 
