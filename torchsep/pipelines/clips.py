@@ -19,6 +19,7 @@ from torchsep.arguments.checks import Lengths
 from torchsep.pipelines import items
 from torchsep.pipelines.separations import in_callers_channels, separation_of
 from torchsep.results import Separation
+from torchsep.runtime.heap import free_one_large_block
 from torchsep.runtime.precision import full_precision
 from torchsep.runtime.transfers import sent
 
@@ -35,6 +36,7 @@ def run_steps(
     checks.check_separable(mixture, config, guide)
     valid = None if lengths is None else checks.valid_samples(lengths, mixture)
     whole = Span(0, mixture.shape[-1])
+    free_one_large_block()
     with full_precision(mixture.device):
         prepared = prepare(mixture, config, guide, rig, valid)
         found = estimate(prepared, config, guide, detail)

@@ -25,6 +25,7 @@ from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_
 from torchsep.algorithm.meeting.spells import Spell, spells_of
 from torchsep.algorithm.times import Span
 from torchsep.pipelines import personal
+from torchsep.runtime.heap import free_one_large_block
 from torchsep.runtime.precision import full_precision
 
 
@@ -60,6 +61,7 @@ def enhance_block(
     """Return a waveform for each of the block's pieces. The `guide` is all turns of the meeting."""
     if not block.pieces:
         return [], None
+    free_one_large_block()
     waveforms, rig = _together(audio, config, block, guide)
     left: dict[Choice, dict[int, plan.Piece]] = defaultdict(dict)
     for index, piece in enumerate(block.pieces):

@@ -5,11 +5,14 @@ pages in again for each temporary costs several times the arithmetic.
 """
 
 import ctypes
+import functools
 import mmap
 import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import numpy as np
 
 # Parameters of mallopt(3).
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
@@ -17,6 +20,17 @@ _KEEP_EVERYTHING = {_MMAP_MAX: 0, _TRIM_THRESHOLD: -1}
 # glibc cannot report its thresholds; these are where it moves them once large blocks are freed.
 _USUAL = {_MMAP_MAX: 65536, _MMAP_THRESHOLD: 32 * 2**20, _TRIM_THRESHOLD: 64 * 2**20}
 _HUGE_REGION = 2**32  # of address space; a page counts as memory only once it is used
+
+
+@functools.cache
+def free_one_large_block() -> None:
+    """Allocate 30 MiB and free them untouched, once.
+
+    Unless it is told otherwise, glibc keeps twice as much free memory as the largest block that it
+    has seen freed. Work in small pieces frees no large one, so its heap would shrink and be
+    faulted in again at every step.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 def is_adjustable() -> bool:

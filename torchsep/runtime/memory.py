@@ -1,11 +1,7 @@
 """How much memory a device has left, and what running out of it looks like."""
 
-import math
-
-import numpy as np
 import psutil
 import torch
-from torch import Tensor
 
 _OUT_OF_MEMORY = (
     "out of memory",  # CUDA and MPS
@@ -59,15 +55,3 @@ def rows_at_once(device: torch.device, floats_per_row: int) -> int:
     count = max(1, int(budget // floats_per_row))
     # A CPU's threads share a batch of products by whole matrices.
     return count - count % torch.get_num_threads() or count
-
-
-def large_empty(like: Tensor, *shape: int, dtype: torch.dtype | None = None) -> Tensor:
-    """Allocate a buffer of many megabytes, on the device of `like`.
-
-    NumPy asks Linux for huge pages and torch does not, so its first touch is ten times as quick.
-    """
-    dtype = dtype or like.dtype
-    if like.device.type != "cpu" or not math.prod(shape):
-        return like.new_empty(shape, dtype=dtype)
-    held = np.empty(math.prod(shape) * dtype.itemsize, np.uint8)
-    return torch.from_numpy(held).view(dtype).view(shape)

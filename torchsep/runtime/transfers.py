@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsep.runtime.memory import large_empty
+from torchsep.ops.pieces import large_empty
 
 
 def host_buffer(device: torch.device, *shape: int) -> Tensor:

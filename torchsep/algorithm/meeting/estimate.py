@@ -23,7 +23,8 @@ from torchsep.algorithm.meeting.segments import Band, Segments
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
 from torchsep.ops import beamforming, cacgmm, hermitian, wpe
-from torchsep.runtime.memory import large_empty, rows_at_once
+from torchsep.ops.pieces import large_empty
+from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.transfers import sent
 
 BAND_BINS, REFIT_BINS = 8, 16  # that share weights of their own

@@ -11,8 +11,8 @@ from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import Segments
 from torchsep.algorithm.times import Span
+from torchsep.ops.pieces import large_empty
 from torchsep.ops.stft import istft
-from torchsep.runtime.memory import large_empty
 from torchsep.runtime.transfers import sent
 
 

@@ -20,7 +20,8 @@ from torchsep.algorithm.meeting.segments import N_FRAMES, Band, Segments
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
 from torchsep.ops import beamforming, wpe
-from torchsep.runtime.memory import large_empty, rows_at_once
+from torchsep.ops.pieces import large_empty
+from torchsep.runtime.memory import rows_at_once
 
 POSE_BAND, POSE_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
 # A beam of more channels has removed the others already, and a mask would cut holes in the speech.
@@ -87,13 +88,15 @@ class _Beamformer:
         if outputs.is_chosen is not None and config.settings.dereverberate:
             self._apart = outputs.dereverberated_apart(config.settings.wpe_order)
         self._spectrum, self._segments = prepared.spectrum, segments
-        self._n_turnings = 1 if config.settings.saves_work(prepared.spectrum.shape[1]) else 2
+        saves_work = config.settings.saves_work(prepared.spectrum.shape[1])
+        self._n_turnings = 1 if saves_work else 2
         self._has_noise = config.settings.noise_class
         strength = min(1, MASKED_CHANNELS / prepared.spectrum.shape[1]) ** 2
         self._floor = 1 - strength * (1 - config.settings.mask_floor)
         low, high = map(prepared.grid.bins_below, POSE_BAND)
         spectrum, _, own, noise = self._band(slice(min(low, high - 1), high, POSE_STEP))
-        self._poses, self._weights = Poses(spectrum, own, segments), own.mean(0)
+        few = slice(None, None, 1 + saves_work)
+        self._poses, self._weights = Poses(spectrum[few], own[few], segments), own.mean(0)
         self._references = _references(spectrum, own, noise, segments, outputs)
 
     def filtered(self, bins: slice, refits: bool) -> Tensor:
