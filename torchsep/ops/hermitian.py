@@ -25,8 +25,12 @@ def unpack(matrices: Tensor, axes: tuple[int, int] = (-4, -3)) -> Tensor:
 
 def to_vectors(spectrum: Tensor) -> Tensor:
     """Split complex (..., channel, freq, frame) into real planes."""
-    # Transposing an FFT's output and splitting it are quicker as two copies than as one.
-    return torch.view_as_real(spectrum.resolve_conj().contiguous()).movedim(-1, -4).contiguous()
+    return as_vectors(spectrum).clone(memory_format=torch.contiguous_format)
+
+
+def as_vectors(spectrum: Tensor) -> Tensor:
+    """View it so, without laying it out anew."""
+    return torch.view_as_real(spectrum.resolve_conj()).movedim(-1, -4)
 
 
 def from_vectors(vectors: Tensor) -> Tensor:

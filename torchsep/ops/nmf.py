@@ -10,6 +10,8 @@
 import torch
 from torch import Tensor
 
+from torchsep.ops import pieces
+
 # Updates drive unused values towards denormals, which are slow on a CPU.
 SMALLEST_FACTOR = 1e-12
 TINY = 1e-30
@@ -106,11 +108,18 @@ def update_jointly(
     The bases' denominator has the new activations, so that the two updates do not both correct one
     error. Frames to ignore must start with activations of about zero.
     """
-    negative, positive = gradient_parts(target, bases, activations, beta, floor)
-    # No denominator can be zero, since the factors have a floor.
-    moved = (activations * (bases.mT @ negative) / (bases.mT @ positive)).clamp_min(SMALLEST_FACTOR)
-    ratio = (negative @ activations.mT) / (positive @ moved.mT)
-    return (bases * ratio).clamp_min(SMALLEST_FACTOR), moved
+    parts = list(pieces.slices_of(target.shape[-1], pieces.count_of(target)))
+    moved, sums = list[Tensor](), list[Tensor]()
+    for frames in parts:
+        own = activations[..., frames]
+        negative, positive = gradient_parts(target[..., frames], bases, own, beta, floor)
+        # No denominator can be zero, since the factors have a floor.
+        ratio = (bases.mT @ negative).div_(bases.mT @ positive)
+        moved.append((own * ratio).clamp_min_(SMALLEST_FACTOR))
+        more = negative @ own.mT, positive @ moved[-1].mT
+        sums = [total.add_(one) for total, one in zip(sums, more, strict=True)] if sums else [*more]
+    bases = (bases * sums[0].div_(sums[1])).clamp_min_(SMALLEST_FACTOR)
+    return bases, pieces.joined(iter(moved), parts, -1)
 
 
 def typical_frames(target: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,7 +128,8 @@ def typical_frames(target: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
     They fit as well as many updates of random ones. `members` (..., basis, frame) is the first
     grouping.
     """
-    magnitudes, is_heard = target.sqrt(), members.sign()
+    magnitudes = pieces.piecewise(torch.sqrt, target, axis=-2, count=pieces.count_of(target))
+    is_heard = members.sign()
     for _ in range(N_GROUPINGS):
         centres = magnitudes @ members.mT
         lengths = torch.linalg.vecdot(centres, centres, dim=-2).add_(TINY).rsqrt_()

@@ -4,13 +4,16 @@ Every sample is covered by the same number of frames, so zeros appended to a sig
 frames and change no other. Padded batches rest on that.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.ops import pieces
 from torchsep.ops.pairs import sum_of_products
+from torchsep.ops.warping import shifted
 
 
 @dataclass(frozen=True)
@@ -101,10 +104,23 @@ def nearest_quick_size(size: int) -> int:
 
 def stft(waveform: Tensor, grid: Grid) -> Tensor:
     """Transform (..., time) to complex (..., freq, frame)."""
-    length = waveform.shape[-1]
-    padded = pad(waveform, (grid.size - grid.hop, grid.n_frames(length) * grid.hop - length))
+    each = (spectrum.mT for _, spectrum in spectra_of(waveform, grid))
+    spectrum: Tensor = pieces.joined(each, _parts_of(waveform, grid), -2)
+    return spectrum.mT
+
+
+def spectra_of(waveform: Tensor, grid: Grid) -> Iterator[tuple[slice, Tensor]]:
+    """Yield the spectrum in pieces, each with its frames."""
     window = torch.hann_window(grid.size, dtype=waveform.dtype, device=waveform.device)
-    return torch.fft.rfft(padded.unfold(-1, grid.size, grid.hop) * window).mT
+    for frames in _parts_of(waveform, grid):
+        start = (frames.start + 1) * grid.hop - grid.size
+        samples = shifted(waveform, start, frames.stop * grid.hop - start)
+        yield frames, torch.fft.rfft(samples.unfold(-1, grid.size, grid.hop) * window).mT
+
+
+def _parts_of(waveform: Tensor, grid: Grid) -> list[slice]:
+    count = pieces.count_of(waveform, grid.size / grid.hop)
+    return list(pieces.slices_of(grid.n_frames(waveform.shape[-1]), count))
 
 
 def total_power(waveform: Tensor, grid: Grid) -> Tensor:
@@ -116,17 +132,29 @@ def total_power(waveform: Tensor, grid: Grid) -> Tensor:
 
 def istft(spectrum: Tensor, grid: Grid, length: int) -> Tensor:
     """Transform complex (..., freq, frame) to (..., time), by weighted overlap-add."""
-    frames = torch.fft.irfft(spectrum.mT, grid.size)
-    overlap = -(-grid.size // grid.hop)
-    window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)
-    if spare := overlap * grid.hop - grid.size:
-        frames, window = pad(frames, (0, spare)), pad(window, (0, spare))
-    window = window.view(overlap, grid.hop)
-    dual = window / window.square().sum(0)
-    parts = frames.unflatten(-1, (overlap, grid.hop))
-    n_frames = parts.shape[-3]
-    total = parts.new_zeros(*parts.shape[:-3], n_frames + overlap - 1, grid.hop)
-    for shift in range(overlap):
-        total[..., shift : shift + n_frames, :].addcmul_(parts[..., shift, :], dual[shift])
+    count = pieces.count_of(spectrum, 2)
+    return synthesised_from(lambda part: part, [spectrum], grid, length, count)
+
+
+def synthesised_from(
+    make: Callable[..., Tensor], planes: Sequence[Tensor], grid: Grid, length: int, count: int
+) -> Tensor:
+    """Invert the spectrum that `make` gives of some planes (..., frame), in `count` pieces."""
+    overlap, n_frames = -(-grid.size // grid.hop), planes[0].shape[-1]
+    spare, total = overlap * grid.hop - grid.size, None
+    for part in pieces.slices_of(n_frames, count):
+        spectrum = make(*(pieces.part_of(plane, -1, part) for plane in planes))
+        frames = torch.fft.irfft(spectrum.mT, grid.size)
+        hops = (pad(frames, (0, spare)) if spare else frames).unflatten(-1, (overlap, grid.hop))
+        if total is None:
+            window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)
+            window = (pad(window, (0, spare)) if spare else window).view(overlap, grid.hop)
+            dual = window / window.square().sum(0)
+            shape = *hops.shape[:-3], n_frames + overlap - 1, grid.hop
+            total = pieces.large_empty(hops, *shape).zero_()
+        for shift in range(overlap):
+            rows = slice(part.start + shift, part.stop + shift)
+            total[..., rows, :].addcmul_(hops[..., shift, :], dual[shift])
+    assert total is not None
     lead = grid.size - grid.hop
     return total.flatten(-2)[..., lead : lead + length]

@@ -8,6 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchsep.ops.pieces import count_of, piecewise
+
 UPSAMPLING = 4
 
 
@@ -19,9 +21,15 @@ def gcc_phat(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor
     size = 2 * UPSAMPLING * (phases.shape[-2] - 1)
     step = 1 / (size * bin_width)
     reach = min(math.ceil(max_delay / step), size // 2 - 1)
-    circular = torch.fft.irfft(phases.mT, size) * UPSAMPLING
-    lags = torch.arange(-reach, reach + 1, dtype=circular.dtype, device=circular.device) * step
-    return torch.cat([circular[..., size - reach :], circular[..., : reach + 1]], -1), lags
+
+    def within_reach(phases: Tensor) -> Tensor:
+        circular = torch.fft.irfft(phases.mT, size)
+        return torch.cat([circular[..., size - reach :], circular[..., : reach + 1]], -1)
+
+    count = count_of(phases, 2 * UPSAMPLING)
+    correlations = piecewise(within_reach, phases, axis=-1, out_axis=-2, count=count)
+    lags = torch.arange(-reach, reach + 1, dtype=correlations.dtype, device=phases.device) * step
+    return correlations.mul_(UPSAMPLING), lags
 
 
 def strongest_delays(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor, Tensor]:
