@@ -68,14 +68,29 @@ class Settings:
         """Give the settings of one of the `runs`."""
         return replace(self, window=self.window * scale, hop=self.hop * scale, runs=(1.0,))
 
+    def coarser(self) -> "Settings":
+        """Give what comes before the last stage three quarters of the frames, if they are dense."""
+        overlap = round(self.window / self.hop)
+        return replace(self, hop=self.window / round(0.75 * overlap)) if overlap > 3 else self
+
+    def opening(self) -> "Settings":
+        """Keep all stages but the last. On the low band, fewer bases and iterations do."""
+        return replace(
+            self.coarser(),
+            stages=self.stages[:-1],
+            n_averaged=1,
+            n_bases=-(-2 * self.n_bases // 3),
+            n_iterations=-(-2 * self.n_iterations // 3),
+        )
+
     def closing(self) -> "Settings":
-        """Keep the last stage alone. After stages on the low band, half the iterations do."""
+        """Keep the last stage alone. After stages on the low band, it needs few iterations."""
         return replace(
             self,
             stages=self.stages[-1:],
             n_averaged=1,
             n_first_iterations=-(-self.n_first_iterations // 2),
-            n_iterations=self.n_iterations // 2,
+            n_iterations=self.n_iterations // 4,
             n_free_iterations=-(-self.n_free_iterations // 2),
         )
 

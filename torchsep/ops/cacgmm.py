@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchsep.ops import hermitian
 from torchsep.ops.inverses import unit_inverse
@@ -98,12 +97,15 @@ def e_step(points: Points, model: CACGMM, bayes: BayesRule = bayes_rule) -> Expe
 
 def m_step(points: Points, weighted: Tensor, weights: Tensor) -> CACGMM:
     """Fit each class's matrix. `weighted` is the posteriors over the last quadratic forms."""
+    return CACGMM(weights, matrices_of(points, weighted))
+
+
+def matrices_of(points: Points, weighted: Tensor) -> Tensor:
     directions, regulariser = points.directions, points.regulariser
     if directions.ndim == 4:
-        return CACGMM(weights, precisions(weighted @ directions.mT, regulariser))
+        return precisions(weighted @ directions.mT, regulariser)
     sums = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
-    regulariser = regulariser.unsqueeze(2) if regulariser.ndim > 2 else regulariser
-    return CACGMM(weights, precisions(sums, regulariser))
+    return precisions(sums, regulariser.unsqueeze(2) if regulariser.ndim > 2 else regulariser)
 
 
 def fit(
@@ -112,49 +114,31 @@ def fit(
     weight_rule: WeightRule,
     n_iterations: int,
     saliency: Tensor | None = None,
-    n_blocks: int = 1,
-    bayes: BayesRule = bayes_rule,
 ) -> Expectation:
     """Run EM from the given posteriors, and return the last E step's result.
 
-    `saliency` says how much each point counts in the M step. With several blocks, each block of
-    frames has matrices of its own, for sources that move.
+    `saliency` says how much each point counts in the M step.
     """
     if n_iterations == 0:
         return Expectation(posteriors, torch.ones_like(posteriors))
-    if n_blocks > 1:
-        points = replace(points, directions=by_block(points.directions, n_blocks).contiguous())
     inverse = None
     for iteration in range(n_iterations):
         weighted = posteriors if saliency is None else posteriors * saliency
         weights = weight_rule(iteration, posteriors, weighted)
         if inverse is not None:
             weighted = inverse * weighted if weighted.requires_grad else inverse.mul_(weighted)
-        posteriors, inverse = expectation = e_step(points, m_step(points, weighted, weights), bayes)
+        posteriors, inverse = expectation = e_step(points, m_step(points, weighted, weights))
     return expectation
-
-
-def band_weights(posteriors: Tensor, half_width: float, least: float = LEAST_WEIGHT) -> Tensor:
-    """Sum each class's posteriors over a triangular band of `half_width` bins around each bin.
-
-    Every class also gets `least` of the total, so that none dies out.
-    """
-    n_bins, block = posteriors.shape[1], max(1, round(half_width / 3))
-    sums = posteriors.unfold(1, block, block).sum(-1) if block > 1 else posteriors
-    # The bins left over join no sum, and take the weights of the block past the last.
-    sums = pad(sums, (0, 0, 0, 0, 2, 3)).unfold(1, 3, 1).sum(-1).unfold(1, 3, 1).sum(-1)
-    weights = sums.add(sums.sum(-2, keepdim=True), alpha=least)
-    return weights.unsqueeze(2).expand(-1, -1, block, -1, -1).flatten(1, 2)[:, :n_bins]
 
 
 def precisions(matrices: Tensor, regulariser: Tensor) -> Tensor:
     """Regularise and invert packed matrices, and scale each to a determinant of one."""
     n_channels = n_channels_of(matrices.mT)
     if n_channels == 2:
-        both = torch.addmm(regulariser[4], matrices.flatten(0, -2), regulariser[:4])
-        loaded, adjugate = both[:, :4], both[:, 4:]
-        scale = (loaded * adjugate).sum(-1, keepdim=True).rsqrt()
-        return (adjugate * scale).view_as(matrices)
+        # As planes, since an innermost axis of four defeats vectorisation.
+        both = torch.addmm(regulariser[4, :, None], regulariser[:4].T, matrices.flatten(0, -2).T)
+        loaded, adjugate = both[:4], both[4:]
+        return (adjugate * (loaded * adjugate).sum(0).rsqrt_()).T.view_as(matrices)
     level = matrices[..., :: n_channels + 1].mean(-1, keepdim=True).clamp_min(TINY)
     loaded = torch.addcdiv(regulariser, matrices, level)
     unpacked = hermitian.unpack(loaded.unflatten(-1, (n_channels, -1)), (-2, -1))

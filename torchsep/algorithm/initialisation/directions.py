@@ -16,6 +16,7 @@ from torchsep.algorithm.observation import Observation, Recording
 from torchsep.ops import cacgmm, hermitian
 from torchsep.ops.assignment import take_sources
 from torchsep.ops.nmf import TINY
+from torchsep.ops.pieces import large_empty
 from torchsep.ops.tdoa import gcc_phat, steering
 
 N_CANDIDATES, MOST_SEARCHED = 96, 6  # directions proposed, and channels searched
@@ -81,10 +82,10 @@ def propose(
     observation = recording.view(window, window / 2)
     n_bins, bin_width = observation.n_speech_bins, observation.grid.bin_width
     weights = _onset_weights(observation)[..., :n_bins, :]
-    phases = observation.unscaled[..., :n_bins, :].detach().sgn()
-    is_pair = observation.n_channels == 2
-    reference = phases[:, :1] if is_pair else take_sources(phases, _reference(observation))
-    cross = phases[:, int(is_pair) :] * (reference.conj() * weights)
+    spectrum, is_pair = observation.unscaled[..., :n_bins, :].detach(), observation.n_channels == 2
+    reference = spectrum[:, :1] if is_pair else take_sources(spectrum, _reference(observation))
+    # Frames are outermost in a spectrum, as the inverse FFT wants them.
+    cross = (spectrum[:, int(is_pair) :] * reference.conj()).sgn_().mul_(weights)
     correlations, lags = gcc_phat(cross, bin_width, max_delay)
     # A channel that is wired backwards has its peaks upside down.
     cubes = correlations.pow(3)
@@ -111,9 +112,10 @@ def propose(
     aimed = steering(tdoas, signs, n_bins, bin_width)
     heard = at_frames(observation.spectrum[..., :n_bins, :])
     magnitudes = (hermitian.powers(heard) + TINY).sqrt()
-    turned = hermitian.from_vectors(heard / magnitudes.unsqueeze(1))
-    aligned = (turned * hermitian.from_vectors(aimed).conj()).mean(1, keepdim=True)
-    agreement = (aligned.real.square() + aligned.imag.square()).square().square()
+    (real, imag), (cosine, sine) = (heard / magnitudes.unsqueeze(1)).unbind(1), aimed.unbind(1)
+    along = (real * cosine).addcmul_(imag, sine).mean(1, keepdim=True)
+    across = (imag * cosine).addcmul_(real, sine, value=-1).mean(1, keepdim=True)
+    agreement = along.square().addcmul_(across, across).square().square()
     shares = magnitudes * magnitudes.square().sum(1, keepdim=True).rsqrt()
     votes = agreement * at_frames(weights)
     if panned is not None:
@@ -132,7 +134,8 @@ def propose(
         evidence = torch.cat([evidence, extra * worth], 2)
     # A frame always agrees with itself, and with the frames that overlap it.
     distances = (torch.arange(weights.shape[-1], device=frames.device) - frames[..., None]).abs()
-    evidence = (evidence * (distances > 1).unsqueeze(-2)).flatten(-2)
+    cells = large_empty(evidence, *evidence.shape).copy_(evidence)
+    evidence = cells.mul_((distances > 1).unsqueeze(-2).to(cells)).flatten(-2)
     return Candidates(tdoas, levels * signs, evidence, weights.shape[-1], observation.n_blocks)
 
 
@@ -188,7 +191,7 @@ def _evidence(observation: Observation, aimed: Tensor, weights: Tensor, search: 
         return matrices.unflatten(1, (search.n_bands, -1)).flatten(2, 3)
 
     matches = by_band(cacgmm.packed_outers(aimed[..., :n_bins, :])).mT @ by_band(directions)
-    return matches.transpose(1, 2).contiguous().clamp_min_(0).square_()
+    return matches.clamp_min_(0).square_().transpose(1, 2)
 
 
 def match(observation: Observation, directions: Tensor, tdoas: Tensor, levels: Tensor) -> Tensor:
@@ -200,5 +203,7 @@ def match(observation: Observation, directions: Tensor, tdoas: Tensor, levels: T
 def winners(matches: Tensor) -> Tensor:
     """Make binary masks, in which each point goes to the source that it matches best."""
     # Near ties are shared, so that rounding does not decide them: at 0 Hz every TDOA ties.
-    masks = (matches >= matches.amax(2, keepdim=True) - 1e-5).to(matches.dtype)
+    masks = (
+        (matches.detach() - (matches.detach().amax(2, keepdim=True) - 1e-5)).sign_().clamp_min_(0)
+    )
     return masks / masks.sum(2, keepdim=True)

@@ -9,7 +9,12 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from torchsep.algorithm.initialisation import directions, tracks
 from torchsep.algorithm.initialisation.anchors import Anchors, pannedness
-from torchsep.algorithm.initialisation.directions import SEARCHES, match, propose, winners
+from torchsep.algorithm.initialisation.directions import (
+    SEARCHES,
+    match,
+    propose,
+    winners,
+)
 from torchsep.algorithm.initialisation.soft_masks import Clustering, refine
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
@@ -18,7 +23,7 @@ from torchsep.ops.nmf import TINY
 from torchsep.ops.stft import Grid
 
 # Directions are compared on a short window; masks are refined on the settings' longer one.
-TRIAL_WINDOW = 0.128
+TRIAL_WINDOW, TRIAL_BAND = 0.128, 6000.0  # seconds, and Hz
 # Bins that vote on each binary decision: one bin's phase is ambiguous for a wide array.
 BINARY_BINS = 9
 CLUSTER_SCALE = 1.125  # of the window: masks want a slightly longer one than the model
@@ -33,8 +38,8 @@ class Trial(NamedTuple):
 
 def refined(recording: Recording, trial: Trial, settings: Settings) -> tuple[Observation, Tensor]:
     """Cluster in full on the settings' window, and return that observation and its masks."""
-    scale = CLUSTER_SCALE if len(settings.stages) > 1 else 1  # one stage shares its grid
-    observation = recording.view(settings.window * scale, settings.hop * scale)
+    own = settings.coarser().scaled(CLUSTER_SCALE) if len(settings.stages) > 1 else settings
+    observation = recording.view(own.window, own.hop)  # one stage shares its grid
     grid = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
     clustering = Clustering.of(observation).anchored(trial.anchors)
     posteriors = observation.regridded(trial.posteriors, grid)
@@ -55,8 +60,10 @@ def by_directions(recording: Recording, n_sources: int, settings: Settings) -> T
     few = directions.searched_channels(recording)
     observation, anchors = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2), None
     panned = pannedness(observation) if settings.anchors and few is recording else None
+    if panned is not None and panned.is_cpu and not panned.any():  # a CPU need not wait to know
+        panned = None
     candidates = propose(few, SEARCHES[0], settings.max_delay, panned)
-    n_bins = observation.n_speech_bins
+    n_bins = observation.grid.bins_below(TRIAL_BAND)
     clustering = Clustering.of(recording.on(observation.grid), n_bins)
     points = clustering.points.directions if few is recording else observation.directions(n_bins)
     if observation.n_blocks == 1:
@@ -66,7 +73,8 @@ def by_directions(recording: Recording, n_sources: int, settings: Settings) -> T
     else:
         matches = tracks.match(observation, points, candidates, n_sources)
     masks = observation.with_noise(winners(matches))
-    posteriors, _ = clustering.anchored(anchors).trial(masks, settings.n_cluster_iterations)
+    count = max(min(settings.n_cluster_iterations, 1), settings.n_cluster_iterations - 2)
+    posteriors, _ = clustering.anchored(anchors).trial(masks, count)
     posteriors = posteriors * observation.active
     if n_above := observation.grid.n_bins - n_bins:
         top = posteriors[:, -n_bins // 4 :].mean(1, keepdim=True)

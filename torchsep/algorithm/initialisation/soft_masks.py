@@ -12,9 +12,10 @@ from torch.nn.functional import avg_pool1d, pad
 from torchsep.algorithm.initialisation.anchors import Anchors
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import cacgmm
+from torchsep.ops import banded_cacgmm, cacgmm
 from torchsep.ops.cacgmm import Expectation, Points
 from torchsep.ops.nmf import TINY
+from torchsep.ops.pieces import count_of, joined, piecewise
 
 Band = tuple[float, float]
 
@@ -30,9 +31,9 @@ class Schedule:
     trial: Band = (2200.0, 560.0)
     wide: Band = (560.0, 280.0)
     narrow: Band = (280.0, 45.0)
-    fine: Band = (90.0, 11.0)
-    upper: Band = (400.0, 150.0)  # for the bins above `upper_edge`, which hold little energy
-    upper_edge: float = 3500.0
+    fine: Band = (60.0, 11.0)
+    upper: Band = (200.0, 11.0)  # for the bins above `upper_edge`, which hold little energy
+    upper_edge: float = 3000.0
     reseeding: float = 840.0  # the half-width of the band whose activity tilts the posteriors
     redone: Band = (1200.0, 2000.0)  # bins below the first are redone with those below the second
     voting: float = 150.0  # the half-width of the band that picks a bin's old or redone posteriors
@@ -85,20 +86,20 @@ class Clustering:
         if observation.has_noise:
             mask = self._favouring_noise(posteriors.shape[2]) * (1 if mask is None else mask)
 
-        def rule(iteration: int, _: Tensor, salient: Tensor) -> Tensor:
-            half_width = widest * (narrowest / widest) ** (iteration / max(1, count - 1))
-            weights = cacgmm.band_weights(salient, half_width / observation.grid.bin_width)
-            return weights if mask is None else weights * mask
-
+        steps = (iteration / max(1, count - 1) for iteration in range(count))
+        widths = [
+            widest * (narrowest / widest) ** step / observation.grid.bin_width for step in steps
+        ]
         saliency, n_blocks = self.saliency if by_saliency else None, observation.n_blocks
         bayes = observation.fuse(cacgmm.bayes_rule, small_axes=slice(-2, -1))
-        return cacgmm.fit(self.points, posteriors, rule, count, saliency, n_blocks, bayes)
+        return banded_cacgmm.fit(self.points, posteriors, widths, saliency, mask, n_blocks, bayes)
 
-    def activity(self, posteriors: Tensor, half_width: float, least: float = 0.0) -> Tensor:
+    def activity(
+        self, posteriors: Tensor, half_width: float, least: float = 0.0, power: int = 1
+    ) -> Tensor:
         """Find each source's share of the salient points in a band around each bin."""
         width = half_width / self.observation.grid.bin_width
-        weights = cacgmm.band_weights(posteriors * self.saliency, width, least)
-        return weights / weights.sum(2, keepdim=True)
+        return banded_cacgmm.shares(posteriors * self.saliency, width, least, power)
 
     def likelihoods(self, fitted: Expectation) -> Tensor:
         """Sum each bin's salient log-likelihoods (batch, freq), under a wide band's weights."""
@@ -112,7 +113,7 @@ class Clustering:
 
     def wide_then_narrow(self, posteriors: Tensor, count: int) -> Expectation:
         posteriors = self.fit(posteriors, SCHEDULE.wide, count, True).posteriors
-        return self.fit(posteriors, SCHEDULE.narrow, count, False)
+        return self.fit(posteriors, SCHEDULE.narrow, _one_fewer(count), False)
 
 
 def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, reseed: bool) -> Tensor:
@@ -123,19 +124,34 @@ def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, resee
     """
     observation, count = clustering.observation, settings.n_cluster_iterations
     if reseed:
-        posteriors = posteriors * clustering.activity(posteriors, SCHEDULE.reseeding).square()
+        width = SCHEDULE.reseeding / observation.grid.bin_width
+        planes = posteriors, clustering.saliency
+        posteriors = piecewise(_tilted, *planes, width, axis=-1, count=count_of(posteriors))
     edge = observation.grid.bins_below(SCHEDULE.upper_edge)
     lower, above = clustering.within(slice(edge)), posteriors[:, edge:]
     fitted = lower.wide_then_narrow(posteriors[:, :edge], count)
     for _ in range(settings.n_passes - 1 if reseed else 0):
         fitted = _redo_low_bins(lower, fitted, min(count, 4))
-    posteriors = fitted.posteriors
+    parts = [
+        lower.fit(fitted.posteriors, SCHEDULE.fine, min(_one_fewer(count), 4), False).posteriors
+    ]
     if above.shape[1]:
-        if count >= 4 or observation.n_channels > 2:
-            upper, n_upper = clustering.within(slice(edge, None)), max(1, count // 4)
-            above, _ = upper.fit(above, SCHEDULE.upper, n_upper, False)
-        posteriors = torch.cat([posteriors, above], 1)
-    return clustering.fit(posteriors, SCHEDULE.fine, min(count, 4), False)[0].transpose(1, 2)
+        # Reseeded posteriors are nearly right. An array's matrices take longer to settle.
+        n_upper = (count + 1) // 2 + (observation.n_channels > 2) if reseed else min(count, 4) + 1
+        upper = clustering.within(slice(edge, None))
+        parts.append(upper.fit(above, SCHEDULE.upper, n_upper, False).posteriors)
+    bins = [slice(0, edge), slice(edge, posteriors.shape[1])][: len(parts)]
+    masks: Tensor = joined(iter(parts), bins, -3)
+    return masks.transpose(1, 2)
+
+
+def _one_fewer(count: int) -> int:
+    """Spare an iteration of a phase that only sharpens, but keep its first band and its last."""
+    return count - (count > 2)
+
+
+def _tilted(posteriors: Tensor, saliency: Tensor, half_width: float) -> Tensor:
+    return posteriors * banded_cacgmm.shares(posteriors * saliency, half_width, power=2)
 
 
 def _redo_low_bins(clustering: Clustering, fitted: Expectation, count: int) -> Expectation:
@@ -146,9 +162,11 @@ def _redo_low_bins(clustering: Clustering, fitted: Expectation, count: int) -> E
     grid = clustering.observation.grid
     n_redone, n_bins = map(grid.bins_below, SCHEDULE.redone)
     rows = torch.arange(n_bins, device=fitted.posteriors.device).clamp_min(n_redone - 1)
-    activity = clustering.activity(fitted.posteriors, SCHEDULE.reseeding).index_select(1, rows)
+    activity = clustering.activity(fitted.posteriors, SCHEDULE.reseeding, power=2).index_select(
+        1, rows
+    )
     low, old = clustering.within(slice(n_bins)), Expectation(*(x[:, :n_bins] for x in fitted))
-    tilted = (old.posteriors + TINY) ** SCHEDULE.forgetting * activity.square()
+    tilted = (old.posteriors + TINY) ** SCHEDULE.forgetting * activity
     new, reach = low.wide_then_narrow(tilted, count), round(SCHEDULE.voting / grid.bin_width)
     gain = (low.likelihoods(new) - low.likelihoods(old)).unsqueeze(1)
     is_better = avg_pool1d(gain, 2 * reach + 1, 1, reach)[:, 0, :n_redone, None, None] > 0
