@@ -10,7 +10,7 @@ from torchsep import functional
 from torchsep.algorithm.model import bases, posterior
 from torchsep.algorithm.observation import Recording
 from torchsep.arguments.presets import PRESETS
-from torchsep.ops import hermitian, nmf, wiener
+from torchsep.ops import hermitian, nmf, pieces, wiener
 from torchsep.ops.assignment import best_assignment
 from torchsep.ops.stft import Grid, istft, stft
 
@@ -78,7 +78,7 @@ def test_smoothed_covariance():
 @CHANNELS
 @pytest.mark.parametrize("preset", ["paper", "balanced"])
 def test_posterior(n_channels, preset, monkeypatch):
-    monkeypatch.setattr(posterior, "CACHE_ELEMENTS", 100)  # several pieces
+    monkeypatch.setattr(pieces, "PIECE", 50)
     waveform = noise(1, n_channels, 50, dtype=torch.float64)
     observation = Recording(waveform, None, 16000).on(Grid(16000, 16, 8))
     x, (_, v, R) = (

@@ -8,8 +8,16 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchsep.algorithm.observation import Observation, Recording, synthesised
+from torchsep.algorithm.observation import (
+    Observation,
+    Recording,
+    all_but_last,
+    images_from,
+    masked_spectra,
+    synthesised,
+)
 from torchsep.ops.stft import Grid, nearest_quick_size, stft
 
 # The last bins below the edge are aliased, and are not taken back.
@@ -34,13 +42,21 @@ class LowBand:
         return 0 < edge < 0.4 * grid.sample_rate and grid.size % grid.hop == 0 and grid.n_bins > 64
 
     def images(self, masks: Tensor) -> Tensor:
-        spectra = self._observation.masked_spectra(masks[..., : self._grid.n_bins, :])
-        length = self.recording.waveform.shape[-1]
-        return synthesised(spectra, self._grid, length, self.recording.valid)
+        low, n_bins = self.recording, self._grid.n_bins
+        planes = all_but_last(masks)[:, :, :n_bins], self._observation.unscaled[:, :, :n_bins]
+        return images_from(
+            masked_spectra, planes, self._grid, low.waveform, low.valid, masks.shape[1]
+        )
 
     def joined(self, images: Tensor, masks: Tensor) -> Tensor:
         """Make waveforms at the whole rate, from the low band's images and the masks above it."""
-        spectra = self._observation.masked_spectra(masks)
-        low = stft(images, self._grid)[..., : round((1 - GUARD) * self._grid.n_bins), :]
-        spectra[..., : low.shape[-2], : low.shape[-1]] = low
-        return self._observation.waveforms(spectra)
+        edge, n_frames = round((1 - GUARD) * self._grid.n_bins), masks.shape[-1]
+        low = stft(all_but_last(images), self._grid)[..., :edge, :n_frames]
+        if missing := n_frames - low.shape[-1]:
+            low = pad(low, (0, missing))
+
+        def spectra(low: Tensor, masks: Tensor, mixture: Tensor) -> Tensor:
+            return torch.cat([low.mT, masked_spectra(masks, mixture).mT], -1).mT
+
+        above = (x[:, :, edge:] for x in (all_but_last(masks), self._observation.unscaled))
+        return self._observation.waveforms(spectra, low, *above, n_sources=masks.shape[1])

@@ -1,8 +1,9 @@
 """A batch of mixtures, and its view on one time-frequency grid."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from torchsep.ops import cacgmm, hermitian, wiener
+from torchsep.ops.pieces import count_of, large_empty, piecewise
 from torchsep.ops.regridding import resampled
-from torchsep.ops.stft import Grid, istft, stft
+from torchsep.ops.stft import Grid, istft, spectra_of, stft, synthesised_from
 from torchsep.ops.subspace import strongest_directions
 from torchsep.runtime.compiling import Fuse, eager
 
@@ -72,17 +74,27 @@ class Observation:
         if (recording.most_channels or torch.inf) < unscaled.shape[1]:
             self.basis = _strongest(unscaled.detach(), recording.most_channels or 0)
         self._within = self._projected(unscaled)
-        spectrum = hermitian.to_vectors(self._within)
+        vectors = hermitian.as_vectors(self._within)
+        spectrum = large_empty(vectors, *vectors.shape).copy_(vectors)
         self.n_channels = spectrum.shape[2]
-        power = hermitian.powers(spectrum.detach()).mean(-3, keepdim=True)
+        power = by_bins(_mean_power, spectrum.detach())
         self.active = power.amax(-2, keepdim=True).sign()  # (batch, 1, 1, frame)
         self.n_active = self.active.sum(-1, keepdim=True).clamp_min(1)
         mean_power = power.sum(-1, keepdim=True) / self.n_active
         level = self._level(mean_power)  # (batch, 1, freq, 1)
         self.scale = level.sqrt()
-        self.spectrum = spectrum / self.scale.unsqueeze(1)  # (batch, 2, channel, freq, frame)
-        self.power, self.mean_power = power / level, mean_power / level  # (batch, 1, freq, ...)
+        self.spectrum = spectrum.div_(self.scale.unsqueeze(1))  # (batch, 2, channel, freq, frame)
+        self.power, self.mean_power = power.div_(level), mean_power / level  # (batch, 1, freq, ...)
         self.floor = 1e-6 * self.mean_power + 1e-9
+
+    def below(self, hertz: float) -> "Observation":
+        """View the lowest bins, for the model's iterations alone."""
+        if (n_bins := self.grid.bins_below(hertz)) == self.grid.n_bins:
+            return self
+        low = copy(self)
+        for name in {"spectrum", "power", "mean_power", "floor", "prepared"} & vars(self).keys():
+            setattr(low, name, getattr(self, name)[..., :n_bins, :])
+        return low
 
     def _level(self, mean_power: Tensor) -> Tensor:
         """Find one level for all bins, but let no offset or rumble outweigh the rest."""
@@ -113,13 +125,19 @@ class Observation:
     @cached_property
     def prepared(self) -> Tensor:
         with torch.set_grad_enabled(self.spectrum.requires_grad):
-            return wiener.prepared(self.spectrum)
+            return (
+                by_bins(wiener.prepared, self.spectrum) if self.n_channels == 2 else self.spectrum
+            )
 
     @cached_property
     def saliency(self) -> Tensor:
         """Weigh each point (batch, freq, 1, frame): one if loud, and zero if noise may rule."""
-        power = self.power + 1e-12  # so that no band's weights sum to zero
-        return (power / (power + (0.03 * self.mean_power + 1e-3))).transpose(1, 2)
+
+        def weights(power: Tensor, mean: Tensor) -> Tensor:
+            power = power + 1e-12  # so that no band's weights sum to zero
+            return power / (power + (0.03 * mean + 1e-3))
+
+        return by_bins(weights, self.power, self.mean_power).transpose(1, 2)
 
     @cached_property
     def speech_presence(self) -> Tensor:
@@ -148,37 +166,50 @@ class Observation:
         return torch.cat([talkers * presence, 1 - presence], 2)
 
     def directions(self, n_bins: int | None = None) -> Tensor:
-        scale = (self.power + self.floor)[..., :n_bins, :].rsqrt().unsqueeze(1)
-        return cacgmm.packed_outers(self.spectrum[..., :n_bins, :] * scale)
+        def outers(spectrum: Tensor, power: Tensor, floor: Tensor) -> Tensor:
+            return cacgmm.packed_outers(spectrum * (power + floor).rsqrt_().unsqueeze(1))
 
-    def analyse(self, images: Tensor) -> Tensor:
-        """Turn waveforms (batch, source, channel, time) into vectors on this grid and scale."""
-        spectra = self._projected(stft(images, self.grid))
-        if missing := self.power.shape[-1] - spectra.shape[-1]:
-            spectra = pad(spectra, (0, missing))
-        return hermitian.to_vectors(spectra).div_(self.scale[:, None, None])
+        planes = [x[..., :n_bins, :] for x in (self.spectrum, self.power, self.floor)]
+        count = count_of(planes[1], self.n_channels**2)
+        return piecewise(outers, *planes, axis=-2, out_axis=-3, count=count)
 
-    def spectra(self, images: Tensor, variances: Tensor) -> Tensor:
-        """Undo `analyse`, as far as complex spectra.
+    def analyse(self, images: Tensor, add_up: bool = False) -> Tensor:
+        """Turn waveforms (batch, source, channel, time) into vectors on this grid and scale.
 
-        What the basis misses is shared out by the variances.
+        If they `add_up` to the mixture, the last is what the others leave, which saves its FFTs.
         """
-        spectra = hermitian.from_vectors(images * self.scale[:, None, None])
-        if self.basis is None:
-            return spectra
-        masks = (variances / variances.sum(1, keepdim=True))[:, : images.shape[1]].unsqueeze(2)
-        beyond_masks = spectra - masks * self._within.unsqueeze(1)
-        lifted = torch.einsum("bfcd,bsdft->bscft", self.basis, beyond_masks)
-        return self.masked_spectra(masks[:, :, 0]).add_(lifted)
+        count = images.shape[1] - (add_up and images.shape[1] > 1)
+        vectors = large_empty(self.spectrum, len(images), images.shape[1], *self.spectrum.shape[1:])
+        for frames, spectra in spectra_of(images[:, :count], self.grid):
+            vectors[:, :count, ..., frames] = hermitian.as_vectors(self._projected(spectra))
+        if frames.stop < vectors.shape[-1]:
+            vectors[:, :count, ..., frames.stop :].zero_()
+        vectors[:, :count].div_(self.scale[:, None, None])
+        if count < images.shape[1]:
+            vectors[:, count] = self.spectrum
+            for index in range(count):
+                vectors[:, count].sub_(vectors[:, index])
+        return vectors
 
-    def masked_spectra(self, masks: Tensor) -> Tensor:
-        """Apply masks (batch, source, freq, frame), which may cover only the lowest bins."""
-        # An FFT wants frequency innermost. So transpose the masks, not the many images.
-        masks = masks.mT.to(self.unscaled.dtype, memory_format=torch.contiguous_format).mT
-        return masks.unsqueeze(2) * self.unscaled[..., : masks.shape[-2], :].unsqueeze(1)
+    def synthesise(self, images: Tensor, variances: Tensor) -> Tensor:
+        """Undo `analyse`. What the basis misses is shared out by the variances of all sources."""
+
+        def spectra(images: Tensor, variances: Tensor, within: Tensor, whole: Tensor) -> Tensor:
+            spectra = hermitian.from_vectors(images * self.scale[:, None, None])
+            if self.basis is None:
+                return spectra
+            masks = (variances / variances.sum(1, keepdim=True))[:, : images.shape[1]]
+            beyond_masks = spectra - masks.unsqueeze(2) * within.unsqueeze(1)
+            lifted = torch.einsum("bfcd,bsdft->bscft", self.basis, beyond_masks)
+            return masked_spectra(masks, whole).add_(lifted)
+
+        planes = images, variances, self._within, self.unscaled
+        return self.waveforms(spectra, *planes, n_sources=variances.shape[1])
 
     def masked(self, masks: Tensor) -> Tensor:
-        return self.waveforms(self.masked_spectra(masks))
+        """Make images from masks (batch, source, freq, frame) that sum to one."""
+        planes = all_but_last(masks), self.unscaled
+        return self.waveforms(masked_spectra, *planes, n_sources=masks.shape[1])
 
     def regridded(self, masks: Tensor, grid: Grid) -> Tensor:
         """Carry posteriors (batch, freq, source, frame) over from another grid.
@@ -190,21 +221,67 @@ class Observation:
         like: dict[str, Any] = {"dtype": masks.dtype, "device": masks.device}
         times = (torch.arange(1, n_frames + 1, **like) * self.grid.hop) - self.grid.size / 2
         frames = (times + grid.size / 2) / grid.hop - 1
-        masks = resampled(masks, -1, frames, self.grid.size / grid.size)
+        in_time = partial(resampled, axis=-1, places=frames, reach=self.grid.size / grid.size)
+        masks = piecewise(in_time, masks, axis=-3, count=count_of(masks))
         ratio = self.grid.bin_width / grid.bin_width
         bins = torch.arange(self.grid.n_bins, **like) * ratio
-        return resampled(masks, 1, bins, ratio).add_(1e-6)
+        in_frequency = partial(resampled, axis=1, places=bins, reach=ratio)
+        return piecewise(in_frequency, masks, axis=-1, count=count_of(masks, 1 / ratio)).add_(1e-6)
 
-    def waveforms(self, spectra: Tensor) -> Tensor:
-        return synthesised(spectra, self.grid, self.length, self.valid)
+    def waveforms(self, spectra: Callable[..., Tensor], *planes: Tensor, n_sources: int) -> Tensor:
+        """Invert the `spectra` of some planes (batch, source, ..., frame), as `images_from`."""
+        return images_from(spectra, planes, self.grid, self.waveform, self.valid, n_sources)
+
+
+def by_bins(step: Callable[..., Tensor], *planes: Any) -> Tensor:
+    """Run an elementwise step on planes (..., freq, frame), a few bins at a time."""
+    result: Tensor = piecewise(step, *planes, axis=-2, count=count_of(planes[0]))
+    return result
+
+
+def all_but_last(planes: Tensor) -> Tensor:
+    """Leave out the last of several sources (batch, source, ...)."""
+    return planes[:, : max(1, planes.shape[1] - 1)]
+
+
+def masked_spectra(masks: Tensor, spectrum: Tensor) -> Tensor:
+    """Apply masks (batch, source, freq, frame) to complex (batch, channel, freq, frame)."""
+    # An FFT wants frequency innermost. So transpose the masks, not the many images.
+    masks = masks.mT.to(spectrum.dtype, memory_format=torch.contiguous_format).mT
+    return masks.unsqueeze(2) * spectrum.unsqueeze(1)
+
+
+def images_from(
+    spectra: Callable[..., Tensor],
+    planes: Sequence[Tensor],
+    grid: Grid,
+    mixture: Tensor,
+    valid: Tensor | None,
+    n_sources: int,
+) -> Tensor:
+    """Invert the `spectra` of some planes. A last source that they lack is what they leave."""
+    count = count_of(mixture, planes[0].shape[1] * grid.size / grid.hop)
+    found = _silenced(synthesised_from(spectra, planes, grid, mixture.shape[-1], count), valid)
+    if found.shape[1] == n_sources:
+        return found
+    images = large_empty(found, len(found), n_sources, *found.shape[2:])
+    images[:, :-1], images[:, -1] = found, mixture - found.sum(1)
+    return images
 
 
 def synthesised(spectra: Tensor, grid: Grid, length: int, valid: Tensor | None) -> Tensor:
     """Invert spectra (batch, ..., freq, frame), and silence the batch's padding."""
-    waveforms = istft(spectra, grid, length)
+    return _silenced(istft(spectra, grid, length), valid)
+
+
+def _mean_power(spectrum: Tensor) -> Tensor:
+    return hermitian.powers(spectrum).mean(-3, keepdim=True)
+
+
+def _silenced(waveforms: Tensor, valid: Tensor | None) -> Tensor:
     if valid is None:
         return waveforms
-    return waveforms * valid.view(-1, *[1] * (waveforms.ndim - 2), length)
+    return waveforms * valid.view(-1, *[1] * (waveforms.ndim - 2), waveforms.shape[-1])
 
 
 def _strongest(spectrum: Tensor, count: int) -> Tensor:

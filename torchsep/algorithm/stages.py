@@ -21,7 +21,7 @@ from torchsep.algorithm.settings import Settings
 from torchsep.ops.stft import Grid
 
 # The earlier stages' part in the low band's mean with the last stage.
-EARLIER_SHARE = 0.4
+EARLIER_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,31 @@ def run_from_trial(
     recording: Recording, run: Run, trial: first_images.Trial
 ) -> tuple[Tensor, Stage]:
     """Cluster in full, and then run the stages: all but the last on the low band, if it serves."""
-    settings, earlier_share = run.settings, 0.0
-    needs_all_bins = run.voices or run.source_model is not None or len(settings.stages) == 1
     with torch.no_grad():
-        observation, masks = first_images.refined(recording, trial, settings)
-        if needs_all_bins or not LowBand.fits(observation.grid, settings.low_band):
-            images = observation.masked(masks)
-        else:
-            low = LowBand(recording, observation, settings.low_band)
-            early = replace(settings, stages=settings.stages[:-1], n_averaged=1)
-            images, _ = run_stages(low.recording, replace(run, settings=early), low.images(masks))
-            images, run = low.joined(images, masks), replace(run, settings=settings.closing())
-            earlier_share = EARLIER_SHARE * (settings.n_averaged > 1)
-    return run_stages(recording, run, images, earlier_share)
+        images, has_opened = _opening_images(recording, run, trial)
+    if not has_opened:
+        return run_stages(recording, run, images)
+    earlier_share = EARLIER_SHARE * (run.settings.n_averaged > 1)
+    return run_stages(
+        recording, replace(run, settings=run.settings.closing()), images, earlier_share
+    )
+
+
+def _opening_images(
+    recording: Recording, run: Run, trial: first_images.Trial
+) -> tuple[Tensor, bool]:
+    """Cluster, and say whether the stages before the last have been run too."""
+    settings = run.settings
+    needs_all_bins = run.voices or run.source_model is not None or len(settings.stages) == 1
+    observation, masks = first_images.refined(recording, trial, settings)
+    recording.forget_views(but=[observation.grid])
+    if needs_all_bins or not LowBand.fits(observation.grid, settings.low_band):
+        return observation.masked(masks), False
+    low = LowBand(recording, observation, settings.low_band)
+    images, _ = run_stages(
+        low.recording, replace(run, settings=settings.opening()), low.images(masks)
+    )
+    return low.joined(images, masks), True
 
 
 def run_stages(

@@ -34,7 +34,7 @@ _BALANCED = replace(
     window=0.256,
     hop=0.064,
     n_bases=24,
-    beta_extraction=0.75,
+    beta_extraction=0.5,
     beta_estimation=0.5,
     mu=0.0,
     n_iterations=3,
@@ -60,7 +60,7 @@ PRESETS = {
         _BALANCED,
         hop=0.128,
         beta_estimation=0.75,
-        n_iterations=1,
+        n_iterations=0,
         n_bases=16,
         anchors=False,
         n_first_iterations=1,
@@ -69,7 +69,7 @@ PRESETS = {
         n_averaged=1,
     ),
     "balanced": _BALANCED,
-    "best": replace(_BALANCED, n_passes=3, runs=(2.0, 1.5, 0.75, 0.5, 1.0)),
+    "best": replace(_BALANCED, n_passes=3, n_iterations=4, runs=(2.0, 1.5, 0.75, 0.5, 1.0)),
 }
 DEFAULT_PRESET = "balanced"
 DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
@@ -109,6 +109,8 @@ def settings_for(
         overrides = one_grid | {"n_free_iterations": 0} | overrides
     chosen = _chosen(PRESETS, preset, overrides)
     base = PRESETS[preset]
+    if has_network:
+        chosen.setdefault("n_iterations", max(1, base.n_iterations))
     if isinstance(chosen.get("window"), int | float):
         chosen.setdefault("array_scale", 1.0)
         chosen.setdefault("hop", chosen["window"] * base.hop / base.window)

@@ -112,6 +112,7 @@ class Given:
         if factors is None:
             drawn = random_bases(target, self.trained.shape[-1])
             factors = fresh_factors(target, self._pinned(drawn))
+            n_steps = max(n_steps, 2)  # one step from random activations fits too roughly
         update: Update = "activations" if self.known is None else "in turn"
         for _ in range(n_steps):
             factors = replace(factors, bases=self._pinned(factors.bases))

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchsep.algorithm.model.posterior import Posterior, expect, filter_images, initial_posterior
 from torchsep.algorithm.model.source_models import SourceModel, free_variances
-from torchsep.algorithm.observation import Observation
+from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, nmf, wiener
 from torchsep.ops.locality import folded, spread, unfolded
+from torchsep.ops.pieces import joined, large_empty
 
 # The first covariances come from masks, which leave them too sharp. It is multiplied by the
 # square of the channels.
@@ -18,6 +19,9 @@ FIRST_LOADING = 6e-5
 # Enough to keep the inverse accurate in float32; it has to grow with the channels.
 LEAST_LOADING = 1e-4
 LOADING_PER_CHANNEL = 2.5e-5
+# The neighbours' parts in a variance, for the filter. Tuned on benchmarks/simulate.py.
+FRAME_BEFORE, NEXT_BIN = 0.25, 0.3
+FREE_BAND = 4 / 3  # of the low band; free iterations gain next to nothing above it
 
 
 @dataclass
@@ -45,11 +49,16 @@ def iterate(
     ones, eye = observation.power.new_ones(()), hermitian.identity(observation.spectrum)
     loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * observation.n_channels)
     loads = FIRST_LOADING * observation.n_channels**2 * eye, loading * eye
+    # Where the images add up, the last is what the others leave, which saves its synthesis.
+    count = images.shape[1] - (settings.mu == 0 and images.shape[1] > 1)
     wants_gradient = torch.is_grad_enabled()
     first_with_gradient = 1 + settings.n_iterations - n_unrolled if n_unrolled else total
 
-    def update(posterior: Posterior, before: Tensor | None, index: int) -> tuple[Tensor, Tensor]:
-        powers = posterior.powers.clamp_min(observation.floor.unsqueeze(1))
+    def update(
+        observation: Observation, posterior: Posterior, before: Tensor | None, index: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Give the new variances and covariances, and the gain that went to the former."""
+        powers = posterior.powers
         if before is None or settings.pool_channels:
             levels = ones.expand(*powers.shape[:-1], 1)
         else:
@@ -58,7 +67,9 @@ def iterate(
             variances = model.fit(observation, powers, levels, index)
         else:
             variances = free_variances(powers, levels)
-        weights = nmf.frame_weights(variances, settings.beta_estimation, observation.active)
+        weights = by_bins(
+            nmf.frame_weights, variances, settings.beta_estimation, observation.active
+        )
         sums, load = posterior.sum(weights), loads[index > 0]
         if observation.n_blocks == 1:
             spatial, gain = _conditioned(sums, before, load, loading)
@@ -66,34 +77,60 @@ def iterate(
             blocks = sums.unflatten(-2, (-1, observation.n_blocks))
             gain = hermitian.mean_diagonal(blocks.sum(-2))[:, :, 0, 0].clamp(1e-9)
             spatial, _ = _conditioned(spread(blocks, -2).flatten(-3, -2), before, load, loading)
+        return by_bins(_amplified, variances, gain, observation.floor), spatial, gain
+
+    def record(variances: Tensor, spatial: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
         model.absorb(gain)
-        variances = torch.addcmul(observation.floor, variances, gain)
         if costs is not None:
             costs.append(_cost(observation, variances, spatial))
         return variances, spatial
 
     with torch.set_grad_enabled(wants_gradient and first_with_gradient <= 0):
-        given = observation.analyse(images)
-        variances, spatial = update(initial_posterior(observation, given, settings), None, 0)
+        given = observation.analyse(images, add_up=settings.mu == 0)
+        posterior = initial_posterior(observation, given, settings)
+        variances, spatial = record(*update(observation, posterior, None, 0))
+        del posterior  # its planes are large
         n_low = observation.grid.bins_below(settings.low_band) if earlier_share else 0
-        given = given[..., :n_low, :].clone()
+        given = by_bins(torch.clone, given[:, :count, ..., :n_low, :])
+    freed = observation.below(FREE_BAND * settings.low_band) if settings.low_band else observation
     for iteration in range(1, total):
         with torch.set_grad_enabled(wants_gradient and iteration >= first_with_gradient):
-            posterior = expect(observation, variances, spatial, settings)
-            variances, spatial = update(posterior, spatial, iteration)
-            del posterior  # its planes are large
-    softened = variances
-    if earlier_share:  # the free iterations leave the variances a little too sure
-        softened = variances * nmf.power(variances / variances.sum(1, keepdim=True), -0.25)
-    # Where the images add up, the last is what the others leave, which saves its synthesis.
-    count = variances.shape[1] - (settings.mu == 0 and variances.shape[1] > 1)
+            part = observation if iteration <= settings.n_iterations else freed
+            n_bins = part.power.shape[-2]
+            before = spatial[..., : n_bins * part.n_blocks, :]
+            posterior = expect(part, variances[..., :n_bins, :], before, settings)
+            found = update(part, posterior, before, iteration)
+            del posterior
+            if part is not observation:
+                wholes = variances, spatial, ones.expand(*variances.shape[:-1], 1)
+                found = tuple(map(_continued, found, wholes))  # type: ignore[assignment]
+            variances, spatial = record(*found)
+    softened = _softened(variances) if settings.n_free_iterations else variances
     images = filter_images(observation, softened, spatial, settings.mu, count)
     if earlier_share:
-        images[..., :n_low, :].lerp_(given[:, :count], earlier_share)
-    images = observation.waveforms(observation.spectra(images, variances))
-    if count < variances.shape[1]:
-        images = torch.cat([images, (observation.waveform - images.sum(1)).unsqueeze(1)], 1)
-    return Fit(images, variances, spatial)
+        images[..., :n_low, :].lerp_(given, earlier_share)
+    return Fit(observation.synthesise(images, variances), variances, spatial)
+
+
+def _continued(low: Tensor, whole: Tensor) -> Tensor:
+    """Put planes (..., freq, frame) of the lowest bins in place of those of the whole."""
+    edge = low.shape[-2]
+    parts = [slice(0, edge), slice(edge, whole.shape[-2])]
+    planes: Tensor = joined(iter([low, whole[..., edge:, :]]), parts, -2)
+    return planes
+
+
+def _amplified(variances: Tensor, gain: Tensor, floor: Tensor) -> Tensor:
+    return (variances * gain).add_(floor)  # `addcmul` is not vectorised for two such columns
+
+
+def _softened(variances: Tensor) -> Tensor:
+    """Blur and flatten the variances for the filter, since free iterations leave them too sure."""
+    blurred = large_empty(variances, *variances.shape).copy_(variances)
+    blurred[..., 1:].add_(variances[..., :-1], alpha=FRAME_BEFORE)
+    blurred[..., 1:, :].add_(variances[..., :-1, :], alpha=NEXT_BIN)
+    blurred[..., :-1, :].add_(variances[..., 1:, :], alpha=NEXT_BIN)
+    return by_bins(lambda some: some * nmf.power(some / some.sum(1, keepdim=True), -0.25), blurred)
 
 
 def _conditioned(

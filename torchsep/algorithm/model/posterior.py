@@ -1,22 +1,19 @@
 """What the E-step hands to the updates: each source's power, and sums of its covariance."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
-from torchsep.algorithm.observation import Observation
+from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, smoothing, wiener
 from torchsep.ops.locality import folded, unfolded
-
-# Matrix elements in a piece that stays in a CPU's cache.
-CACHE_ELEMENTS = 1_500_000
+from torchsep.ops.pieces import count_of, piecewise
 
 
 class Posterior(Protocol):
-    powers: Tensor  # (batch, source, channel or 1, freq, frame)
+    powers: Tensor  # (batch, source, channel or 1, freq, frame), no lower than the floor
 
     def sum(self, weights: Tensor) -> Tensor:
         """Sum the covariance over frames, with weights (batch, source, freq, frame)."""
@@ -26,12 +23,18 @@ class InitialPosterior:
     """The first images (batch, source, 2, channel, freq, frame), taken as certain."""
 
     def __init__(self, observation: Observation, images: Tensor, settings: Settings) -> None:
-        self.images, self.n_blocks = folded(images, observation.n_blocks), observation.n_blocks
-        powers = hermitian.powers(images)
-        self.powers = powers.mean(-3, keepdim=True) if settings.pool_channels else powers
+        self.observation, self.images = observation, images
+
+        def powers_of(images: Tensor, floor: Tensor) -> Tensor:
+            powers = hermitian.powers(images)
+            powers = powers.mean(-3, keepdim=True) if settings.pool_channels else powers
+            return powers.clamp_min_(floor.unsqueeze(1))
+
+        self.powers = by_bins(powers_of, images, observation.floor)
 
     def sum(self, weights: Tensor) -> Tensor:
-        return hermitian.sum_outers(self.images, folded(weights, self.n_blocks))
+        sums: Tensor = _by_rows(self.observation, hermitian.sum_outers, self.images, weights)
+        return sums
 
 
 class ModelPosterior:
@@ -40,18 +43,17 @@ class ModelPosterior:
     def __init__(
         self, observation: Observation, variances: Tensor, spatial: Tensor, pooled: bool
     ) -> None:
-        self.observation, self.pieces, powers = observation, [], []
-        step, mixtures = observation.fuse(wiener.expect_prepared), observation.prepared
-        for mixture, variance, covariance in _in_pieces(observation, mixtures, variances, spatial):
-            excess, power = step(mixture, variance, covariance, pooled)
-            self.pieces.append((excess, variance, covariance))
-            powers.append(power)
-        self.powers = unfolded(_joined(powers), observation.n_blocks)
+        step = observation.fuse(wiener.expect_prepared)
+        self.observation, self.model = observation, (variances, spatial)
+        self.excess, powers = _by_rows(observation, step, observation.prepared, *self.model, pooled)
+        self.powers = unfolded(powers, observation.n_blocks).clamp_min_(
+            observation.floor.unsqueeze(1)
+        )
 
     def sum(self, weights: Tensor) -> Tensor:
         step = wiener.sum_posterior  # one matrix product, which compiling cannot speed up
-        pairs = zip(self.pieces, _in_pieces(self.observation, weights), strict=True)
-        return _joined([step(*piece, *weight) for piece, weight in pairs])
+        sums: Tensor = _by_rows(self.observation, step, self.excess, *self.model, weights)
+        return sums
 
 
 class SmoothedPosterior:
@@ -61,7 +63,8 @@ class SmoothedPosterior:
         self.plain, self.images, self.active = plain, images, observation.active
         active = observation.active.unsqueeze(1)
         squares = hermitian.powers(images) * active
-        self.powers = plain.powers - squares + smoothing.smooth(squares, active)
+        powers = plain.powers - squares + smoothing.smooth(squares, active)
+        self.powers = powers.clamp_min(observation.floor.unsqueeze(1))
 
     def sum(self, weights: Tensor) -> Tensor:
         images = self.images * self.active[:, None, None]
@@ -88,25 +91,22 @@ def filter_images(
     observation: Observation, variances: Tensor, spatial: Tensor, mu: float, count: int | None
 ) -> Tensor:
     step = observation.fuse(wiener.filter_images)
-    pieces = _in_pieces(observation, observation.spectrum, variances, spatial)
-    images = [step(x, variance, covariance, mu, count) for x, variance, covariance in pieces]
-    return unfolded(_joined(images), observation.n_blocks)
+    images = _by_rows(observation, step, observation.spectrum, variances, spatial, mu, count)
+    return unfolded(images, observation.n_blocks)
 
 
-def _in_pieces(observation: Observation, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """Cut tensors along frequency, into pieces that fit a CPU's cache or bound a GPU's memory.
+def _by_rows(observation: Observation, step: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a step on pieces of frequency, which fit a CPU's cache or bound a GPU's memory.
 
-    Off the CPU the count depends on the channels alone, so the number of kernels does not grow
-    with batch or duration.
+    Each block of a moving source acts as a bin. Off the CPU the count depends on the channels
+    alone, so the number of kernels does not grow with batch or duration.
     """
-    if observation.spectrum.device.type == "cpu":
-        count = -(-observation.power.numel() * observation.n_channels**2 // CACHE_ELEMENTS)
-    else:
-        count = -(-(observation.n_channels**2) // 64)
-    n_bins, n_blocks = observation.power.shape[-2], observation.n_blocks
-    rows = (folded(x, n_blocks) if x.shape[-2] == n_bins else x for x in tensors)
-    return zip(*(x.tensor_split(min(count, max(1, n_bins // 2)), -2) for x in rows), strict=True)
-
-
-def _joined(pieces: list[Tensor]) -> Tensor:
-    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -2)
+    n_entries, n_bins = observation.n_channels**2, observation.power.shape[-2]
+    count = (
+        count_of(observation.power, n_entries) if observation.power.is_cpu else -(-n_entries // 64)
+    )
+    rows = (
+        folded(x, observation.n_blocks) if isinstance(x, Tensor) and x.shape[-2] == n_bins else x
+        for x in arguments
+    )
+    return piecewise(step, *rows, axis=-2, count=count)

@@ -10,6 +10,7 @@ from torchsep.algorithm.model.bases import Bases, Factors, Target
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import nmf
+from torchsep.ops.pieces import count_of, piecewise
 
 
 class SourceModel(Protocol):
@@ -55,7 +56,13 @@ class Factorised:
             update = observation.fuse(nmf.update_activations)
             activations = update(target, bases, activations, beta, observation.floor, tilt)
         self.factors = replace(factors, activations=activations)
-        return (bases @ activations).add_(observation.floor)
+
+        def model(bases: Tensor, floor: Tensor) -> Tensor:
+            return (bases @ activations).add_(floor)
+
+        count = count_of(powers[:, :, 0])
+        fitted: Tensor = piecewise(model, bases, observation.floor, axis=-2, count=count)
+        return fitted
 
     def absorb(self, gain: Tensor) -> None:
         if self.factors is not None:
