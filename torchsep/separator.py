@@ -192,7 +192,7 @@ class Separator(ConfiguredModule):
         return stft(waveform, Grid.from_seconds(self.sample_rate, settings.window, settings.hop))
 
     def compile(self, **options: Any) -> "Separator":  # type: ignore[override]
-        """Run fused kernels from here on.
+        """Run fused kernels from here on. It is for GPUs: a CPU gains nothing.
 
         Args:
             options: they go to `torch.compile`.

@@ -12,7 +12,7 @@ def add_to(commands: Any) -> ArgumentParser:
     add = parser.add_argument
     add("--seconds", type=options.positive, default=6, help="of each test mixture (default: 6)")
     add("--repeats", type=options.positive, default=2, help="timings of each case (default: 2)")
-    add("--compile", action="store_true", help="time the compiled steps")
+    add("--compile", action="store_true", help="time the compiled steps, which are for GPUs")
     add("--device", help="time this device alone (default: all that are present)")
     return parser
 

@@ -43,7 +43,7 @@ def add_to(commands: Any) -> ArgumentParser:
     add("--dereverberate", action="store_true", help="keep the direct sound and the first 50 ms")
     add("--moving", action="store_true", help="let the sources move slowly")
     options.add_corpus(parser)
-    add("--compile", action="store_true", help="fuse the steps with torch.compile")
+    add("--compile", action="store_true", help="fuse the steps; for GPUs, as a CPU gains nothing")
     add("--batch-size", type=options.positive, metavar="N", help="default: what fits in memory")
     add("--block", type=float, metavar="SECONDS", help="block for long files (default: up to 30)")
     add("--workers", type=int, default=1, metavar="N", help="reading processes (default: 1)")
