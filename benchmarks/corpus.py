@@ -17,36 +17,38 @@ import psutil
 import soundfile
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torchaudio.functional import resample
 
 from benchmarks.scenes import DATA, load_scenes, read
 from benchmarks.tables import Row, markdown
-from benchmarks.workload import images_of
-from torchsep import Separation, Separator
+from benchmarks.workload import images_of, write
+from torchsep import Separation, Separator, Turn, demo_meeting
 from torchsep.cli.main import main as command
+from torchsep.files.turns import write_turns
 from torchsep.metrics import image_sdr
+from torchsep.ops import rooms
 from torchsep.ops.assignment import best_assignment
 from torchsep.pipelines import clips
 
 
 def run_command(source: Path, out: Path, preset: str) -> tuple[float, float]:
+    return run_torchsep("separate", source, "-n", 3, "--preset", preset, "-o", out)
+
+
+def run_torchsep(*arguments: object) -> tuple[float, float]:
     """Seconds from start to exit, and the peak resident MiB of the main process."""
-    command = [sys.executable, "-m", "torchsep", "separate", str(source), "-n", "3", "-q"]
     began, peak = time.perf_counter(), 0
-    with subprocess.Popen([*command, "--preset", preset, "-o", str(out)]) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "torchsep", *map(str, arguments), "-q"]
+    ) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, psutil.Process(process.pid).memory_info().rss)
             time.sleep(0.05)
     if process.returncode:
-        raise SystemExit(f"torchsep failed on {source}")
+        raise SystemExit(f"torchsep failed on {arguments[1]}")
     return time.perf_counter() - began, peak / 2**20
-
-
-def write(path: Path, audio: Tensor, rate: int = 16000) -> Path:
-    path.parent.mkdir(exist_ok=True)
-    soundfile.write(path, 0.5 * audio.T.numpy(), rate)
-    return path
 
 
 def bare_seconds(path: Path, preset: str) -> float:
@@ -122,6 +124,32 @@ def channels(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
         yield {"input": f"60 s of {count} channels", "seconds": seconds, "peak MiB": round(peak)}
 
 
+def meeting(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
+    """Two hours of five arrays of eight, with the turns given. It needs 13 GB of disk."""
+    demo, corners = demo_meeting(), torch.tensor([[1.0, 1], [4, 1], [4, 3], [1, 3], [2.5, 2]])
+    angles = torch.arange(8) * torch.pi / 4
+    ring = 0.1 * torch.stack([angles.cos(), angles.sin()], 1)
+    microphones = pad((corners[:, None] + ring).flatten(0, 1), (0, 1), value=0.9)
+    seats = torch.tensor([[1.6, 2.0, 1.2], [3.3, 1.6, 1.2], [2.6, 2.9, 1.2]])
+    dry = torch.stack([early[0] for early in demo.early.values()])
+    responses = rooms.responses(torch.tensor([5.0, 4.0, 2.8]), seats, microphones, 0.3, 16000)
+    mixture = rooms.heard(dry, responses).sum(0)
+    mixture = 0.5 * mixture / mixture.abs().max() + 1e-3 * torch.randn(mixture.shape)
+    shifts = [start / 16000 for start in range(0, 7200 * 16000, mixture.shape[-1])]
+    paths = [folder / f"talk_{index}.wav" for index in range(5)]
+    for path, array in zip(paths, mixture.split(8), strict=True):
+        samples = (2**15 * array.T).short().contiguous().numpy()
+        with soundfile.SoundFile(path, "w", 16000, 8) as file:
+            for _ in shifts:
+                file.write(samples)
+    turns = [Turn(who, a + shift, b + shift) for shift in shifts for who, a, b in demo.turns]
+    write_turns(folder / "talk", "talk", turns)
+    options = "--join", "--turns", folder / "talk.rttm", "--preset", args.preset
+    seconds, peak = run_torchsep("meeting", *paths, *options, "-o", folder / "out")
+    row: Row = {"input": "two hours of 40 channels", "seconds": seconds}
+    yield row | {"x real time": 7200 / seconds, "peak MiB": round(peak)}
+
+
 def pauses(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
     """Five minutes of a live recording's talkers, shifted anew every 10 s, each silent for 70 s."""
     (scene,) = load_scenes(args.data / "sisec", "dev1_male3_liverec_250ms_1m")
@@ -140,7 +168,7 @@ def pauses(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (throughput, files, channels, pauses)}
+    parts = {part.__name__: part for part in (throughput, files, channels, meeting, pauses)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--preset", default="balanced")

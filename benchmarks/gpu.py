@@ -4,17 +4,23 @@ It needs no peers and no data. It prints Markdown, and exits with status 1 if th
 """
 
 import argparse
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.autograd import DeviceType
+from torch.profiler import ProfilerActivity, profile
 
 from benchmarks.speed import describe_machine
 from benchmarks.tables import Row, markdown
-from benchmarks.workload import images_of
+from benchmarks.workload import images_of, write
 from torchsep import Enhancer, Separator
+from torchsep.cli.main import main as command_line
+from torchsep.files.turns import write_turns
 from torchsep.runtime.devices import choose_device
 from torchsep.runtime.memory import is_out_of_memory, release
 from torchsep.runtime.timing import time_in_turns
@@ -37,6 +43,48 @@ def _speed(work: Callable[[], object], seconds: float, device: torch.device) -> 
             raise
     release(device)
     return "out of memory"
+
+
+def busy_share(spans: list[tuple[float, float]], total: float) -> float:
+    """Find the share of a time that some spans cover. Kernels and copies may overlap."""
+    covered = latest = 0.0
+    for start, end in sorted(spans):
+        covered += max(0.0, end - max(start, latest))
+        latest = max(latest, end)
+    return covered / total
+
+
+def _busy(work: Callable[[], object], device: torch.device) -> str:
+    """Say for how much of a call's time the GPU runs anything. Profiling slows only the host."""
+    seconds = time_in_turns({"": work}, device, 1)[""].median
+    if device.type != "cuda":
+        return "not a CUDA device"
+    with profile(activities=[ProfilerActivity.CUDA]) as profiled:
+        work()
+        torch.cuda.synchronize(device)
+    on_gpu = (event for event in profiled.events() if event.device_type == DeviceType.CUDA)
+    spans = [(event.time_range.start, event.time_range.end) for event in on_gpu]
+    return f"{busy_share(spans, 1e6 * seconds):.0%}"
+
+
+def _run(folder: Path, *words: object) -> None:
+    if command_line([*map(str, words), "-q", "-o", tempfile.mkdtemp(dir=folder)]):
+        raise SystemExit(f"torchsep {words[0]} failed")
+
+
+def commands(device: torch.device, args: argparse.Namespace) -> Iterator[Row]:
+    """From files to files, which shows whether the host keeps the GPU fed."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, (mixture, turns, _) = Path(name), long_meeting(6 * args.seconds**2)
+        write_turns(talk := write(folder / "talk.flac", mixture), "talk", turns)
+        clip = images_of(args.seconds).sum(0)
+        for index in range(4 * max(args.batches)):
+            write(folder / "clips" / f"{index}.flac", clip)
+        lines = {"separate": [folder / "clips", "-n", 3]}
+        lines["meeting"] = [talk, "--turns", talk.with_suffix(".rttm")]
+        for command, given in lines.items():
+            run = partial(_run, folder, command, *given, "--device", device)
+            yield {"command": f"`{command}`", "GPU busy": _busy(run, device)}
 
 
 def clips(device: torch.device, args: argparse.Namespace) -> Iterator[Row]:
@@ -96,7 +144,7 @@ def main() -> None:
     hardware = ", ".join([*machine["gpus"], machine["processor"]])
     print(f"{device}: {hardware}; torch {torch.__version__}\n")
     agreements = []
-    for part in (clips, meetings):
+    for part in (clips, meetings, commands):
         print(markdown(rows := list(part(device, args))), flush=True)
         agreements += [row["dB against the CPU"] for row in rows if "dB against the CPU" in row]
     if not all(one >= LEAST_AGREEMENT for one in agreements):

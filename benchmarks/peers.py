@@ -46,6 +46,20 @@ def cacgmm(mixture: Tensor, n_sources: int) -> Tensor:
     return _waveforms(model.posterior[:, None] * spectrum, mixture.shape[-1])
 
 
+def auxiva(mixture: Tensor, n_iterations: int = 30) -> Tensor:
+    """torchiva, for as many sources as microphones. Each output is fitted to every microphone."""
+    import torchiva
+
+    spectrum = torch.from_numpy(_spectrum(mixture, torch.float32))
+    kind = torchiva.AuxIVA_IP2 if len(mixture) == 2 else torchiva.AuxIVA_IP
+    outputs = kind(n_iter=n_iterations)(spectrum).transpose(0, 1)
+    mixing = torch.linalg.solve(
+        outputs @ outputs.mH, spectrum.transpose(0, 1) @ outputs.mH, left=False
+    )
+    images = torch.einsum("fcs,fst->scft", mixing, outputs)
+    return _waveforms(images.contiguous().numpy(), mixture.shape[-1])
+
+
 SEPARATORS: dict[str, Callable[..., Tensor]] = {"fastmnmf2": fastmnmf2, "cacgmm": cacgmm}
 
 

@@ -5,7 +5,8 @@ All figures are mean image SDR in dB. It exits with status 1 if a target is miss
 
 import argparse
 import csv
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import mean
 from typing import Any
@@ -27,6 +28,7 @@ from benchmarks.scenes import (
 from benchmarks.tables import Row, markdown
 from torchsep import Library, Separator
 from torchsep.metrics import image_sdr
+from torchsep.runtime.timing import time_in_turns
 
 TARGETS = {"fast": (7.5, 8.0), "balanced": (8.8, 9.5), "best": (9.8, 10.5)}  # sisec, rooms
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -100,6 +102,24 @@ class Study:
             for preset, targets in TARGETS.items():
                 self._require(f"{preset} on {name}", means[preset], targets[index])
             yield {"scene": f"**{name}, mean**"} | means
+
+    def determined(self) -> Iterator[Row]:
+        """Beside AuxIVA, on each scene cut to as many talkers as microphones."""
+        scores: dict[int, list[tuple[float, ...]]] = {}
+        for scene in (scene for scenes in self.sets.values() for scene in scenes):
+            count = min(scene.images.shape[:2])
+            images = scene.images[:count, :count]
+            work: dict[str, Callable[[], Tensor]] = {
+                "fast": partial(Separator(count, SAMPLE_RATE, preset="fast"), images.sum(0)),
+                "AuxIVA": partial(peers.auxiva, images.sum(0)),
+            }
+            ours, theirs = time_in_turns(work, images.device, 3).values()
+            found = (sdr(images, separate()) for separate in work.values())
+            scores.setdefault(count, []).append((*found, theirs.median / ours.median))
+        for count, each in scores.items():
+            means = map(mean, zip(*each, strict=True))
+            row: Row = {"talkers and microphones": count, "scenes": len(each)}
+            yield row | dict(zip(("fast", "AuxIVA", "its time over ours"), means, strict=True))
 
     def seeds(self) -> Iterator[Row]:
         for preset in TARGETS:
@@ -206,6 +226,7 @@ def _share(outcomes: list[bool]) -> str:
 
 def main() -> None:
     parts = ["presets", "library", "abilities", "ablation", "seeds", "simulated", "microphones"]
+    parts.append("determined")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts[:3])

@@ -26,7 +26,7 @@ TARGET = 1.4  # times as fast as 2a0d098
 
 
 def _cases(args: argparse.Namespace) -> Iterator[tuple[str, dict[str, Any]]]:
-    for preset, calls in (("fast", 4), ("balanced", 2)) * (not args.no_clips):
+    for preset, calls in (("fast", 3), ("balanced", 1)) * (not args.no_clips):
         mixture = images_of(10).sum(0)
         yield f"`{preset}`, 10 s of stereo", {"preset": preset, "mixture": mixture, "calls": calls}
     for path in args.meetings:

@@ -20,7 +20,7 @@ from benchmarks.tables import Row, markdown
 from torchsep.runtime.devices import present_devices
 
 PACKAGES = ["torchsep", "torch", "numpy"]
-PACKAGES += ["pyroomacoustics", "ssspy", "norbert", "openunmix", "torchnmf", "mir_eval"]
+PACKAGES += ["pyroomacoustics", "ssspy", "norbert", "openunmix", "torchiva", "torchnmf", "mir_eval"]
 IDENTITY = ("work", *measurements.BASE_CASE, "mode")
 
 

@@ -5,9 +5,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import psutil
+import soundfile
 import torch
 from torch import Tensor
 
@@ -27,6 +29,12 @@ def images_of(seconds: float, n_channels: int = 2, n_sources: int = 3) -> Tensor
         for n in range(n_sources)
     ]
     return torch.stack([torch.stack(row) for row in rows])
+
+
+def write(path: Path, audio: Tensor, rate: int = 16000) -> Path:
+    path.parent.mkdir(exist_ok=True)
+    soundfile.write(path, 0.5 * audio.T.numpy(), rate)
+    return path
 
 
 def timed(work: Callable[..., Any], *arguments: object) -> tuple[Any, float]:

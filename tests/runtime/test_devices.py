@@ -98,7 +98,7 @@ def test_no_complex_gather_which_mps_lacks():
     assert "gather" not in operators.complex_names
 
 
-@pytest.mark.parametrize(("preset", "most"), [("fast", 1200), ("balanced", 3000)])
+@pytest.mark.parametrize(("preset", "most"), [("fast", 1100), ("balanced", 2700)])
 def test_operators_in_a_stereo_call(preset, most):
     assert count_operators(preset, 2) <= most
 
@@ -113,4 +113,7 @@ def test_the_gpu_check_runs_on_a_cpu(monkeypatch, capsys):
     options = "--device cpu --modes replayed --batches 1 --seconds 1"
     monkeypatch.setattr("sys.argv", ["gpu", *options.split()])
     gpu.main()
-    assert "| meeting, `balanced` |" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "| meeting, `balanced` |" in printed
+    assert "| `meeting` | not a CUDA device |" in printed
+    assert gpu.busy_share([(5, 7), (0, 2), (1, 3), (1, 2)], 10) == 0.5
