@@ -84,13 +84,13 @@ class Settings:
         )
 
     def closing(self) -> "Settings":
-        """Keep the last stage alone. After stages on the low band, it needs few iterations."""
+        """Keep the last stage alone. After stages on the low band, half the iterations do."""
         return replace(
             self,
             stages=self.stages[-1:],
             n_averaged=1,
             n_first_iterations=-(-self.n_first_iterations // 2),
-            n_iterations=self.n_iterations // 4,
+            n_iterations=self.n_iterations // 2,
             n_free_iterations=-(-self.n_free_iterations // 2),
         )
 

@@ -73,8 +73,7 @@ def by_directions(recording: Recording, n_sources: int, settings: Settings) -> T
     else:
         matches = tracks.match(observation, points, candidates, n_sources)
     masks = observation.with_noise(winners(matches))
-    count = max(min(settings.n_cluster_iterations, 1), settings.n_cluster_iterations - 2)
-    posteriors, _ = clustering.anchored(anchors).trial(masks, count)
+    posteriors, _ = clustering.anchored(anchors).trial(masks, settings.n_cluster_iterations)
     posteriors = posteriors * observation.active
     if n_above := observation.grid.n_bins - n_bins:
         top = posteriors[:, -n_bins // 4 :].mean(1, keepdim=True)

@@ -113,7 +113,7 @@ class Clustering:
 
     def wide_then_narrow(self, posteriors: Tensor, count: int) -> Expectation:
         posteriors = self.fit(posteriors, SCHEDULE.wide, count, True).posteriors
-        return self.fit(posteriors, SCHEDULE.narrow, _one_fewer(count), False)
+        return self.fit(posteriors, SCHEDULE.narrow, count, False)
 
 
 def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, reseed: bool) -> Tensor:
@@ -132,9 +132,7 @@ def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, resee
     fitted = lower.wide_then_narrow(posteriors[:, :edge], count)
     for _ in range(settings.n_passes - 1 if reseed else 0):
         fitted = _redo_low_bins(lower, fitted, min(count, 4))
-    parts = [
-        lower.fit(fitted.posteriors, SCHEDULE.fine, min(_one_fewer(count), 4), False).posteriors
-    ]
+    parts = [lower.fit(fitted.posteriors, SCHEDULE.fine, min(count, 4), False).posteriors]
     if above.shape[1]:
         # Reseeded posteriors are nearly right. An array's matrices take longer to settle.
         n_upper = (count + 1) // 2 + (observation.n_channels > 2) if reseed else min(count, 4) + 1
@@ -143,11 +141,6 @@ def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, resee
     bins = [slice(0, edge), slice(edge, posteriors.shape[1])][: len(parts)]
     masks: Tensor = joined(iter(parts), bins, -3)
     return masks.transpose(1, 2)
-
-
-def _one_fewer(count: int) -> int:
-    """Spare an iteration of a phase that only sharpens, but keep its first band and its last."""
-    return count - (count > 2)
 
 
 def _tilted(posteriors: Tensor, saliency: Tensor, half_width: float) -> Tensor:
