@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.ops import wpe
+
 WINDOW, HOP = 2048, 1024
 Work = Callable[[], object]
 
@@ -51,11 +53,10 @@ def auxiva(mixture: Tensor, n_iterations: int = 30) -> Tensor:
     import torchiva
 
     spectrum = torch.from_numpy(_spectrum(mixture, torch.float32))
-    kind = torchiva.AuxIVA_IP2 if len(mixture) == 2 else torchiva.AuxIVA_IP
-    outputs = kind(n_iter=n_iterations)(spectrum).transpose(0, 1)
-    mixing = torch.linalg.solve(
-        outputs @ outputs.mH, spectrum.transpose(0, 1) @ outputs.mH, left=False
-    )
+    method = torchiva.AuxIVA_IP(n_iterations, n_src=len(mixture))
+    method = torchiva.AuxIVA_IP2(n_iterations) if len(mixture) == 2 else method
+    outputs = method(spectrum).transpose(0, 1)
+    mixing = wpe.predictor(outputs, spectrum.transpose(0, 1))
     images = torch.einsum("fcs,fst->scft", mixing, outputs)
     return _waveforms(images.contiguous().numpy(), mixture.shape[-1])
 
