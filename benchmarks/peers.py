@@ -52,13 +52,15 @@ def auxiva(mixture: Tensor, n_iterations: int = 30) -> Tensor:
     """torchiva, for as many sources as microphones. Each output is fitted to every microphone."""
     import torchiva
 
-    spectrum = torch.from_numpy(_spectrum(mixture, torch.float32))
+    # IP2 fails on quiet audio, and both are ten times as slow unless frames are innermost.
+    level = mixture.std()
+    spectrum = torch.from_numpy(_spectrum(mixture / level, torch.float32)).contiguous()
     method = torchiva.AuxIVA_IP(n_iterations, n_src=len(mixture))
     method = torchiva.AuxIVA_IP2(n_iterations) if len(mixture) == 2 else method
     outputs = method(spectrum).transpose(0, 1)
     mixing = wpe.predictor(outputs, spectrum.transpose(0, 1))
     images = torch.einsum("fcs,fst->scft", mixing, outputs)
-    return _waveforms(images.contiguous().numpy(), mixture.shape[-1])
+    return level * _waveforms(images.contiguous().numpy(), mixture.shape[-1])
 
 
 SEPARATORS: dict[str, Callable[..., Tensor]] = {"fastmnmf2": fastmnmf2, "cacgmm": cacgmm}

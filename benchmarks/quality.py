@@ -113,7 +113,7 @@ class Study:
                 "fast": partial(Separator(count, SAMPLE_RATE, preset="fast"), images.sum(0)),
                 "AuxIVA": partial(peers.auxiva, images.sum(0)),
             }
-            ours, theirs = time_in_turns(work, images.device, 1).values()
+            ours, theirs = time_in_turns(work, images.device, 2).values()
             found = (sdr(images, separate()) for separate in work.values())
             scores.setdefault(count, []).append((*found, theirs.median / ours.median))
         for count, each in scores.items():
