@@ -75,7 +75,12 @@ class Segments:
 
     def cut(self, rows: Tensor) -> Tensor:
         """Cut (freq, row, frame) into (freq, segment, row, frame)."""
-        return self._by_slot(rows).transpose(1, 2).index_select(1, self._slots)
+        by_slot = self._by_slot(rows)
+        n_bins, n_rows, n_slots, size = by_slot.shape
+        # Picking whole rows of a matrix is several times as quick as picking along an inner axis.
+        firsts = torch.arange(0, n_bins * n_rows * n_slots, n_slots, device=rows.device)
+        places = firsts.view(n_bins, 1, n_rows) + self._slots[:, None]
+        return by_slot.reshape(-1, size).index_select(0, places.flatten()).view(*places.shape, size)
 
     def own(self, masks: Tensor) -> Tensor:
         """Cut each one's own of (freq, speaker, frame) into (freq, segment, frame)."""
