@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.model.posterior import Posterior, expect, filter_images, initial_posterior
+from torchsep.algorithm.model.softening import softened
 from torchsep.algorithm.model.source_models import SourceModel, free_variances
 from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, nmf, wiener
 from torchsep.ops.locality import folded, spread, unfolded
-from torchsep.ops.pieces import joined, large_empty
+from torchsep.ops.pieces import joined
 
 # The first covariances come from masks, which leave them too sharp. It is multiplied by the
 # square of the channels.
@@ -19,8 +20,6 @@ FIRST_LOADING = 6e-5
 # Enough to keep the inverse accurate in float32; it has to grow with the channels.
 LEAST_LOADING = 1e-4
 LOADING_PER_CHANNEL = 2.5e-5
-# The neighbours' parts in a variance, for the filter. Tuned on benchmarks/simulate.py.
-FRAME_BEFORE, NEXT_BIN = 0.25, 0.3
 FREE_BAND = 4 / 3  # of the low band; free iterations gain next to nothing above it
 
 
@@ -105,8 +104,8 @@ def iterate(
                 wholes = variances, spatial, ones.expand(*variances.shape[:-1], 1)
                 found = tuple(map(_continued, found, wholes))  # type: ignore[assignment]
             variances, spatial = record(*found)
-    softened = _softened(variances) if settings.n_free_iterations else variances
-    images = filter_images(observation, softened, spatial, settings.mu, count)
+    final = softened(variances) if settings.n_free_iterations else variances
+    images = filter_images(observation, final, spatial, settings.mu, count)
     if earlier_share:
         images[..., :n_low, :].lerp_(given, earlier_share)
     return Fit(observation.synthesise(images, variances), variances, spatial)
@@ -122,15 +121,6 @@ def _continued(low: Tensor, whole: Tensor) -> Tensor:
 
 def _amplified(variances: Tensor, gain: Tensor, floor: Tensor) -> Tensor:
     return (variances * gain).add_(floor)  # `addcmul` is not vectorised for two such columns
-
-
-def _softened(variances: Tensor) -> Tensor:
-    """Blur and flatten the variances for the filter, since free iterations leave them too sure."""
-    blurred = large_empty(variances, *variances.shape).copy_(variances)
-    blurred[..., 1:].add_(variances[..., :-1], alpha=FRAME_BEFORE)
-    blurred[..., 1:, :].add_(variances[..., :-1, :], alpha=NEXT_BIN)
-    blurred[..., :-1, :].add_(variances[..., 1:, :], alpha=NEXT_BIN)
-    return by_bins(lambda some: some * nmf.power(some / some.sum(1, keepdim=True), -0.25), blurred)
 
 
 def _conditioned(
