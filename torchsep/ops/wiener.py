@@ -39,7 +39,7 @@ def prepared(mixture: Tensor) -> Tensor:
     return pairs.outer_adjugate(mixture) if mixture.shape[-3] == 2 else mixture
 
 
-def _excess(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+def excess_of(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
     if spatial.shape[-3] == 2:
         return pairs.excess(mixture, variances, spatial)
     precision, _ = hermitian.inverse(hermitian.mix(spatial, variances))
@@ -59,7 +59,7 @@ def expect(
 def expect_prepared(
     mixture: Tensor, variances: Tensor, spatial: Tensor, pooled: bool
 ) -> tuple[Tensor, Tensor]:
-    excess = _excess(mixture, variances, spatial)
+    excess = excess_of(mixture, variances, spatial)
     levels, probes = hermitian.diagonal(spatial), hermitian.column_outers(spatial)
     variances = variances.unsqueeze(-3)
     if pooled:
@@ -89,7 +89,7 @@ def em_step(mixture: Tensor, variances: Tensor, spatial: Tensor) -> tuple[Tensor
     First v = tr(R^-1 Rc) / M, then R = the mean over frames of Rc / v.
     """
     n_channels, n_frames = spatial.shape[-3], variances.shape[-1]
-    excess = _excess(prepared(mixture), variances, spatial)
+    excess = excess_of(prepared(mixture), variances, spatial)
     change = hermitian.trace_with(spatial / n_channels, excess)
     eps = torch.finfo(variances.dtype).eps
     updated = torch.addcmul(variances, change, variances * variances).clamp_min(eps**1.25)
