@@ -53,6 +53,8 @@ class Points:
     directions: Tensor
     regulariser: Tensor  # added to each class's matrix; see `_pair_tables` for two channels
     exponent: int
+    # (batch, freq, class or 1, channel * channel): added to each matrix, at a mean diagonal of one
+    prior: Tensor | None = None
 
     @classmethod
     def of(cls, directions: Tensor, largest_exponent: int = LARGEST_EXPONENT) -> "Points":
@@ -66,14 +68,16 @@ class Points:
 
         Many channels have too few frames to fit a matrix, and a class would memorise its points.
         """
-        if n_channels_of(self.directions) == 2:
+        if not shrinkage:
             return self
-        mean = self.directions.sum(-1).unsqueeze(-2) / n_frames
-        return replace(self, regulariser=self.regulariser.add(mean, alpha=shrinkage))
+        return self.drawn_to(self.directions.sum(-1).unsqueeze(-2) * (shrinkage / n_frames))
+
+    def drawn_to(self, prior: Tensor) -> "Points":
+        return replace(self, prior=prior if self.prior is None else self.prior + prior)
 
     def within(self, bins: slice) -> "Points":
-        regulariser = self.regulariser[:, bins] if self.regulariser.ndim > 2 else self.regulariser
-        return Points(self.directions[:, bins].contiguous(), regulariser, self.exponent)
+        prior = None if self.prior is None else self.prior[:, bins]
+        return replace(self, directions=self.directions[:, bins].contiguous(), prior=prior)
 
 
 def bayes_rule(quadratic_forms: Tensor, weights: Tensor, exponent: int) -> tuple[Tensor, Tensor]:
@@ -101,11 +105,11 @@ def m_step(points: Points, weighted: Tensor, weights: Tensor) -> CACGMM:
 
 
 def matrices_of(points: Points, weighted: Tensor) -> Tensor:
-    directions, regulariser = points.directions, points.regulariser
+    directions, prior = points.directions, points.prior
     if directions.ndim == 4:
-        return precisions(weighted @ directions.mT, regulariser)
+        return precisions(weighted @ directions.mT, points.regulariser, prior)
     sums = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
-    return precisions(sums, regulariser.unsqueeze(2) if regulariser.ndim > 2 else regulariser)
+    return precisions(sums, points.regulariser, None if prior is None else prior.unsqueeze(2))
 
 
 def fit(
@@ -131,16 +135,20 @@ def fit(
     return expectation
 
 
-def precisions(matrices: Tensor, regulariser: Tensor) -> Tensor:
+def precisions(matrices: Tensor, regulariser: Tensor, prior: Tensor | None = None) -> Tensor:
     """Regularise and invert packed matrices, and scale each to a determinant of one."""
     n_channels = n_channels_of(matrices.mT)
     if n_channels == 2:
+        if prior is not None:
+            matrices = torch.addcmul(
+                matrices, prior, matrices[..., :1] + matrices[..., 3:], value=0.5
+            )
         # As planes, since an innermost axis of four defeats vectorisation.
         both = torch.addmm(regulariser[4, :, None], regulariser[:4].T, matrices.flatten(0, -2).T)
         loaded, adjugate = both[:4], both[4:]
         return (adjugate * (loaded * adjugate).sum(0).rsqrt_()).T.view_as(matrices)
     level = matrices[..., :: n_channels + 1].mean(-1, keepdim=True).clamp_min(TINY)
-    loaded = torch.addcdiv(regulariser, matrices, level)
+    loaded = torch.addcdiv(regulariser if prior is None else regulariser + prior, matrices, level)
     unpacked = hermitian.unpack(loaded.unflatten(-1, (n_channels, -1)), (-2, -1))
     return hermitian.pack(unit_inverse(unpacked)).flatten(-2)
 

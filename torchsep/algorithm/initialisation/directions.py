@@ -196,8 +196,12 @@ def _evidence(observation: Observation, aimed: Tensor, weights: Tensor, search: 
 
 def match(observation: Observation, directions: Tensor, tdoas: Tensor, levels: Tensor) -> Tensor:
     """Score each point against each steering vector, as (batch, freq, source, frame)."""
-    aimed = steering(tdoas, levels, directions.shape[1], observation.grid.bin_width)
-    return cacgmm.packed_outers(aimed).mT @ directions
+    return steered(observation, directions.shape[1], tdoas, levels) @ directions
+
+
+def steered(observation: Observation, n_bins: int, tdoas: Tensor, levels: Tensor) -> Tensor:
+    """Form each steering vector's packed a a^H, as (batch, freq, source, channel * channel)."""
+    return cacgmm.packed_outers(steering(tdoas, levels, n_bins, observation.grid.bin_width)).mT
 
 
 def winners(matches: Tensor) -> Tensor:

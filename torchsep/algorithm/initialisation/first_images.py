@@ -68,12 +68,13 @@ def by_directions(recording: Recording, n_sources: int, settings: Settings) -> T
     points = clustering.points.directions if few is recording else observation.directions(n_bins)
     if observation.n_blocks == 1:
         tdoas, levels = candidates.choose(n_sources)
-        matches = match(observation, points, tdoas, levels)
+        steered = directions.steered(observation, n_bins, tdoas, levels)
+        matches, steered = steered @ points, steered if few is recording else None
         anchors = None if panned is None else Anchors(levels, panned)
     else:
-        matches = tracks.match(observation, points, candidates, n_sources)
-    masks = observation.with_noise(winners(matches))
-    posteriors, _ = clustering.anchored(anchors).trial(masks, settings.n_cluster_iterations)
+        matches, steered = tracks.match(observation, points, candidates, n_sources), None
+    count = settings.n_cluster_iterations
+    posteriors, _ = clustering.anchored(anchors).trial(winners(matches), count, steered)
     posteriors = posteriors * observation.active
     if n_above := observation.grid.n_bins - n_bins:
         top = posteriors[:, -n_bins // 4 :].mean(1, keepdim=True)

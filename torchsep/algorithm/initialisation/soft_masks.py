@@ -38,11 +38,25 @@ class Schedule:
     redone: Band = (1200.0, 2000.0)  # bins below the first are redone with those below the second
     voting: float = 150.0  # the half-width of the band that picks a bin's old or redone posteriors
     forgetting: float = 0.15  # an exponent on the old posteriors, so that a wrong order can turn
-    shrinkage: float = 0.15  # a share of the mean direction; doubled past four microphones
-    noise_pull: float = 8.0  # how strongly noise favours its own class; tuned on the field scenes
+    shrinkage: float = 0.15  # a share of the mean direction, for three or four microphones
 
 
-SCHEDULE = Schedule()
+@dataclass(frozen=True)
+class NoiseSchedule:
+    """What differs with a class for noise. Tuned on the tuning half of benchmarks/wide_scenes.py.
+
+    Few points of a bin then belong to a talker, and a class soon learns chance patterns from them.
+    """
+
+    pull: float = 2.4  # how strongly noise favours its own class
+    narrowest: float = 45.0  # Hz; no band is narrower
+    pair_shrinkage: float = 0.1
+    array_shrinkage: float = 0.02  # more would widen a talker's class towards the noise
+    direct_path: float = 0.1  # its share in a talker's matrix, during the trial
+    sharpness: int = 6  # the exponent on the talkers' shares of a frame, from which a trial starts
+
+
+SCHEDULE, IN_NOISE = Schedule(), NoiseSchedule()
 
 
 @dataclass(frozen=True)
@@ -56,8 +70,8 @@ class Clustering:
 
     @classmethod
     def of(cls, observation: Observation, n_bins: int | None = None) -> "Clustering":
-        shrinkage = SCHEDULE.shrinkage * (1 + (observation.unscaled.shape[1] > 4))
-        points = Points.of(observation.directions(n_bins)).shrunk(shrinkage, observation.n_active)
+        points = Points.of(observation.directions(n_bins))
+        points = points.shrunk(_shrinkage(observation), observation.n_active)
         return cls(observation, points, observation.saliency[:, :n_bins])
 
     def within(self, bins: slice) -> "Clustering":
@@ -77,7 +91,7 @@ class Clustering:
         A talker's class would widen to take in noise too: the more so with fewer talkers, more
         noise and more channels.
         """
-        pull = SCHEDULE.noise_pull * (self.points.exponent / 4) / (n_classes - 1) ** 2.2
+        pull = IN_NOISE.pull * (self.points.exponent / 4) / (n_classes - 1) ** 2.2
         return pad(0.9 + pull * self.observation.noise_share, (0, 0, n_classes - 1, 0), value=1.0)
 
     def fit(self, posteriors: Tensor, band: Band, count: int, by_saliency: bool) -> Expectation:
@@ -85,7 +99,7 @@ class Clustering:
         observation, mask, (widest, narrowest) = self.observation, self.activity_mask, band
         if observation.has_noise:
             mask = self._favouring_noise(posteriors.shape[2]) * (1 if mask is None else mask)
-
+            narrowest = max(narrowest, IN_NOISE.narrowest)
         steps = (iteration / max(1, count - 1) for iteration in range(count))
         widths = [
             widest * (narrowest / widest) ** step / observation.grid.bin_width for step in steps
@@ -107,13 +121,33 @@ class Clustering:
         densities = cacgmm.whole_power(fitted.inverse_forms, self.points.exponent)
         return ((densities * weights).sum(2, keepdim=True).log() * self.saliency).sum((2, 3))
 
-    def trial(self, masks: Tensor, count: int) -> Expectation:
-        """Cluster briefly, from the binary masks of freshly found directions."""
-        return self.fit(masks + 1e-3, SCHEDULE.trial, count, True)
+    def trial(self, masks: Tensor, count: int, steered: Tensor | None = None) -> Expectation:
+        """Cluster briefly, from the talkers' binary masks by freshly found directions.
+
+        In noise, single points mislead. So the classes start from who is heard in each frame, and
+        are held to their `steered` matrices (batch, freq, talker, channel * channel).
+        """
+        observation, clustering = self.observation, self
+        if observation.has_noise:
+            heard = masks * observation.speech_presence[:, : masks.shape[1]] + 1e-6
+            width = SCHEDULE.trial[0] / observation.grid.bin_width
+            masks = banded_cacgmm.shares(heard, width, power=IN_NOISE.sharpness)
+            masks = observation.with_noise(masks / masks.sum(2, keepdim=True))
+            if steered is not None:
+                prior = pad(steered * (IN_NOISE.direct_path * observation.n_channels), (0, 0, 0, 1))
+                clustering = replace(self, points=self.points.drawn_to(prior))
+        return clustering.fit(masks + 1e-3, SCHEDULE.trial, count, True)
 
     def wide_then_narrow(self, posteriors: Tensor, count: int) -> Expectation:
         posteriors = self.fit(posteriors, SCHEDULE.wide, count, True).posteriors
         return self.fit(posteriors, SCHEDULE.narrow, count, False)
+
+
+def _shrinkage(observation: Observation) -> float:
+    if observation.n_channels == 2:
+        return IN_NOISE.pair_shrinkage * observation.has_noise
+    shrinkage = IN_NOISE.array_shrinkage if observation.has_noise else SCHEDULE.shrinkage
+    return shrinkage + SCHEDULE.shrinkage * (observation.unscaled.shape[1] > 4)
 
 
 def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, reseed: bool) -> Tensor:

@@ -1,0 +1,102 @@
+"""The cues by which counting tells one more source from an echo, noise, or a talker who sways."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.algorithm.initialisation import directions
+from torchsep.algorithm.initialisation.directions import SEARCHES, Candidates, propose, winners
+from torchsep.algorithm.initialisation.first_images import TRIAL_WINDOW
+from torchsep.algorithm.initialisation.soft_masks import Clustering
+from torchsep.algorithm.observation import Recording
+from torchsep.ops import cacgmm
+from torchsep.ops.tdoa import steering
+
+N_SPARE = 2  # directions picked past the most sources, which explain only what chance does
+N_ITERATIONS = 6  # of each count's clustering
+BAND = (300.0, 5000.0)  # Hz; below it, every direction looks alike
+COMPARED_BINS, COMPARED_WIDTH = 64, 100.0  # on which steering vectors are compared; Hz
+
+
+class Cues(NamedTuple):
+    """What speaks for a source's being there, given those before it. Ratios are logarithms."""
+
+    strength: float  # its direction's evidence, over the first one's
+    novelty: float  # the evidence that it adds, over what chance would add
+    similarity: float  # of its steering vector to the nearest earlier one, from 0 to 1
+    gain: float  # in the likelihood of a short clustering
+    directness: float  # the least cosine between a class's matrix and its steering vector's
+    second_rank: float  # of the mixture; it and the next are zero past the second source
+    is_second: float
+    channels: float  # their number, since more of them raise any gain
+
+
+def cues_of(recording: Recording, max_delay: float, most: int) -> Iterator[Cues]:
+    """Yield the cues for the second source of one mixture, and so on up to the `most`."""
+    recording = replace(recording, most_channels=directions.MOST_SEARCHED, is_moving=False)
+    recording = directions.searched_channels(recording)
+    observation = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
+    first, n_bins = map(observation.grid.bins_below, BAND)
+    clustering = Clustering.of(observation, n_bins)
+    searches = [propose(recording, search, max_delay) for search in SEARCHES]
+    of_picks = torch.stack([_cues_of_picks(one, most) for one in searches]).mean(0).tolist()
+
+    def clustered(count: int) -> tuple[float, float]:
+        steered = directions.steered(observation, n_bins, *searches[0].choose(count))
+        masks = winners(steered @ clustering.points.directions)
+        fitted = clustering.trial(masks, N_ITERATIONS, steered)
+        likelihood = clustering.likelihoods(fitted).sum() / (clustering.saliency.sum() + 1e-9)
+        weights = (fitted.posteriors * clustering.saliency)[0, first:, :count]
+        points = clustering.points.directions[0, first:]
+        mean = points.sum(-1).unsqueeze(1) / observation.n_active[0]
+        matrices = weights @ points.mT / (weights.sum(-1, keepdim=True) + 1e-9)
+        aimed = observation.n_channels * steered[0, first:]
+        own, wanted = ((each - mean).transpose(0, 1).flatten(1) for each in (matrices, aimed))
+        return float(likelihood), float(torch.cosine_similarity(own, wanted).min())
+
+    before, _ = clustered(1)
+    for count in range(2, most + 1):
+        after, directness = clustered(count)
+        gain, before = math.log(max(after - before, 0.01)), after
+        second = (_second_rank(recording), 1.0) if count == 2 else (0.0, 0.0)
+        strength, novelty, similarity = of_picks[count - 1]
+        channels = math.log(observation.n_channels)
+        yield Cues(strength, novelty, similarity, gain, directness, *second, channels)
+
+
+def _cues_of_picks(candidates: Candidates, most: int) -> Tensor:
+    """Pick directions greedily. Give each one's strength, novelty and similarity, as (pick, 3)."""
+    evidence = candidates.evidence[0]
+    covered, picks, totals = torch.zeros_like(evidence[0]), [], [evidence.new_zeros(())]
+    for _ in range(most + N_SPARE):
+        options = torch.maximum(evidence, covered)
+        picks.append(int(options.sum(-1).argmax()))
+        covered = options[picks[-1]]
+        totals.append(covered.sum())
+    sums, added = evidence[picks].sum(-1), torch.stack(totals).diff()
+    added = added + (1e-4 * totals[-1] + 1e-9)
+    strengths, novelties = sums / (sums[0] + 1e-9) + 0.01, added / added[most:].mean()
+    return torch.stack([strengths.log(), novelties.log(), _similarities(candidates, picks)], 1)
+
+
+def _similarities(candidates: Candidates, picks: list[int]) -> Tensor:
+    tdoas, levels = candidates.tdoas[..., picks], candidates.levels[..., picks]
+    outers = cacgmm.packed_outers(steering(tdoas, levels, COMPARED_BINS, COMPARED_WIDTH))[0]
+    chance = 1 / tdoas.shape[1]
+    return (((outers.mT @ outers).mean(0) - chance) / (1 - chance)).tril(-1).amax(1)
+
+
+def _second_rank(recording: Recording) -> float:
+    """Average the log ratio of the two largest eigenvalues, from 300 to 3,900 Hz.
+
+    On a long window, a talker with all their echoes has rank one.
+    """
+    observation = recording.view(0.512, 0.128)
+    first, last = map(observation.grid.bins_below, (300, 3900))
+    rows = observation.unscaled[0, :, first:last:4].transpose(0, 1)
+    strengths = torch.linalg.eigvalsh((rows @ rows.mH).cpu() + 1e-20 * torch.eye(rows.shape[1]))
+    return float((strengths[:, -2] / strengths[:, -1]).clamp_min(1e-4).log().mean())
