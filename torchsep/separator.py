@@ -13,7 +13,7 @@ from torchsep.algorithm.guide import Guide
 from torchsep.arguments.checks import Lengths
 from torchsep.arguments.configuring import completed
 from torchsep.arguments.guides import guided
-from torchsep.arguments.presets import DEFAULT_PRESET, PRESETS, settings_for
+from torchsep.arguments.presets import DEFAULT_PRESET, preset_for, settings_for
 from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.library import Library, check_library
 from torchsep.ops.stft import Grid, stft
@@ -75,7 +75,8 @@ class Separator(ConfiguredModule):
         check_library(library)
         if source_model is not None and library is not None:
             raise ValueError("source_model replaces the NMF, so it cannot be used with a library")
-        chosen = settings_for(preset, settings, moving, source_model is not None)
+        is_hard_room = noise or dereverberate
+        chosen = settings_for(preset, settings, moving, source_model is not None, is_hard_room)
         switches, grid = (noise, dereverberate, moving, repair), library.grid if library else None
         config = SeparatorConfig(n_sources, sample_rate, chosen, preset, seed, *switches, grid)
         self.configuration = completed(config, speakers, list(library.names) if library else None)
@@ -225,7 +226,8 @@ class Separator(ConfiguredModule):
         more = {name: value for name, value in more.items() if value}
         more |= {} if self.repair else {"repair": False}
         more |= {"seed": self.seed, "compiled": self.configuration.compiler is not None}
-        return described(shown, self.settings, PRESETS[self.preset], **more)
+        usual = preset_for(self.preset, self.noise or self.dereverberate, self.moving)
+        return described(shown, self.settings, usual, **more)
 
     @property
     def _guide(self) -> Guide:

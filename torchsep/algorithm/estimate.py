@@ -16,7 +16,7 @@ from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.initialisation import first_images
 from torchsep.algorithm.initialisation.counting import count_sources
-from torchsep.algorithm.model import one_channel
+from torchsep.algorithm.model import one_channel, reverberation
 from torchsep.algorithm.model.bases import Detected
 from torchsep.algorithm.model.blend import blend
 from torchsep.algorithm.model.estimates import Estimate
@@ -89,11 +89,17 @@ def _estimate_piece(
     costs: list[Tensor] | None = [] if detail == "costs" else None
     run = Run(n_sources, settings, config.seed, voices, guide.source_model, is_unrolled, costs)
     recording = replace(recording, most_channels=max(settings.most_channels, n_sources + 1))
-    images, last = _blended_runs(recording, run, guide)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and run.is_unrolled):
+        first = _initialise(recording, run, guide)
+    images, last = _blended_runs(recording, run, first)
+    if settings.n_late_iterations:
+        anchors = first.anchors if isinstance(first, first_images.Trial) else None
+        panned = None if anchors is None else anchors.strength
+        images = reverberation.refined(recording, images, config, run.depth, panned)
     if last.observation.basis is not None and not recording.is_moving:
         images = with_linear_estimates(recording, images)
     if config.dereverberate:
-        images = dereverberation.without_tails(recording, images)
+        images = dereverberation.without_tails(recording, images, settings.n_late_iterations > 0)
     found = Estimate(images, last.observation.grid)
     found = found if detail == "images" else _with_model(found, last)
     found = found if voices is None else _named(found, voices, run, last)
@@ -110,10 +116,10 @@ def _initialise(recording: Recording, run: Run, guide: Guide) -> Tensor | first_
     return first_images.by_binary_clustering(recording, run.n_sources, run.settings)
 
 
-def _blended_runs(recording: Recording, run: Run, guide: Guide) -> tuple[Tensor, Stage]:
-    """Initialise once, run the stages on each run's windows, and blend the images."""
-    with torch.set_grad_enabled(torch.is_grad_enabled() and run.is_unrolled):
-        first = _initialise(recording, run, guide)
+def _blended_runs(
+    recording: Recording, run: Run, first: Tensor | first_images.Trial
+) -> tuple[Tensor, Stage]:
+    """Run the stages on each run's windows, from one initialisation, and blend the images."""
     settings, results = run.settings, []
     for scale in settings.runs:
         scaled = replace(run, settings=settings.scaled(scale))

@@ -58,6 +58,7 @@ class Observation:
     """The mixtures' spectra, scaled to a mean power of one so that floors are relative.
 
     Frames of digital silence, padding among them, are not `active` and count in no estimate.
+    The spectra may hold only the lowest bins of the grid.
     """
 
     def __init__(self, recording: Recording, unscaled: Tensor, grid: Grid) -> None:
@@ -98,7 +99,7 @@ class Observation:
 
     def _level(self, mean_power: Tensor) -> Tensor:
         """Find one level for all bins, but let no offset or rumble outweigh the rest."""
-        lowest = min(self.grid.bins_below(RUMBLE), self.grid.n_bins - 1)
+        lowest = min(self.grid.bins_below(RUMBLE), mean_power.shape[-2] - 1)
         mean_power = mean_power + 1e-18  # so that silence has a level
         capped = torch.minimum(mean_power, mean_power[..., lowest:, :].amax(-2, keepdim=True))
         total = capped.sum(-2, keepdim=True) * (self.grid.bin_width / SPEECH_BAND)
@@ -181,7 +182,8 @@ class Observation:
         count = images.shape[1] - (add_up and images.shape[1] > 1)
         vectors = large_empty(self.spectrum, len(images), images.shape[1], *self.spectrum.shape[1:])
         for frames, spectra in spectra_of(images[:, :count], self.grid):
-            vectors[:, :count, ..., frames] = hermitian.as_vectors(self._projected(spectra))
+            within = self._projected(spectra[..., : vectors.shape[-2], :])
+            vectors[:, :count, ..., frames] = hermitian.as_vectors(within)
         if frames.stop < vectors.shape[-1]:
             vectors[:, :count, ..., frames.stop :].zero_()
         vectors[:, :count].div_(self.scale[:, None, None])
@@ -205,6 +207,13 @@ class Observation:
 
         planes = images, variances, self._within, self.unscaled
         return self.waveforms(spectra, *planes, n_sources=variances.shape[1])
+
+    def lifted(self, vectors: Tensor) -> Tensor:
+        """Turn vectors into waveforms, with nothing outside the basis or above their bins."""
+        spectra = hermitian.from_vectors(vectors * self.scale[:, None, None])
+        if self.basis is not None:
+            spectra = torch.einsum("bfcd,bsdft->bscft", self.basis, spectra)
+        return synthesised(spectra, self.grid, self.length, self.valid)
 
     def masked(self, masks: Tensor) -> Tensor:
         """Make images from masks (batch, source, freq, frame) that sum to one."""

@@ -35,6 +35,9 @@ class Settings:
     low_band: float = 0.0
     most_channels: int = 16
     anchors: bool = False
+    n_late_iterations: int = 0
+    late_band: float = 1200.0
+    most_stacked: int = 4
 
     def __post_init__(self) -> None:
         check_fields(self, _AT_LEAST_ONE)
@@ -56,6 +59,8 @@ class Settings:
             raise ValueError(
                 f"low_band is in Hz and must be 0 or at least 500, found {self.low_band}"
             )
+        if self.late_band < 200:
+            raise ValueError(f"late_band is in Hz and must be at least 200, found {self.late_band}")
         if self.smoothing and self.pool_channels:
             raise ValueError("smoothing needs each channel's power: pass pool_channels=False too")
 

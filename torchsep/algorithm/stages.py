@@ -37,6 +37,11 @@ class Run:
     costs: list[Tensor] | None  # of each iteration, if they are wanted
     scores: list[Tensor] = field(default_factory=list)  # of each naming of the sources
 
+    @property
+    def depth(self) -> int:
+        """The number of a stage's last iterations through which gradients pass."""
+        return 2**31 if self.is_unrolled else self.settings.grad_iterations
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -83,7 +88,6 @@ def run_stages(
     """Return the mean images of the stages that are averaged, and the last stage."""
     settings, rate, outputs = run.settings, recording.sample_rate, []
     window, hop = settings.window, settings.hop
-    depth = 2**31 if run.is_unrolled else settings.grad_iterations  # of the gradients
     grids = [Grid.from_seconds(rate, window * scale, hop * scale) for scale in settings.stages]
     for index, grid in enumerate(grids):
         recording.forget_views(but=grids[index:])
@@ -94,7 +98,7 @@ def run_stages(
             model: SourceModel = Factorised(bases, settings, run.seed + index)
             if run.source_model is not None:
                 model = Learned(run.source_model)
-            fit = iterate(observation, images, model, settings, depth, run.costs, earlier_share)
+            fit = iterate(observation, images, model, settings, run.depth, run.costs, earlier_share)
         images = fit.images
         outputs += [images] * is_output
     if len(outputs) > 1:

@@ -69,8 +69,17 @@ PRESETS = {
         n_averaged=1,
     ),
     "balanced": _BALANCED,
-    "best": replace(_BALANCED, n_passes=3, n_iterations=4, runs=(2.0, 1.5, 0.75, 0.5, 1.0)),
+    "best": replace(
+        _BALANCED,
+        n_passes=3,
+        n_iterations=4,
+        runs=(2.0, 1.5, 0.75, 0.5, 1.0),
+        n_late_iterations=16,
+        most_stacked=6,
+    ),
 }
+# With `noise` or `dereverberate`, the model of late reverberation replaces the opening stages.
+_IN_HARD_ROOMS = PRESETS | {"balanced": replace(_BALANCED.closing(), n_late_iterations=7)}
 DEFAULT_PRESET = "balanced"
 DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
 
@@ -99,16 +108,25 @@ def meeting_settings_for(preset: str, overrides: dict[str, Any]) -> MeetingSetti
     return replace(MEETING_PRESETS[preset], **chosen)
 
 
+def preset_for(name: str, is_hard_room: bool, is_moving: bool) -> Settings:
+    """Look a preset up. Late reverberation is not modelled for sources that move."""
+    return (_IN_HARD_ROOMS if is_hard_room and not is_moving else PRESETS)[name]
+
+
 def settings_for(
-    preset: str, overrides: dict[str, Any], is_moving: bool = False, has_network: bool = False
+    preset: str,
+    overrides: dict[str, Any],
+    is_moving: bool = False,
+    has_network: bool = False,
+    is_hard_room: bool = False,
 ) -> Settings:
     if is_moving:  # covariances by block need one plane for each source
         overrides = overrides | {"pool_channels": True, "smoothing": False}
     if has_network:  # it is built for one grid, and has the last word on the variances
         one_grid = {"stages": (1.0,), "runs": (1.0,), "array_scale": 1.0}
-        overrides = one_grid | {"n_free_iterations": 0} | overrides
+        overrides = one_grid | {"n_free_iterations": 0, "n_late_iterations": 0} | overrides
     chosen = _chosen(PRESETS, preset, overrides)
-    base = PRESETS[preset]
+    base = preset_for(preset, is_hard_room and not has_network, is_moving)
     if has_network:
         chosen.setdefault("n_iterations", max(1, base.n_iterations))
     if isinstance(chosen.get("window"), int | float):

@@ -23,6 +23,7 @@ SETTING_FLAGS = {
     "n_iterations": (int, "outer iterations on each window"),
     "n_basis_iterations": (int, "extraction or detection steps in each outer iteration"),
     "n_estimation_iterations": (int, "estimation steps in each outer iteration"),
+    "n_late_iterations": (int, "iterations of the model of late reverberation; 0 leaves it out"),
     "max_delay": (float, "largest delay between microphones, in seconds (default: 0.006, 2 m)"),
 }
 

@@ -111,9 +111,9 @@ def early_part(recording: Recording) -> Recording:
     return replace(recording, waveform=_predicted_away(recording, recording.waveform, 40, 3))
 
 
-def without_tails(recording: Recording, images: Tensor) -> Tensor:
+def without_tails(recording: Recording, images: Tensor, is_thorough: bool) -> Tensor:
     """Dereverberate each image. Few microphones can predict one source's echoes, but not many."""
-    return _predicted_away(recording, images, 16, 1)
+    return _predicted_away(recording, images, *((32, 2) if is_thorough else (16, 1)))
 
 
 def _predicted_away(recording: Recording, audio: Tensor, order: int, n_iterations: int) -> Tensor:
