@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from benchmarks import peers
-from benchmarks.scenes import SAMPLE_RATE, load_scenes, read
+from benchmarks.scenes import SAMPLE_RATE, load_scenes, read_early_images
 from benchmarks.tables import Row, markdown
 from torchsep import Separator
 from torchsep.metrics import image_sdr
@@ -35,9 +35,7 @@ def measure(folder: Path, scenes: str, options: dict[str, Any], with_peer: bool)
     for scene in load_scenes(folder / part, pattern):
         true, count = scene.images, len(scene.images)
         if options.get("dereverberate"):
-            true = torch.stack(
-                [read(one) for one in sorted((folder / part).glob(f"{scene.name}_early_*"))]
-            )
+            true = read_early_images(folder / part, scene.name)
         for name, chosen in (("balanced", options), ("without the option", {})):
             if chosen or name == "balanced" or (options and count > 1):
                 began = time.perf_counter()

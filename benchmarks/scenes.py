@@ -26,6 +26,10 @@ def read(path: Path) -> Tensor:
     return torch.from_numpy(soundfile.read(path, dtype="float32", always_2d=True)[0].T.copy())
 
 
+def read_early_images(folder: Path, name: str) -> Tensor:
+    return torch.stack([read(path) for path in sorted(folder.glob(f"{name}_early_*"))])
+
+
 def load_scenes(folder: Path, pattern: str = "*") -> list[Scene]:
     talkers = {}
     if (folder / "talkers.tsv").exists():

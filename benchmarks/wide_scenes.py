@@ -112,6 +112,11 @@ def rooms(data: Path, rng: np.random.Generator) -> Iterator[Room]:
     yield from (_simulated_room(decay, rng) for decay in DECAYS)
 
 
+def talkers_of(data: Path) -> list[Path]:
+    """List the folders of speech. The halves take turns."""
+    return sorted(path for path in (data / "materials" / "speech").iterdir() if path.is_dir())
+
+
 def heard(dry: np.ndarray, response: np.ndarray) -> np.ndarray:
     return np.asarray(signal.oaconvolve(dry[None], response, axes=1)[:, : len(dry)])
 
@@ -190,7 +195,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    everyone = sorted(p for p in (args.data / "materials" / "speech").iterdir() if p.is_dir())
+    everyone = talkers_of(args.data)
     for half, name in enumerate(HALVES):
         (folder := args.out / name).mkdir(parents=True, exist_ok=True)
         for index, room in enumerate(rooms(args.data, np.random.default_rng([args.seed, half]))):
