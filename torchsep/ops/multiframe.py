@@ -112,7 +112,7 @@ def expect(
 
     Those are the sums of `wiener`'s excess with `weights`, shaped as `spatial`.
     """
-    excess = wiener.excess_of(stacked, copies.flatten(1, 2), spatial.flatten(1, 2))
+    excess = wiener.excess_of(wiener.prepared(stacked), copies.flatten(1, 2), spatial.flatten(1, 2))
     ratios = (hermitian.trace_with(probes, excess) * copies[:, :, 0]).add_(1)
     return ratios, hermitian.sum_over_frames(excess, weights.flatten(1, 2)).view(spatial.shape)
 

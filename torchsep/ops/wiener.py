@@ -40,6 +40,7 @@ def prepared(mixture: Tensor) -> Tensor:
 
 
 def excess_of(mixture: Tensor, variances: Tensor, spatial: Tensor) -> Tensor:
+    """Compute the excess, of a mixture that is `prepared`."""
     if spatial.shape[-3] == 2:
         return pairs.excess(mixture, variances, spatial)
     precision, _ = hermitian.inverse(hermitian.mix(spatial, variances))
