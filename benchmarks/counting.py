@@ -94,7 +94,7 @@ def _counter(clip: Clip) -> Separator:
 
 def fit(clips: Iterator[Clip]) -> str:
     """Each true source past the first is an example, and so is the first that is not there."""
-    rows, labels, weights = [], [], []
+    rows, labels, weights = list[Cues](), [], []
     for clip in clips:
         config = _counter(clip).configuration
         recording = prepare(clip.mixture, config, Guide()).recording

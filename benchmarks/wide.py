@@ -6,9 +6,9 @@ exits with status 1 if a target is missed.
 
 import argparse
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import torch
 
@@ -35,13 +35,14 @@ def _worst_tenth(scores: list[float]) -> float:
 
 class Study:
     def __init__(self, folder: Path, preset: str) -> None:
-        self.folder, self.missed = folder, list[str]()
-        self._separator = partial(Separator, sample_rate=SAMPLE_RATE, preset=preset)
+        self.folder, self.preset, self.missed = folder, preset, list[str]()
 
     def _run(self, scene: Scene, option: str, is_set: bool) -> tuple[float, float]:
         """Give the SDR and the seconds."""
         true = scene.images if option == "noise" else read_early_images(self.folder, scene.name)
-        images, seconds = timed(self._separator(len(true), **{option: is_set}), scene.mixture)
+        options: dict[str, Any] = {option: is_set}
+        separator = Separator(len(true), SAMPLE_RATE, preset=self.preset, **options)
+        images, seconds = timed(separator, scene.mixture)
         return image_sdr(true, images).mean().item(), seconds
 
     def options(self) -> Iterator[Row]:

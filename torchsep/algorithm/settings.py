@@ -35,6 +35,7 @@ class Settings:
     low_band: float = 0.0
     most_channels: int = 16
     anchors: bool = False
+    n_searches: int = 1
     n_late_iterations: int = 0
     late_band: float = 1200.0
     most_stacked: int = 4
@@ -59,6 +60,7 @@ class Settings:
             raise ValueError(
                 f"low_band is in Hz and must be 0 or at least 500, found {self.low_band}"
             )
+        check_integer("n_searches", self.n_searches, 1, 4)
         if self.late_band < 200:
             raise ValueError(f"late_band is in Hz and must be at least 200, found {self.late_band}")
         if self.smoothing and self.pool_channels:

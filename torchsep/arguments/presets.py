@@ -74,12 +74,15 @@ PRESETS = {
         n_passes=3,
         n_iterations=4,
         runs=(2.0, 1.5, 0.75, 0.5, 1.0),
+        n_searches=2,
         n_late_iterations=16,
         most_stacked=6,
     ),
 }
 # With `noise` or `dereverberate`, the model of late reverberation replaces the opening stages.
-_IN_HARD_ROOMS = PRESETS | {"balanced": replace(_BALANCED.closing(), n_late_iterations=7)}
+_IN_HARD_ROOMS = PRESETS | {
+    "balanced": replace(_BALANCED.closing(), n_searches=2, n_late_iterations=8)
+}
 DEFAULT_PRESET = "balanced"
 DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
 

@@ -21,11 +21,13 @@ from torchsep.ops.tdoa import gcc_phat, steering
 
 N_CANDIDATES, MOST_SEARCHED = 96, 6  # directions proposed, and channels searched
 LOUDEST_WORTH = 4  # in bands
+COHERENT_BAND = 1000.0  # Hz; the coherence below it tells the array's size
+APERTURE_MARGIN = 3.0  # times that size, from which a TDOA is doubted
 
 
 @dataclass(frozen=True)
 class Search:
-    """One way to look for directions. An initialisation uses one; counting pools them all."""
+    """One way to look for directions. An initialisation tries one or two; counting pools all."""
 
     window: float
     n_bands: int
@@ -127,6 +129,8 @@ def propose(
     levels = levels * (levels.square().sum(1, keepdim=True) + TINY).rsqrt()
 
     evidence = _evidence(observation, aimed * levels[:, None, :, None], weights, search)
+    if observation.has_noise:
+        evidence = evidence * _plausibility(observation, tdoas)[..., None, None]
     if panned is not None:
         typical = evidence.amax(1, True).mean((2, 3), True)
         extra = _loudest_points(observation, levels * signs) * typical
@@ -137,6 +141,19 @@ def propose(
     cells = large_empty(evidence, *evidence.shape).copy_(evidence)
     evidence = cells.mul_((distances > 1).unsqueeze(-2).to(cells)).flatten(-2)
     return Candidates(tdoas, levels * signs, evidence, weights.shape[-1], observation.n_blocks)
+
+
+def _plausibility(observation: Observation, tdoas: Tensor) -> Tensor:
+    """Weigh candidates (batch, candidate) down by up to half, if no array so small has their TDOAs.
+
+    Those pair a direct sound with its echo, which in noise can outscore a weak talker. In a diffuse
+    field, the area under a pair's coherence is a quarter over its largest TDOA.
+    """
+    phases = observation.unscaled[:, :, : observation.grid.bins_below(COHERENT_BAND)].detach().sgn()
+    sums = (phases * phases[:, :1].conj()).real.sum((-2, -1)).unsqueeze(-1)
+    areas = (sums * observation.grid.bin_width / observation.n_active[:, 0]).clamp_min(0)
+    excess = (tdoas.abs() * areas * (4 / APERTURE_MARGIN)).amax(1)
+    return (1 + (1 + excess**4).reciprocal()) / 2
 
 
 def _loudest_points(observation: Observation, levels: Tensor) -> Tensor:

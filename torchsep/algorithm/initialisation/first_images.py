@@ -11,6 +11,7 @@ from torchsep.algorithm.initialisation import directions, tracks
 from torchsep.algorithm.initialisation.anchors import Anchors, pannedness
 from torchsep.algorithm.initialisation.directions import (
     SEARCHES,
+    Search,
     match,
     propose,
     winners,
@@ -19,11 +20,13 @@ from torchsep.algorithm.initialisation.soft_masks import Clustering, refine
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import cacgmm, hermitian
+from torchsep.ops.assignment import take_sources
 from torchsep.ops.nmf import TINY
 from torchsep.ops.stft import Grid
 
 # Directions are compared on a short window; masks are refined on the settings' longer one.
 TRIAL_WINDOW, TRIAL_BAND = 0.128, 6000.0  # seconds, and Hz
+STARTS = tuple(SEARCHES[index] for index in (0, 2, 1, 3))  # the first two seldom fail together
 # Bins that vote on each binary decision: one bin's phase is ambiguous for a wide array.
 BINARY_BINS = 9
 CLUSTER_SCALE = 1.125  # of the window: masks want a slightly longer one than the model
@@ -56,30 +59,55 @@ def by_binary_clustering(recording: Recording, n_sources: int, settings: Setting
 
 
 def by_directions(recording: Recording, n_sources: int, settings: Settings) -> Trial:
-    """Find the sources' directions, and cluster briefly from them."""
+    """Find the sources' directions, and cluster briefly from them.
+
+    Where searches for the directions disagree, the likeliest clustering is kept.
+    """
     few = directions.searched_channels(recording)
-    observation, anchors = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2), None
+    observation = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     panned = pannedness(observation) if settings.anchors and few is recording else None
     if panned is not None and panned.is_cpu and not panned.any():  # a CPU need not wait to know
         panned = None
-    candidates = propose(few, SEARCHES[0], settings.max_delay, panned)
     n_bins = observation.grid.bins_below(TRIAL_BAND)
     clustering = Clustering.of(recording.on(observation.grid), n_bins)
     points = clustering.points.directions if few is recording else observation.directions(n_bins)
-    if observation.n_blocks == 1:
-        tdoas, levels = candidates.choose(n_sources)
-        steered = directions.steered(observation, n_bins, tdoas, levels)
-        matches, steered = steered @ points, steered if few is recording else None
-        anchors = None if panned is None else Anchors(levels, panned)
-    else:
-        matches, steered = tracks.match(observation, points, candidates, n_sources), None
-    count = settings.n_cluster_iterations
-    posteriors, _ = clustering.anchored(anchors).trial(winners(matches), count, steered)
+
+    def tried(search: Search) -> tuple[cacgmm.Expectation, Anchors | None]:
+        candidates, anchors = propose(few, search, settings.max_delay, panned), None
+        if observation.n_blocks == 1:
+            tdoas, levels = candidates.choose(n_sources)
+            steered = directions.steered(observation, n_bins, tdoas, levels)
+            matches, prior = steered @ points, steered if few is recording else None
+            anchors = None if panned is None else Anchors(levels, panned)
+        else:
+            matches, prior = tracks.match(observation, points, candidates, n_sources), None
+        count = settings.n_cluster_iterations
+        return clustering.anchored(anchors).trial(winners(matches), count, prior), anchors
+
+    posteriors, anchors = _likeliest(clustering, [*map(tried, STARTS[: settings.n_searches])])
     posteriors = posteriors * observation.active
     if n_above := observation.grid.n_bins - n_bins:
         top = posteriors[:, -n_bins // 4 :].mean(1, keepdim=True)
         posteriors = torch.cat([posteriors, top.expand(-1, n_above, -1, -1)], 1)
     return Trial(posteriors, anchors)
+
+
+def _likeliest(
+    clustering: Clustering, trials: list[tuple[cacgmm.Expectation, Anchors | None]]
+) -> tuple[Tensor, Anchors | None]:
+    """Choose for each item of the batch."""
+    (first, anchors), *others = trials
+    if not others:
+        return first.posteriors, anchors
+    totals = torch.stack([clustering.likelihoods(fitted).sum(1) for fitted, _ in trials], 1)
+    picks = totals.argmax(1, keepdim=True)
+
+    def picked(each: list[Tensor]) -> Tensor:
+        return take_sources(torch.stack(each, 1), picks)[:, 0]
+
+    if anchors is not None:
+        anchors = replace(anchors, levels=picked([own.levels for _, own in trials if own]))
+    return picked([fitted.posteriors for fitted, _ in trials]), anchors
 
 
 def from_masks(recording: Recording, masks: Tensor, settings: Settings) -> Tensor:
