@@ -25,6 +25,15 @@ def scene():
 
 
 @pytest.fixture(scope="session")
+def dry():
+    """Four voices (source, time). They say the same words, so each is shifted in time."""
+    speech = [
+        one[0][0].roll(40000 * n)[:128000] for n, one in enumerate(torchsep.demo_speech().values())
+    ]
+    return torch.stack(speech)
+
+
+@pytest.fixture(scope="session")
 def meeting():
     return torchsep.demo_meeting()
 

@@ -8,6 +8,7 @@ import torch
 
 from torchsep import Separator
 from torchsep.metrics import image_sdr
+from torchsep.ops import rooms
 
 ROOT = Path(__file__).resolve().parents[1]
 PRESETS = ("paper", "fast", "balanced", "best")
@@ -20,7 +21,7 @@ def quick(preset="fast", n_sources=3, sample_rate=16000, **options):
     if preset == "paper":
         options = {"n_iterations": 4, "n_first_iterations": 4} | options
     if preset == "best":
-        options = {"runs": (1.5, 1.0), "stages": (1.0,)} | options
+        options = {"runs": (1.5, 1.0), "stages": (1.0,), "n_late_iterations": 3} | options
     return Separator(n_sources, sample_rate, preset=preset, **options)
 
 
@@ -51,6 +52,21 @@ def array_images(dry, n_channels):
     size = dry.shape[-1] + 1200
     spectra = torch.fft.rfft(dry[:, None], size) * torch.fft.rfft(taps, size)
     return torch.fft.irfft(spectra, size)[..., : dry.shape[-1]]
+
+
+def in_room(angles, n_channels, decay):
+    """Responses (source, channel, tap) from some angles to a ring of 20 cm."""
+
+    def ring(turns, radius, height):
+        turns = torch.as_tensor(turns)
+        return torch.stack(
+            [2.9 + radius * turns.cos(), 2.3 + radius * turns.sin(), 0 * turns + height], 1
+        )
+
+    microphones = ring(torch.arange(n_channels) * (6.283 / n_channels), 0.1, 1.0)
+    return rooms.responses(
+        torch.tensor([6.0, 5.0, 2.7]), ring(angles, 1.3, 1.3), microphones, decay, 16000
+    )
 
 
 def write(path, audio, rate=16000, **options):

@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.nn.functional import pad
 
-from tests.helpers import closeness, noise, quick, read, read_images, sdr, write
-from torchsep import Separator, demo_speech
+from tests.helpers import closeness, in_room, noise, quick, read, read_images, sdr, write
+from torchsep import Separator
 from torchsep.algorithm import estimate
 from torchsep.cli.main import main
 from torchsep.ops import rooms
@@ -15,29 +15,10 @@ from torchsep.ops import rooms
 ALL = {"noise": True, "dereverberate": True, "moving": True}
 
 
-@pytest.fixture(scope="module")
-def dry():
-    speech = [one[0][0].roll(40000 * n)[:128000] for n, one in enumerate(demo_speech().values())]
-    return torch.stack(speech)
-
-
-def room(angles, n_channels, decay):
-    def ring(turns, radius, height):
-        turns = torch.as_tensor(turns)
-        return torch.stack(
-            [2.9 + radius * turns.cos(), 2.3 + radius * turns.sin(), 0 * turns + height], 1
-        )
-
-    microphones = ring(torch.arange(n_channels) * (6.283 / n_channels), 0.1, 1.0)
-    return rooms.responses(
-        torch.tensor([6.0, 5.0, 2.7]), ring(angles, 1.3, 1.3), microphones, decay, 16000
-    )
-
-
 @pytest.mark.parametrize("count", [1, 2])
 def test_noise_is_kept_out_and_not_counted(dry, count):
-    images = rooms.heard(dry[:count], room([0.5, 2.5][:count], 4, 0.3))
-    hiss = rooms.heard(noise(6, 128000), room(torch.arange(6.0), 4, 0.3)[..., 400:]).sum(0)
+    images = rooms.heard(dry[:count], in_room([0.5, 2.5][:count], 4, 0.3))
+    hiss = rooms.heard(noise(6, 128000), in_room(torch.arange(6.0), 4, 0.3)[..., 400:]).sum(0)
     hiss *= images.sum(0).std() / hiss.std()
     result = Separator(None, 16000, preset="fast", noise=True).separate(
         mixture := images.sum(0) + hiss
@@ -49,7 +30,7 @@ def test_noise_is_kept_out_and_not_counted(dry, count):
 
 
 def test_dereverberated_images_are_the_early_ones(dry):
-    taps = room([0.5, 2.5], 4, 0.6)
+    taps = in_room([0.5, 2.5], 4, 0.6)
     mixture, early = rooms.heard(dry[:2], taps).sum(0), rooms.heard(dry[:2], taps[..., :860])
     plain, dried = (
         sdr(early, quick("fast", 2, dereverberate=flag)(mixture)) for flag in (False, True)
@@ -58,7 +39,7 @@ def test_dereverberated_images_are_the_early_ones(dry):
 
 
 def test_a_walker_stays_in_one_output(dry):
-    taps, path = room([4.6, *torch.linspace(0.2, 2.8, 9)], 4, 0.25), torch.linspace(0, 8, 256000)
+    taps, path = in_room([4.6, *torch.linspace(0.2, 2.8, 9)], 4, 0.25), torch.linspace(0, 8, 256000)
     fades = (1 - (path - torch.arange(9)[:, None]).abs()).clamp_min(0)
     parts = rooms.heard(torch.cat([dry[:1].tile(2), dry[1].tile(2) * fades]), taps)
     images, moving = torch.stack([parts[0], parts[1:].sum(0)]), quick("fast", 2, moving=True)
@@ -84,7 +65,7 @@ def test_a_panned_bass_keeps_its_bins(dry):
 
 
 def test_eight_microphones_beat_four(dry):
-    images = rooms.heard(dry[:3], room([0.5, 2.5, 4.4], 8, 0.35))
+    images = rooms.heard(dry[:3], in_room([0.5, 2.5, 4.4], 8, 0.35))
     four, eight = quick()(images.sum(0)[::2]), quick()(images.sum(0))[:, ::2]
     assert sdr(images[:, ::2], eight) > sdr(images[:, ::2], four) + 0.8
 
@@ -92,7 +73,9 @@ def test_eight_microphones_beat_four(dry):
 def test_one_talker_is_counted_as_one(dry):
     counter = Separator(None, 16000, preset="fast")
     for n, (n_channels, decay) in enumerate([(2, 0.5), (4, 0.3), (4, 0.6)]):
-        assert len(counter(rooms.heard(dry[n : n + 1], room([1.0 + n], n_channels, decay))[0])) == 1
+        assert (
+            len(counter(rooms.heard(dry[n : n + 1], in_room([1.0 + n], n_channels, decay))[0])) == 1
+        )
 
 
 @pytest.mark.parametrize("preset", ["paper", "balanced"])
