@@ -26,7 +26,7 @@ from benchmarks.wide_scenes import HALVES, LENGTH, heard, talkers_of
 from torchsep import Separator
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.initialisation.counting import MOST_COUNTED
-from torchsep.algorithm.initialisation.source_cues import Cues, cues_of
+from torchsep.algorithm.initialisation.source_features import Features, features_of
 from torchsep.algorithm.prepare import prepare
 
 NEAR_AND_FAR, IN_NOISE = "one talker, near or far in `reverb`", "one talker in noise at 5 dB"
@@ -94,15 +94,19 @@ def _counter(clip: Clip) -> Separator:
 
 def fit(clips: Iterator[Clip]) -> str:
     """Each true source past the first is an example, and so is the first that is not there."""
-    rows, labels, weights = list[Cues](), [], []
+    rows, labels, weights = list[Features](), [], []
     for clip in clips:
         config = _counter(clip).configuration
         recording = prepare(clip.mixture, config, Guide()).recording
-        rows += islice(cues_of(recording, config.settings.max_delay, MOST_COUNTED), clip.n_sources)
+        rows += islice(
+            features_of(recording, config.settings.max_delay, MOST_COUNTED), clip.n_sources
+        )
         labels += [True] * (clip.n_sources - 1) + [False]
         weights += [LONE_WEIGHT] if clip.n_sources == 1 else [1.0] * clip.n_sources
     model = LogisticRegression(C=3, max_iter=1000).fit(rows, labels, weights)
-    return f"intercept {model.intercept_[0]:.2f}, slopes {Cues(*model.coef_[0].round(2).tolist())}"
+    return (
+        f"intercept {model.intercept_[0]:.2f}, slopes {Features(*model.coef_[0].round(2).tolist())}"
+    )
 
 
 def main() -> None:

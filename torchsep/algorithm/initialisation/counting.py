@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import torch
 
-from torchsep.algorithm.initialisation.source_cues import Cues, cues_of
+from torchsep.algorithm.initialisation.source_features import Features, features_of
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.settings import Settings
 
 MOST_COUNTED = 8
 # `python -m benchmarks.counting --fit` prints these and the intercept.
-_SLOPES = Cues(
+_SLOPES = Features(
     strength=0.81,
     novelty=1.3,
     similarity=-6.66,
@@ -31,14 +31,14 @@ class CountingRule:
     """
 
     intercept: float = 5.1
-    slopes: Cues = _SLOPES
+    slopes: Features = _SLOPES
     hopeless: float = -4.0  # log-odds, summed over the sources past the best count so far
 
-    def count(self, each: Iterable[Cues]) -> int:
+    def count(self, each: Iterable[Features]) -> int:
         """Find the count whose sources have the highest sum of log-odds."""
         best, lead = 1, 0.0
-        for count, cues in enumerate(each, 2):
-            lead += self.intercept + sum(a * b for a, b in zip(self.slopes, cues, strict=True))
+        for count, features in enumerate(each, 2):
+            lead += self.intercept + sum(a * b for a, b in zip(self.slopes, features, strict=True))
             if lead > 0:
                 best, lead = count, 0.0
             elif lead < self.hopeless:
@@ -51,4 +51,4 @@ COUNTING = CountingRule()
 
 @torch.no_grad()
 def count_sources(recording: Recording, settings: Settings) -> int:
-    return COUNTING.count(cues_of(recording, settings.max_delay, MOST_COUNTED))
+    return COUNTING.count(features_of(recording, settings.max_delay, MOST_COUNTED))

@@ -1,4 +1,4 @@
-"""The cues by which counting tells one more source from an echo, noise, or a talker who sways."""
+"""What tells one more source from an echo, from noise, or from a talker who sways."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ BAND = (300.0, 5000.0)  # Hz; below it, every direction looks alike
 COMPARED_BINS, COMPARED_WIDTH = 64, 100.0  # on which steering vectors are compared; Hz
 
 
-class Cues(NamedTuple):
+class Features(NamedTuple):
     """What speaks for a source's being there, given those before it. Ratios are logarithms."""
 
     strength: float  # its direction's evidence, over the first one's
@@ -35,15 +35,15 @@ class Cues(NamedTuple):
     channels: float  # their number, since more of them raise any gain
 
 
-def cues_of(recording: Recording, max_delay: float, most: int) -> Iterator[Cues]:
-    """Yield the cues for the second source of one mixture, and so on up to the `most`."""
+def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[Features]:
+    """Yield the features for the second source of one mixture, and so on up to the `most`."""
     recording = replace(recording, most_channels=directions.MOST_SEARCHED, is_moving=False)
     recording = directions.searched_channels(recording)
     observation = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     first, n_bins = map(observation.grid.bins_below, BAND)
     clustering = Clustering.of(observation, n_bins)
     searches = [propose(recording, search, max_delay) for search in SEARCHES]
-    of_picks = torch.stack([_cues_of_picks(one, most) for one in searches]).mean(0).tolist()
+    of_picks = torch.stack([_features_of_picks(one, most) for one in searches]).mean(0).tolist()
 
     def clustered(count: int) -> tuple[float, float]:
         steered = directions.steered(observation, n_bins, *searches[0].choose(count))
@@ -65,10 +65,10 @@ def cues_of(recording: Recording, max_delay: float, most: int) -> Iterator[Cues]
         second = (_second_rank(recording), 1.0) if count == 2 else (0.0, 0.0)
         strength, novelty, similarity = of_picks[count - 1]
         channels = math.log(observation.n_channels)
-        yield Cues(strength, novelty, similarity, gain, directness, *second, channels)
+        yield Features(strength, novelty, similarity, gain, directness, *second, channels)
 
 
-def _cues_of_picks(candidates: Candidates, most: int) -> Tensor:
+def _features_of_picks(candidates: Candidates, most: int) -> Tensor:
     """Pick directions greedily. Give each one's strength, novelty and similarity, as (pick, 3)."""
     evidence = candidates.evidence[0]
     covered, picks, totals = torch.zeros_like(evidence[0]), [], [evidence.new_zeros(())]
