@@ -63,7 +63,7 @@ class Observation:
 
     def __init__(self, recording: Recording, unscaled: Tensor, grid: Grid) -> None:
         self.grid, self.fuse, self.valid = grid, recording.fuse, recording.valid
-        self.has_noise, self.n_blocks = recording.has_noise, 1
+        self.has_noise, self.is_moving, self.n_blocks = recording.has_noise, recording.is_moving, 1
         if recording.is_moving:  # silent frames fill the last block
             size = max(1, round(BLOCK * grid.sample_rate / grid.hop))
             unscaled = pad(unscaled.mT, (0, 0, 0, -unscaled.shape[-1] % size)).mT

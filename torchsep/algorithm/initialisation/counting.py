@@ -12,14 +12,14 @@ from torchsep.algorithm.settings import Settings
 MOST_COUNTED = 8
 # `python -m benchmarks.counting --fit` prints these and the intercept.
 _SLOPES = Features(
-    strength=0.81,
-    novelty=1.3,
-    similarity=-6.66,
-    gain=1.49,
-    directness=0.92,
-    second_rank=1.94,
-    is_second=2.03,
-    channels=-2.52,
+    strength=0.78,
+    novelty=1.26,
+    similarity=-6.59,
+    gain=1.44,
+    directness=0.91,
+    second_rank=1.89,
+    is_second=1.91,
+    channels=-2.17,
 )
 
 
@@ -30,7 +30,7 @@ class CountingRule:
     It was fitted to the tuning half of benchmarks/wide_scenes.py, and to benchmarks/simulate.py.
     """
 
-    intercept: float = 5.1
+    intercept: float = 4.72
     slopes: Features = _SLOPES
     hopeless: float = -4.0  # log-odds, summed over the sources past the best count so far
 

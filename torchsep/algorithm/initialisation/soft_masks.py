@@ -48,15 +48,22 @@ class NoiseSchedule:
     Few points of a bin then belong to a talker, and a class soon learns chance patterns from them.
     """
 
-    pull: float = 2.4  # how strongly noise favours its own class
+    pull: float = 5.0  # how strongly noise favours its own class, beside one talker
+    pull_fall: float = 3.3  # the exponent on the number of talkers, by which that falls
     narrowest: float = 45.0  # Hz; no band is narrower
     pair_shrinkage: float = 0.1
     array_shrinkage: float = 0.02  # more would widen a talker's class towards the noise
-    direct_path: float = 0.1  # its share in a talker's matrix, during the trial
-    sharpness: int = 6  # the exponent on the talkers' shares of a frame, from which a trial starts
+    direct_path: float = 0.25  # its share in a talker's matrix, during the trial
+    sharpness: int = 6  # the exponent on the talkers' shares of a frame; 0 starts from points
 
 
 SCHEDULE, IN_NOISE = Schedule(), NoiseSchedule()
+# Talkers who walk lose 1 dB by those values. These were tuned on the field scenes.
+MOVING_IN_NOISE = NoiseSchedule(8.0, 2.2, 0.0, 0.0, SCHEDULE.shrinkage, 0.0, 0)
+
+
+def _in_noise(observation: Observation) -> NoiseSchedule:
+    return MOVING_IN_NOISE if observation.is_moving else IN_NOISE
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,8 @@ class Clustering:
         A talker's class would widen to take in noise too: the more so with fewer talkers, more
         noise and more channels.
         """
-        pull = IN_NOISE.pull * (self.points.exponent / 4) / (n_classes - 1) ** 2.2
+        schedule = _in_noise(self.observation)
+        pull = schedule.pull * (self.points.exponent / 4) / (n_classes - 1) ** schedule.pull_fall
         return pad(0.9 + pull * self.observation.noise_share, (0, 0, n_classes - 1, 0), value=1.0)
 
     def fit(self, posteriors: Tensor, band: Band, count: int, by_saliency: bool) -> Expectation:
@@ -99,7 +107,7 @@ class Clustering:
         observation, mask, (widest, narrowest) = self.observation, self.activity_mask, band
         if observation.has_noise:
             mask = self._favouring_noise(posteriors.shape[2]) * (1 if mask is None else mask)
-            narrowest = max(narrowest, IN_NOISE.narrowest)
+            narrowest = max(narrowest, _in_noise(observation).narrowest)
         steps = (iteration / max(1, count - 1) for iteration in range(count))
         widths = [
             widest * (narrowest / widest) ** step / observation.grid.bin_width for step in steps
@@ -127,16 +135,16 @@ class Clustering:
         In noise, single points mislead. So the classes start from who is heard in each frame, and
         are held to their `steered` matrices (batch, freq, talker, channel * channel).
         """
-        observation, clustering = self.observation, self
-        if observation.has_noise:
+        observation, clustering, schedule = self.observation, self, _in_noise(self.observation)
+        if observation.has_noise and schedule.sharpness:
             heard = masks * observation.speech_presence[:, : masks.shape[1]] + 1e-6
             width = SCHEDULE.trial[0] / observation.grid.bin_width
-            masks = banded_cacgmm.shares(heard, width, power=IN_NOISE.sharpness)
-            masks = observation.with_noise(masks / masks.sum(2, keepdim=True))
-            if steered is not None:
-                prior = pad(steered * (IN_NOISE.direct_path * observation.n_channels), (0, 0, 0, 1))
-                clustering = replace(self, points=self.points.drawn_to(prior))
-        return clustering.fit(masks + 1e-3, SCHEDULE.trial, count, True)
+            masks = banded_cacgmm.shares(heard, width, power=schedule.sharpness)
+            masks = masks / masks.sum(2, keepdim=True)
+        if observation.has_noise and steered is not None:
+            prior = pad(steered * (schedule.direct_path * observation.n_channels), (0, 0, 0, 1))
+            clustering = replace(self, points=self.points.drawn_to(prior))
+        return clustering.fit(observation.with_noise(masks) + 1e-3, SCHEDULE.trial, count, True)
 
     def wide_then_narrow(self, posteriors: Tensor, count: int) -> Expectation:
         posteriors = self.fit(posteriors, SCHEDULE.wide, count, True).posteriors
@@ -145,8 +153,10 @@ class Clustering:
 
 def _shrinkage(observation: Observation) -> float:
     if observation.n_channels == 2:
-        return IN_NOISE.pair_shrinkage * observation.has_noise
-    shrinkage = IN_NOISE.array_shrinkage if observation.has_noise else SCHEDULE.shrinkage
+        return _in_noise(observation).pair_shrinkage * observation.has_noise
+    shrinkage = (
+        _in_noise(observation).array_shrinkage if observation.has_noise else SCHEDULE.shrinkage
+    )
     return shrinkage + SCHEDULE.shrinkage * (observation.unscaled.shape[1] > 4)
 
 

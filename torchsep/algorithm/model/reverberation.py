@@ -37,7 +37,8 @@ class ReverberationModel:
     momentum: float = 0.7
     overshoot: float = 1.5  # the exponent on EM's change of a variance
     least_change: float = 0.05  # the same change, as a factor
-    steadiness: float = 0.6  # of the noise: the exponent on its mean over time, against its NMF
+    steadiness: float = 0.4  # of the noise: the exponent on its mean over time, against its NMF
+    noise_weight: float = 1.3  # in the filter, since the talkers' copies learn some of the noise
     panned_doubt: float = 0.7  # the share of the change that a panned mixture refuses: no anchors
 
 
@@ -158,6 +159,8 @@ class _Model:
         copies = self._stacking.copies(softening.blurred(parameters.variances))
         powers = multiframe.powers_of(copies, parameters.covariances) + 1e-20
         copies = copies * softening.flattening(powers.flatten(1, 2)).view_as(copies)
+        if self.observation.has_noise:
+            copies[:, -1].mul_(REVERBERATION.noise_weight)
         wanted = copies[:, :count]
         if n_early:
             wanted = wanted.clone()
