@@ -55,11 +55,12 @@ class Study:
             row |= {"worst tenth": _worst_tenth(scores), "target": target}
             self.missed += [name] * (mean(scores) < (target or 0))
             if plain:
-                least = min(on - off for on, off in zip(scores, plain[0], strict=True))
+                gains = [on - off for on, off in zip(scores, plain[0], strict=True)]
+                least, n_lost = min(gains), sum(gain < -MOST_LOST for gain in gains)
                 ratio = float(seconds[0] / seconds[1])
                 row |= {"without the option": mean(plain[0]), "its least gain": least}
-                row["time with it, over without"] = ratio
-                self.missed += [f"a loss by `{option}` on {name}"] * (least < -MOST_LOST)
+                row |= {"clips that lose 0.5 dB": n_lost, "time with it, over without": ratio}
+                self.missed += [f"a loss by `{option}` on {name}"] * (n_lost > 0)
                 self.missed += [f"the time of `{option}` on {name}"] * (ratio > MOST_TIME)
             yield row
 

@@ -41,6 +41,19 @@ def test_the_option_gains_in_a_measured_live_room(data, live, channels):
     assert on > max(8, off + 1.5)
 
 
+def test_a_lone_talkers_class_narrows_in_a_dry_room(dry):
+    def pull(n_taps):
+        image = rooms.heard(dry[:1], in_room([1.0], 4, 0.8)[..., :n_taps])[0]
+        mixture = image + hiss_like(image, in_room(torch.arange(6.0), 4, 0.3), 5)
+        recording = Recording(mixture[None], None, 16000, has_noise=True)
+        return first_images.by_directions(
+            recording, 1, Separator(1, 16000, noise=True).settings
+        ).pull
+
+    assert pull(100) > 2.5  # the direct path alone
+    assert pull(None) == 1
+
+
 @pytest.mark.parametrize("room", ["room2", "room3"])
 @pytest.mark.parametrize("step", [1, 4])
 def test_the_echo_of_a_far_talker_is_not_counted(dry, data, room, step):

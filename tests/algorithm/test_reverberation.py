@@ -118,9 +118,9 @@ def test_pieces_give_the_images_of_the_whole(scene, monkeypatch):
     assert closeness(whole, quick(**LATE)(scene.mixture)) > 40
 
 
-@pytest.mark.parametrize("n_channels", [2, 4, 8])
-def test_nothing_is_read_from_the_device(n_channels):
-    separator = Separator(2, 16000, noise=True, dereverberate=True)
+@pytest.mark.parametrize(("n_channels", "n_sources"), [(2, 2), (4, 1), (8, 1)])
+def test_nothing_is_read_from_the_device(n_channels, n_sources):
+    separator = Separator(n_sources, 16000, noise=True, dereverberate=True)
     with Operators() as operators:
         separator(torch.empty(3, n_channels, 16000, device="meta"))
     assert operators.devices == {"meta"}

@@ -16,7 +16,7 @@ from torchsep.algorithm.initialisation.directions import (
     propose,
     winners,
 )
-from torchsep.algorithm.initialisation.soft_masks import Clustering, refine
+from torchsep.algorithm.initialisation.soft_masks import Clustering, pull_of_room, refine
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import cacgmm, hermitian
@@ -37,6 +37,7 @@ class Trial(NamedTuple):
 
     posteriors: Tensor  # on the grid of TRIAL_WINDOW
     anchors: Anchors | None
+    pull: Tensor | None = None  # see `Clustering`
 
 
 def refined(recording: Recording, trial: Trial, settings: Settings) -> tuple[Observation, Tensor]:
@@ -45,6 +46,8 @@ def refined(recording: Recording, trial: Trial, settings: Settings) -> tuple[Obs
     observation = recording.view(own.window, own.hop)  # one stage shares its grid
     grid = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
     clustering = Clustering.of(observation).anchored(trial.anchors)
+    if trial.pull is not None:
+        clustering = replace(clustering, pull=trial.pull)
     posteriors = observation.regridded(trial.posteriors, grid)
     return observation, refine(clustering, posteriors, settings, reseed=True)
 
@@ -71,8 +74,9 @@ def by_directions(recording: Recording, n_sources: int, settings: Settings) -> T
     n_bins = observation.grid.bins_below(TRIAL_BAND)
     clustering = Clustering.of(recording.on(observation.grid), n_bins)
     points = clustering.points.directions if few is recording else observation.directions(n_bins)
+    is_lone = recording.has_noise and n_sources == 1 and observation.n_channels > 2
 
-    def tried(search: Search) -> tuple[cacgmm.Expectation, Anchors | None]:
+    def tried(search: Search) -> tuple[cacgmm.Expectation, Trial]:
         candidates, anchors = propose(few, search, settings.max_delay, panned), None
         if observation.n_blocks == 1:
             tdoas, levels = candidates.choose(n_sources)
@@ -82,32 +86,37 @@ def by_directions(recording: Recording, n_sources: int, settings: Settings) -> T
         else:
             matches, prior = tracks.match(observation, points, candidates, n_sources), None
         count = settings.n_cluster_iterations
-        return clustering.anchored(anchors).trial(winners(matches), count, prior), anchors
+        fitted = clustering.anchored(anchors).trial(winners(matches), count, prior)
+        posteriors, pull = fitted.posteriors * observation.active, None
+        if is_lone and not recording.is_moving:
+            pull = pull_of_room(posteriors, matches, observation)
+        return fitted, Trial(posteriors, anchors, pull)
 
-    posteriors, anchors = _likeliest(clustering, [*map(tried, STARTS[: settings.n_searches])])
-    posteriors = posteriors * observation.active
-    if n_above := observation.grid.n_bins - n_bins:
-        top = posteriors[:, -n_bins // 4 :].mean(1, keepdim=True)
-        posteriors = torch.cat([posteriors, top.expand(-1, n_above, -1, -1)], 1)
-    return Trial(posteriors, anchors)
+    trial = _likeliest(clustering, [*map(tried, STARTS[: settings.n_searches])])
+    if not (n_above := observation.grid.n_bins - n_bins):
+        return trial
+    top = trial.posteriors[:, -n_bins // 4 :].mean(1, keepdim=True).expand(-1, n_above, -1, -1)
+    return trial._replace(posteriors=torch.cat([trial.posteriors, top], 1))
 
 
-def _likeliest(
-    clustering: Clustering, trials: list[tuple[cacgmm.Expectation, Anchors | None]]
-) -> tuple[Tensor, Anchors | None]:
+def _likeliest(clustering: Clustering, each: list[tuple[cacgmm.Expectation, Trial]]) -> Trial:
     """Choose for each item of the batch."""
-    (first, anchors), *others = trials
-    if not others:
-        return first.posteriors, anchors
-    totals = torch.stack([clustering.likelihoods(fitted).sum(1) for fitted, _ in trials], 1)
+    trials = [trial for _, trial in each]
+    if len(trials) == 1:
+        return trials[0]
+    totals = torch.stack([clustering.likelihoods(fitted).sum(1) for fitted, _ in each], 1)
     picks = totals.argmax(1, keepdim=True)
 
-    def picked(each: list[Tensor]) -> Tensor:
-        return take_sources(torch.stack(each, 1), picks)[:, 0]
+    def picked(values: list[Tensor]) -> Tensor:
+        return take_sources(torch.stack(values, 1), picks)[:, 0]
 
-    if anchors is not None:
-        anchors = replace(anchors, levels=picked([own.levels for _, own in trials if own]))
-    return picked([fitted.posteriors for fitted, _ in trials]), anchors
+    anchors = [trial.anchors for trial in trials if trial.anchors is not None]
+    pulls = [trial.pull for trial in trials if trial.pull is not None]
+    return Trial(
+        picked([trial.posteriors for trial in trials]),
+        replace(anchors[0], levels=picked([one.levels for one in anchors])) if anchors else None,
+        picked(pulls) if pulls else None,
+    )
 
 
 def from_masks(recording: Recording, masks: Tensor, settings: Settings) -> Tensor:

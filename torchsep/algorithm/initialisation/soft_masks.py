@@ -18,6 +18,7 @@ from torchsep.ops.nmf import TINY
 from torchsep.ops.pieces import count_of, joined, piecewise
 
 Band = tuple[float, float]
+DIRECT_ABOVE = 800.0  # Hz; below it, a small array hears echoes much as it does the direct path
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,10 @@ class NoiseSchedule:
     array_shrinkage: float = 0.02  # more would widen a talker's class towards the noise
     direct_path: float = 0.25  # its share in a talker's matrix, during the trial
     sharpness: int = 6  # the exponent on the talkers' shares of a frame; 0 starts from points
+    # A lone talker's class should be narrow in a dry room, and wide in a lively one. Between these
+    # mean matches of its points to the direct path, from 0 for chance to 1, the pull grows.
+    dry_matches: tuple[float, float] = (0.57, 0.73)
+    dry_pull: float = 3.0  # the factor that it reaches
 
 
 SCHEDULE, IN_NOISE = Schedule(), NoiseSchedule()
@@ -74,6 +79,7 @@ class Clustering:
     points: Points
     saliency: Tensor
     activity_mask: Tensor | None = None  # (batch, freq or 1, source, frame): scales the weights
+    pull: Tensor | float = 1.0  # (batch, 1, 1, 1): scales that of the noise's class
 
     @classmethod
     def of(cls, observation: Observation, n_bins: int | None = None) -> "Clustering":
@@ -84,7 +90,8 @@ class Clustering:
     def within(self, bins: slice) -> "Clustering":
         mask = self.activity_mask
         mask = mask if mask is None or mask.shape[1] == 1 else mask[:, bins]
-        return Clustering(self.observation, self.points.within(bins), self.saliency[:, bins], mask)
+        points, saliency = self.points.within(bins), self.saliency[:, bins]
+        return replace(self, points=points, saliency=saliency, activity_mask=mask)
 
     def anchored(self, anchors: Anchors | None) -> "Clustering":
         if anchors is None:
@@ -100,7 +107,11 @@ class Clustering:
         """
         schedule = _in_noise(self.observation)
         pull = schedule.pull * (self.points.exponent / 4) / (n_classes - 1) ** schedule.pull_fall
-        return pad(0.9 + pull * self.observation.noise_share, (0, 0, n_classes - 1, 0), value=1.0)
+        return pad(
+            0.9 + pull * self.pull * self.observation.noise_share,
+            (0, 0, n_classes - 1, 0),
+            value=1.0,
+        )
 
     def fit(self, posteriors: Tensor, band: Band, count: int, by_saliency: bool) -> Expectation:
         """Run `count` iterations of EM while the band narrows."""
@@ -149,6 +160,16 @@ class Clustering:
     def wide_then_narrow(self, posteriors: Tensor, count: int) -> Expectation:
         posteriors = self.fit(posteriors, SCHEDULE.wide, count, True).posteriors
         return self.fit(posteriors, SCHEDULE.narrow, count, False)
+
+
+def pull_of_room(posteriors: Tensor, matches: Tensor, observation: Observation) -> Tensor:
+    """Find `Clustering.pull`, from a lone talker's posteriors and `directions.match`."""
+    bins = slice(observation.grid.bins_below(DIRECT_ABOVE), None)
+    weights, chance = posteriors[:, bins, :1], 1 / observation.n_channels
+    total, matched = (x.sum((1, 3), keepdim=True) for x in (weights, weights * matches[:, bins]))
+    directness = (matched / (total + TINY) * chance - chance) / (1 - chance)
+    least, most = IN_NOISE.dry_matches
+    return 1 + (IN_NOISE.dry_pull - 1) * ((directness - least) / (most - least)).clamp(0, 1)
 
 
 def _shrinkage(observation: Observation) -> float:
