@@ -44,9 +44,9 @@ class Schedule:
 
 @dataclass(frozen=True)
 class NoiseSchedule:
-    """What differs with a class for noise. Tuned on the tuning half of benchmarks/wide_scenes.py.
+    """What differs with a class for noise, where few points of a bin belong to a talker.
 
-    Few points of a bin then belong to a talker, and a class soon learns chance patterns from them.
+    Tuned on the tuning half of benchmarks/wide_scenes.py, and on the field scenes of seeds 0 to 3.
     """
 
     pull: float = 5.0  # how strongly noise favours its own class, beside one talker
