@@ -24,7 +24,10 @@ MOST_FRAMES = 3  # that are stacked
 
 @dataclass(frozen=True)
 class ReverberationModel:
-    """How the model starts and steps. Tuned on the tuning half of benchmarks/wide_scenes.py."""
+    """How the model starts and steps.
+
+    Tuned on the tuning half of benchmarks/wide_scenes.py, on the field scenes, and on SiSEC.
+    """
 
     span: float = 1.125  # of the settings' window, which the stacked frames cover together
     n_bases: int = 32
