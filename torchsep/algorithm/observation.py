@@ -179,7 +179,7 @@ class Observation:
 
         If they `add_up` to the mixture, the last is what the others leave, which saves its FFTs.
         """
-        count = images.shape[1] - (add_up and images.shape[1] > 1)
+        count = n_filtered(images.shape[1], add_up)
         vectors = large_empty(self.spectrum, len(images), images.shape[1], *self.spectrum.shape[1:])
         for frames, spectra in spectra_of(images[:, :count], self.grid):
             within = self._projected(spectra[..., : vectors.shape[-2], :])
@@ -248,9 +248,14 @@ def by_bins(step: Callable[..., Tensor], *planes: Any) -> Tensor:
     return result
 
 
+def n_filtered(n_sources: int, add_up: bool) -> int:
+    """Count the images to work on. If they `add_up`, the last is what the others leave."""
+    return n_sources - (add_up and n_sources > 1)
+
+
 def all_but_last(planes: Tensor) -> Tensor:
     """Leave out the last of several sources (batch, source, ...)."""
-    return planes[:, : max(1, planes.shape[1] - 1)]
+    return planes[:, : n_filtered(planes.shape[1], add_up=True)]
 
 
 def masked_spectra(masks: Tensor, spectrum: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ does. A GPU takes everything at once, so its kernels do not grow in number.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,13 @@ def joined(results: Iterator[Any], parts: list[slice], axis: int) -> Any:
             for whole, piece in zip(wholes, row, strict=True):
                 part_of(whole, axis, part).copy_(piece)
     return tuple(wholes) if is_tuple else wholes[0]
+
+
+def concatenated(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    """Do as `torch.cat` does, into a `large_empty`. The axis counts from the end."""
+    edges = accumulate((one.shape[axis] for one in tensors), initial=0)
+    whole: Tensor = joined(iter(tensors), [slice(*ends) for ends in pairwise(edges)], axis)
+    return whole
 
 
 def _whole_of(piece: Tensor, parts: list[slice], axis: int) -> Tensor:

@@ -15,7 +15,7 @@ from torchsep.algorithm.settings import Settings
 from torchsep.ops import banded_cacgmm, cacgmm
 from torchsep.ops.cacgmm import Expectation, Points
 from torchsep.ops.nmf import TINY
-from torchsep.ops.pieces import count_of, joined, piecewise
+from torchsep.ops.pieces import concatenated, count_of, piecewise
 
 Band = tuple[float, float]
 DIRECT_ABOVE = 800.0  # Hz; below it, a small array hears echoes much as it does the direct path
@@ -203,9 +203,7 @@ def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, resee
         n_upper = (count + 1) // 2 + (observation.n_channels > 2) if reseed else min(count, 4) + 1
         upper = clustering.within(slice(edge, None))
         parts.append(upper.fit(above, SCHEDULE.upper, n_upper, False).posteriors)
-    bins = [slice(0, edge), slice(edge, posteriors.shape[1])][: len(parts)]
-    masks: Tensor = joined(iter(parts), bins, -3)
-    return masks.transpose(1, 2)
+    return concatenated(parts, -3).transpose(1, 2)
 
 
 def _tilted(posteriors: Tensor, saliency: Tensor, half_width: float) -> Tensor:

@@ -1,6 +1,7 @@
 """The outer loop: the paper's Algorithm 1, on one time-frequency grid."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,11 +9,11 @@ from torch import Tensor
 from torchsep.algorithm.model.posterior import Posterior, expect, filter_images, initial_posterior
 from torchsep.algorithm.model.softening import softened
 from torchsep.algorithm.model.source_models import SourceModel, free_variances
-from torchsep.algorithm.observation import Observation, by_bins
+from torchsep.algorithm.observation import Observation, by_bins, n_filtered
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, nmf, wiener
 from torchsep.ops.locality import folded, spread, unfolded
-from torchsep.ops.pieces import joined
+from torchsep.ops.pieces import concatenated
 
 # The first covariances come from masks, which leave them too sharp. It is multiplied by the
 # square of the channels.
@@ -30,6 +31,12 @@ class Fit:
     spatial: Tensor  # (batch, source, channel, channel, freq, 1), mean diagonal one
 
 
+class _Parameters(NamedTuple):
+    variances: Tensor
+    spatial: Tensor
+    gain: Tensor  # (batch, source, freq, 1): what went from the covariances to the variances
+
+
 def iterate(
     observation: Observation,
     images: Tensor,
@@ -45,65 +52,18 @@ def iterate(
     In the low band, the result is blended with `earlier_share` of the images given.
     """
     total = 1 + settings.n_iterations + settings.n_free_iterations
-    ones, eye = observation.power.new_ones(()), hermitian.identity(observation.spectrum)
-    loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * observation.n_channels)
-    loads = FIRST_LOADING * observation.n_channels**2 * eye, loading * eye
-    # Where the images add up, the last is what the others leave, which saves its synthesis.
-    count = images.shape[1] - (settings.mu == 0 and images.shape[1] > 1)
-    wants_gradient = torch.is_grad_enabled()
+    wants_gradient, steps = torch.is_grad_enabled(), _Steps(observation, model, settings, costs)
     first_with_gradient = 1 + settings.n_iterations - n_unrolled if n_unrolled else total
-
-    def update(
-        observation: Observation, posterior: Posterior, before: Tensor | None, index: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Give the new variances and covariances, and the gain that went to the former."""
-        powers = posterior.powers
-        if before is None or settings.pool_channels:
-            levels = ones.expand(*powers.shape[:-1], 1)
-        else:
-            levels = hermitian.diagonal(before)
-        if index <= settings.n_iterations:
-            variances = model.fit(observation, powers, levels, index)
-        else:
-            variances = free_variances(powers, levels)
-        weights = by_bins(
-            nmf.frame_weights, variances, settings.beta_estimation, observation.active
-        )
-        sums, load = posterior.sum(weights), loads[index > 0]
-        if observation.n_blocks == 1:
-            spatial, gain = _conditioned(sums, before, load, loading)
-        else:
-            blocks = sums.unflatten(-2, (-1, observation.n_blocks))
-            gain = hermitian.mean_diagonal(blocks.sum(-2))[:, :, 0, 0].clamp(1e-9)
-            spatial, _ = _conditioned(spread(blocks, -2).flatten(-3, -2), before, load, loading)
-        return by_bins(_amplified, variances, gain, observation.floor), spatial, gain
-
-    def record(variances: Tensor, spatial: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-        model.absorb(gain)
-        if costs is not None:
-            costs.append(_cost(observation, variances, spatial))
-        return variances, spatial
-
+    n_low = observation.grid.bins_below(settings.low_band) if earlier_share else 0
     with torch.set_grad_enabled(wants_gradient and first_with_gradient <= 0):
         given = observation.analyse(images, add_up=settings.mu == 0)
-        posterior = initial_posterior(observation, given, settings)
-        variances, spatial = record(*update(observation, posterior, None, 0))
-        del posterior  # its planes are large
-        n_low = observation.grid.bins_below(settings.low_band) if earlier_share else 0
+        found = steps.first(initial_posterior(observation, given, settings))
+        count = n_filtered(given.shape[1], add_up=settings.mu == 0)
         given = by_bins(torch.clone, given[:, :count, ..., :n_low, :])
-    freed = observation.below(FREE_BAND * settings.low_band) if settings.low_band else observation
     for iteration in range(1, total):
         with torch.set_grad_enabled(wants_gradient and iteration >= first_with_gradient):
-            part = observation if iteration <= settings.n_iterations else freed
-            n_bins = part.power.shape[-2]
-            before = spatial[..., : n_bins * part.n_blocks, :]
-            posterior = expect(part, variances[..., :n_bins, :], before, settings)
-            found = update(part, posterior, before, iteration)
-            del posterior
-            if part is not observation:
-                wholes = variances, spatial, ones.expand(*variances.shape[:-1], 1)
-                found = tuple(map(_continued, found, wholes))  # type: ignore[assignment]
-            variances, spatial = record(*found)
+            found = steps.next(found, iteration)
+    variances, spatial, _ = found
     final = softened(variances) if settings.n_free_iterations else variances
     images = filter_images(observation, final, spatial, settings.mu, count)
     if earlier_share:
@@ -111,12 +71,72 @@ def iterate(
     return Fit(observation.synthesise(images, variances), variances, spatial)
 
 
+class _Steps:
+    """The iterations of one stage."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        model: SourceModel,
+        settings: Settings,
+        costs: list[Tensor] | None,
+    ) -> None:
+        self._whole, self._model, self._settings, self._costs = observation, model, settings, costs
+        self._one, eye = observation.power.new_ones(()), hermitian.identity(observation.spectrum)
+        self._loading = max(LEAST_LOADING, LOADING_PER_CHANNEL * observation.n_channels)
+        self._loads = FIRST_LOADING * observation.n_channels**2 * eye, self._loading * eye
+
+    def first(self, posterior: Posterior) -> _Parameters:
+        return self._recorded(self._updated(self._whole, posterior, None, 0))
+
+    def next(self, old: _Parameters, index: int) -> _Parameters:
+        """Run an E step and an M step. A free iteration leaves the highest bins as they are."""
+        part, settings = self._whole, self._settings
+        if index > settings.n_iterations and settings.low_band:
+            part = part.below(FREE_BAND * settings.low_band)
+        n_bins = part.power.shape[-2]
+        before = old.spatial[..., : n_bins * part.n_blocks, :]
+        posterior = expect(part, old.variances[..., :n_bins, :], before, settings)
+        new = self._updated(part, posterior, before, index)
+        del posterior  # its planes are large
+        if part is not self._whole:
+            kept = old._replace(gain=self._one.expand(old.gain.shape))
+            new = _Parameters(*map(_continued, new, kept))
+        return self._recorded(new)
+
+    def _updated(
+        self, observation: Observation, posterior: Posterior, before: Tensor | None, index: int
+    ) -> _Parameters:
+        settings, powers = self._settings, posterior.powers
+        if before is None or settings.pool_channels:
+            levels = self._one.expand(*powers.shape[:-1], 1)
+        else:
+            levels = hermitian.diagonal(before)
+        if index <= settings.n_iterations:
+            variances = self._model.fit(observation, powers, levels, index)
+        else:
+            variances = free_variances(powers, levels)
+        beta = settings.beta_estimation
+        sums = posterior.sum(by_bins(nmf.frame_weights, variances, beta, observation.active))
+        limits = before, self._loads[index > 0], self._loading
+        if observation.n_blocks == 1:
+            spatial, gain = _conditioned(sums, *limits)
+        else:
+            blocks = sums.unflatten(-2, (-1, observation.n_blocks))
+            gain = hermitian.mean_diagonal(blocks.sum(-2))[:, :, 0, 0].clamp(1e-9)
+            spatial, _ = _conditioned(spread(blocks, -2).flatten(-3, -2), *limits)
+        return _Parameters(by_bins(_amplified, variances, gain, observation.floor), spatial, gain)
+
+    def _recorded(self, new: _Parameters) -> _Parameters:
+        self._model.absorb(new.gain)
+        if self._costs is not None:
+            self._costs.append(_cost(self._whole, new.variances, new.spatial))
+        return new
+
+
 def _continued(low: Tensor, whole: Tensor) -> Tensor:
     """Put planes (..., freq, frame) of the lowest bins in place of those of the whole."""
-    edge = low.shape[-2]
-    parts = [slice(0, edge), slice(edge, whole.shape[-2])]
-    planes: Tensor = joined(iter([low, whole[..., edge:, :]]), parts, -2)
-    return planes
+    return concatenated([low, whole[..., low.shape[-2] :, :]], -2)
 
 
 def _amplified(variances: Tensor, gain: Tensor, floor: Tensor) -> Tensor:
