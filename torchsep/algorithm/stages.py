@@ -14,6 +14,7 @@ from torchsep.algorithm.initialisation import first_images
 from torchsep.algorithm.low_band import LowBand
 from torchsep.algorithm.model.bases import Bases, Detected, Extracted, Given
 from torchsep.algorithm.model.loop import Fit, iterate
+from torchsep.algorithm.model.posterior import Masks
 from torchsep.algorithm.model.source_models import Factorised, Learned, SourceModel
 from torchsep.algorithm.model.voices import Voices
 from torchsep.algorithm.observation import Observation, Recording
@@ -67,12 +68,17 @@ def run_from_trial(
 
 def _opening_images(
     recording: Recording, run: Run, trial: first_images.Trial
-) -> tuple[Tensor, bool]:
+) -> tuple[Tensor | Masks, bool]:
     """Cluster, and say whether the stages before the last have been run too."""
     settings = run.settings
-    needs_all_bins = run.voices or run.source_model is not None or len(settings.stages) == 1
-    observation, masks = first_images.refined(recording, trial, settings)
+    observation, clustered = first_images.refined(recording, trial, settings)
     recording.forget_views(but=[observation.grid])
+    # A library names the images by their waveforms, and unpooled channels need a power each.
+    if settings.stages == (1.0,) and run.voices is None and settings.pool_channels:
+        return clustered, False
+    masks = clustered.values
+    del clustered  # its directions are large
+    needs_all_bins = run.voices or run.source_model is not None or len(settings.stages) == 1
     if needs_all_bins or not LowBand.fits(observation.grid, settings.low_band):
         return observation.masked(masks), False
     low = LowBand(recording, observation, settings.low_band)
@@ -83,7 +89,7 @@ def _opening_images(
 
 
 def run_stages(
-    recording: Recording, run: Run, images: Tensor, earlier_share: float = 0.0
+    recording: Recording, run: Run, first: Tensor | Masks, earlier_share: float = 0.0
 ) -> tuple[Tensor, Stage]:
     """Return the mean images of the stages that are averaged, and the last stage."""
     settings, rate, outputs = run.settings, recording.sample_rate, []
@@ -94,22 +100,22 @@ def run_stages(
         observation = recording.on(grid)
         is_output = index >= len(grids) - settings.n_averaged
         with torch.set_grad_enabled(torch.is_grad_enabled() and (run.is_unrolled or is_output)):
-            bases = _source_of_bases(run, grid, images)
+            bases = _source_of_bases(run, grid, first)
             model: SourceModel = Factorised(bases, settings, run.seed + index)
             if run.source_model is not None:
                 model = Learned(run.source_model)
-            fit = iterate(observation, images, model, settings, run.depth, run.costs, earlier_share)
-        images = fit.images
+            fit = iterate(observation, first, model, settings, run.depth, run.costs, earlier_share)
+        first = images = fit.images
         outputs += [images] * is_output
     if len(outputs) > 1:
         images = sum(outputs[1:], outputs[0]) / len(outputs)
     return images, Stage(observation, bases, model, fit)
 
 
-def _source_of_bases(run: Run, grid: Grid, images: Tensor) -> Bases:
+def _source_of_bases(run: Run, grid: Grid, images: Tensor | Masks) -> Bases:
     """Choose where the bases come from. Blind, informed and detecting runs differ only here."""
     settings, voices = run.settings, run.voices
-    if voices is None:
+    if voices is None or isinstance(images, Masks):
         return Extracted(settings)
     if len(settings.stages) > 1 and voices.grid.bin_width > 2.5 * grid.bin_width:
         return Extracted(settings)  # the trained bases are too coarse for this stage

@@ -85,7 +85,7 @@ def _smoothed(padded: Tensor, size: int, bins: slice, least: float) -> Tensor:
     """Find the weights of the groups that hold some bins. The sums have two zeros before them."""
     sums = padded[:, bins.start // size : (bins.stop - 1) // size + 5]
     for _ in range(2):
-        sums = sums.unfold(1, 3, 1).sum(-1)
+        sums = (sums[:, :-2] + sums[:, 2:]).add_(sums[:, 1:-1])
     return sums.add_(sums.sum(-2, keepdim=True), alpha=least)
 
 

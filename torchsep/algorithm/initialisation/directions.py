@@ -213,12 +213,12 @@ def _evidence(observation: Observation, aimed: Tensor, weights: Tensor, search: 
 
 def match(observation: Observation, directions: Tensor, tdoas: Tensor, levels: Tensor) -> Tensor:
     """Score each point against each steering vector, as (batch, freq, source, frame)."""
-    return steered(observation, directions.shape[1], tdoas, levels) @ directions
+    return steered(tdoas, levels, directions.shape[1], observation.grid.bin_width) @ directions
 
 
-def steered(observation: Observation, n_bins: int, tdoas: Tensor, levels: Tensor) -> Tensor:
+def steered(tdoas: Tensor, levels: Tensor, n_bins: int, bin_width: float) -> Tensor:
     """Form each steering vector's packed a a^H, as (batch, freq, source, channel * channel)."""
-    return cacgmm.packed_outers(steering(tdoas, levels, n_bins, observation.grid.bin_width)).mT
+    return cacgmm.packed_outers(steering(tdoas, levels, n_bins, bin_width)).mT
 
 
 def winners(matches: Tensor) -> Tensor:

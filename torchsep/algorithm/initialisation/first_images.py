@@ -14,9 +14,11 @@ from torchsep.algorithm.initialisation.directions import (
     Search,
     match,
     propose,
+    steered,
     winners,
 )
 from torchsep.algorithm.initialisation.soft_masks import Clustering, pull_of_room, refine
+from torchsep.algorithm.model.posterior import Masks
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import cacgmm, hermitian
@@ -35,21 +37,22 @@ CLUSTER_SCALE = 1.125  # of the window: masks want a slightly longer one than th
 class Trial(NamedTuple):
     """The result of a brief clustering, which each run refines on its own window."""
 
-    posteriors: Tensor  # on the grid of TRIAL_WINDOW
+    posteriors: Tensor
+    grid: Grid
     anchors: Anchors | None
     pull: Tensor | None = None  # see `Clustering`
 
 
-def refined(recording: Recording, trial: Trial, settings: Settings) -> tuple[Observation, Tensor]:
+def refined(recording: Recording, trial: Trial, settings: Settings) -> tuple[Observation, Masks]:
     """Cluster in full on the settings' window, and return that observation and its masks."""
     own = settings.coarser().scaled(CLUSTER_SCALE) if len(settings.stages) > 1 else settings
     observation = recording.view(own.window, own.hop)  # one stage shares its grid
-    grid = Grid.from_seconds(recording.sample_rate, TRIAL_WINDOW, TRIAL_WINDOW / 2)
     clustering = Clustering.of(observation).anchored(trial.anchors)
     if trial.pull is not None:
         clustering = replace(clustering, pull=trial.pull)
-    posteriors = observation.regridded(trial.posteriors, grid)
-    return observation, refine(clustering, posteriors, settings, reseed=True)
+    posteriors = observation.regridded(trial.posteriors, trial.grid)
+    masks = refine(clustering, posteriors, settings, reseed=True)
+    return observation, Masks(masks, clustering.points.directions)
 
 
 def by_binary_clustering(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
@@ -66,37 +69,49 @@ def by_directions(recording: Recording, n_sources: int, settings: Settings) -> T
 
     Where searches for the directions disagree, the likeliest clustering is kept.
     """
-    few = directions.searched_channels(recording)
-    observation = few.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
-    panned = pannedness(observation) if settings.anchors and few is recording else None
-    if panned is not None and panned.is_cpu and not panned.any():  # a CPU need not wait to know
-        panned = None
-    n_bins = observation.grid.bins_below(TRIAL_BAND)
-    clustering = Clustering.of(recording.on(observation.grid), n_bins)
-    points = clustering.points.directions if few is recording else observation.directions(n_bins)
-    is_lone = recording.has_noise and n_sources == 1 and observation.n_channels > 2
-
-    def tried(search: Search) -> tuple[cacgmm.Expectation, Trial]:
-        candidates, anchors = propose(few, search, settings.max_delay, panned), None
-        if observation.n_blocks == 1:
-            tdoas, levels = candidates.choose(n_sources)
-            steered = directions.steered(observation, n_bins, tdoas, levels)
-            matches, prior = steered @ points, steered if few is recording else None
-            anchors = None if panned is None else Anchors(levels, panned)
-        else:
-            matches, prior = tracks.match(observation, points, candidates, n_sources), None
-        count = settings.n_cluster_iterations
-        fitted = clustering.anchored(anchors).trial(winners(matches), count, prior)
-        posteriors, pull = fitted.posteriors * observation.active, None
-        if is_lone and not recording.is_moving:
-            pull = pull_of_room(posteriors, matches, observation)
-        return fitted, Trial(posteriors, anchors, pull)
-
-    trial = _likeliest(clustering, [*map(tried, STARTS[: settings.n_searches])])
-    if not (n_above := observation.grid.n_bins - n_bins):
+    trials = _Trials(recording, n_sources, settings)
+    trial = _likeliest(trials.clustering, [*map(trials.tried, STARTS[: settings.n_searches])])
+    n_bins = trial.posteriors.shape[1]
+    if not (n_above := trial.grid.n_bins - n_bins):
         return trial
     top = trial.posteriors[:, -n_bins // 4 :].mean(1, keepdim=True).expand(-1, n_above, -1, -1)
     return trial._replace(posteriors=torch.cat([trial.posteriors, top], 1))
+
+
+class _Trials:
+    """What the trials from all searches share."""
+
+    def __init__(self, recording: Recording, n_sources: int, settings: Settings) -> None:
+        self._n_sources, self._settings = n_sources, settings
+        self._few = few = directions.searched_channels(recording)
+        # Panning shows only in fine bins. Without anchors, the first search's spectrum serves.
+        window = TRIAL_WINDOW if settings.anchors else STARTS[0].window
+        self._observation = observation = few.view(window, window / 2)
+        self._has_all, n_bins = few is recording, observation.grid.bins_below(TRIAL_BAND)
+        panned = pannedness(observation) if settings.anchors and self._has_all else None
+        is_known_plain = panned is not None and panned.is_cpu and not panned.any()  # with no wait
+        self._panned = None if is_known_plain else panned
+        self.clustering = Clustering.of(recording.on(observation.grid), n_bins)
+        own = self.clustering.points.directions
+        self._points = own if self._has_all else observation.directions(n_bins)
+
+    def tried(self, search: Search) -> tuple[cacgmm.Expectation, Trial]:
+        observation, points, panned = self._observation, self._points, self._panned
+        candidates, anchors = propose(self._few, search, self._settings.max_delay, panned), None
+        if observation.n_blocks == 1:
+            tdoas, levels = candidates.choose(self._n_sources)
+            aimed = steered(tdoas, levels, points.shape[1], observation.grid.bin_width)
+            matches, prior = aimed @ points, aimed if self._has_all else None
+            anchors = None if panned is None else Anchors(levels, panned)
+        else:
+            matches, prior = tracks.match(observation, points, candidates, self._n_sources), None
+        count = self._settings.n_cluster_iterations
+        fitted = self.clustering.anchored(anchors).trial(winners(matches), count, prior)
+        posteriors, pull = fitted.posteriors * observation.active, None
+        is_lone = observation.has_noise and self._n_sources == 1 and observation.n_channels > 2
+        if is_lone and not observation.is_moving:
+            pull = pull_of_room(posteriors, matches, observation)
+        return fitted, Trial(posteriors, observation.grid, anchors, pull)
 
 
 def _likeliest(clustering: Clustering, each: list[tuple[cacgmm.Expectation, Trial]]) -> Trial:
@@ -114,6 +129,7 @@ def _likeliest(clustering: Clustering, each: list[tuple[cacgmm.Expectation, Tria
     pulls = [trial.pull for trial in trials if trial.pull is not None]
     return Trial(
         picked([trial.posteriors for trial in trials]),
+        trials[0].grid,
         replace(anchors[0], levels=picked([one.levels for one in anchors])) if anchors else None,
         picked(pulls) if pulls else None,
     )

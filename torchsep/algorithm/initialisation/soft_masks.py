@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool1d, pad
 from torchsep.algorithm.initialisation.anchors import Anchors
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import banded_cacgmm, cacgmm
+from torchsep.ops import banded_cacgmm, cacgmm, nmf
 from torchsep.ops.cacgmm import Expectation, Points
 from torchsep.ops.nmf import TINY
 from torchsep.ops.pieces import concatenated, count_of, piecewise
@@ -222,7 +222,7 @@ def _redo_low_bins(clustering: Clustering, fitted: Expectation, count: int) -> E
         1, rows
     )
     low, old = clustering.within(slice(n_bins)), Expectation(*(x[:, :n_bins] for x in fitted))
-    tilted = (old.posteriors + TINY) ** SCHEDULE.forgetting * activity
+    tilted = nmf.power(old.posteriors + TINY, SCHEDULE.forgetting) * activity
     new, reach = low.wide_then_narrow(tilted, count), round(SCHEDULE.voting / grid.bin_width)
     gain = (low.likelihoods(new) - low.likelihoods(old)).unsqueeze(1)
     is_better = avg_pool1d(gain, 2 * reach + 1, 1, reach)[:, 0, :n_redone, None, None] > 0

@@ -13,8 +13,6 @@ from torchsep.algorithm.initialisation.directions import SEARCHES, Candidates, p
 from torchsep.algorithm.initialisation.first_images import TRIAL_WINDOW
 from torchsep.algorithm.initialisation.soft_masks import Clustering
 from torchsep.algorithm.observation import Recording
-from torchsep.ops import cacgmm
-from torchsep.ops.tdoa import steering
 
 N_SPARE = 2  # directions picked past the most sources, which explain only what chance does
 N_ITERATIONS = 6  # of each count's clustering
@@ -46,7 +44,7 @@ def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[F
     of_picks = torch.stack([_features_of_picks(one, most) for one in searches]).mean(0).tolist()
 
     def clustered(count: int) -> tuple[float, float]:
-        steered = directions.steered(observation, n_bins, *searches[0].choose(count))
+        steered = directions.steered(*searches[0].choose(count), n_bins, observation.grid.bin_width)
         masks = winners(steered @ clustering.points.directions)
         fitted = clustering.trial(masks, N_ITERATIONS, steered)
         likelihood = clustering.likelihoods(fitted).sum() / (clustering.saliency.sum() + 1e-9)
@@ -85,9 +83,9 @@ def _features_of_picks(candidates: Candidates, most: int) -> Tensor:
 
 def _similarities(candidates: Candidates, picks: list[int]) -> Tensor:
     tdoas, levels = candidates.tdoas[..., picks], candidates.levels[..., picks]
-    outers = cacgmm.packed_outers(steering(tdoas, levels, COMPARED_BINS, COMPARED_WIDTH))[0]
+    outers = directions.steered(tdoas, levels, COMPARED_BINS, COMPARED_WIDTH)[0]
     chance = 1 / tdoas.shape[1]
-    return (((outers.mT @ outers).mean(0) - chance) / (1 - chance)).tril(-1).amax(1)
+    return (((outers @ outers.mT).mean(0) - chance) / (1 - chance)).tril(-1).amax(1)
 
 
 def _second_rank(recording: Recording) -> float:

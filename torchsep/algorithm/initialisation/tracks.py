@@ -5,10 +5,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.initialisation.directions import Candidates
+from torchsep.algorithm.initialisation.directions import Candidates, steered
 from torchsep.algorithm.observation import Observation
 from torchsep.ops import cacgmm
-from torchsep.ops.tdoa import steering
 
 # For a move as long as the mean distance between candidates, in blocks' worth of evidence.
 STEP_COST, LEAP_COST = 0.1, 0.4
@@ -20,8 +19,8 @@ def match(observation: Observation, points: Tensor, candidates: Candidates, coun
     blocks = torch.arange(observation.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
     chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, observation.n_channels, -1)
     tdoas, levels = candidates.tdoas.gather(-1, chosen), candidates.levels.gather(-1, chosen)
-    aimed = cacgmm.packed_outers(steering(tdoas, levels, points.shape[1], grid.bin_width))
-    matches = aimed.mT.unflatten(2, (-1, count)) @ cacgmm.by_block(points, observation.n_blocks)
+    aimed = steered(tdoas, levels, points.shape[1], grid.bin_width)
+    matches = aimed.unflatten(2, (-1, count)) @ cacgmm.by_block(points, observation.n_blocks)
     return matches.transpose(2, 3).flatten(-2)
 
 

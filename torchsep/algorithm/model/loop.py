@@ -6,7 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.model.posterior import Posterior, expect, filter_images, initial_posterior
+from torchsep.algorithm.model.posterior import (
+    MaskedPosterior,
+    Masks,
+    Posterior,
+    expect,
+    filter_images,
+    initial_posterior,
+)
 from torchsep.algorithm.model.softening import softened
 from torchsep.algorithm.model.source_models import SourceModel, free_variances
 from torchsep.algorithm.observation import Observation, by_bins, n_filtered
@@ -39,14 +46,14 @@ class _Parameters(NamedTuple):
 
 def iterate(
     observation: Observation,
-    images: Tensor,
+    images: Tensor | Masks,
     model: SourceModel,
     settings: Settings,
     n_unrolled: int,
     costs: list[Tensor] | None = None,
     earlier_share: float = 0.0,
 ) -> Fit:
-    """Refine waveform images. Iteration 0 fits the model to them; the free iterations come last.
+    """Refine waveform images, or masks. Iteration 0 fits the model to them; free ones come last.
 
     Gradients pass through the model's last `n_unrolled` iterations and all that follows.
     In the low band, the result is blended with `earlier_share` of the images given.
@@ -56,19 +63,23 @@ def iterate(
     first_with_gradient = 1 + settings.n_iterations - n_unrolled if n_unrolled else total
     n_low = observation.grid.bins_below(settings.low_band) if earlier_share else 0
     with torch.set_grad_enabled(wants_gradient and first_with_gradient <= 0):
-        given = observation.analyse(images, add_up=settings.mu == 0)
-        found = steps.first(initial_posterior(observation, given, settings))
-        count = n_filtered(given.shape[1], add_up=settings.mu == 0)
-        given = by_bins(torch.clone, given[:, :count, ..., :n_low, :])
+        if isinstance(images, Masks):
+            found, earlier = steps.first(MaskedPosterior(observation, images)), None
+        else:
+            given = observation.analyse(images, add_up=settings.mu == 0)
+            found = steps.first(initial_posterior(observation, given, settings))
+            earlier = by_bins(torch.clone, given[..., :n_low, :]) if earlier_share else None
+            del given
     for iteration in range(1, total):
         with torch.set_grad_enabled(wants_gradient and iteration >= first_with_gradient):
             found = steps.next(found, iteration)
     variances, spatial, _ = found
     final = softened(variances) if settings.n_free_iterations else variances
-    images = filter_images(observation, final, spatial, settings.mu, count)
-    if earlier_share:
-        images[..., :n_low, :].lerp_(given, earlier_share)
-    return Fit(observation.synthesise(images, variances), variances, spatial)
+    count = n_filtered(variances.shape[1], add_up=settings.mu == 0)
+    vectors = filter_images(observation, final, spatial, settings.mu, count)
+    if earlier is not None:
+        vectors[..., :n_low, :].lerp_(earlier[:, :count], earlier_share)
+    return Fit(observation.synthesise(vectors, variances), variances, spatial)
 
 
 class _Steps:

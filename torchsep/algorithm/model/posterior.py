@@ -1,10 +1,12 @@
 """What the E-step hands to the updates: each source's power, and sums of its covariance."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
+from torchsep.algorithm.model.softening import masked_powers
 from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, smoothing, wiener
@@ -34,6 +36,29 @@ class InitialPosterior:
 
     def sum(self, weights: Tensor) -> Tensor:
         sums: Tensor = _by_rows(self.observation, hermitian.sum_outers, self.images, weights)
+        return sums
+
+
+class Masks(NamedTuple):
+    """First images that are masks of an observation's own spectrum."""
+
+    values: Tensor  # (batch, source, freq, frame)
+    directions: Tensor  # the observation's, which clustering has formed already
+
+
+class MaskedPosterior:
+    """The masked mixture, taken as certain. Its images are never formed, which saves their FFTs."""
+
+    def __init__(self, observation: Observation, masks: Masks) -> None:
+        self.observation, self.heard = observation, masked_powers(masks.values, observation.power)
+        self.powers = by_bins(torch.maximum, self.heard, observation.floor).unsqueeze(2)
+        self.outers = masks.directions.transpose(1, 2).unflatten(1, (observation.n_channels, -1))
+
+    def sum(self, weights: Tensor) -> Tensor:
+        def step(outers: Tensor, weights: Tensor, heard: Tensor) -> Tensor:
+            return hermitian.sum_over_frames(outers, weights * heard)
+
+        sums: Tensor = _by_rows(self.observation, step, self.outers, weights, self.heard)
         return sums
 
 
