@@ -32,7 +32,7 @@ _PAPER = Settings(
 _BALANCED = replace(
     _PAPER,
     window=0.256,
-    hop=0.064,
+    hop=0.256 / 3,
     n_bases=24,
     beta_extraction=0.5,
     beta_estimation=0.5,
@@ -71,6 +71,7 @@ PRESETS = {
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
+        hop=0.064,
         n_passes=3,
         n_iterations=4,
         runs=(2.0, 1.5, 0.75, 0.5, 1.0),
