@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.channels import dereverberation
+from torchsep.algorithm.channels import early_sound
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.initialisation import first_images
@@ -99,7 +99,7 @@ def _estimate_piece(
     if last.observation.basis is not None and not recording.is_moving:
         images = with_linear_estimates(recording, images)
     if config.dereverberate:
-        images = dereverberation.without_tails(recording, images, settings.n_late_iterations > 0)
+        images = early_sound.without_tails(recording, images, settings.n_late_iterations > 0)
     found = Estimate(images, last.observation.grid)
     found = found if detail == "images" else _with_model(found, last)
     found = found if voices is None else _named(found, voices, run, last)

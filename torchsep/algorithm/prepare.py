@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.channels import dereverberation
+from torchsep.algorithm.channels import early_sound
 from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.levels import Levels
 from torchsep.algorithm.channels.repair import Repair
@@ -81,5 +81,5 @@ def prepare(
     recording = reverberant
     # One channel without masks goes to supervised NMF, which takes it as it is.
     if config.dereverberate and (mixture.shape[-2] > 1 or guide.masks is not None):
-        recording = dereverberation.early_part(reverberant)
+        recording = early_sound.early_part(reverberant)
     return Prepared(recording, reverberant, mixture, levels, repair)

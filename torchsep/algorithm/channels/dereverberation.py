@@ -1,16 +1,14 @@
-"""Dereverberate a meeting's spectrum, or a batch of clips, by WPE: a few bins at a time."""
+"""Dereverberate a meeting's spectrum by WPE: a few bins at a time."""
 
 import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.observation import Recording, synthesised
 from torchsep.ops import wpe
-from torchsep.ops.stft import Grid, stft
+from torchsep.ops.stft import Grid
 from torchsep.runtime.memory import rows_at_once
 
 # Above the first frequency rooms ring for less long. Above the second, little is left to remove.
@@ -21,8 +19,7 @@ FLOOR = 1e-2
 # Frames fitted for each coefficient: more gain nothing, and fewer take speech away too.
 ENOUGH_FRAMES, FEWEST_FRAMES = 24, 8
 ROUGH_FRAMES = 11  # the same, in an iteration that only finds the weights
-CLIP_WINDOW = 0.064  # seconds
-MEETING_DELAY, CLIP_DELAY = 2, 4  # frames
+MEETING_DELAY = 2  # frames
 
 
 def in_place(spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations: int) -> None:
@@ -34,7 +31,7 @@ def in_place(spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations
     hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
     n_taps = _n_taps(grid, order, n_channels, n_frames)
     low, high = (bisect_left(hertz, edge) for edge in (SHORTER_ABOVE, NONE_ABOVE))
-    for band, taps in _bands(spectrum, low, high, n_taps):
+    for band, taps in bands_of(spectrum, low, high, n_taps):
         stride = _stride(n_frames, taps * n_channels)
         thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
         count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
@@ -106,33 +103,7 @@ def _stride(n_frames: int, n_coefficients: int) -> int:
     return max(1, min(4, int(n_frames / (ENOUGH_FRAMES * n_coefficients) + 0.3)))
 
 
-def early_part(recording: Recording) -> Recording:
-    """Take from a batch of clips what their channels predict from over 50 ms before."""
-    return replace(recording, waveform=_predicted_away(recording, recording.waveform, 40, 3))
-
-
-def without_tails(recording: Recording, images: Tensor, is_thorough: bool) -> Tensor:
-    """Dereverberate each image. Few microphones can predict one source's echoes, but not many."""
-    return _predicted_away(recording, images, *((32, 2) if is_thorough else (16, 1)))
-
-
-def _predicted_away(recording: Recording, audio: Tensor, order: int, n_iterations: int) -> Tensor:
-    grid = Grid.from_seconds(recording.sample_rate, CLIP_WINDOW, CLIP_WINDOW / 4)
-    spectrum, n_channels = stft(audio, grid).transpose(-3, -2), audio.shape[-2]
-    n_taps = max(2, min(16, order // n_channels))
-    # A short clip has too few frames to fit so many taps, and would lose speech.
-    n_fitted = wpe.power_of(spectrum.detach()[..., 4:5, :, ::2]).sign().sum(-1).clamp_min(1)
-    loading = 1e-4 + (n_taps * n_channels / n_fitted) ** 4
-    low, high = map(grid.bins_below, (SHORTER_ABOVE, NONE_ABOVE))
-    parts = [
-        wpe.dereverberated(band.contiguous(), taps, CLIP_DELAY, n_iterations, 2, 1e-3, loading)
-        for band, taps in _bands(spectrum, low, high, n_taps)
-    ]
-    spectrum = torch.cat([*parts, spectrum[..., high:, :, :]], -3).transpose(-3, -2)
-    return synthesised(spectrum, grid, audio.shape[-1], recording.valid)
-
-
-def _bands(spectrum: Tensor, low: int, high: int, n_taps: int) -> Iterator[tuple[Tensor, int]]:
+def bands_of(spectrum: Tensor, low: int, high: int, n_taps: int) -> Iterator[tuple[Tensor, int]]:
     """Yield views of a few bins with their taps: all taps below `low`, and half up to `high`."""
     for first, last, taps in ((0, low, n_taps), (low, high, n_taps // 2)):
         if taps and last > first:
