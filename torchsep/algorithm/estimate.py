@@ -90,7 +90,7 @@ def _estimate_piece(
     run = Run(n_sources, settings, config.seed, voices, guide.source_model, is_unrolled, costs)
     recording = replace(recording, most_channels=max(settings.most_channels, n_sources + 1))
     with torch.set_grad_enabled(torch.is_grad_enabled() and run.is_unrolled):
-        first = _initialise(recording, run, guide)
+        first = _initialise(recording, run, guide, config)
     images, last = _blended_runs(recording, run, first)
     if settings.n_late_iterations:
         anchors = first.anchors if isinstance(first, first_images.Trial) else None
@@ -106,14 +106,19 @@ def _estimate_piece(
     return replace(found, costs=torch.stack(costs, -1) if costs else None)
 
 
-def _initialise(recording: Recording, run: Run, guide: Guide) -> Tensor | first_images.Trial:
+def _initialise(
+    recording: Recording, run: Run, guide: Guide, config: SeparatorConfig
+) -> Tensor | first_images.Trial:
     if guide.masks is not None:
         return first_images.from_masks(recording, guide.masks, run.settings)
     if guide.spatial is not None and guide.grid is not None:
         return first_images.from_covariances(recording.on(guide.grid), guide.spatial, run.settings)
-    if run.settings.n_passes:
-        return first_images.by_directions(recording, run.n_sources, run.settings)
-    return first_images.by_binary_clustering(recording, run.n_sources, run.settings)
+    if not run.settings.n_passes:
+        return first_images.by_binary_clustering(recording, run.n_sources, run.settings)
+    early = None
+    if config.noise and not (config.dereverberate or config.moving):
+        early = early_sound.early_part(recording, early_sound.FOR_CLUSTERING)
+    return first_images.by_directions(recording, run.n_sources, run.settings, early)
 
 
 def _blended_runs(

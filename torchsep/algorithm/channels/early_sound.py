@@ -27,11 +27,13 @@ class Prediction:
 OF_MIXTURE = Prediction(order=40, n_iterations=3)
 OF_IMAGES = Prediction(order=16, n_iterations=1)
 OF_IMAGES_THOROUGH = Prediction(order=32, n_iterations=2)
+# Its output only guides the masks, so few frames do. A high floor keeps noise from ruling the fit.
+FOR_CLUSTERING = Prediction(16, 1, window=0.128, hop=0.064, delay=1, stride=1, floor=0.3)
 
 
-def early_part(recording: Recording) -> Recording:
+def early_part(recording: Recording, how: Prediction = OF_MIXTURE) -> Recording:
     """Take from a batch of clips what their channels predict from over 50 ms before."""
-    return replace(recording, waveform=_predicted_away(recording, recording.waveform, OF_MIXTURE))
+    return replace(recording, waveform=_predicted_away(recording, recording.waveform, how))
 
 
 def without_tails(recording: Recording, images: Tensor, is_thorough: bool) -> Tensor:

@@ -17,6 +17,7 @@ from torchsep.algorithm.initialisation.directions import (
     steered,
     winners,
 )
+from torchsep.algorithm.initialisation.echoes import with_echoes
 from torchsep.algorithm.initialisation.soft_masks import Clustering, pull_of_room, refine
 from torchsep.algorithm.model.posterior import Masks
 from torchsep.algorithm.observation import Observation, Recording
@@ -41,18 +42,22 @@ class Trial(NamedTuple):
     grid: Grid
     anchors: Anchors | None
     pull: Tensor | None = None  # see `Clustering`
+    early: Recording | None = None  # what was clustered, if that is not the mixture itself
 
 
 def refined(recording: Recording, trial: Trial, settings: Settings) -> tuple[Observation, Masks]:
     """Cluster in full on the settings' window, and return that observation and its masks."""
     own = settings.coarser().scaled(CLUSTER_SCALE) if len(settings.stages) > 1 else settings
     observation = recording.view(own.window, own.hop)  # one stage shares its grid
-    clustering = Clustering.of(observation).anchored(trial.anchors)
+    heard = observation if trial.early is None else trial.early.on(observation.grid)
+    clustering = Clustering.of(heard).anchored(trial.anchors)
     if trial.pull is not None:
         clustering = replace(clustering, pull=trial.pull)
-    posteriors = observation.regridded(trial.posteriors, trial.grid)
-    masks = refine(clustering, posteriors, settings, reseed=True)
-    return observation, Masks(masks, clustering.points.directions)
+    masks = refine(clustering, heard.regridded(trial.posteriors, trial.grid), settings, reseed=True)
+    if trial.early is None:
+        return observation, Masks(masks, clustering.points.directions)
+    trial.early.forget_views()
+    return observation, Masks(with_echoes(masks, heard, observation))
 
 
 def by_binary_clustering(recording: Recording, n_sources: int, settings: Settings) -> Tensor:
@@ -64,14 +69,17 @@ def by_binary_clustering(recording: Recording, n_sources: int, settings: Setting
     return observation.masked(observation.with_noise(winners(voted)).transpose(1, 2))
 
 
-def by_directions(recording: Recording, n_sources: int, settings: Settings) -> Trial:
+def by_directions(
+    recording: Recording, n_sources: int, settings: Settings, early: Recording | None = None
+) -> Trial:
     """Find the sources' directions, and cluster briefly from them.
 
-    Where searches for the directions disagree, the likeliest clustering is kept.
+    Where searches for the directions disagree, the likeliest clustering is kept. If the
+    recording's `early` part is given, that is clustered instead.
     """
-    trials = _Trials(recording, n_sources, settings)
+    trials = _Trials(early or recording, n_sources, settings)
     trial = _likeliest(trials.clustering, [*map(trials.tried, STARTS[: settings.n_searches])])
-    n_bins = trial.posteriors.shape[1]
+    trial, n_bins = trial._replace(early=early), trial.posteriors.shape[1]
     if not (n_above := trial.grid.n_bins - n_bins):
         return trial
     top = trial.posteriors[:, -n_bins // 4 :].mean(1, keepdim=True).expand(-1, n_above, -1, -1)

@@ -51,7 +51,7 @@ class NoiseSchedule:
 
     pull: float = 5.0  # how strongly noise favours its own class, beside one talker
     pull_fall: float = 3.3  # the exponent on the number of talkers, by which that falls
-    narrowest: float = 45.0  # Hz; no band is narrower
+    narrowest: float = 20.0  # Hz; no band is narrower
     pair_shrinkage: float = 0.1
     array_shrinkage: float = 0.02  # more would widen a talker's class towards the noise
     direct_path: float = 0.25  # its share in a talker's matrix, during the trial

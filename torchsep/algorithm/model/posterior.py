@@ -43,7 +43,7 @@ class Masks(NamedTuple):
     """First images that are masks of an observation's own spectrum."""
 
     values: Tensor  # (batch, source, freq, frame)
-    directions: Tensor  # the observation's, which clustering has formed already
+    directions: Tensor | None = None  # the observation's, if clustering has formed them
 
 
 class MaskedPosterior:
@@ -52,7 +52,10 @@ class MaskedPosterior:
     def __init__(self, observation: Observation, masks: Masks) -> None:
         self.observation, self.heard = observation, masked_powers(masks.values, observation.power)
         self.powers = by_bins(torch.maximum, self.heard, observation.floor).unsqueeze(2)
-        self.outers = masks.directions.transpose(1, 2).unflatten(1, (observation.n_channels, -1))
+        directions = (
+            observation.directions().detach() if masks.directions is None else masks.directions
+        )
+        self.outers = directions.transpose(1, 2).unflatten(1, (observation.n_channels, -1))
 
     def sum(self, weights: Tensor) -> Tensor:
         def step(outers: Tensor, weights: Tensor, heard: Tensor) -> Tensor:
