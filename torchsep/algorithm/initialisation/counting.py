@@ -12,14 +12,14 @@ from torchsep.algorithm.settings import Settings
 MOST_COUNTED = 8
 # `python -m benchmarks.counting --fit` prints these and the intercept.
 _SLOPES = Features(
-    strength=0.78,
-    novelty=1.26,
-    similarity=-6.59,
-    gain=1.44,
-    directness=0.91,
-    second_rank=1.89,
-    is_second=1.91,
-    channels=-2.17,
+    strength=0.71,
+    novelty=1.03,
+    similarity=-6.06,
+    gain=1.76,
+    directness=1.13,
+    second_rank=1.67,
+    is_second=1.02,
+    channels=-2.73,
 )
 
 
@@ -30,7 +30,7 @@ class CountingRule:
     It was fitted to the tuning half of benchmarks/wide_scenes.py, and to benchmarks/simulate.py.
     """
 
-    intercept: float = 4.72
+    intercept: float = 6.56
     slopes: Features = _SLOPES
     hopeless: float = -4.0  # log-odds, summed over the sources past the best count so far
 

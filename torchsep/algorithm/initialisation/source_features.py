@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.channels import early_sound
 from torchsep.algorithm.initialisation import directions
 from torchsep.algorithm.initialisation.directions import SEARCHES, Candidates, propose, winners
 from torchsep.algorithm.initialisation.first_images import TRIAL_WINDOW
@@ -35,6 +36,7 @@ class Features(NamedTuple):
 
 def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[Features]:
     """Yield the features for the second source of one mixture, and so on up to the `most`."""
+    recording = early_sound.early_part(recording, early_sound.FOR_CLUSTERING)
     recording = replace(recording, most_channels=directions.MOST_SEARCHED, is_moving=False)
     recording = directions.searched_channels(recording)
     observation = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
