@@ -14,6 +14,7 @@ from torchsep.ops.inverses import right_divided
 
 LOADING = 1e-5
 FLOOR = 1e-4  # of a bin's mean power
+LATE_SHARE, LEAST_EARLY = 0.3, 0.1  # of an earlier frame's power, and of a frame's own
 
 
 def delayed(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:
@@ -76,18 +77,31 @@ def fitted(
     floor: float,
     loading: Tensor | float = LOADING,
     thinning: int = 1,
+    first_power: Tensor | None = None,
 ) -> Tensor:
     """Fit WPE's filter to a spectrum and its `delayed` frames.
 
     The iterations before the last only find the weights, so they take a `thinning` of the frames.
+    The first is weighted by the `first_power` of the fitted frames, or else by their own.
     """
     past, present = earlier[..., ::stride].flatten(-3, -2), spectrum[..., ::stride].contiguous()
-    power = heard = power_of(present.detach())
+    heard = power_of(present.detach())
+    power = heard if first_power is None else first_power
     few = [frames[..., ::thinning].contiguous() for frames in (past, present) if n_iterations > 1]
     for _ in range(n_iterations - 1):
         weights = weights_of(power, heard, floor)[..., ::thinning]
         power = power_of((present - predictor(few[0], few[1], weights, loading) @ past).detach())
     return predictor(past, present, weights_of(power, heard, floor), loading)
+
+
+def early_power(spectrum: Tensor, delay: int, stride: int) -> Tensor:
+    """Estimate the early sound's power in every `stride`-th frame, by spectral subtraction.
+
+    It weighs the frames as well as an iteration of WPE does, and needs no filter.
+    """
+    power = power_of(spectrum.detach())
+    now, before = power[..., ::stride], pad(power, (delay, -delay))[..., ::stride]
+    return torch.maximum(now.sub(before, alpha=LATE_SHARE), LEAST_EARLY * now)
 
 
 def weights_of(power: Tensor, heard: Tensor, floor: float) -> Tensor:

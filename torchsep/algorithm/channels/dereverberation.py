@@ -13,6 +13,7 @@ from torchsep.runtime.memory import rows_at_once
 
 # Above the first frequency rooms ring for less long. Above the second, little is left to remove.
 SHORTER_ABOVE, NONE_ABOVE = 4000.0, 10000.0
+QUICK_SHORTER_ABOVE = 3000.0  # where work is saved
 FEWEST_TAPS, REACH = 3, 0.384  # and the seconds that the taps span at most
 # Quiet points are mostly noise, and must not rule the fit.
 FLOOR = 1e-2
@@ -22,23 +23,31 @@ ROUGH_FRAMES = 11  # the same, in an iteration that only finds the weights
 MEETING_DELAY = 2  # frames
 
 
-def in_place(spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations: int) -> None:
+def in_place(
+    spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations: int, saves_work: bool
+) -> None:
     """Dereverberate complex (freq, channel, frame), which holds those `bins` of a grid.
 
-    The `order` is the number of taps times that of channels.
+    The `order` is the number of taps times that of channels. Where it `saves_work`, spectral
+    subtraction stands in for the first iteration.
     """
     _, n_channels, n_frames = spectrum.shape
     hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
     n_taps = _n_taps(grid, order, n_channels, n_frames)
-    low, high = (bisect_left(hertz, edge) for edge in (SHORTER_ABOVE, NONE_ABOVE))
+    edges = QUICK_SHORTER_ABOVE if saves_work else SHORTER_ABOVE, NONE_ABOVE
+    low, high = (bisect_left(hertz, edge) for edge in edges)
     for band, taps in bands_of(spectrum, low, high, n_taps):
         stride = _stride(n_frames, taps * n_channels)
         thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
         count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
         if n_channels == 2:  # a pair is cheap, and would lose more
             thinning, count = 1, n_iterations
-        earlier = wpe.delayed(band, taps, MEETING_DELAY)
-        filters = wpe.fitted(band, earlier, count, stride, FLOOR, thinning=thinning)
+        earlier, power = wpe.delayed(band, taps, MEETING_DELAY), None
+        if saves_work and count > 1:
+            count, power = count - 1, wpe.early_power(band, MEETING_DELAY, stride)
+        filters = wpe.fitted(
+            band, earlier, count, stride, FLOOR, thinning=thinning, first_power=power
+        )
         band.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
 
 

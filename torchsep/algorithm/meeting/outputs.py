@@ -15,6 +15,8 @@ from torchsep.ops.pieces import large_empty
 from torchsep.ops.stft import istft
 from torchsep.runtime.transfers import sent
 
+NEARLY_ALL = 0.85  # of the segments; picking so many out takes longer than filtering the rest
+
 
 class Outputs:
     """An output is a segment of a wanted turn, with that turn's choice among the spectrum's rows.
@@ -36,6 +38,8 @@ class Outputs:
             for choice, span in self._wanted
             for row, slot in zip(segments.of_turn(span), segments.slots_of(span), strict=True)
         }
+        if not choices and len(self._slots) > NEARLY_ALL * len(segments):
+            self._slots = {((), row): slot for row, slot in enumerate(segments.slots)}
         self._places = {key: place for place, key in enumerate(sorted(self._slots))}
         # Whoever is alone has only the noise against them, so those outputs share one inverse.
         contested = [key for key in self._places if choices or key[1] in segments.overlapped]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.choices import Choice
-from torchsep.algorithm.meeting.estimate import EVEN, REFIT_BINS, Masks, refitted_by_pose
+from torchsep.algorithm.meeting.estimate import REFIT_BINS, Masks, refitted_by_pose
 from torchsep.algorithm.meeting.outputs import Outputs
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared
@@ -90,6 +90,7 @@ class _Beamformer:
         self._spectrum, self._segments = prepared.spectrum, segments
         saves_work = config.settings.saves_work(prepared.spectrum.shape[1])
         self._n_turnings = 1 if saves_work else 2
+        self._noise_frames = slice(None, None, 4 if saves_work else 2)
         self._has_noise = config.settings.noise_class
         strength = min(1, MASKED_CHANNELS / prepared.spectrum.shape[1]) ** 2
         self._floor = 1 - strength * (1 - config.settings.mask_floor)
@@ -127,9 +128,10 @@ class _Beamformer:
         spectrum, masks = self._spectrum[bins], self._masks[bins]
         power, segments = wpe.power_of(spectrum), self._segments
         # Every point counts alike, so that a knock does not rule.
-        left = (1 - masks[..., EVEN].sum(1, keepdim=True)).clamp_min(1e-6)
-        weighted = spectrum[..., EVEN] * (left / (power[..., EVEN] + 1e-20)).sqrt()
-        noise = beamforming.normalised(weighted @ weighted.mH)
+        few = self._noise_frames
+        left = (1 - masks[..., few].sum(1)).clamp_min(1e-6) / (power[:, 0, few] + 1e-20)
+        noise = beamforming.masked_covariance(spectrum[..., few].contiguous(), left)
+        noise = beamforming.normalised(noise)
         power = segments.cut(power)[:, :, 0] + 1e-20
         return Band(segments.cut(spectrum), power, segments.own(masks), noise[:, None])
 

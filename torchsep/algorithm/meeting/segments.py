@@ -39,6 +39,7 @@ class Segments:
         size: the frames in each.
         counts: how many segments each has.
         owners: (segment,), the place of each one's speaker in `speakers`.
+        slots: each one's place in time, counted in segments from the block's start, for the host.
         active: (segment, frame), one where its speaker speaks.
         is_alone: (segment,), whether nobody else speaks in it.
         overlapped: the places of the others, for the host.
@@ -55,7 +56,8 @@ class Segments:
         self._rows = {(owner, slot): row for row, (owner, slot) in enumerate(touched.tolist())}
         self.counts = np.bincount(touched[:, 0], minlength=len(self.speakers)).tolist()
         owners, slots = torch.from_numpy(touched).T
-        rivals = _rivals_of(slots.tolist())
+        self.slots: list[int] = slots.tolist()
+        rivals = _rivals_of(self.slots)
         steps = (slots[:, None] - slots).abs().where(owners[:, None] == owners, torch.inf)
         runs = pad(steps.diagonal(1) > 1, (1, 0)).cumsum(0)
 
