@@ -28,7 +28,7 @@ def test_the_e_step_is_the_plain_posterior():
     roots = complex_noise(1, 3, 2, 3, 4, 4)
     covariances, mixture = roots @ roots.mH, complex_noise(1, 4, 3, 9, seed=1)
     copies = Stacking(2, 2).copies(noise(1, 2, 3, 9, dtype=torch.float64).exp())
-    planes = hermitian.to_vectors(mixture), copies, copies, multiframe.as_planes(covariances)
+    planes = hermitian.to_vectors(mixture), copies, copies, hermitian.as_spatial(covariances)
     ratios, sums = multiframe.expect(*planes, multiframe.probes_of(covariances[:, :, :, 0]))
 
     each = torch.einsum("skft,fskij->skftij", copies[0].to(mixture), covariances[0])
@@ -39,7 +39,7 @@ def test_the_e_step_is_the_plain_posterior():
     assert closeness((posterior.diagonal(0, -2, -1).real / prior).mean(-1), ratios[0]) > 150
     excess = solved @ solved.mH - precision
     plain = torch.einsum("skft,ftij->fskij", copies[0].to(mixture), excess)
-    assert torch.allclose(plain, multiframe.as_matrices(sums)[0])
+    assert torch.allclose(plain, hermitian.from_spatial(sums)[0])
 
 
 def test_the_steps_recover_the_covariances_of_a_source_and_of_its_echo():
@@ -50,10 +50,10 @@ def test_the_steps_recover_the_covariances_of_a_source_and_of_its_echo():
     mixture = hermitian.to_vectors(parts.sum(0)[None, :, None])
     found = torch.eye(2, dtype=true.dtype).expand_as(true)
     for _ in range(100):
-        matrices = multiframe.as_planes(found), multiframe.probes_of(found[:, :, :, 0])
+        matrices = hermitian.as_spatial(found), multiframe.probes_of(found[:, :, :, 0])
         _, sums = multiframe.expect(mixture, copies, copies / 20000, *matrices)
         found = multiframe.stepped(
-            found, multiframe.change_of(found, multiframe.as_matrices(sums), 0.5)
+            found, multiframe.change_of(found, hermitian.from_spatial(sums), 0.5)
         )
     assert closeness(torch.view_as_real(true), torch.view_as_real(found)) > 25
 

@@ -92,14 +92,14 @@ def _estimate_piece(
     with torch.set_grad_enabled(torch.is_grad_enabled() and run.is_unrolled):
         first = _initialise(recording, run, guide, config)
     images, last = _blended_runs(recording, run, first)
-    if settings.n_late_iterations:
+    if models_echoes := reverberation.applies_to(recording, settings):
         anchors = first.anchors if isinstance(first, first_images.Trial) else None
         panned = None if anchors is None else anchors.strength
         images = reverberation.refined(recording, images, config, run.depth, panned)
     if last.observation.basis is not None and not recording.is_moving:
         images = with_linear_estimates(recording, images)
     if config.dereverberate:
-        images = early_sound.without_tails(recording, images, settings.n_late_iterations > 0)
+        images = early_sound.without_tails(recording, images, is_thorough=models_echoes)
     found = Estimate(images, last.observation.grid)
     found = found if detail == "images" else _with_model(found, last)
     found = found if voices is None else _named(found, voices, run, last)

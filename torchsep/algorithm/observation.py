@@ -115,9 +115,8 @@ class Observation:
         """Project packed (batch, source, channel, channel, freq, 1) on the basis, or `back`."""
         if self.basis is None:
             return spatial
-        basis = (self.basis.mH if back else self.basis).unsqueeze(1)
-        matrices = basis.mH @ hermitian.unpack(spatial)[..., 0].movedim(-1, 2) @ basis
-        return hermitian.pack(matrices).movedim(2, -1).unsqueeze(-1)
+        basis = (self.basis.mH if back else self.basis).unsqueeze(2)
+        return hermitian.as_spatial(basis.mH @ hermitian.from_spatial(spatial) @ basis)
 
     def mean(self, planes: Tensor) -> Tensor:
         """Average planes (batch, any, freq, frame) over the active frames."""

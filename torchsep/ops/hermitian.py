@@ -23,6 +23,15 @@ def unpack(matrices: Tensor, axes: tuple[int, int] = (-4, -3)) -> Tensor:
     return torch.complex(matrices + mirrored, matrices - mirrored) / 2
 
 
+def as_spatial(covariances: Tensor) -> Tensor:
+    """Pack complex (batch, freq, ..., channel, channel) as spatial matrices."""
+    return pack(covariances).movedim(1, -1).unsqueeze(-1)
+
+
+def from_spatial(spatial: Tensor) -> Tensor:
+    return unpack(spatial.squeeze(-1).movedim(-1, 1), (-2, -1))
+
+
 def to_vectors(spectrum: Tensor) -> Tensor:
     """Split complex (..., channel, freq, frame) into real planes."""
     return as_vectors(spectrum).clone(memory_format=torch.contiguous_format)

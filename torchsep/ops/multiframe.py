@@ -90,19 +90,10 @@ def loaded(covariances: Tensor, share: float = LOADING) -> Tensor:
     return covariances + torch.diag_embed(loads.expand(covariances.shape[:-1]))
 
 
-def as_planes(covariances: Tensor) -> Tensor:
-    """Pack (batch, freq, ..., channel, channel) as `hermitian` has spatial matrices."""
-    return hermitian.pack(covariances).movedim(1, -1).unsqueeze(-1)
-
-
-def as_matrices(spatial: Tensor) -> Tensor:
-    return hermitian.unpack(spatial.squeeze(-1).movedim(-1, 1), (-2, -1))
-
-
 def probes_of(covariances: Tensor) -> Tensor:
     """Make R D^-1 R over the channels, where D is the diagonal. See `wiener.expect`."""
     diagonal = covariances.diagonal(0, -2, -1).real.unsqueeze(-2)
-    return as_planes((covariances / (covariances.shape[-1] * diagonal)) @ covariances)
+    return hermitian.as_spatial((covariances / (covariances.shape[-1] * diagonal)) @ covariances)
 
 
 def expect(

@@ -108,8 +108,7 @@ def reclaim(masks: Masks, prepared: Prepared, turns: Sequence[Span]) -> None:
 
 def directions_of(spectrum: Tensor) -> Tensor:
     """Form the directions that `ops.cacgmm` clusters, as a batch of one."""
-    parts = torch.view_as_real(spectrum.resolve_conj()).movedim(-1, 1)
-    vectors = parts.clone(memory_format=torch.contiguous_format)
+    vectors = hermitian.to_vectors(spectrum.unsqueeze(-2)).squeeze(-2)
     power = vectors.square().mean((1, 2), keepdim=True)  # half that of a channel
     vectors *= torch.add(2e-7 * power.mean(-1, keepdim=True) + 1e-20, power, alpha=2).rsqrt_()
     n_bins, n_channels, n_frames = spectrum.shape

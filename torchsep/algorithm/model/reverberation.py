@@ -57,6 +57,12 @@ class _Parameters:
     change: Tensor | None = None  # the last step, for the momentum
 
 
+def applies_to(recording: Recording, settings: Settings) -> bool:
+    """Say whether to run it. It needs sources that stay put, and several channels."""
+    is_possible = not recording.is_moving and recording.waveform.shape[1] > 1
+    return is_possible and settings.n_late_iterations > 0
+
+
 def refined(
     recording: Recording,
     images: Tensor,
@@ -70,7 +76,7 @@ def refined(
     """
     settings, n_sources = config.settings, images.shape[1]
     add_up = settings.mu == 0 and not config.dereverberate
-    if recording.is_moving or images.shape[2] == 1 or (add_up and n_sources == 1):
+    if add_up and n_sources == 1:
         return images
     model = _Model(recording, settings, config.seed)
     given = model.observation.analyse(images, add_up=settings.mu == 0)
@@ -113,11 +119,11 @@ class _Model:
         powers = hermitian.powers(images).mean(2) + observation.floor
         factors, variances = self._factorised(powers, None, REVERBERATION.n_first_steps)
         weights = nmf.frame_weights(variances, 0.5, active)
-        sums = multiframe.as_matrices(hermitian.sum_outers(stacking.stacked(images), weights))
+        sums = hermitian.from_spatial(hermitian.sum_outers(stacking.stacked(images), weights))
         weights = active / (observation.n_active * (observation.power + observation.floor))
         mixture = hermitian.sum_outers(observation.spectrum.unsqueeze(1), weights)
         early = sums[..., : observation.n_channels, : observation.n_channels]
-        diffuse = multiframe.as_matrices(mixture) * multiframe.levels_of(early)[..., None, None]
+        diffuse = hermitian.from_spatial(mixture) * multiframe.levels_of(early)[..., None, None]
         late = early + REVERBERATION.diffuse * (diffuse - early)
         covariances = multiframe.first_covariances(sums, late, REVERBERATION.decay, stacking)
         powers = multiframe.powers_of(stacking.copies(variances), covariances).detach()
@@ -132,7 +138,7 @@ class _Model:
         # Frames are weighted as in eq. 23, with a beta of one half.
         roots = old.variances.sqrt() * self.observation.active
         planes = map(self._stacking.copies, (old.variances, roots * old.variances))
-        spatial = multiframe.as_planes(old.covariances)
+        spatial = hermitian.as_spatial(old.covariances)
         probes = multiframe.probes_of(old.covariances[:, :, :, 0])
         ratios, sums = piecewise(
             multiframe.expect,
@@ -144,7 +150,7 @@ class _Model:
             count=self._n_pieces,
         )
         lengths = old.steps / (roots.sum(-1).mT.unsqueeze(-1) + 1e-12)
-        gradients = multiframe.as_matrices(sums) * lengths[..., None, None]
+        gradients = hermitian.from_spatial(sums) * lengths[..., None, None]
         change = multiframe.change_of(old.covariances, gradients, REVERBERATION.longest)
         if old.change is not None:
             change = change.add(old.change, alpha=REVERBERATION.momentum)
@@ -168,7 +174,7 @@ class _Model:
         if n_early:
             wanted = wanted.clone()
             wanted[:, :n_early, self._stacking.n_frames :].zero_()
-        planes = self._stacked, copies, wanted, multiframe.as_planes(parameters.covariances)
+        planes = self._stacked, copies, wanted, hermitian.as_spatial(parameters.covariances)
         images = piecewise(multiframe.filter_images, *planes, axis=-2, count=self._n_pieces)
         return self._stacking.unstacked(images)
 
