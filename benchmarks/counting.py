@@ -61,6 +61,8 @@ def wide_clips(folder: Path, rng: np.random.Generator) -> Iterator[Clip]:
         if "fan" not in name and rng.random() < 0.5:  # without the option, a fan is a source
             option = "without" if is_noisy else "with"
             yield Clip(f"{talkers}{place}, {option} `noise`", mixture, count, not is_noisy)
+        if count == 2 and "fan" in name:
+            yield Clip(IN_NOISE, mixture - scene.images[1], 1, True)
         if count == 3:
             yield Clip("two talkers", scene.images[:2].sum(0), 2, False)
         if count == 1 and rng.random() < 0.6:

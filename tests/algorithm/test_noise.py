@@ -6,16 +6,21 @@ import torch
 from benchmarks.scenes import read, training_speech
 from tests.helpers import in_room, noise, sdr
 from torchsep import Separator
+from torchsep.algorithm.channels import early_sound
 from torchsep.algorithm.initialisation import directions, first_images
 from torchsep.algorithm.observation import Recording
 from torchsep.ops import rooms
 
 
+def rumble(*shape):
+    """Noise that is loudest below 500 Hz, as that of ventilation is."""
+    spectrum = torch.fft.rfft(noise(*shape))
+    return torch.fft.irfft(spectrum / (1 + torch.linspace(0, 16, spectrum.shape[-1])))
+
+
 def hiss_like(image, taps, snr):
-    """Diffuse noise that is loudest below 500 Hz, through the late parts of some responses."""
-    spectrum = torch.fft.rfft(noise(len(taps), image.shape[-1]))
-    spectrum /= 1 + torch.linspace(0, 16, spectrum.shape[-1])
-    hiss = rooms.heard(torch.fft.irfft(spectrum), taps[..., 500:]).sum(0)
+    """Diffuse noise, through the late parts of some responses."""
+    hiss = rooms.heard(rumble(len(taps), image.shape[-1]), taps[..., 500:]).sum(0)
     return hiss * (10 ** (-snr / 20) * image.std() / hiss.std())
 
 
@@ -39,6 +44,15 @@ def test_the_option_gains_in_a_measured_live_room(data, live, channels):
     mixture = images.sum(0) + hiss_like(images[0], taps, 5)
     on, off = (sdr(images, Separator(2, 16000, noise=flag)(mixture)) for flag in (True, False))
     assert on > max(8, off + 1.5)
+
+
+def test_echoes_stay_with_their_talkers_in_a_lively_room(dry, monkeypatch):
+    images = rooms.heard(dry[:2], in_room([0.5, 2.5], 4, 0.9))
+    mixture = images.sum(0) + hiss_like(images[0], in_room(torch.arange(6.0), 4, 0.9), 5)
+    separator = Separator(2, 16000, preset="fast", noise=True)
+    on_early_sound = sdr(images, separator(mixture))
+    monkeypatch.setattr(early_sound, "early_part", lambda *_: None)
+    assert on_early_sound > sdr(images, separator(mixture)) + 0.7
 
 
 def test_a_lone_talkers_class_narrows_in_a_dry_room(dry):
@@ -69,7 +83,7 @@ def test_noise_is_not_counted(dry, kind, n_talkers):
     if kind == "hiss":
         other = hiss_like(images[0], taps, 0)
     elif kind == "fan":
-        other = rooms.heard(noise(1, dry.shape[-1]), taps[4:5])[0]
+        other = rooms.heard(rumble(1, dry.shape[-1]), taps[4:5])[0]
     else:
         voices = torch.stack([dry[2 + n % 2].roll(17000 * n) for n in range(6)])
         other = rooms.heard(voices, taps[..., 500:]).sum(0)

@@ -12,14 +12,15 @@ from torchsep.algorithm.settings import Settings
 MOST_COUNTED = 8
 # `python -m benchmarks.counting --fit` prints these and the intercept.
 _SLOPES = Features(
-    strength=0.71,
-    novelty=1.03,
-    similarity=-6.06,
-    gain=1.76,
-    directness=1.13,
-    second_rank=1.67,
-    is_second=1.02,
-    channels=-2.73,
+    strength=0.86,
+    novelty=1.37,
+    similarity=-5.7,
+    gain=1.95,
+    directness=1.26,
+    second_rank=1.65,
+    is_second=0.98,
+    channels=-3.24,
+    next_novelty=-0.77,
 )
 
 
@@ -30,7 +31,7 @@ class CountingRule:
     It was fitted to the tuning half of benchmarks/wide_scenes.py, and to benchmarks/simulate.py.
     """
 
-    intercept: float = 6.56
+    intercept: float = 8.02
     slopes: Features = _SLOPES
     hopeless: float = -4.0  # log-odds, summed over the sources past the best count so far
 

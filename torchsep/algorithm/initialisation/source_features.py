@@ -32,6 +32,7 @@ class Features(NamedTuple):
     second_rank: float  # of the mixture; it and the next are zero past the second source
     is_second: float
     channels: float  # their number, since more of them raise any gain
+    next_novelty: float  # of the direction picked after it, which is high among echoes
 
 
 def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[Features]:
@@ -64,8 +65,8 @@ def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[F
         gain, before = math.log(max(after - before, 0.01)), after
         second = (_second_rank(recording), 1.0) if count == 2 else (0.0, 0.0)
         strength, novelty, similarity = of_picks[count - 1]
-        channels = math.log(observation.n_channels)
-        yield Features(strength, novelty, similarity, gain, directness, *second, channels)
+        context = math.log(observation.n_channels), of_picks[count][1]
+        yield Features(strength, novelty, similarity, gain, directness, *second, *context)
 
 
 def _features_of_picks(candidates: Candidates, most: int) -> Tensor:
