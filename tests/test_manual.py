@@ -30,11 +30,15 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+def shown(value):
+    return str(round(value, 4) if isinstance(value, float) else value)
+
+
 @pytest.mark.parametrize("presets", [PRESETS, MEETING_PRESETS])
 def test_documented_settings_are_the_presets(presets):
     text = (ROOT / "docs" / "settings.md").read_text()
     for name in vars(presets["fast"]):
-        values = " | ".join(str(getattr(preset, name)) for preset in presets.values())
+        values = " | ".join(shown(getattr(preset, name)) for preset in presets.values())
         assert f"| `{name}` | {values} |" in text
 
 

@@ -9,12 +9,15 @@ from torchsep import Enhancer, demo_speech
 from torchsep.algorithm.channels import clocks
 from torchsep.algorithm.channels.clocks import Clock
 from torchsep.algorithm.channels.rig import untouched
-from torchsep.algorithm.meeting import poses
+from torchsep.algorithm.meeting import outputs, poses
+from torchsep.algorithm.meeting.estimate import estimate
 from torchsep.algorithm.meeting.prepare import prepare
+from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.meeting.rigs import find_rig
 from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
 from torchsep.algorithm.times import Span
-from torchsep.ops import rooms
+from torchsep.ops import rooms, wpe
+from torchsep.ops.stft import Grid, stft
 
 ROOM = torch.tensor([6.0, 4.5, 2.7])
 CONFIG = Enhancer(16000, "fast").configuration
@@ -70,6 +73,34 @@ def test_a_pair_removes_one_talker_and_then_another_from_one_turn():
     found = Enhancer(16000, "fast", mask_floor=1.0)(with_hiss(images.sum(0)), turns)[3]
     before = closeness(images[0, 0, 192000:], images.sum(0)[0, 192000:])
     assert max(closeness(row, found) for row in images[0, :, 192000:]) > before + 8
+
+
+def test_filtering_segments_that_are_not_wanted_changes_no_turn(meeting, monkeypatch):
+    turns = [Span(round(16000 * a), round(16000 * b), who) for who, a, b, *_ in meeting.turns]
+    prepared = prepare(meeting.mixture, CONFIG, untouched(len(meeting.mixture)))
+    masks, found = estimate(prepared, CONFIG, turns), []
+    for share in (0.0, 1.0):
+        monkeypatch.setattr(outputs, "NEARLY_ALL", share)
+        found.append(torch.cat(restore(masks, prepared, CONFIG, turns, turns[1::2])))
+    assert closeness(*found) > 60
+
+
+def test_spectral_subtraction_weighs_wpe_better_than_the_heard_power():
+    taps = rooms.responses(
+        ROOM, torch.tensor([[1.5, 1.3, 1.2]]), ROOM / 2 + noise(4, 3) / 9, 0.6, 16000
+    )
+    dry, grid = speech("low", 20)[None], Grid.from_seconds(16000, 0.12, 0.04)
+    heard, early = (
+        stft(rooms.heard(dry, part)[0], grid)[:, 20:300].transpose(0, 1)
+        for part in (taps, taps[..., :1100])
+    )
+    earlier = wpe.delayed(heard, 8, 2)
+
+    def error(power):
+        filters = wpe.fitted(heard, earlier, 1, 1, 0.01, first_power=power)
+        return (heard - filters @ earlier.flatten(1, 2) - early).norm()
+
+    assert error(wpe.early_power(heard, 2, 1)) < 0.98 * error(None)
 
 
 def test_every_device_is_used_and_has_one_clock():
