@@ -92,8 +92,9 @@ class _Trials:
     def __init__(self, recording: Recording, n_sources: int, settings: Settings) -> None:
         self._n_sources, self._settings = n_sources, settings
         self._few = few = directions.searched_channels(recording)
-        # Panning shows only in fine bins. Without anchors, the first search's spectrum serves.
-        window = TRIAL_WINDOW if settings.anchors else STARTS[0].window
+        # The first search's spectrum serves, unless panning, noise or movement wants finer bins.
+        is_plain = not (settings.anchors or recording.has_noise or recording.is_moving)
+        window = STARTS[0].window if is_plain else TRIAL_WINDOW
         self._observation = observation = few.view(window, window / 2)
         self._has_all, n_bins = few is recording, observation.grid.bins_below(TRIAL_BAND)
         panned = pannedness(observation) if settings.anchors and self._has_all else None
