@@ -51,7 +51,11 @@ def test_segments_share_one_block_and_sound_as_they_would_alone(meeting):
     assert n_samples <= meeting.mixture.shape[-1]
     for index, own in enumerate(named):
         alone = Enhancer(16000, "fast")(meeting.mixture[list(own)], meeting.turns)[index]
-        assert closeness(alone, found[index]) > 8
+        # Of two channels that hear a speaker alike, either may be the reference.
+        who, start, _ = meeting.turns[index]
+        early = meeting.early[who][list(own), round(16000 * start) :][:, : len(alone)]
+        apart, shared = (max(closeness(row, one) for row in early) for one in (alone, found[index]))
+        assert shared > max(8, apart - 0.5)
 
 
 def test_nothing_of_another_channel_reaches_a_segment(meeting):
