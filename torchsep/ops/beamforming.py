@@ -7,15 +7,15 @@ covariances  complex (..., channel, channel)
 import torch
 from torch import Tensor
 
+from torchsep.ops import hermitian
 from torchsep.ops.inverses import unit_inverse
-from torchsep.ops.wpe import weighted_adjoint
 
 LOADING = 1e-5
 
 
 def masked_covariance(spectrum: Tensor, mask: Tensor) -> Tensor:
     """Sum x x^H over frames, weighted by a mask (..., frame)."""
-    return spectrum @ weighted_adjoint(spectrum, mask.unsqueeze(-2))
+    return hermitian.unpack(hermitian.packed_covariance(spectrum, mask.unsqueeze(-2)), (-2, -1))
 
 
 def normalised(covariances: Tensor) -> Tensor:

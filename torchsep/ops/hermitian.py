@@ -19,8 +19,20 @@ def pack(matrices: Tensor) -> Tensor:
 
 
 def unpack(matrices: Tensor, axes: tuple[int, int] = (-4, -3)) -> Tensor:
-    mirrored = matrices.transpose(*axes)
-    return torch.complex(matrices + mirrored, matrices - mirrored) / 2
+    return torch.complex(matrices.transpose(*axes), matrices).mul_((1 - 1j) / 2)
+
+
+def packed_covariance(rows: Tensor, weights: Tensor) -> Tensor:
+    """Sum x x^H of complex (..., channel, frame) to packed (..., channel, channel).
+
+    The weights are (..., 1, frame). Times 1 - i, a point holds the two factors of `outer`. So one
+    real matrix product does, with half the arithmetic of a complex one.
+    """
+    turned, plain = (
+        torch.view_as_real(each).flatten(-2)
+        for each in (rows * torch.complex(weights, -weights), rows.resolve_conj())
+    )
+    return turned @ plain.mT
 
 
 def as_spatial(covariances: Tensor) -> Tensor:

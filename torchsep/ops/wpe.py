@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.ops import hermitian
 from torchsep.ops.inverses import right_divided
 
 LOADING = 1e-5
@@ -30,7 +31,7 @@ def power_of(spectrum: Tensor) -> Tensor:
 
 def weighted_adjoint(spectrum: Tensor, weights: Tensor) -> Tensor:
     """Form (spectrum * weights)^H. Scaling real pairs conjugates too, in one quick pass."""
-    signed = torch.stack([weights, -weights], -1)
+    signed = torch.view_as_real(torch.complex(weights, -weights))
     return torch.view_as_complex(torch.view_as_real(spectrum) * signed).mT
 
 
@@ -43,8 +44,10 @@ def predictor(
 
 def correlations(past: Tensor, present: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """Sum the past's covariance, and the present's correlation with it."""
-    weighted = past.mH if weights is None else weighted_adjoint(past, weights)
-    return past @ weighted, present @ weighted
+    if weights is None:
+        return past @ past.mH, present @ past.mH
+    covariance = hermitian.unpack(hermitian.packed_covariance(past, weights), (-2, -1))
+    return covariance, (past @ weighted_adjoint(present, weights)).mH.resolve_conj()
 
 
 def solved(covariance: Tensor, correlation: Tensor, loading: Tensor | float = LOADING) -> Tensor:

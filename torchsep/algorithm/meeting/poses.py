@@ -52,10 +52,12 @@ class Poses:
 
     def covariances(self, spectrum: Tensor, masks: Tensor) -> Tensor:
         """Estimate each segment's spatial covariance, at a trace of one."""
-        own = torch.view_as_real(beamforming.masked_covariance(spectrum, masks))
-        parts = zip(self._weights, own.flatten(2).split(self._counts, 1), strict=True)
-        pooled = torch.cat([weights @ sums for weights, sums in parts], 1)
-        return beamforming.normalised(torch.view_as_complex(pooled.view(own.shape)))
+        own = hermitian.packed_covariance(spectrum, masks.unsqueeze(-2))
+        # With segments outermost, one matrix product for each speaker serves all the bins.
+        parts = zip(self._weights, own.transpose(0, 1).flatten(1).split(self._counts), strict=True)
+        pooled = torch.cat([weights @ sums for weights, sums in parts])
+        pooled = pooled.view(own.transpose(0, 1).shape).transpose(0, 1).contiguous()
+        return beamforming.normalised(hermitian.unpack(pooled, (-2, -1)))
 
 
 def _cosines(spectrum: Tensor, masks: Tensor, segments: Segments) -> Tensor:
