@@ -109,9 +109,12 @@ def stft(waveform: Tensor, grid: Grid) -> Tensor:
     return spectrum.mT
 
 
-def spectra_of(waveform: Tensor, grid: Grid) -> Iterator[tuple[slice, Tensor]]:
-    """Yield the spectrum in pieces, each with its frames."""
+def spectra_of(
+    waveform: Tensor, grid: Grid, gain: Tensor | None = None
+) -> Iterator[tuple[slice, Tensor]]:
+    """Yield the spectrum, times any `gain`, in pieces, each with its frames."""
     window = torch.hann_window(grid.size, dtype=waveform.dtype, device=waveform.device)
+    window = window if gain is None else gain * window
     for frames in _parts_of(waveform, grid):
         start = (frames.start + 1) * grid.hop - grid.size
         samples = shifted(waveform, start, frames.stop * grid.hop - start)

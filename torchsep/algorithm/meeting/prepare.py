@@ -11,14 +11,13 @@ from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.times import Span
 from torchsep.ops.pieces import large_empty
-from torchsep.ops.stft import Grid, stft
-from torchsep.ops.warping import shifted
+from torchsep.ops.stft import Grid, spectra_of
 
 # A long window holds more of the echoes, so that a beam can follow and remove them.
 WINDOW, HOP = 0.12, 0.04  # seconds
 FINE_HOP = 0.03  # with which WPE removes earlier echoes, and segments are shorter
 SUBSET_BAND, SUBSET_STEP = (150.0, 4000.0), 4  # Hz, and bins
-FRAMES_AT_ONCE, ALL_BINS = 128, slice(None)
+ALL_BINS = slice(None)
 
 
 @dataclass(frozen=True)
@@ -78,13 +77,8 @@ def prepare(
 
 def _spectrum(waveform: Tensor, peak: Tensor, grid: Grid, bins: slice) -> Tensor:
     n_frames, n_bins = grid.n_frames(waveform.shape[-1]), len(range(grid.n_bins)[bins])
-    dtype, lead = waveform.dtype.to_complex(), grid.size // grid.hop - 1
+    dtype = waveform.dtype.to_complex()
     spectrum = large_empty(waveform, n_bins, len(waveform), n_frames, dtype=dtype)
-    # In pieces, a CPU transposes in its cache and needs no large temporaries.
-    size = FRAMES_AT_ONCE if waveform.device.type == "cpu" else 64 * FRAMES_AT_ONCE
-    for first in range(0, n_frames, size):
-        count = min(size, n_frames - first)
-        piece = shifted(waveform, (first - lead) * grid.hop, (count + lead) * grid.hop) / peak
-        frames = stft(piece, grid)[:, bins, lead : lead + count]
-        spectrum[..., first : first + count] = frames.transpose(0, 1)
+    for frames, piece in spectra_of(waveform, grid, peak.reciprocal()):
+        spectrum[..., frames] = piece[:, bins].transpose(0, 1)
     return spectrum
