@@ -56,19 +56,19 @@ def noise_precisions(noise: Tensor, loading: float = LOADING) -> Tensor:
 
 
 def steered(target: Tensor, precision: Tensor, reference: Tensor, n_turnings: int = 2) -> Tensor:
-    """Make a beam (..., channel, 1). The target's trace is one, and `reference` is one-hot.
+    """Make a beam (..., channel, 1). The target's trace is one, and `reference` (...) is an index.
 
     It starts as the MVDR beam of Souden et al. (2010), and each of `n_turnings` power iterations
     turns it towards the best SNR. It then takes the phase and the level that the target has at the
     reference, so that no frequency is coloured.
     """
-    heard = (target * reference.unsqueeze(-2)).sum(-1, keepdim=True)
-    reference = reference.unsqueeze(-1)
-    level = (heard.real * reference).sum(-2, keepdim=True)
+    reference = reference[..., None, None].expand(*target.shape[:-2], 1, 1)
+    heard = target.gather(-1, reference.expand(*target.shape[:-1], 1))
+    level = heard.real.gather(-2, reference)
     for _ in range(1 + n_turnings):
         beam = precision @ heard
         beam = scaled(beam, (torch.view_as_real(beam).square().sum((-3, -2, -1)) + 1e-30).rsqrt())
         heard = target @ beam
     passed = (beam.mH @ heard).real.clamp_min(0) + 1e-3 * level + 1e-20
-    phase = (heard * reference).sum(-2, keepdim=True).sgn().conj()
+    phase = heard.gather(-2, reference).sgn().conj()
     return beam * (phase * (level / passed).sqrt())

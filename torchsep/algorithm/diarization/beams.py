@@ -83,6 +83,6 @@ def _beamformed(speech: Tensor, background: Tensor, weights: Tensor) -> Tensor:
     """Filter complex (freq, channel, frame) to (frame, freq), at the first channel's colour."""
     target = beamforming.normalised(speech @ speech.mH)
     noise = beamforming.masked_covariance(background, weights)
-    first = torch.eye(speech.shape[1]).to(weights)[0]
+    first = weights.new_zeros((), dtype=torch.long)
     beam = beamforming.mvdr(target, noise, first, LOADING)
     return (beam.mH @ speech)[:, 0].T

@@ -139,7 +139,7 @@ class _Beamformer:
 def _references(
     spectrum: Tensor, masks: Tensor, noise: Tensor, segments: Segments, outputs: Outputs
 ) -> Tensor:
-    """Mark (output, channel) the channel that hears each speaker best, and lasts through a run."""
+    """Find for each output the channel that hears each speaker best, and lasts through a run."""
     doubled = masks.unsqueeze(-1).expand(-1, -1, -1, 2).flatten(-2)
     heard = (torch.view_as_real(spectrum).square().flatten(-2) @ doubled.unsqueeze(-1))[..., 0]
     in_all = segments.steps.isfinite().to(heard) @ heard + 1e-20
@@ -150,4 +150,4 @@ def _references(
     if outputs.is_chosen is not None:
         in_run = (in_run + 1e-30) * outputs.is_chosen
     merit = merit.where(in_run >= REFERENCE.power * in_run.amax(-1, keepdim=True), -torch.inf)
-    return torch.eye(merit.shape[-1], dtype=merit.dtype, device=merit.device)[merit.argmax(-1)]
+    return merit.argmax(-1)
