@@ -40,7 +40,7 @@ def in_place(
         stride = _stride(n_frames, taps * n_channels)
         thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
         count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
-        if n_channels == 2:  # a pair is cheap, and would lose more
+        if n_channels == 2 and not saves_work:  # a pair is cheap, and would lose more
             thinning, count = 1, n_iterations
         earlier, power = wpe.delayed(band, taps, MEETING_DELAY), None
         if saves_work and count > 1:

@@ -48,11 +48,10 @@ def estimate(prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]) 
     speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
     active = _activity_mask(turns, speakers, prepared, settings.noise_class)
     count = _fewer(settings.n_iterations, n_channels)
-    saves_work = settings.saves_work(n_channels)
-    subset = spectrum[frequency_subset(grid)][:: 1 + saves_work]
+    subset = spectrum[frequency_subset(grid)][:: 1 + settings.saves_work]
     weights = _mixture_weights(subset, active, count)
     masks = large_empty(active, n_bins, len(speakers), n_frames)
-    n_fitted = grid.bins_below(QUICK_BAND if saves_work else SPEECH_BAND)
+    n_fitted = grid.bins_below(QUICK_BAND if settings.saves_work else SPEECH_BAND)
     n_fitted -= n_fitted % BAND_BINS
     floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active)) // 2
     size = BAND_BINS * rows_at_once(spectrum.device, floats)

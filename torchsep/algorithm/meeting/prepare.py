@@ -70,8 +70,7 @@ def prepare(
     spectrum, settings = _spectrum(waveform, peak, grid, bins), config.settings
     if settings.dereverberate:
         order, n_iterations = settings.wpe_order, settings.n_wpe_iterations
-        saves_work = settings.saves_work(len(waveform))
-        dereverberation.in_place(spectrum, grid, bins, order, n_iterations, saves_work)
+        dereverberation.in_place(spectrum, grid, bins, order, n_iterations, settings.saves_work)
     return Prepared(waveform, spectrum, peak, grid)
 
 

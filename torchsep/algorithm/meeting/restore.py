@@ -16,7 +16,7 @@ from torchsep.algorithm.meeting.estimate import REFIT_BINS, Masks, refitted_by_p
 from torchsep.algorithm.meeting.outputs import Outputs
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared
-from torchsep.algorithm.meeting.segments import N_FRAMES, Band, Segments
+from torchsep.algorithm.meeting.segments import Band, Segments, n_frames_of
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
 from torchsep.ops import beamforming, wpe
@@ -56,8 +56,7 @@ def restore(
     With `choices`, each span is made from its own rows of the spectrum.
     """
     grid, n_bins, n_channels = prepared.grid, *prepared.spectrum.shape[:2]
-    saves_work = config.settings.saves_work(n_channels)
-    segments = Segments([*turns, *wanted], prepared, N_FRAMES * (1 + saves_work))
+    segments = Segments([*turns, *wanted], prepared, n_frames_of(config.settings, n_channels))
     outputs = Outputs(prepared, segments, wanted, list(choices))
     beamformer = _Beamformer(masks, prepared, segments, config, outputs)
     beams = large_empty(prepared.spectrum, len(outputs) * segments.size, n_bins).T
@@ -88,7 +87,7 @@ class _Beamformer:
         if outputs.is_chosen is not None and config.settings.dereverberate:
             self._apart = outputs.dereverberated_apart(config.settings.wpe_order)
         self._spectrum, self._segments = prepared.spectrum, segments
-        saves_work = config.settings.saves_work(prepared.spectrum.shape[1])
+        saves_work = config.settings.saves_work
         self._n_turnings = 1 if saves_work else 2
         self._noise_frames = slice(None, None, 4 if saves_work else 2)
         self._has_noise = config.settings.noise_class

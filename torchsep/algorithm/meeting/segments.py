@@ -15,11 +15,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.meeting.prepare import Prepared
+from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.times import Span
 from torchsep.runtime.transfers import sent
 
-N_FRAMES = 12  # in a segment, unless it is told to be longer
+N_FRAMES = 12  # in a segment
+QUICK_FRAMES, QUICK_PAIR_FRAMES = 24, 16  # where work is saved; a pair loses 0.1 dB on 24
 NEIGHBOUR = 0.5  # the weight of the segments just before and after, in a smoothed value
+
+
+def n_frames_of(settings: MeetingSettings, n_channels: int) -> int:
+    """Choose the size of a segment."""
+    if not settings.saves_work:
+        return N_FRAMES
+    return QUICK_FRAMES if n_channels > 2 else QUICK_PAIR_FRAMES
 
 
 class Band(NamedTuple):

@@ -22,9 +22,10 @@ class MeetingSettings:
         """Whether frames are closer, and the last band iteration gives each pose its own matrix."""
         return self.n_band_iterations > 2
 
-    def saves_work(self, n_channels: int) -> bool:
-        """Say whether to fit fewer bins and longer segments. A pair would lose too much."""
-        return not self.follows_poses and n_channels > 2
+    @property
+    def saves_work(self) -> bool:
+        """Whether fewer bins are fitted, on longer segments and with a lighter WPE."""
+        return not self.follows_poses
 
     def __post_init__(self) -> None:
         check_fields(self, {"wpe_order", "n_wpe_iterations", "n_iterations", "n_band_iterations"})
