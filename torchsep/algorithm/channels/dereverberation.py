@@ -1,6 +1,5 @@
 """Dereverberate a meeting's spectrum by WPE: a few bins at a time."""
 
-import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 
@@ -32,11 +31,8 @@ def in_place(
     subtraction stands in for the first iteration.
     """
     _, n_channels, n_frames = spectrum.shape
-    hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
     n_taps = _n_taps(grid, order, n_channels, n_frames)
-    edges = QUICK_SHORTER_ABOVE if saves_work else SHORTER_ABOVE, NONE_ABOVE
-    low, high = (bisect_left(hertz, edge) for edge in edges)
-    for band, taps in bands_of(spectrum, low, high, n_taps):
+    for band, taps in bands_of(spectrum, *_edges(grid, bins, saves_work), n_taps):
         stride = _stride(n_frames, taps * n_channels)
         thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
         count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
@@ -52,7 +48,12 @@ def in_place(
 
 
 def apart(
-    spectrum: Tensor, dry: Tensor, grid: Grid, order: int, parts: Sequence[tuple[Tensor, Tensor]]
+    spectrum: Tensor,
+    dry: Tensor,
+    grid: Grid,
+    order: int,
+    saves_work: bool,
+    parts: Sequence[tuple[Tensor, Tensor]],
 ) -> list[Tensor]:
     """Dereverberate parts of complex (freq, channel, frame), each from its own channels alone.
 
@@ -61,7 +62,7 @@ def apart(
     """
     n_frames, n_channels = spectrum.shape[-1], max(len(channels) for channels, _ in parts)
     n_taps = _n_taps(grid, order, n_channels, n_frames)
-    low, high = (math.ceil(edge / grid.bin_width) for edge in (SHORTER_ABOVE, NONE_ABOVE))
+    low, high = _edges(grid, slice(None), saves_work)
     results = [spectrum[:, channels[:, None], frames.flatten()] for channels, frames in parts]
     for bins, taps in ((slice(low), n_taps), (slice(low, high), n_taps // 2)):
         if taps and len(band := spectrum[bins]):
@@ -100,6 +101,13 @@ def _subtract_echoes(
     for some, heard, own in zip(*(x.split(size) for x in (result, band, filters)), strict=True):
         past = heard.flatten(1).index_select(1, places).view(len(heard), -1, *earlier.shape)
         some.baddbmm_(own, (past * (earlier >= 0)).flatten(1, 2), alpha=-1)
+
+
+def _edges(grid: Grid, bins: slice, saves_work: bool) -> tuple[int, int]:
+    """Count those of some bins that get all the taps, and those that get any."""
+    hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
+    shorter_above = QUICK_SHORTER_ABOVE if saves_work else SHORTER_ABOVE
+    return bisect_left(hertz, shorter_above), bisect_left(hertz, NONE_ABOVE)
 
 
 def _n_taps(grid: Grid, order: int, n_channels: int, n_frames: int) -> int:

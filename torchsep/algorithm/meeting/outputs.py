@@ -10,6 +10,7 @@ from torchsep.algorithm.channels import dereverberation
 from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import Segments
+from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.times import Span
 from torchsep.ops.pieces import large_empty
 from torchsep.ops.stft import istft
@@ -66,7 +67,7 @@ class Outputs:
         is_all = self.is_chosen is None and len(self) == len(self._segments)
         return values if is_all else values.index_select(1, self.segments)
 
-    def dereverberated_apart(self, order: int) -> Tensor:
+    def dereverberated_apart(self, settings: MeetingSettings) -> Tensor:
         """Make complex (freq, output, channel, frame), each from its chosen channels alone."""
         prepared, size, slots = self._prepared, self._segments.size, defaultdict(list)
         n_bins, n_channels, n_frames = prepared.spectrum.shape
@@ -77,8 +78,9 @@ class Outputs:
             (self._sent(choice), (size * self._sent(some)[:, None] + steps).clamp_max(n_frames - 1))
             for choice, some in slots.items()
         ]
+        heard, order = prepared.reverberant_spectrum(), settings.wpe_order
         spectra = dereverberation.apart(
-            prepared.reverberant_spectrum(), prepared.spectrum, prepared.grid, order, parts
+            heard, prepared.spectrum, prepared.grid, order, settings.saves_work, parts
         )
         whole = large_empty(prepared.spectrum, n_bins, len(self), n_channels, size).zero_()
         places = whole.split([len(some) for some in slots.values()], 1)

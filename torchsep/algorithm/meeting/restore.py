@@ -85,7 +85,7 @@ class _Beamformer:
         assert masks.speakers == segments.speakers, "a turn is wanted that did not guide"
         self._masks, self._outputs, self._apart = masks.values, outputs, None
         if outputs.is_chosen is not None and config.settings.dereverberate:
-            self._apart = outputs.dereverberated_apart(config.settings.wpe_order)
+            self._apart = outputs.dereverberated_apart(config.settings)
         self._spectrum, self._segments = prepared.spectrum, segments
         saves_work = config.settings.saves_work
         self._n_turnings = 1 if saves_work else 2
