@@ -37,12 +37,12 @@ LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
 TAKEN = 0.25  # of the noise class's power in a turn; sound turns have over 0.5, lost ones far less
 
 
-class Masks(NamedTuple):
+class SpeakerMasks(NamedTuple):
     speakers: list[str]  # sorted
     values: Tensor  # (freq, speaker, frame)
 
 
-def estimate(prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]) -> Masks:
+def estimate(prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]) -> SpeakerMasks:
     """Find a mask for each speaker of the turns. Nothing is read from the device."""
     spectrum, grid, settings = prepared.spectrum, prepared.grid, config.settings
     speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
@@ -61,7 +61,7 @@ def estimate(prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]) 
         bins = slice(first, min(first + size, n_fitted))
         _fit_bands(spectrum[bins], weights, active, count, masks[bins])
     masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
-    return Masks(speakers, masks)
+    return SpeakerMasks(speakers, masks)
 
 
 def refitted_by_pose(
@@ -86,7 +86,7 @@ def refitted_by_pose(
     return odds / (1 + odds + segments.of_rivals(odds))
 
 
-def reclaim(masks: Masks, prepared: Prepared, turns: Sequence[Span]) -> None:
+def reclaim(masks: SpeakerMasks, prepared: Prepared, turns: Sequence[Span]) -> None:
     """Give each turn back to its speaker if the noise class has taken it.
 
     That happens when they speak only briefly from a new place, since their class fits the old one.

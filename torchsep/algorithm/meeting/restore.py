@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.choices import Choice
-from torchsep.algorithm.meeting.estimate import REFIT_BINS, Masks, refitted_by_pose
+from torchsep.algorithm.meeting.estimate import REFIT_BINS, SpeakerMasks, refitted_by_pose
 from torchsep.algorithm.meeting.outputs import Outputs
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared
@@ -44,7 +44,7 @@ REFERENCE = ReferenceLimits()
 
 
 def restore(
-    masks: Masks,
+    masks: SpeakerMasks,
     prepared: Prepared,
     config: EnhancerConfig,
     turns: Sequence[Span],
@@ -76,7 +76,7 @@ class _Beamformer:
 
     def __init__(
         self,
-        masks: Masks,
+        masks: SpeakerMasks,
         prepared: Prepared,
         segments: Segments,
         config: EnhancerConfig,
