@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.observation import (
-    Observation,
-    Recording,
+from torchsep.algorithm.observation import Observation, Recording
+from torchsep.algorithm.synthesis import (
     all_but_last,
     images_from,
     masked_spectra,

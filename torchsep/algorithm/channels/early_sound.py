@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.dereverberation import NONE_ABOVE, SHORTER_ABOVE, bands_of
-from torchsep.algorithm.observation import Recording, synthesised
+from torchsep.algorithm.observation import Recording
+from torchsep.algorithm.synthesis import synthesised
 from torchsep.ops import wpe
 from torchsep.ops.stft import Grid, stft
 

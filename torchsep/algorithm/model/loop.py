@@ -16,8 +16,9 @@ from torchsep.algorithm.model.posterior import (
 )
 from torchsep.algorithm.model.softening import softened
 from torchsep.algorithm.model.source_models import SourceModel, free_variances
-from torchsep.algorithm.observation import Observation, by_bins, n_filtered
+from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.synthesis import n_filtered
 from torchsep.ops import hermitian, nmf, wiener
 from torchsep.ops.locality import folded, spread, unfolded
 from torchsep.ops.pieces import concatenated

@@ -8,7 +8,8 @@ better than either.
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.observation import Recording, synthesised
+from torchsep.algorithm.observation import Recording
+from torchsep.algorithm.synthesis import synthesised
 from torchsep.ops import wpe
 from torchsep.ops.stft import Grid, stft
 
