@@ -85,7 +85,7 @@ class Observation:
         vectors = hermitian.as_vectors(self._within)
         spectrum = large_empty(vectors, *vectors.shape).copy_(vectors)
         self.n_channels = spectrum.shape[2]
-        power = by_bins(_mean_power, spectrum.detach())
+        power = by_bins(channel_power, spectrum.detach())
         self.active = power.amax(-2, keepdim=True).sign()  # (batch, 1, 1, frame)
         self.n_active = self.active.sum(-1, keepdim=True).clamp_min(1)
         mean_power = power.sum(-1, keepdim=True) / self.n_active
@@ -254,7 +254,8 @@ def by_bins(step: Callable[..., Tensor], *planes: Any) -> Tensor:
     return result
 
 
-def _mean_power(spectrum: Tensor) -> Tensor:
+def channel_power(spectrum: Tensor) -> Tensor:
+    """Average the power of vectors over their channels."""
     return hermitian.powers(spectrum).mean(-3, keepdim=True)
 
 

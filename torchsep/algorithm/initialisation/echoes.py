@@ -8,7 +8,7 @@ import math
 
 from torch import Tensor
 
-from torchsep.algorithm.observation import Observation, by_bins
+from torchsep.algorithm.observation import Observation, by_bins, channel_power
 from torchsep.ops import hermitian
 
 N_FRAMES_BEFORE = 4
@@ -20,10 +20,7 @@ def with_echoes(masks: Tensor, early: Observation, whole: Observation) -> Tensor
     decay = math.exp(-whole.grid.hop / whole.grid.sample_rate / MEMORY)
 
     def shared(masks: Tensor, early: Tensor, whole: Tensor) -> Tensor:
-        direct, late = (
-            hermitian.powers(hermitian.to_vectors(part)).mean(1, keepdim=True)
-            for part in (early, whole - early)
-        )
+        direct, late = (channel_power(hermitian.to_vectors(x)) for x in (early, whole - early))
         powers = masks * direct
         own = powers * masks
         before = own.new_full(own.shape, 1e-20)

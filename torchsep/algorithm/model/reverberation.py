@@ -13,6 +13,7 @@ from torchsep.algorithm.model import softening
 from torchsep.algorithm.model.bases import Extracted, Factors, Target
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
+from torchsep.algorithm.synthesis import n_filtered
 from torchsep.ops import hermitian, multiframe, nmf
 from torchsep.ops.multiframe import Stacking
 from torchsep.ops.pieces import count_of, piecewise
@@ -87,7 +88,7 @@ def refined(
         with torch.set_grad_enabled(wants_gradient and n_left <= depth):
             parameters = model.iterated(parameters, is_free=n_left == 1)
     n_early = (n_sources - config.noise) * config.dereverberate
-    found = model.filtered(parameters, n_sources - add_up, n_early)
+    found = model.filtered(parameters, n_filtered(n_sources, add_up), n_early)
     changes = model.observation.lifted(found - given[:, : found.shape[1]])
     if panned is not None:
         changes = changes * (1 - REVERBERATION.panned_doubt * panned)
