@@ -97,6 +97,17 @@ def fitted(
     return predictor(past, present, weights_of(power, heard, floor), loading)
 
 
+def subtract_echoes(spectrum: Tensor, earlier: Tensor, filters: Tensor) -> None:
+    """Take from (freq, channel, frame), in place, what filters predict of its `delayed` frames."""
+    if spectrum.shape[1] <= 2:  # so few rows make a product for each tap slow
+        spectrum.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
+        return
+    # Each tap's frames are a view, so they need no copy.
+    by_tap = filters.unflatten(-1, earlier.shape[1:3]).movedim(-1, 0).contiguous()
+    for tap, frames in zip(by_tap, earlier.unbind(2), strict=True):
+        spectrum.baddbmm_(tap, frames, alpha=-1)
+
+
 def early_power(spectrum: Tensor, delay: int, stride: int) -> Tensor:
     """Estimate the early sound's power in every `stride`-th frame, by spectral subtraction.
 

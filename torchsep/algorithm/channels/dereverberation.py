@@ -44,7 +44,7 @@ def in_place(
         filters = wpe.fitted(
             band, earlier, count, stride, FLOOR, thinning=thinning, first_power=power
         )
-        band.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
+        wpe.subtract_echoes(band, earlier, filters)
 
 
 def apart(
