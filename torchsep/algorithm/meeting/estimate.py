@@ -48,7 +48,8 @@ def estimate(prepared: Prepared, config: EnhancerConfig, turns: Sequence[Span]) 
     speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
     active = _activity_mask(turns, speakers, prepared, settings.noise_class)
     count = _fewer(settings.n_iterations, n_channels)
-    subset = spectrum[frequency_subset(grid)][:: 1 + settings.saves_work]
+    # A pair's bins each say less of who speaks, so it needs them all.
+    subset = spectrum[frequency_subset(grid)][:: 1 + (settings.saves_work and n_channels > 2)]
     weights = _mixture_weights(subset, active, count)
     masks = large_empty(active, n_bins, len(speakers), n_frames)
     n_fitted = grid.bins_below(QUICK_BAND if settings.saves_work else SPEECH_BAND)
