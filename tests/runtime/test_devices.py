@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from benchmarks import gpu
 from benchmarks.operators import Operators, count_operators
 from tests.helpers import PRESETS, closeness, quick
+from torchsep import Enhancer
 from torchsep.runtime import devices
 from torchsep.runtime.devices import choose_device, present_devices
 
@@ -91,9 +92,10 @@ def test_a_gpu_that_another_job_holds_is_passed_over(monkeypatch):
         choose_device("cuda:1")
 
 
-def test_no_complex_gather_which_mps_lacks():
+def test_no_complex_gather_which_mps_lacks(meeting):
     with Operators() as operators:
         quick()(torch.empty(2, 16000, device="meta"))
+        Enhancer(16000, "fast")(meeting.mixture[:, :64000], [("a", 0, 2), ("b", 1, 4)])
     assert "gather" in operators.names
     assert "gather" not in operators.complex_names
 

@@ -62,13 +62,19 @@ def steered(target: Tensor, precision: Tensor, reference: Tensor, n_turnings: in
     turns it towards the best SNR. It then takes the phase and the level that the target has at the
     reference, so that no frequency is coloured.
     """
-    reference = reference[..., None, None].expand(*target.shape[:-2], 1, 1)
-    heard = target.gather(-1, reference.expand(*target.shape[:-1], 1))
-    level = heard.real.gather(-2, reference)
+    heard = _row(target, reference).mH.resolve_conj()
+    level = _row(heard, reference).real
     for _ in range(1 + n_turnings):
         beam = precision @ heard
         beam = scaled(beam, (torch.view_as_real(beam).square().sum((-3, -2, -1)) + 1e-30).rsqrt())
         heard = target @ beam
     passed = (beam.mH @ heard).real.clamp_min(0) + 1e-3 * level + 1e-20
-    phase = heard.gather(-2, reference).sgn().conj()
+    phase = _row(heard, reference).sgn().conj()
     return beam * (phase * (level / passed).sqrt())
+
+
+def _row(matrices: Tensor, index: Tensor) -> Tensor:
+    """Pick a row of each, as (..., 1, column). Older MPS gathers only real values."""
+    pairs = torch.view_as_real(matrices)
+    places = index[..., None, None, None].expand(*pairs.shape[:-3], 1, *pairs.shape[-2:])
+    return torch.view_as_complex(pairs.gather(-3, places))
