@@ -110,19 +110,22 @@ def stft(waveform: Tensor, grid: Grid) -> Tensor:
 
 
 def spectra_of(
-    waveform: Tensor, grid: Grid, gain: Tensor | None = None
+    waveform: Tensor, grid: Grid, gain: Tensor | None = None, fineness: int = 1
 ) -> Iterator[tuple[slice, Tensor]]:
-    """Yield the spectrum, times any `gain`, in pieces, each with its frames."""
+    """Yield the spectrum, times any `gain`, in pieces, each with its frames.
+
+    A `fineness` above one cuts it into so many times more.
+    """
     window = torch.hann_window(grid.size, dtype=waveform.dtype, device=waveform.device)
     window = window if gain is None else gain * window
-    for frames in _parts_of(waveform, grid):
+    for frames in _parts_of(waveform, grid, fineness):
         start = (frames.start + 1) * grid.hop - grid.size
         samples = shifted(waveform, start, frames.stop * grid.hop - start)
         yield frames, torch.fft.rfft(samples.unfold(-1, grid.size, grid.hop) * window).mT
 
 
-def _parts_of(waveform: Tensor, grid: Grid) -> list[slice]:
-    count = pieces.count_of(waveform, grid.size / grid.hop)
+def _parts_of(waveform: Tensor, grid: Grid, fineness: int = 1) -> list[slice]:
+    count = pieces.count_of(waveform, fineness * grid.size / grid.hop)
     return list(pieces.slices_of(grid.n_frames(waveform.shape[-1]), count))
 
 

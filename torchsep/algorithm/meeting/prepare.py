@@ -78,6 +78,9 @@ def _spectrum(waveform: Tensor, peak: Tensor, grid: Grid, bins: slice) -> Tensor
     n_frames, n_bins = grid.n_frames(waveform.shape[-1]), len(range(grid.n_bins)[bins])
     dtype = waveform.dtype.to_complex()
     spectrum = large_empty(waveform, n_bins, len(waveform), n_frames, dtype=dtype)
-    for frames, piece in spectra_of(waveform, grid, peak.reciprocal()):
-        spectrum[..., frames] = piece[:, bins].transpose(0, 1)
+    # A CPU transposes a channel at a time, in pieces that stay in its cache.
+    size, gain = 1 if waveform.is_cpu else len(waveform), peak.reciprocal()
+    for audio, rows in zip(waveform.split(size), spectrum.split(size, 1), strict=True):
+        for frames, piece in spectra_of(audio, grid, gain, fineness=2):
+            rows[..., frames] = piece[:, bins].transpose(0, 1)
     return spectrum
