@@ -200,7 +200,8 @@ def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, resee
     parts = [lower.fit(fitted.posteriors, SCHEDULE.fine, min(count, 4), False).posteriors]
     if above.shape[1]:
         # Reseeded posteriors are nearly right. An array's matrices take longer to settle.
-        n_upper = (count + 1) // 2 + (observation.n_channels > 2) if reseed else min(count, 4) + 1
+        few = max(1, 3 * count // 5) + (observation.n_channels > 2)
+        n_upper = few if reseed else min(count, 4) + 1
         upper = clustering.within(slice(edge, None))
         parts.append(upper.fit(above, SCHEDULE.upper, n_upper, False).posteriors)
     return concatenated(parts, -3).transpose(1, 2)

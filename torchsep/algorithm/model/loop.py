@@ -29,7 +29,9 @@ FIRST_LOADING = 6e-5
 # Enough to keep the inverse accurate in float32; it has to grow with the channels.
 LEAST_LOADING = 1e-4
 LOADING_PER_CHANNEL = 2.5e-5
-FREE_BAND = 4 / 3  # of the low band; free iterations gain next to nothing above it
+# Of the low band. Free iterations gain next to nothing above the first, or above the second where
+# the model has only its first fit.
+FREE_BAND, QUICK_FREE_BAND = 4 / 3, 2 / 3
 
 
 @dataclass
@@ -105,7 +107,8 @@ class _Steps:
         """Run an E step and an M step. A free iteration leaves the highest bins as they are."""
         part, settings = self._whole, self._settings
         if index > settings.n_iterations and settings.low_band:
-            part = part.below(FREE_BAND * settings.low_band)
+            share = FREE_BAND if settings.n_iterations else QUICK_FREE_BAND
+            part = part.below(share * settings.low_band)
         n_bins = part.power.shape[-2]
         before = old.spatial[..., : n_bins * part.n_blocks, :]
         posterior = expect(part, old.variances[..., :n_bins, :], before, settings)
