@@ -16,7 +16,7 @@ from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.meeting.rigs import find_rig
 from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
 from torchsep.algorithm.times import Span
-from torchsep.ops import rooms, wpe
+from torchsep.ops import pieces, rooms, wpe
 from torchsep.ops.stft import Grid, stft
 
 ROOM = torch.tensor([6.0, 4.5, 2.7])
@@ -83,6 +83,16 @@ def test_filtering_segments_that_are_not_wanted_changes_no_turn(meeting, monkeyp
         monkeypatch.setattr(outputs, "NEARLY_ALL", share)
         found.append(torch.cat(restore(masks, prepared, CONFIG, turns, turns[1::2])))
     assert closeness(*found) > 60
+
+
+@pytest.mark.parametrize("level", [1e-25, 1.0, 1e30])
+def test_a_spectrum_in_pieces_is_the_stft_over_the_peak(monkeypatch, level):
+    audio, config = noise(3, 40001), Enhancer(16000, "fast", dereverberate=False).configuration
+    with monkeypatch.context() as patch:
+        patch.setattr(pieces, "PIECE", 15000)
+        prepared = prepare(level * audio, config, untouched(3))
+    expected = stft(audio / audio.abs().max(), prepared.grid).transpose(0, 1)
+    assert_close(prepared.spectrum, expected, rtol=0, atol=1e-4)
 
 
 def test_spectral_subtraction_weighs_wpe_better_than_the_heard_power():

@@ -19,6 +19,16 @@ def test_wpe_is_nara_wpes(n_taps, delay, n_iterations):
     assert_close(found, torch.from_numpy(expected), rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("n_channels", [2, 5])
+def test_echoes_are_subtracted_in_place_as_by_one_product(n_channels):
+    spectrum = noise(3, n_channels, 90, dtype=torch.cdouble)
+    filters = noise(3, n_channels, 4 * n_channels, seed=1, dtype=torch.cdouble)
+    earlier = wpe.delayed(spectrum, 4, 2)
+    expected = spectrum - filters @ earlier.flatten(1, 2)
+    wpe.subtract_echoes(spectrum, earlier, filters)
+    assert_close(spectrum, expected)
+
+
 def test_the_beam_to_a_point_source_is_torchaudios_and_passes_it_unchanged():
     spectrum, mask = noise(5, 4, 99, dtype=torch.cdouble), noise(5, 99, seed=1).double().sigmoid()
     rest = beamforming.masked_covariance(spectrum, mask)
