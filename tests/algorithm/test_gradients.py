@@ -57,19 +57,31 @@ def test_memory_does_not_grow_with_the_iteration_count(short):
     )
 
 
-def test_the_gradient_to_masks_is_the_true_one(scene):
+@pytest.mark.parametrize("preset", PRESETS[:3])
+def test_the_gradient_to_masks_is_the_true_one(scene, preset):
     mixture = scene.mixture[:, 8000:12000].double()
-    separator = quick(window=0.032, n_first_iterations=1)
+    separator = quick(preset, window=0.032, n_first_iterations=1)
     masks = noise(3, *separator.stft(mixture).shape[-2:], dtype=torch.float64).sigmoid()
-    direction, weights = noise(*masks.shape, seed=1), noise(3, 2, 4000, seed=2)
+    weights = noise(3, 2, 4000, seed=2)
 
     def loss(masks):
         return (separator(mixture, masks=masks) * weights).sum()
 
     (gradient,) = torch.autograd.grad(loss(masks.requires_grad_()), masks)
-    step = 1e-6 * direction * masks.detach()
-    slope = (loss(masks + step) - loss(masks - step)) / 2
-    assert (gradient * step).sum().item() == pytest.approx(slope.item(), rel=0.05)
+    for seed in (1, 3, 4):
+        step = 1e-6 * noise(*masks.shape, seed=seed) * masks.detach()
+        slope = (loss(masks + step) - loss(masks - step)) / 2
+        assert (gradient * step).sum().item() == pytest.approx(slope.item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("preset", PRESETS[:3])
+@pytest.mark.parametrize("n_loud", [0, 3000, 16000])
+def test_the_gradient_to_masks_is_finite_on_silence_and_for_an_empty_mask(preset, n_loud):
+    mixture, separator = noise(2, 16000) * (torch.arange(16000) < n_loud), quick(preset)
+    masks = noise(3, *separator.stft(mixture).shape[-2:]).clamp_min(0)
+    masks[2] = 0
+    separator(mixture, masks=masks.requires_grad_())[0].square().sum().backward()
+    assert masks.grad.isfinite().all()
 
 
 class Smoother(nn.Module):

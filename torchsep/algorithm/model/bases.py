@@ -56,7 +56,7 @@ def fresh_factors(target: Target, bases: Tensor) -> Factors:
 def random_bases(target: Target, n_bases: int) -> Tensor:
     observation, powers, seed = target
     noise = positive_noise((powers.shape[1], powers.shape[-2], n_bases), ~seed, powers)
-    return noise * (observation.mean(powers.detach().mean(2)) + observation.floor)
+    return noise * (observation.mean(powers.mean(2)) + observation.floor)
 
 
 def extract(
@@ -90,7 +90,7 @@ class Extracted:
         if factors is None and settings.pool_channels:
             shape = settings.n_bases, powers.shape[-1]
             members = scattered(shape, seed, powers) * observation.active
-            factors = Factors(*nmf.typical_frames(powers[:, :, 0].detach(), members))
+            factors = Factors(*nmf.typical_frames(powers[:, :, 0], members))
         elif factors is None:
             factors = fresh_factors(target, random_bases(target, settings.n_bases))
         update: Update = "jointly" if settings.pool_channels else "in turn"
