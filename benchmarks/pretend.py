@@ -2,6 +2,7 @@
 
 A tensor on the pretend device holds real values. Mixing it with one on the CPU raises, as CUDA
 does. There are no gradients, streams or graphs, and only this thread's operators are seen.
+It needs a CUDA build of torch.
 """
 
 from collections.abc import Iterator
