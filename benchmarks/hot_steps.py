@@ -29,7 +29,7 @@ CPU = torch.device("cpu")
 STEPS = {
     "examining and watching the rig": ("examination", "search", "low_rate", "survey"),
     "STFT and its inverse": ("stft",),
-    "WPE": ("dereverberation",),
+    "WPE": ("dereverberation", "early_sound"),
     "finding directions": ("directions",),
     "cACGMM": ("cacgmm", "banded_cacgmm", "meeting/estimate"),
     "NMF": ("source_models",),
