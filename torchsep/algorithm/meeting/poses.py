@@ -52,12 +52,15 @@ class Poses:
 
     def covariances(self, spectrum: Tensor, masks: Tensor) -> Tensor:
         """Estimate each segment's spatial covariance, at a trace of one."""
+        return hermitian.unpack(self.packed_covariances(spectrum, masks), (-2, -1))
+
+    def packed_covariances(self, spectrum: Tensor, masks: Tensor) -> Tensor:
+        """Do the same, packed as in `ops.hermitian`. Sums of these move half the bytes."""
         own = hermitian.packed_covariance(spectrum, masks.unsqueeze(-2))
-        # With segments outermost, one matrix product for each speaker serves all the bins.
-        parts = zip(self._weights, own.transpose(0, 1).flatten(1).split(self._counts), strict=True)
-        pooled = torch.cat([weights @ sums for weights, sums in parts])
-        pooled = pooled.view(own.transpose(0, 1).shape).transpose(0, 1).contiguous()
-        return beamforming.normalised(hermitian.unpack(pooled, (-2, -1)))
+        parts = zip(self._weights, own.flatten(2).split(self._counts, 1), strict=True)
+        pooled = torch.cat([weights.expand(len(own), -1, -1) @ sums for weights, sums in parts], 1)
+        traces = pooled[..., :: own.shape[-1] + 1].sum(-1, keepdim=True)
+        return (pooled * (traces + 1e-30).reciprocal()).view_as(own)
 
 
 def _cosines(spectrum: Tensor, masks: Tensor, segments: Segments) -> Tensor:

@@ -19,8 +19,8 @@ from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import Band, Segments, n_frames_of
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
-from torchsep.ops import beamforming, wpe
-from torchsep.ops.pieces import large_empty
+from torchsep.ops import beamforming, hermitian, wpe
+from torchsep.ops.pieces import count_of, large_empty, piecewise
 from torchsep.runtime.memory import rows_at_once
 
 POSE_BAND, POSE_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
@@ -107,11 +107,11 @@ class _Beamformer:
             masks = refitted_by_pose(band, self._poses, segments, self._weights, self._has_noise)
         left = (1 - masks - segments.of_rivals(masks)).clamp_min(0)
         own_power, noise_power = (segments.smoothed((m * power).sum(-1)) for m in (masks, left))
-        target = self._poses.covariances(spectrum, masks)
-        rest = segments.of_rivals(beamforming.scaled(target, own_power), outputs.contested)
+        target = self._poses.packed_covariances(spectrum, masks)
+        rest = segments.of_rivals(target * own_power[..., None, None], outputs.contested)
         level = (noise_power + LEAST_NOISE * own_power)[:, outputs.contested]
-        rest.addcmul_(noise, level.to(noise)[..., None, None])
-        target = outputs.of(target)
+        rest.addcmul_(hermitian.pack(noise), level[..., None, None])
+        target, rest = (hermitian.unpack(each, (-2, -1)) for each in (outputs.of(target), rest))
         if outputs.is_chosen is not None:  # the other channels then get a weight of zero
             pairs = outputs.is_chosen.unsqueeze(-1) * outputs.is_chosen.unsqueeze(-2)
             target, rest = beamforming.normalised(target * pairs), rest * pairs
@@ -139,8 +139,8 @@ def _references(
     spectrum: Tensor, masks: Tensor, noise: Tensor, segments: Segments, outputs: Outputs
 ) -> Tensor:
     """Find for each output the channel that hears each speaker best, and lasts through a run."""
-    doubled = masks.unsqueeze(-1).expand(-1, -1, -1, 2).flatten(-2)
-    heard = (torch.view_as_real(spectrum).square().flatten(-2) @ doubled.unsqueeze(-1))[..., 0]
+    masks, count = masks.unsqueeze(-2), count_of(spectrum, 2)
+    heard = piecewise(_masked_powers, spectrum, masks, axis=-4, count=count, out_axis=-3)
     in_all = segments.steps.isfinite().to(heard) @ heard + 1e-20
     in_run = (segments.runs[:, None] == segments.runs).to(heard) @ heard.sum(0)
     snr = (in_all / (noise.diagonal(0, -2, -1).real + 1e-6)).log().mean(0)
@@ -150,3 +150,9 @@ def _references(
         in_run = (in_run + 1e-30) * outputs.is_chosen
     merit = merit.where(in_run >= REFERENCE.power * in_run.amax(-1, keepdim=True), -torch.inf)
     return merit.argmax(-1)
+
+
+def _masked_powers(spectrum: Tensor, masks: Tensor) -> Tensor:
+    """Sum each channel's power over the frames, to (freq, segment, channel)."""
+    doubled = torch.view_as_real(torch.complex(masks, masks))
+    return torch.view_as_real(spectrum).square().mul_(doubled).sum((-2, -1))
