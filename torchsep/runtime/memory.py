@@ -49,7 +49,7 @@ def rows_at_once(device: torch.device, floats_per_row: int) -> int:
     A CPU wants work that stays in its cache. A GPU wants as much as is safe in its memory, with
     room for a few temporaries.
     """
-    budget = 2e6 if device.type == "cpu" else 1e8
+    budget = 4e6 if device.type == "cpu" else 1e8
     if device.type == "cuda":
         budget = min(4e8, free_memory(device) / 32)
     count = max(1, int(budget // floats_per_row))

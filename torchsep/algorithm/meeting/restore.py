@@ -60,7 +60,8 @@ def restore(
     outputs = Outputs(prepared, segments, wanted, list(choices))
     beamformer = _Beamformer(masks, prepared, segments, config, outputs)
     beams = large_empty(prepared.spectrum, len(outputs) * segments.size, n_bins).T
-    floats = REFIT_BINS * len(segments) * n_channels * (n_channels + segments.size)
+    n_rows = n_channels + 2  # the masks and powers take as much room as two channels
+    floats = REFIT_BINS * len(segments) * n_rows * (n_channels + segments.size)
     size = REFIT_BINS * rows_at_once(beams.device, floats)
     n_refitted = grid.bins_below(SPEECH_BAND) // REFIT_BINS * REFIT_BINS
     n_refitted *= config.settings.follows_poses
