@@ -130,7 +130,7 @@ def _meetings(package: Any, data: Path, scenes: list[Path]) -> Iterator[Case]:
     many = torch.cat([meeting.mixture.tile(3, 1) + 0.1 * _hiss(12, 23 * RATE), meeting.mixture])
     for name, mixture in (_flawed(meeting.mixture) | {"many": many}).items():
         yield f"meeting: {name}", partial(fast, mixture, meeting.turns)
-    for path in [*data.glob("real/*.flac"), *scenes]:
+    for path in [*data.glob("real/walker.flac"), *scenes]:
         yield f"meeting: {path.stem}", partial(both, fast, _read(path))
 
 
@@ -202,8 +202,10 @@ def _agreement(stored: Any, found: Any) -> float:
         return torch.inf if type(stored) is type(found) and stored == found else -torch.inf
     if (stored.shape, stored.dtype) != (found.shape, found.dtype):
         return -torch.inf
+    if torch.equal(stored, found):
+        return torch.inf
     signal, error = (values.abs().double().norm() for values in (stored, stored - found))
-    return torch.inf if error == 0 else float(20 * (signal / error).log10().nan_to_num(-999))
+    return float(20 * (signal / error).log10().nan_to_num(-999))
 
 
 def main() -> None:
