@@ -21,7 +21,7 @@ from torchsep.ops import cacgmm, hermitian, wiener
 from torchsep.ops.pieces import count_of, large_empty, piecewise
 from torchsep.ops.regridding import resampled
 from torchsep.ops.stft import Grid, spectra_of, stft
-from torchsep.ops.subspace import strongest_directions
+from torchsep.ops.subspace import strongest_directions, transformed
 from torchsep.runtime.compiling import Fuse, eager
 
 # Levels are measured, and directions found, below this frequency, whatever the sample rate.
@@ -116,7 +116,7 @@ class Observation:
         """Project spectra (batch, ..., channel, freq, frame) on the basis, if there is one."""
         if self.basis is None:
             return spectra
-        return torch.einsum("bfcd,b...cft->b...dft", self.basis.conj(), spectra)
+        return transformed(self.basis.mH, spectra)
 
     def projected_covariances(self, spatial: Tensor, back: bool = False) -> Tensor:
         """Project packed (batch, source, channel, channel, freq, 1) on the basis, or `back`."""
@@ -208,7 +208,7 @@ class Observation:
                 return spectra
             masks = (variances / variances.sum(1, keepdim=True))[:, : images.shape[1]]
             beyond_masks = spectra - masks.unsqueeze(2) * within.unsqueeze(1)
-            lifted = torch.einsum("bfcd,bsdft->bscft", self.basis, beyond_masks)
+            lifted = transformed(self.basis, beyond_masks)
             return masked_spectra(masks, whole).add_(lifted)
 
         planes = images, variances, self._within, self.unscaled
@@ -218,7 +218,7 @@ class Observation:
         """Turn vectors into waveforms, with nothing outside the basis or above their bins."""
         spectra = hermitian.from_vectors(vectors * self.scale[:, None, None])
         if self.basis is not None:
-            spectra = torch.einsum("bfcd,bsdft->bscft", self.basis, spectra)
+            spectra = transformed(self.basis, spectra)
         return synthesised(spectra, self.grid, self.length, self.valid)
 
     def masked(self, masks: Tensor) -> Tensor:

@@ -23,6 +23,17 @@ def strongest_directions(covariance: Tensor, count: int) -> Tensor:
     return basis
 
 
+def transformed(matrices: Tensor, spectra: Tensor) -> Tensor:
+    """Multiply (batch, ..., channel, freq, frame) by each bin's (batch, freq, row, channel).
+
+    Both are laid out as whole matrices first. A CPU would otherwise multiply them one at a time,
+    and its threads would wait for each other at every bin.
+    """
+    columns = spectra.movedim((-2, -3), (1, 2)).contiguous()
+    product = matrices.resolve_conj().contiguous() @ columns.flatten(3)
+    return product.unflatten(3, columns.shape[3:]).movedim((1, 2), (-2, -3))
+
+
 def _orthonormal(columns: Tensor) -> Tensor:
     rest, done = columns.mT.contiguous(), []
     for _ in range(columns.shape[-1]):

@@ -70,7 +70,8 @@ def _dryness(powers: Tensor, means: Tensor, snrs: Tensor) -> Tensor:
     dips, weights = envelopes.mean(-1), ((snrs - LEVELS.audible) / 10).clamp(0, 1) * is_sounding
 
     def by_pair(own: Tensor, other: Tensor) -> Tensor:
-        return torch.einsum("bkw...,bmw...->kmw", own, other)
+        own, other = (x.movedim((2, 1), (0, 1)).flatten(2).contiguous() for x in (own, other))
+        return (own @ other.mT).movedim(0, -1)
 
     swings = (envelopes - dips[..., None]) * weights[..., None]
     spreads = by_pair(envelopes.var(-1, correction=0) * weights * LENGTH, weights)
