@@ -66,3 +66,21 @@ def test_a_system_on_real_planes_has_the_complex_solution():
     past, rows = noise(4, 6, 30, dtype=torch.cdouble), noise(4, 2, 6, seed=1, dtype=torch.cdouble)
     matrices = past @ past.mH
     assert_close(inverses.right_divided_as_real(rows, matrices), rows @ matrices.inverse())
+
+
+@pytest.mark.parametrize("size", [3, 17, 40])
+def test_division_by_definite_matrices_and_its_gradient(size):
+    frames, rows = (noise(5, *shape, dtype=torch.cdouble) for shape in ((size, 99), (2, size)))
+    frames.requires_grad_()
+    found = inverses.right_divided(rows, frames @ frames.mH)
+    expected = rows @ (frames @ frames.mH).inverse()
+    assert_close(found, expected)
+    assert_close(*(torch.autograd.grad(x.abs().sum(), frames) for x in (found, expected)))
+
+
+def test_a_matrix_that_rounding_left_indefinite_still_predicts():
+    past = noise(200, 40, 1, dtype=torch.cfloat) * noise(200, 1, 300, seed=1, dtype=torch.cfloat)
+    covariance = past @ past.mH
+    assert torch.linalg.cholesky_ex(covariance).info.all()
+    filters = inverses.right_divided(past[:, :2] @ past.mH, covariance)
+    assert (filters @ past - past[:, :2]).norm() < 1e-3 * past[:, :2].norm()

@@ -5,6 +5,9 @@ from torch import Tensor
 
 FEW = 256  # matrices, for which LAPACK is quicker than the many small operators of a sweep
 REAL_SOLVERS = {"mps"}  # the devices that solve only real systems
+RESCUE_LOADING = 1e-3  # of the diagonal; far above the rounding errors of float32
+# MKL shares each larger triangular system among its threads, which then meet at every bin.
+LARGEST_TRIANGLE = 16
 
 
 def unit_inverse(matrices: Tensor) -> Tensor:
@@ -42,10 +45,32 @@ def _by_sweeps(matrices: Tensor) -> Tensor:
 
 
 def right_divided(rows: Tensor, matrices: Tensor) -> Tensor:
-    """Compute rows (..., row, channel) times the inverse of each matrix."""
+    """Compute rows (..., row, channel) times the inverse of each positive definite matrix.
+
+    Cholesky's factor is used because `linalg.solve` makes the host wait for a GPU, and cannot be
+    captured in a graph. A matrix that rounding has left indefinite is loaded first.
+    """
     if matrices.device.type in REAL_SOLVERS:
         return right_divided_as_real(rows, matrices)
-    return torch.linalg.solve_ex(matrices, rows, left=False)[0]
+    is_indefinite = torch.linalg.cholesky_ex(matrices.detach())[1] > 0
+    loaded = matrices.clone()
+    loaded.diagonal(0, -2, -1).mul_(1 + RESCUE_LOADING * is_indefinite.unsqueeze(-1))
+    root = torch.linalg.cholesky_ex(loaded)[0]
+    return _substituted(_substituted(rows, root.mH, upper=True), root, upper=False)
+
+
+def _substituted(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+    """Divide rows by a triangular matrix. A CPU solves a large one as two halves."""
+    size = triangle.shape[-1]
+    if not triangle.is_cpu or size <= LARGEST_TRIANGLE:
+        solved: Tensor = torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
+        return solved
+    order = 1 if upper else -1
+    first, second = [slice(size // 2), slice(size // 2, size)][::order]
+    known = _substituted(rows[..., first], triangle[..., first, first], upper)
+    remainder = rows[..., second] - known @ triangle[..., first, second]
+    rest = _substituted(remainder, triangle[..., second, second], upper)
+    return torch.cat([known, rest][::order], -1)
 
 
 def right_divided_as_real(rows: Tensor, matrices: Tensor) -> Tensor:
