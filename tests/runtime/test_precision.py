@@ -1,6 +1,8 @@
 """The precision guard, in new processes, since torch's switches cannot all be set back."""
 
-from tests.helpers import run_python
+import torch
+
+from tests.helpers import closeness, quick, run_python
 
 PROGRAM = """
 import threading, torch
@@ -19,7 +21,7 @@ def state():
 def guarded(barrier, inside):
     with full_precision(cpu):
         barrier.wait()
-        inside.update(one.fp32_precision for one in leaves)
+        inside.update(one.fp32_precision for one in (B.cuda.matmul, B.mkldnn.matmul))
 
 for change in (
     "None",
@@ -55,3 +57,15 @@ with full_precision(torch.device("cpu")):
 print(torch.backends.cuda.matmul.fp32_precision)
 """
     assert run_python(program).split() == ["ieee", "tf32"]
+
+
+def test_a_source_model_may_use_cudnns_flags(scene):
+    class Flagged(torch.nn.Module):
+        def forward(self, powers):
+            assert torch.backends.cudnn.allow_tf32
+            assert not torch.backends.cuda.matmul.allow_tf32
+            with torch.backends.cudnn.flags(enabled=False):
+                return powers
+
+    images = quick(source_model=Flagged())(scene.mixture[:, :16000])
+    assert closeness(scene.mixture[:, :16000], images.sum(0)) > 100

@@ -12,39 +12,39 @@ from torchsep.runtime.shared import Shared
 
 @contextmanager
 def _exact_products() -> Iterator[None]:
-    """Switch TF32 and bfloat16 off, and put every switch back afterwards.
+    """Switch TF32 and bfloat16 off in matrix products, and put the switches back afterwards.
 
-    torch's switches form a tree, in which one that is "none" reads as its parent does. So the
-    parents are cleared first, to see each switch's own value. cuDNN's is the parent of all CUDA's.
+    Those of convolutions are left alone: only a caller's own source model has any.
     """
-    cudnn: Any = backends.cudnn
-    mkldnn: Any = backends.mkldnn
-    products = backends.cuda.matmul, mkldnn.matmul
+    products = backends.cuda.matmul, backends.mkldnn.matmul  # type: ignore[attr-defined]
+    try:
+        legacy = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the caller used the per-backend switches alone
+        legacy = "highest"
     with ExitStack() as undo:
-
-        def change(switch: Any, value: str) -> None:
-            undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-            switch.fp32_precision = value
-
-        try:
-            legacy = torch.get_float32_matmul_precision()
-        except RuntimeError:  # the caller used the per-backend switches alone
-            legacy = "highest"
-        if not backends.flags_frozen():  # as torch's own test tools leave these two
-            change(backends, "none")
-            change(cudnn, "none")
-        if mkldnn.fp32_precision != "none":  # assigning to it would set the root instead
-            undo.enter_context(mkldnn.flags(None, None, None, "none"))
+        with _parents_cleared():
+            for switch in products:
+                undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
         if legacy != "highest":
-            for switch in products:  # the legacy setter overwrites them
-                change(switch, "none")
             undo.callback(torch.set_float32_matmul_precision, legacy)
             torch.set_float32_matmul_precision("highest")
-        if not backends.flags_frozen():
-            cudnn.fp32_precision = "ieee"  # overrules the default, which cannot be set back
-        for switch in (*products, cudnn.conv, cudnn.rnn, mkldnn.conv, mkldnn.rnn):
-            if switch.fp32_precision not in ("none", "ieee"):
-                change(switch, "ieee")
+        for switch in products:
+            switch.fp32_precision = "ieee"
+        yield
+
+
+@contextmanager
+def _parents_cleared() -> Iterator[None]:
+    """Let each switch show its own value. They form a tree, in which "none" reads as the parent."""
+    mkldnn: Any = backends.mkldnn
+    parents: tuple[Any, ...] = backends, backends.cudnn  # cuDNN's is the parent of all CUDA's
+    with ExitStack() as undo:
+        if not backends.flags_frozen():  # torch's own test tools freeze them
+            for switch in parents:
+                undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "none"
+        if mkldnn.fp32_precision != "none":  # assigning to it would set the root instead
+            undo.enter_context(mkldnn.flags(None, None, None, "none"))
         yield
 
 
