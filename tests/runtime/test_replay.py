@@ -1,12 +1,14 @@
 """Replay's bookkeeping, with a capture that runs the work again on the same tensors."""
 
 import pickle
+from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 import torch
 
 from tests.helpers import closeness, quick
-from torchsep.runtime import replay
+from torchsep.runtime import memory, replay
 
 
 @pytest.fixture
@@ -51,3 +53,37 @@ def test_a_real_graph(scene):
     for clip in scene.mixture.cuda().chunk(2, -1):
         assert closeness(quick()(clip), separator(clip)) > 40
     assert not separator._replayer.failed
+
+
+def test_a_failed_capture_leaves_the_callers_stream_current():
+    current = ["the caller's"]
+
+    @contextmanager
+    def on(stream):
+        before, current[0] = current[0], stream
+        try:
+            yield
+        finally:
+            current[0] = before
+
+    @contextmanager
+    def failing(graph, stream, **options):  # as torch 2.11 does
+        current[0] = stream
+        yield
+        raise RuntimeError("operation failed due to a previous error during capture")
+
+    fakes = {name: mock.MagicMock() for name in ("device", "Stream", "current_stream", "CUDAGraph")}
+    with mock.patch.multiple(torch.cuda, stream=on, graph=failing, **fakes):  # noqa: SIM117
+        with pytest.raises(RuntimeError, match="during capture"):
+            replay.capture(lambda: None, [], torch.device("cuda:0"))
+    assert current == ["the caller's"]
+
+
+def test_a_capture_does_not_ask_the_driver_for_its_memory(monkeypatch):
+    monkeypatch.setattr(memory, "_last_free", {})
+    answers = {"memory_reserved": 5, "memory_allocated": 2, "mem_get_info": (100, 200)}
+    answers["is_current_stream_capturing"] = True
+    fakes = {name: mock.Mock(return_value=answer) for name, answer in answers.items()}
+    with mock.patch.multiple(torch.cuda, **fakes):
+        assert [memory.free_memory(torch.device("cuda:0")) for _ in range(3)] == [103] * 3
+    assert fakes["mem_get_info"].call_count == 1

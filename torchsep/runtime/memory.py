@@ -14,13 +14,17 @@ _OUT_OF_MEMORY = (
     "invalid buffer size",  # MPS, for one tensor that is too large
     "failed to allocate",
 )
+_last_free: dict[torch.device, int] = {}
 
 
 def free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
+    """Count the free bytes. A graph's capture may not ask the driver, and sees its warm-up's."""
+    if device.type != "cuda":
+        return int(psutil.virtual_memory().available)
+    if not (device in _last_free and torch.cuda.is_current_stream_capturing()):
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return int(psutil.virtual_memory().available)
+        _last_free[device] = torch.cuda.mem_get_info(device)[0] + cached
+    return _last_free[device]
 
 
 def is_out_of_memory(error: BaseException) -> bool:

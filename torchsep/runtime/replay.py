@@ -23,7 +23,11 @@ def capture(work: Work, inputs: list[Tensor | None], device: torch.device) -> Ca
         torch.cuda.current_stream().wait_stream(side)
         graph = torch.cuda.CUDAGraph()
         # Given no stream, torch would take the one that it made for the first GPU to capture.
-        with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
+        # If the capture fails, torch stays on that stream; the outer context leaves it.
+        with (
+            torch.cuda.stream(side),
+            torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"),
+        ):
             output = work(*inputs)
 
     def again() -> Tensor:
