@@ -1,4 +1,5 @@
 import itertools
+import time
 from contextlib import closing
 
 import pytest
@@ -52,3 +53,17 @@ def test_a_flaw_fails_only_the_reads_that_reach_it(asked):
         assert torch.equal(ahead.read(10, 240), AUDIO[:, 10:240])
         with pytest.raises(AudioError, match="damaged"):
             ahead.read(10, 260)
+
+
+def test_a_gpu_gets_a_buffer_only_once_all_of_it_is_decoded(asked, monkeypatch):
+    def read(start, stop):
+        if start == 0:
+            raise AudioError("damaged")
+        time.sleep(0.2 * (start == 192))
+        return shifted(AUDIO, start, stop - start)
+
+    monkeypatch.setattr(read_ahead, "sent", lambda values, device: values.clone())
+    with closing(read_ahead.ReadAhead([read], 3, torch.device("meta"))) as ahead:
+        ahead.expect(Span(0, 256))
+        for start in (64, 192):
+            assert torch.equal(ahead.read(start, start + 64), AUDIO[:, start : start + 64])

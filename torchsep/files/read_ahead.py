@@ -1,7 +1,7 @@
 """Decode a recording in threads, ahead of the work on it."""
 
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cached_property
 from queue import SimpleQueue
 
@@ -39,7 +39,7 @@ class _Window:
 
     @cached_property
     def _sent(self) -> Tensor:
-        self.holds(self.chunks)
+        wait(self.filled.values())
         return sent(self._buffer, self._device)
 
 
