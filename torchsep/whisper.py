@@ -85,8 +85,11 @@ class Whisper(Recogniser):
 
     def _features(self, waveforms: list[Tensor]) -> Tensor:
         arrays = [waveform.numpy() for waveform in waveforms]
-        features = self._extractor(arrays, sampling_rate=SAMPLE_RATE, return_tensors="pt")
-        result: Tensor = features.input_features.to(self._model.device, self._model.dtype)
+        device = self._model.device
+        features = self._extractor(
+            arrays, sampling_rate=SAMPLE_RATE, return_tensors="pt", device=str(device)
+        )
+        result: Tensor = features.input_features.to(device, self._model.dtype)
         return result
 
     def _prompt(self, language: str | None) -> list[int]:

@@ -46,7 +46,7 @@ def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[F
     searches = [propose(recording, search, max_delay) for search in SEARCHES]
     of_picks = torch.stack([_features_of_picks(one, most) for one in searches]).mean(0).tolist()
 
-    def clustered(count: int) -> tuple[float, float]:
+    def clustered(count: int) -> list[float]:
         steered = directions.steered(*searches[0].choose(count), n_bins, observation.grid.bin_width)
         masks = winners(steered @ clustering.points.directions)
         fitted = clustering.trial(masks, N_ITERATIONS, steered)
@@ -57,7 +57,8 @@ def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[F
         matrices = weights @ points.mT / (weights.sum(-1, keepdim=True) + 1e-9)
         aimed = observation.n_channels * steered[0, first:]
         own, wanted = ((each - mean).transpose(0, 1).flatten(1) for each in (matrices, aimed))
-        return float(likelihood), float(torch.cosine_similarity(own, wanted).min())
+        directness = torch.cosine_similarity(own, wanted).min()
+        return torch.stack([likelihood, directness]).tolist()
 
     before, _ = clustered(1)
     for count in range(2, most + 1):
@@ -72,19 +73,20 @@ def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[F
 def _features_of_picks(candidates: Candidates, most: int) -> Tensor:
     """Pick directions greedily. Give each one's strength, novelty and similarity, as (pick, 3)."""
     evidence = candidates.evidence[0]
-    covered, picks, totals = torch.zeros_like(evidence[0]), [], [evidence.new_zeros(())]
+    covered, picked, totals = torch.zeros_like(evidence[0]), [], [evidence.new_zeros(())]
     for _ in range(most + N_SPARE):
         options = torch.maximum(evidence, covered)
-        picks.append(int(options.sum(-1).argmax()))
-        covered = options[picks[-1]]
+        picked.append(options.sum(-1).argmax(0, keepdim=True))
+        covered = options[picked[-1]][0]
         totals.append(covered.sum())
+    picks = torch.cat(picked)
     sums, added = evidence[picks].sum(-1), torch.stack(totals).diff()
     added = added + (1e-4 * totals[-1] + 1e-9)
     strengths, novelties = sums / (sums[0] + 1e-9) + 0.01, added / added[most:].mean()
     return torch.stack([strengths.log(), novelties.log(), _similarities(candidates, picks)], 1)
 
 
-def _similarities(candidates: Candidates, picks: list[int]) -> Tensor:
+def _similarities(candidates: Candidates, picks: Tensor) -> Tensor:
     tdoas, levels = candidates.tdoas[..., picks], candidates.levels[..., picks]
     outers = directions.steered(tdoas, levels, COMPARED_BINS, COMPARED_WIDTH)[0]
     chance = 1 / tdoas.shape[1]
