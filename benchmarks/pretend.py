@@ -21,6 +21,8 @@ GPU = torch.device("cuda:0")
 # These give the host a value, a size or an error code.
 READING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "unique_dim", "_unique2"}
 READING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "bincount"}
+# These go to MAGMA for a batch of large matrices, and it waits for the whole device.
+READING |= {"_linalg_solve_ex", "linalg_lu_factor_ex", "linalg_inv_ex", "cholesky_solve"}
 NO_KERNEL = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
@@ -59,6 +61,8 @@ class Work(TorchDispatchMode):
         ends_there = any(isinstance(one, Pretended) for one in given)
         if name == "copy_" or kwargs.get("device") is not None:
             ends_there = (args[0].device if name == "copy_" else kwargs["device"]).type == "cuda"
+        if name == "_fft_c2r" and ends_there:
+            _check_edges(args[0].real_values, args[1][-1], args[3])
         if _waits(name, args, kwargs, given, ends_there):
             self.waits.append(name)
         inner, options = tree_map_only(Pretended, lambda one: one.real_values, (args, kwargs))
@@ -77,6 +81,13 @@ class Work(TorchDispatchMode):
         if func._schema.is_mutable:
             return return_and_correct_aliasing(func, args, kwargs, result)
         return result
+
+
+def _check_edges(spectrum: Tensor, axis: int, size: int) -> None:
+    """Refuse the input for which cuFFT's inverse real transform is undefined."""
+    edges = spectrum.movedim(axis, 0)[:: size if size % 2 else size // 2]
+    if (edges.imag.abs() > 1e-5 * spectrum.abs().max()).any():
+        raise RuntimeError("an inverse real FFT was given a complex first or last bin")
 
 
 def _waits(name: str, args: Any, kwargs: Any, given: list[Tensor], ends_there: bool) -> bool:
@@ -117,7 +128,7 @@ class _PythonData(TorchFunctionMode):
 def pretending(free_bytes: float = 40e9) -> Iterator[Work]:
     """Within it, tensors can be sent to `GPU`."""
     answers = {"_lazy_init": None, "current_device": 0, "mem_get_info": (int(free_bytes),) * 2}
-    answers |= {"memory_reserved": 0, "memory_allocated": 0}
+    answers |= {"memory_reserved": 0, "memory_allocated": 0, "is_current_stream_capturing": False}
     torch._C._ensureCUDADeviceGuardSet()  # type: ignore[attr-defined]
     with ExitStack() as stack:
         for name, answer in answers.items():

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsep.arguments.checks import check_floating
 from torchsep.ops.assignment import best_assignment
+from torchsep.ops.fourier import irfft
 from torchsep.runtime.precision import full_precision
 
 __all__ = ["ImageScores", "bss_eval_images", "image_sdr"]
@@ -124,7 +125,7 @@ def _correlations(reference: Tensor, estimate: Tensor, n_taps: int) -> tuple[Ten
     gram = reference.new_empty(len(reference), n_rows, n_taps, n_rows, n_taps)
     cross = reference.new_empty(len(reference), n_rows, n_taps, n_rows)
     for row in range(n_rows):
-        lags = torch.fft.irfft(spectra[:, row : row + 1].conj() * spectra, size)
+        lags = irfft(spectra[:, row : row + 1].conj() * spectra, size)
         around = torch.cat([lags[:, :n_rows, size - n_taps + 1 :], lags[:, :n_rows, :n_taps]], -1)
         gram[:, row] = around.unfold(-1, n_taps, 1).flip(-1).transpose(1, 2)
         cross[:, row] = lags[:, n_rows:, :n_taps].mT

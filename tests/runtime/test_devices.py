@@ -100,7 +100,7 @@ def test_no_complex_gather_which_mps_lacks(meeting):
     assert "gather" not in operators.complex_names
 
 
-@pytest.mark.parametrize(("preset", "most"), [("fast", 1200), ("balanced", 2900)])
+@pytest.mark.parametrize(("preset", "most"), [("fast", 1200), ("balanced", 3000)])
 def test_operators_in_a_stereo_call(preset, most):
     assert count_operators(preset, 2) <= most
 

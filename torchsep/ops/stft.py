@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.ops import pieces
+from torchsep.ops.fourier import irfft
 from torchsep.ops.pairs import sum_of_products
 from torchsep.ops.warping import shifted
 
@@ -150,7 +151,7 @@ def synthesised_from(
     spare, total = overlap * grid.hop - grid.size, None
     for part in pieces.slices_of(n_frames, count):
         spectrum = make(*(pieces.part_of(plane, -1, part) for plane in planes))
-        frames = torch.fft.irfft(spectrum.mT, grid.size)
+        frames = irfft(spectrum.mT, grid.size)
         hops = (pad(frames, (0, spare)) if spare else frames).unflatten(-1, (overlap, grid.hop))
         if total is None:
             window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)

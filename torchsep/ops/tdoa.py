@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsep.ops.fourier import irfft
 from torchsep.ops.pieces import count_of, piecewise
 
 UPSAMPLING = 4
@@ -23,7 +24,7 @@ def gcc_phat(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor
     reach = min(math.ceil(max_delay / step), size // 2 - 1)
 
     def within_reach(phases: Tensor) -> Tensor:
-        circular = torch.fft.irfft(phases.mT, size)
+        circular = irfft(phases.mT, size)
         return torch.cat([circular[..., size - reach :], circular[..., : reach + 1]], -1)
 
     count = count_of(phases, 2 * UPSAMPLING)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsep.ops.fourier import irfft
+
 # Over this many samples, a drift of 200 ppm moves a twentieth of a sample.
 HOP = 256
 
@@ -32,5 +34,5 @@ def warped(audio: Tensor, start: float, slope: float, length: int) -> Tensor:
     window = torch.hann_window(2 * HOP, dtype=audio.dtype, device=audio.device)
     angles = ((places - whole)[:, None] * torch.arange(HOP + 1) * (math.pi / HOP)).to(audio.dtype)
     turns = torch.polar(torch.ones_like(angles), angles).to(audio.device)
-    frames = torch.fft.irfft(torch.fft.rfft(frames * window) * turns)
+    frames = irfft(torch.fft.rfft(frames * window) * turns, 2 * HOP)
     return (frames[..., :-1, HOP:] + frames[..., 1:, :HOP]).flatten(-2)[..., :length]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchsep.algorithm.bleed.bands import power_of
+from torchsep.ops.fourier import irfft
 from torchsep.ops.stft import Grid
 
 LARGEST_LAG = 90.0  # seconds
@@ -58,7 +59,7 @@ def _correlations(harmonics: np.ndarray, is_sounding: Tensor, grid: Grid) -> Ten
 
     def correlated(values: Tensor) -> Tensor:
         spectra = torch.fft.rfft(values, size).permute(2, 0, 1).contiguous()
-        circular = torch.fft.irfft((spectra @ spectra.mH).permute(1, 2, 0), size)
+        circular = irfft((spectra @ spectra.mH).permute(1, 2, 0), size)
         return circular.roll(reach, -1)[..., : 2 * reach + 1]
 
     variances = DEPENDENT * correlated(changes.square().sum(1, keepdim=True)) / marks.shape[1]

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, normalize, pad
 
+from torchsep.ops.fourier import irfft
 from torchsep.ops.stft import Grid, stft
 from torchsep.ops.tdoa import gcc_phat
 from torchsep.ops.warping import warped
@@ -68,7 +69,7 @@ def onset_correlations(power: Tensor, grid: Grid, longest: float = LARGEST_STO) 
     reach = min(n_frames // 2, round(longest * grid.sample_rate / grid.hop))
     size = 1 << (n_frames + reach).bit_length()
     spectra = torch.fft.rfft(onsets, size).movedim(-1, -3).contiguous()
-    circular = torch.fft.irfft((spectra @ spectra.mH).movedim(-3, -1), size)
+    circular = irfft((spectra @ spectra.mH).movedim(-3, -1), size)
     chance = (onsets.shape[-2] * inner.sum(-1, keepdim=True).amax(-3, keepdim=True)) ** -0.5 * 2
     return circular.roll(reach, -1)[..., : 2 * reach + 1] / chance
 

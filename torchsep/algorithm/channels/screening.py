@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels import clocks, dependence, examination
+from torchsep.ops.fourier import irfft
 from torchsep.ops.stft import Grid, stft
 from torchsep.ops.tdoa import gcc_phat
 from torchsep.runtime.transfers import sent
@@ -171,5 +172,5 @@ def _kept_skew(pair: Tensor, angles: Tensor, onsets: Tensor) -> Tensor:
     cosine, sine = angles.cos(), angles.sin()
     rotated = (cosine * first + sine * second) * (cosine * second - sine * first).conj()
     crosses = (torch.stack([first * second.conj(), rotated]).sgn() * onsets).sum(-1)
-    before, after = torch.fft.irfft(crosses, 4 * crosses.shape[-1]).pow(3).sum(-1).abs()
+    before, after = irfft(crosses, 4 * crosses.shape[-1]).pow(3).sum(-1).abs()
     return after / (before + 1e-20)

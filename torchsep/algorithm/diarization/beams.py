@@ -9,6 +9,7 @@ from torch.nn.functional import max_pool1d, pad
 from torchsep.algorithm.diarization.pitch import N_HARMONIC_BINS, pitches_of, voicing_of
 from torchsep.algorithm.diarization.voices import MOST_FRAMES, Voice, thinning
 from torchsep.ops import beamforming, voiceprint
+from torchsep.ops.fourier import irfft
 from torchsep.ops.stft import Grid
 
 N_BACKGROUND = 400  # frames, of what a beamformer is to suppress
@@ -45,7 +46,7 @@ class Beams:
         if speech.shape[1] > 1:
             is_quiet = activity[self._spread] <= 0.2 * activity.max()
             beam = _beamformed(speech, self._background, (is_quiet + 0.01).to(speech.real))
-        samples = torch.fft.irfft(beam, grid.size)[None]
+        samples = irfft(beam, grid.size)[None]
         logs, _ = voiceprint.loud_log_frames(
             voiceprint.mel_powers_of_frames(samples, grid.sample_rate)
         )
