@@ -52,10 +52,11 @@ def right_divided(rows: Tensor, matrices: Tensor) -> Tensor:
     """
     if matrices.device.type in REAL_SOLVERS:
         return right_divided_as_real(rows, matrices)
-    is_indefinite = torch.linalg.cholesky_ex(matrices.detach())[1] > 0
-    loaded = matrices.clone()
-    loaded.diagonal(0, -2, -1).mul_(1 + RESCUE_LOADING * is_indefinite.unsqueeze(-1))
-    root = torch.linalg.cholesky_ex(loaded)[0]
+    root, failure = torch.linalg.cholesky_ex(matrices)
+    if not matrices.is_cpu or failure.any():  # a GPU would have to be waited for
+        loaded = matrices.clone()
+        loaded.diagonal(0, -2, -1).mul_(1 + RESCUE_LOADING * (failure > 0).unsqueeze(-1))
+        root = torch.linalg.cholesky_ex(loaded)[0]
     return _substituted(_substituted(rows, root.mH, upper=True), root, upper=False)
 
 
