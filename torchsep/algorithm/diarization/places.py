@@ -87,7 +87,7 @@ class Places:
         members = one_hot(torch.tensor(list(map(self.all.index, linked))), len(self.all)).T
         more = len(self.all) - n_known
         self._tallies = pad(self._tallies, (0, more, 0, more))
-        self._tallies += (tallies := _tallies_of(members.float() @ clusters.activity))
+        self._tallies += (tallies := _tallies_of(members.to(clusters.activity) @ clusters.activity))
         for place, size in zip(self.all, tallies[0].diagonal().tolist(), strict=True):
             place.size = max(place.size, size)
         return linked
