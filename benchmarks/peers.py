@@ -49,18 +49,24 @@ def cacgmm(mixture: Tensor, n_sources: int) -> Tensor:
 
 
 def auxiva(mixture: Tensor, n_iterations: int = 30) -> Tensor:
-    """torchiva, for as many sources as microphones. Each output is fitted to every microphone."""
+    """torchiva on (..., channel, time), for as many sources as microphones, on their device.
+
+    Each output is fitted to every microphone.
+    """
     import torchiva
 
     # IP2 fails on quiet audio, and both are ten times as slow unless frames are innermost.
-    level = mixture.std()
-    spectrum = torch.from_numpy(_spectrum(mixture / level, torch.float32)).contiguous()
-    method = torchiva.AuxIVA_IP(n_iterations, n_src=len(mixture))
-    method = torchiva.AuxIVA_IP2(n_iterations) if len(mixture) == 2 else method
-    outputs = method(spectrum).transpose(0, 1)
-    mixing = wpe.predictor(outputs, spectrum.transpose(0, 1))
-    images = torch.einsum("fcs,fst->scft", mixing, outputs)
-    return level * _waveforms(images.contiguous().numpy(), mixture.shape[-1])
+    level, window = mixture.std(), torch.hann_window(WINDOW, device=mixture.device)
+    rows, count = mixture.flatten(0, -2) / level, mixture.shape[-2]
+    spectrum = torch.stft(rows, WINDOW, HOP, window=window, return_complex=True)
+    spectrum = spectrum.unflatten(0, mixture.shape[:-1]).contiguous()
+    method = torchiva.AuxIVA_IP(n_iterations, n_src=count)
+    method = torchiva.AuxIVA_IP2(n_iterations) if count == 2 else method
+    outputs = method(spectrum).transpose(-3, -2)
+    mixing = wpe.predictor(outputs, spectrum.transpose(-3, -2))
+    images = torch.einsum("...fcs,...fst->...scft", mixing, outputs)
+    waveforms = torch.istft(images.flatten(0, -3), WINDOW, HOP, None, window, length=rows.shape[-1])
+    return level * waveforms.unflatten(0, images.shape[:-2])
 
 
 SEPARATORS: dict[str, Callable[..., Tensor]] = {"fastmnmf2": fastmnmf2, "cacgmm": cacgmm}

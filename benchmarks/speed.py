@@ -6,41 +6,17 @@ With --compare A.json B.json it measures nothing, and compares two machines' res
 
 import argparse
 import json
-import platform
-from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 
 from benchmarks import charts, measurements
 from benchmarks.tables import Row, markdown
+from benchmarks.workload import describe_machine
 from torchsep.runtime.devices import present_devices
 
-PACKAGES = ["torchsep", "torch", "numpy"]
-PACKAGES += ["pyroomacoustics", "ssspy", "norbert", "openunmix", "torchiva", "torchnmf", "mir_eval"]
 IDENTITY = ("work", *measurements.BASE_CASE, "mode")
-
-
-def describe_machine() -> dict[str, Any]:
-    processor = platform.processor() or platform.machine()
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line for line in lines if "model name" in line).partition(": ")[2]
-    versions = {"python": platform.python_version()}
-    for name in PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[name] = metadata.version(name)
-    return {
-        "processor": processor,
-        "threads": torch.get_num_threads(),
-        "memory GiB": round(psutil.virtual_memory().total / 2**30),
-        "gpus": [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())],
-        "system": platform.system(),
-        "versions": versions,
-    }
 
 
 def measure(args: argparse.Namespace) -> dict[str, list[Row]]:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from benchmarks.speed import describe_machine
 from benchmarks.tables import markdown
+from benchmarks.workload import describe_machine
 
 
 class Study(Protocol):

@@ -1,10 +1,13 @@
-"""Audio of any size for speed benchmarks, and the peak memory of a piece of work."""
+"""Audio of any size for speed benchmarks, the peak memory of some work, and the machine."""
 
 import ctypes
+import platform
 import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,9 @@ import torch
 from torch import Tensor
 
 from torchsep import demo_scene
+
+PACKAGES = ["torchsep", "torch", "numpy"]
+PACKAGES += ["pyroomacoustics", "ssspy", "norbert", "openunmix", "torchiva", "torchnmf", "mir_eval"]
 
 
 def images_of(seconds: float, n_channels: int = 2, n_sources: int = 3) -> Tensor:
@@ -66,3 +72,22 @@ def peak_megabytes(work: Callable[[], object], device: torch.device) -> float:
         done.set()
         watcher.join()
     return float(max(sizes) - sizes[0]) / 2**20
+
+
+def describe_machine() -> dict[str, Any]:
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = next(line for line in lines if "model name" in line).partition(": ")[2]
+    versions = {"python": platform.python_version()}
+    for name in PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return {
+        "processor": processor,
+        "threads": torch.get_num_threads(),
+        "memory GiB": round(psutil.virtual_memory().total / 2**30),
+        "gpus": [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())],
+        "system": platform.system(),
+        "versions": versions,
+    }
