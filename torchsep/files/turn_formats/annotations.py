@@ -4,9 +4,6 @@ import html
 import re
 from collections.abc import Iterator
 
-import webvtt
-from praatio.utilities import errors, textgrid_io
-
 from torchsep.algorithm.times import Turn
 from torchsep.files.turn_formats.entries import Entry, seconds
 
@@ -17,6 +14,8 @@ _TIERS_OF_NAMES = {"speaker", "speakers", "diarization", "diarisation"}
 
 
 def parse_webvtt(text: str) -> Iterator[Entry]:
+    import webvtt
+
     lines = [line.strip() for line in text.split("\n")]
     # The library passes over a cue that it cannot read, so each is tried alone first.
     for index, line in enumerate(lines):
@@ -46,6 +45,8 @@ def _plain(markup: str) -> str:
 
 def parse_textgrid(text: str) -> Iterator[Entry]:
     """Take each interval tier for a speaker, and its labelled intervals for their turns."""
+    from praatio.utilities import errors, textgrid_io
+
     try:
         tiers = textgrid_io.parseTextgridStr(text.strip() + "\n")["tiers"]
     except (ValueError, IndexError, errors.PraatioException) as error:
