@@ -1,22 +1,32 @@
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import torch
-from huggingface_hub import hf_hub_download
-from hypothesis import settings
 
 import torchsep
 from tests.helpers import TINY, write
 from tests.panel import Panel
 from torchsep.files.turns import write_turns
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
-settings.load_profile("seeded")
+with suppress(ImportError):  # `pytest -m cuda` runs without it
+    from hypothesis import settings
+
+    seeded = {"derandomize": True, "deadline": None, "max_examples": 15, "database": None}
+    settings.register_profile("seeded", **seeded)
+    settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A GPU's machine may lack the peers that the other tests import."""
+    if config.option.markexpr == "cuda" and collection_path.suffix == ".py":
+        return collection_path.name != "test_cuda.py"
+    return None
 
 
 @pytest.fixture(scope="session")
@@ -58,8 +68,9 @@ def data():
 
 @pytest.fixture(scope="session")
 def tiny():
+    hub = pytest.importorskip("huggingface_hub")
     try:
-        hf_hub_download(TINY, "config.json")
+        hub.hf_hub_download(TINY, "config.json")
     except OSError:
         pytest.skip("the speech recogniser cannot be downloaded")
     return TINY

@@ -197,9 +197,3 @@ def test_any_excerpt_gives_finite_tracks_that_are_no_louder(panel, length, start
 def test_bad_input_names_its_cause(tracks, error, cause):
     with pytest.raises(error, match=cause):
         DEBLEED(tracks)
-
-
-@pytest.mark.cuda
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_cuda_matches_cpu(panel):
-    assert closeness(DEBLEED(panel.tracks), DEBLEED(panel.tracks.cuda()).cpu()) > 40

@@ -238,13 +238,3 @@ def test_only_whisper_needs_transformers(clean, monkeypatch):
     assert alone(clean[0], saying("Hi.")) == "Hi."
     with pytest.raises(ImportError, match=r"torchsep\[transcribe\]"):
         torchsep.transcribe(clean[:1], [("a", 0, 4)], 16000, TINY + ".en")
-
-
-@pytest.mark.cuda
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_hears_what_the_cpu_does(meeting, clean, tiny):
-    texts = [
-        plain_words(" ".join(turn.words for turn in transcribe(on, meeting.turns, 16000, tiny)))
-        for on in (clean, [waveform.cuda() for waveform in clean])
-    ]
-    assert jiwer.wer(*texts) < 0.1

@@ -4,9 +4,8 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from benchmarks import gpu
 from benchmarks.operators import Operators, count_operators
-from tests.helpers import PRESETS, closeness, quick
+from tests.helpers import PRESETS, quick
 from torchsep import Enhancer
 from torchsep.runtime import devices
 from torchsep.runtime.devices import choose_device, present_devices
@@ -56,19 +55,6 @@ def test_meta_device_with_a_library(library, preset, speakers):
     assert traced(separator, "meta", 2, 2, 16000) > 0
 
 
-@pytest.mark.cuda
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("preset", PRESETS)
-@pytest.mark.parametrize("compiled", [False, True])
-def test_cuda_matches_cpu(scene, library, preset, compiled, monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
-    separator = quick(preset, library=library)
-    expected = separator(scene.mixture)
-    separator = (separator.compile() if compiled else separator).cuda()
-    with torch.autocast("cuda"):
-        assert closeness(expected, separator(scene.mixture.cuda()).cpu()) > 30
-
-
 def test_a_gpu_that_is_listed_but_does_not_open(monkeypatch):
     def refuse(*size, device):
         if device != "cpu":
@@ -109,13 +95,3 @@ def test_operators_in_a_stereo_call(preset, most):
 def test_the_options_read_nothing_back(n_channels):
     for options in ({}, {"noise": True, "dereverberate": True, "moving": True}):
         assert traced(quick("balanced", **options), "meta", 2, n_channels, 48000) > 0
-
-
-def test_the_gpu_check_runs_on_a_cpu(monkeypatch, capsys):
-    options = "--device cpu --modes replayed --batches 1 --seconds 1"
-    monkeypatch.setattr("sys.argv", ["gpu", *options.split()])
-    gpu.main()
-    printed = capsys.readouterr().out
-    assert "| meeting, `balanced` |" in printed
-    assert "| `meeting` | not a CUDA device |" in printed
-    assert gpu.busy_share([(5, 7), (0, 2), (1, 3), (1, 2)], 10) == 0.5

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.helpers import closeness, quick
+from tests.helpers import quick
 from torchsep.runtime import memory, replay
 
 
@@ -44,15 +44,6 @@ def test_a_failed_capture_warns_once(scene, captured, monkeypatch):
     with pytest.warns(UserWarning, match="cannot replay") as caught:
         assert torch.equal(separator(clip), separator(clip))
     assert len(caught) == 1
-
-
-@pytest.mark.cuda
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_a_real_graph(scene):
-    separator = quick().replay()
-    for clip in scene.mixture.cuda().chunk(2, -1):
-        assert closeness(quick()(clip), separator(clip)) > 40
-    assert not separator._replayer.failed
 
 
 def test_a_failed_capture_leaves_the_callers_stream_current():
