@@ -156,3 +156,9 @@ def test_files_of_one_recording_may_differ_a_little(tmp_path, audio):
     write(paths[0], audio[:1, :100])
     with pytest.raises(AudioError, match="too different"):
         read(Source(paths))
+
+
+def test_a_tag_that_is_not_utf_8_does_no_harm(tmp_path, audio):
+    data = encoded(audio, "matroska", "flac", tags={"title": "Zoë"})
+    (tmp_path / "a.mka").write_bytes(data.replace("ë".encode(), b"\xeb\xff"))
+    assert closeness(audio, read(tmp_path / "a.mka")[0]) > 60

@@ -96,10 +96,13 @@ class Ffmpeg:
 
         options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
         options |= self._stream.ffmpeg_options
+        # Before version 19, PyAV fails on a tag that is not UTF-8 unless it is told not to.
+        tags: dict[str, Any] = {"metadata_errors": "ignore"}
+        tags = tags if int(av.__version__.partition(".")[0]) < 19 else {}
         try:
             with (
                 ByteRange(self._path, self._stream.first, self._stream.last) as span,
-                av.open(span, "r", container_options=options, metadata_errors="ignore") as file,
+                av.open(span, "r", container_options=options, **tags) as file,
             ):
                 tracks = _audio_tracks(file)
                 if not tracks and file.streams.video:
