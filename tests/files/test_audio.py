@@ -35,9 +35,9 @@ def encoded(audio, container, codec, piped=False, tags=None, variable=False):
     with av.open(file, "w", format=container) as output:
         output.metadata.update(tags or {})
         stream = output.add_stream(codec, rate=RATE, layout="stereo")
-        stream.bit_rate = 96000
+        stream.codec_context.bit_rate = 96000
         if variable:
-            stream.options = {"abr": "1"}
+            stream.codec_context.options = {"abr": "1"}
         frame = av.AudioFrame.from_ndarray(audio.contiguous().numpy(), "fltp", "stereo")
         frame.sample_rate, frame.pts = RATE, 0
         output.mux([*stream.encode(frame), *stream.encode(None)])
@@ -162,3 +162,16 @@ def test_a_tag_that_is_not_utf_8_does_no_harm(tmp_path, audio):
     data = encoded(audio, "matroska", "flac", tags={"title": "Zoë"})
     (tmp_path / "a.mka").write_bytes(data.replace("ë".encode(), b"\xeb\xff"))
     assert closeness(audio, read(tmp_path / "a.mka")[0]) > 60
+
+
+@pytest.mark.parametrize(
+    ("container", "subtype"),
+    [("OGG", "VORBIS"), ("OGG", "OPUS"), ("MP3", None), ("WAV", "IMA_ADPCM"), ("CAF", "ALAC_16")],
+)
+def test_any_read_gives_the_samples_of_one_straight_decode(tmp_path, audio, container, subtype):
+    path = write(tmp_path / "a", audio.tile(3), format=container, subtype=subtype)
+    whole, _ = read(path)
+    assert closeness(torch.from_numpy(soundfile.read(path)[0].T), whole) > 120
+    with Reader(path) as reader:
+        for start in [*range(0, 180000, 5300), 100000, 99000, 7]:
+            assert torch.equal(reader.read(start, start + 5000), whole[:, start : start + 5000])

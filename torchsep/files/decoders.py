@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
+from torchsep.files import timestamps
 from torchsep.files.formats import lossless
 from torchsep.files.header import REPAIR, AudioError, ByteRange, Header, NoSound, truncated
 from torchsep.files.layout import Stream, looks_like_audio
@@ -23,6 +25,7 @@ _CONTAINERS = (
 )
 # Seconds that stay decoded behind a read, since the next one often overlaps it.
 HISTORY = 20
+_SOUGHT_EXACTLY = ("PCM_", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # subtypes; FLAC's are among them
 
 
 def open_sound(path: Path, mode: str = "r", **options: object) -> soundfile.SoundFile:
@@ -31,6 +34,8 @@ def open_sound(path: Path, mode: str = "r", **options: object) -> soundfile.Soun
 
 
 class Sndfile:
+    """Reads a format in which every sample can be sought exactly."""
+
     n_tracks = 1
 
     def __init__(self, file: soundfile.SoundFile) -> None:
@@ -45,50 +50,109 @@ class Sndfile:
             self.read(file.frames - 1, 1)
 
     def read(self, start: int, count: int) -> np.ndarray:
-        try:
+        with _damage_explained():
             if self._file.tell() != start:
                 self._file.seek(start)
             samples: np.ndarray = self._file.read(count, dtype="float32", always_2d=True)
-        except soundfile.SoundFileError as error:
-            cause = getattr(error, "error_string", str(error)).rstrip(".")
-            raise AudioError(f"it is truncated or damaged ({cause}); {REPAIR}") from error
         if len(samples) < count:
             raise truncated(f"{start + len(samples)} of {self.header.length} samples are there")
         return samples
 
 
-class Ffmpeg:
-    """Reads forwards, and starts again to go back, since seeking is not exact to the sample.
+@contextmanager
+def _damage_explained() -> Iterator[None]:
+    try:
+        yield
+    except soundfile.SoundFileError as error:
+        cause = getattr(error, "error_string", str(error)).rstrip(".")
+        raise AudioError(f"it is truncated or damaged ({cause}); {REPAIR}") from error
+
+
+class Sequential(ABC):
+    """Decodes forwards, and starts again to go back, since a seek is not exact to the sample."""
+
+    format = None
+    n_tracks = 1
+
+    def __init__(self, header: Header) -> None:
+        self.header, self._frames = header, self._decoded()
+        self._at, self._held = 0, np.empty((0, header.n_channels), np.float32)
+
+    @abstractmethod
+    def _decoded(self) -> Generator[np.ndarray, None, None]: ...
+
+    def close(self) -> None:
+        self._frames.close()
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        if start < self._at:
+            self.close()
+            self._frames, self._at, self._held = self._decoded(), 0, self._held[:0]
+        pieces, end = [self._held], self._at + len(self._held)
+        at, first = self._at, max(self._at, start - HISTORY * self.header.sample_rate)
+        try:
+            while end < start + count:
+                if (frame := next(self._frames, None)) is None:
+                    raise truncated(f"{end} of {self.header.length} samples are there")
+                if end <= first:
+                    pieces, at = [], end
+                pieces.append(frame)
+                end += len(frame)
+        except AudioError:
+            self._at = 2**62  # so that the next read, which may end before the flaw, starts again
+            raise
+        self._held, self._at = np.concatenate(pieces)[first - at :], first
+        return self._held[start - first :][:count]
+
+
+class CompressedSndfile(Sequential):
+    """Ogg, MP3, ADPCM and the like, by libsndfile."""
+
+    def __init__(self, path: Path, stream: Stream, header: Header) -> None:
+        self._path, self._stream = path, stream
+        super().__init__(header)
+
+    def _decoded(self) -> Generator[np.ndarray, None, None]:
+        with (
+            _damage_explained(),
+            ByteRange(self._path, self._stream.first, self._stream.last) as span,
+            _Unseekable(span) as file,
+        ):
+            while len(samples := file.read(2**15, dtype="float32", always_2d=True)):
+                yield samples
+
+
+class _Unseekable(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        """Keep soundfile from seeking after each read."""
+        return False
+
+
+class Ffmpeg(Sequential):
+    """Gives the samples at the times that a player does, with silence where there are none.
 
     Unless the length must be `exact`, it is estimated from the packets, with no decoding.
     Without the `number` of an audio track, it reads the first of those with the most channels.
     """
 
-    format = None
-
     def __init__(self, path: Path, stream: Stream, exact: bool, number: int | None = None) -> None:
         self._path, self._stream, self._number = path, stream, number
         with self._opened() as (container, track):
             self.n_tracks = len(_audio_tracks(container))
-            rate, n_channels = track.rate, track.channels
-            seconds = _seconds_held(container, track)
+            self._kind = rate, n_channels = track.codec_context.rate, track.codec_context.channels
+            seconds, end = _seconds_held(container, track)
+            start = float((track.start_time or 0) * track.time_base)
+            origin = timestamps.origin_of(container)
+            lead = 0.0 if origin is None else max(0.0, start - origin)
             # An encoder pads its last frame; only MP4 says how much of it is the recording's.
             is_stated = "mp4" in container.format.name and track.duration and track.frames
-            self._most = round(track.duration * track.time_base * rate) if is_stated else 2**62
-        self._kind, self._frames = (rate, n_channels), self._decoded()
-        length = round(seconds * rate)
-        if exact or not length:
+            most = round((lead + track.duration * track.time_base) * rate) if is_stated else 2**62
+        length = round((lead + end - start) * rate)
+        timestamps.check_silence(lead)
+        # Packets' durations are rounded. Where they are further off, timestamps jump or are absent.
+        if exact or not seconds or not 0.95 < (end - start) / seconds < 1.05:
             length = sum(map(len, self._decoded()))
-        self.header = Header(rate, n_channels, min(length, self._most))
-        self._at, self._held = 0, np.empty((0, n_channels), np.float32)
-
-    def close(self) -> None:
-        self._frames.close()
-
-    def first_second(self) -> float:
-        """Say when the first sample sounds, on the clock that a file's tracks share."""
-        with self._opened() as (container, track):
-            return float(next((frame.time or 0 for frame in container.decode(track)), 0))
+        super().__init__(Header(rate, n_channels, min(length, most)))
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, Any]]:
@@ -109,7 +173,7 @@ class Ffmpeg:
                     raise NoSound("it has no audio track")
                 if not tracks:
                     raise AudioError(f"it is truncated, or holds no audio to decode; {REPAIR}")
-                widest = max(tracks, key=lambda track: track.channels)
+                widest = max(tracks, key=lambda track: track.codec_context.channels)
                 yield file, widest if self._number is None else tracks[self._number]
         except av.FFmpegError as error:
             if looks_like_audio(self._path):
@@ -118,47 +182,41 @@ class Ffmpeg:
                 cause = "it is not audio in a known format; playlists and links are never followed"
             raise AudioError(cause) from error
 
-    def _decoded(self) -> Any:
+    def _decoded(self) -> Generator[np.ndarray, None, None]:
+        with self._opened() as (container, track):
+            frames = self._frames_of(container, track)
+            yield from timestamps.as_played(frames, container, self._kind[0])
+
+    def _frames_of(self, container: Any, track: Any) -> Iterator[timestamps.Frame]:
         import av
 
-        with self._opened() as (container, track):
-            interleave = av.AudioResampler("flt")
-            for frame in container.decode(track):
-                if (frame.sample_rate, frame.layout.nb_channels) != self._kind:
-                    raise AudioError("its sample rate or channels change part way; split it there")
-                for interleaved in interleave.resample(frame):
-                    yield interleaved.to_ndarray().reshape(-1, self._kind[1])
-
-    def read(self, start: int, count: int) -> np.ndarray:
-        if start < self._at:
-            self.close()
-            self._frames, self._at, self._held = self._decoded(), 0, self._held[:0]
-        pieces, end = [self._held], self._at + len(self._held)
-        first = max(self._at, start - HISTORY * self.header.sample_rate)
-        while end < start + count:
-            if (frame := next(self._frames, None)) is None:
-                raise truncated(f"{end} of {self.header.length} samples are there")
-            if end <= first:
-                pieces, self._at = [], end
-            pieces.append(frame)
-            end += len(frame)
-        self._held, self._at = np.concatenate(pieces)[first - self._at :], first
-        return self._held[start - first :][:count]
+        interleave = av.AudioResampler("flt")
+        for frame in container.decode(track):
+            if (frame.sample_rate, frame.layout.nb_channels) != self._kind:
+                raise AudioError("its sample rate or channels change part way; split it there")
+            time = frame.time
+            for interleaved in interleave.resample(frame):
+                yield timestamps.Frame(time, interleaved.to_ndarray().reshape(-1, self._kind[1]))
+                time = None
 
 
 def _audio_tracks(container: Any) -> list[Any]:
-    return [track for track in container.streams.audio if track.codec_context and track.rate]
+    known = (track for track in container.streams.audio if track.codec_context)
+    return [track for track in known if track.codec_context.rate]
 
 
-def _seconds_held(container: Any, track: Any) -> float:
-    """Sum the durations of a track's packets, and check that against the container's promise."""
-    seconds, n_packets, last = 0.0, 0, 0.0
+def _seconds_held(container: Any, track: Any) -> tuple[float, float]:
+    """Sum the durations of a track's packets, and check that against the container's promise.
+
+    Also give the time at which the track ends.
+    """
+    seconds, n_packets, end, last = 0.0, 0, 0.0, 0.0
     for packet in container.demux():
         if packet.size and packet.time_base:
             duration = float((packet.duration or 0) * packet.time_base)
-            last = max(last, float((packet.pts or 0) * packet.time_base) + duration)
+            last = max(last, stop := float((packet.pts or 0) * packet.time_base) + duration)
             if packet.stream.index == track.index:
-                seconds, n_packets = seconds + duration, n_packets + 1
+                seconds, n_packets, end = seconds + duration, n_packets + 1, max(end, stop)
     promised, kind = (container.duration or 0) / 1e6, container.format.name
     if "mp4" in kind and track.duration and n_packets < track.frames:
         promised, last = float(track.duration * track.time_base), seconds
@@ -166,18 +224,30 @@ def _seconds_held(container: Any, track: Any) -> float:
         promised = 0  # only a guess from the bit rate
     if last < promised - 0.25:
         raise truncated(f"{last:.1f} of its {promised:.1f} seconds are there")
-    return seconds
+    return seconds, end
 
 
-def open_stream(path: Path, stream: Stream, exact: bool, stack: ExitStack) -> Sndfile | Ffmpeg:
-    if not stream.needs_ffmpeg:
-        span = stack.enter_context(ByteRange(path, stream.first, stream.last))
-        # A named file is read without Python in between, but libsndfile then trusts its suffix.
-        is_plain = path.suffix.lower() in (".wav", ".flac") and not stream.raw
-        is_plain &= (stream.first, stream.last) == (0, path.stat().st_size)
-        with suppress(soundfile.SoundFileError):
-            file = open_sound(path) if is_plain else soundfile.SoundFile(span, **stream.raw)
-            stack.enter_context(file)
+Decoder = Sndfile | Sequential
+
+
+def open_stream(path: Path, stream: Stream, exact: bool, stack: ExitStack) -> Decoder:
+    with ExitStack() as opened, suppress(soundfile.SoundFileError):
+        if not stream.needs_ffmpeg:
+            file = _by_libsndfile(path, stream, opened)
             if file.frames < 2**62 and file.subtype not in ("MPEG_LAYER_I", "MPEG_LAYER_II"):
-                return Sndfile(file)
+                seekable = Sndfile(file)
+                if file.subtype.startswith(_SOUGHT_EXACTLY):
+                    stack.enter_context(opened.pop_all())
+                    return seekable
+                decoder = CompressedSndfile(path, stream, seekable.header)
+                return stack.enter_context(closing(decoder))
     return stack.enter_context(closing(Ffmpeg(path, stream, exact)))
+
+
+def _by_libsndfile(path: Path, stream: Stream, stack: ExitStack) -> soundfile.SoundFile:
+    # A named file is read without Python in between, but libsndfile then trusts its suffix.
+    is_plain = path.suffix.lower() in (".wav", ".flac") and not stream.raw
+    if is_plain and (stream.first, stream.last) == (0, path.stat().st_size):
+        return stack.enter_context(open_sound(path))
+    span = stack.enter_context(ByteRange(path, stream.first, stream.last))
+    return stack.enter_context(soundfile.SoundFile(span, **stream.raw))

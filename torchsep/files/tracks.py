@@ -4,14 +4,14 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchsep.files.decoders import Ffmpeg, Sndfile, open_stream
+from torchsep.files.decoders import Decoder, Ffmpeg, open_stream
 from torchsep.files.header import AudioError
 from torchsep.files.layout import Stream, streams_in
 
 
 @dataclass
 class Track:
-    parts: list[Sndfile | Ffmpeg]  # one after another, where files were joined end to end
+    parts: list[Decoder]  # one after another, where files were joined end to end
     start: int = 0  # the sample of the recording at which it begins
 
     @property
@@ -51,16 +51,7 @@ def open_tracks(path: Path, all_tracks: bool, exact: bool, stack: ExitStack) -> 
 def _every(
     path: Path, streams: list[Stream], count: int, exact: bool, stack: ExitStack
 ) -> list[Track]:
-    """Open each track, and place it where its timestamps say, counted from the earliest."""
-    each = [
-        [stack.enter_context(closing(Ffmpeg(path, stream, exact, number))) for stream in streams]
+    return [
+        Track([stack.enter_context(closing(Ffmpeg(path, s, exact, number))) for s in streams])
         for number in range(count)
     ]
-    rates = [parts[0].header.sample_rate for parts in each]
-    if len(set(rates)) > 1:
-        found = f"its audio tracks are at {', '.join(map(str, rates))} Hz"
-        remedy = "`ffmpeg -i FILE -map 0:a -ar 48000 -c:a flac out.mka`"
-        raise AudioError(f"{found}; bring them to one rate with {remedy}")
-    seconds = [parts[0].first_second() for parts in each]
-    starts = (round((second - min(seconds)) * rates[0]) for second in seconds)
-    return [Track(list(parts), start) for parts, start in zip(each, starts, strict=True)]

@@ -9,3 +9,4 @@ MIN_SAMPLE_RATE = 8_000
 MAX_SAMPLE_RATE = 192_000
 MAX_SPEAKERS = 1_000
 MAX_BASES = 512
+MAX_SILENT_HOURS = 6  # that the timestamps of a file may add to its samples
