@@ -1,12 +1,14 @@
 """`torchsep debleed`, and `torchsep meeting` on a file for each talker."""
 
 import json
+import os
 from pathlib import Path
 from unittest import mock
 
 import pytest
 import soundfile
 import torch
+from torchaudio.functional import resample
 
 from tests.helpers import closeness, late, read, write
 from torchsep import Debleeder, read_turns
@@ -56,6 +58,23 @@ def test_a_file_for_each_track_keeps_its_own_length_and_channels(panel, inputs, 
         assert described(path) == described(Path("show", name))
         for row in read(path):
             assert closeness(true[: len(row)], row) > closeness(true, raw) + 5
+
+
+@pytest.mark.parametrize("has_bleed", [True, False])
+def test_each_track_keeps_its_own_rate(panel, has_bleed):
+    rates, given = {"ada": 22050, "bo": 24000, "cy": 16000}, panel.call(float(has_bleed))
+    for (name, rate), track in zip(rates.items(), given, strict=True):
+        write(Path(f"show/{name}.wav"), resample(track[None, 7:], 16000, rate), rate)
+    assert run("debleed show --join -o out") == 0
+    assert sorted(os.listdir("out/show")) == sorted(os.listdir("show"))
+    for (name, rate), own in zip(rates.items(), panel.own, strict=True):
+        before, after = f"show/{name}.wav", f"out/show/{name}.wav"
+        assert described(after) == described(before)
+        own = resample(own[None, 7:], 16000, rate)
+        if has_bleed:
+            assert closeness(own, read(after)) > closeness(own, read(before)) + 5
+        else:
+            assert torch.equal(read(after), read(before))
 
 
 def test_a_call_comes_back_bit_for_bit(panel, capsys):

@@ -9,8 +9,7 @@ import torch
 
 from tests.helpers import closeness, read_images, write
 from torchsep.cli.main import main
-from torchsep.files.audio import Source, probe, read
-from torchsep.files.header import AudioError
+from torchsep.files.audio import Reader, Source, probe, read
 
 
 def write_tracks(path, tracks, codec="pcm_s16le", starts=(0, 0, 0), rates=(16000,) * 3):
@@ -66,10 +65,22 @@ def test_a_track_lies_where_its_timestamps_say(tmp_path, audio):
     assert closeness(expected, found[1]) > 55
 
 
-def test_tracks_of_different_rates_are_named(tmp_path, audio):
-    path = write_tracks(tmp_path / "a.mkv", audio[:, None], rates=(16000, 48000))
-    with pytest.raises(AudioError, match="16000, 48000 Hz"):
-        read(Source((path,), all_tracks=True))
+def tones(rate, seconds=2):
+    times = torch.arange(rate * seconds).double() / rate
+    window = torch.sin(torch.pi * times / seconds)
+    return (0.3 * window * (torch.sin(2000 * times) + torch.sin(20000 * times)))[None].float()
+
+
+@pytest.mark.parametrize("rates", [(48000, 44100), (8000, 16000), (16000, 16001)])
+def test_tracks_and_files_of_different_rates_meet_at_the_highest(tmp_path, rates):
+    paths = [write(tmp_path / f"{rate}.wav", tones(rate), rate, subtype="FLOAT") for rate in rates]
+    both = write_tracks(tmp_path / "a.mkv", list(map(tones, rates)), "pcm_f32le", rates=rates)
+    for source in (Source(tuple(paths)), Source((both,), all_tracks=True)):
+        found, rate = read(source)
+        assert rate == max(rates)
+        assert closeness(tones(rate).expand(2, -1), found) > 80
+        with Reader(source) as reader:
+            assert torch.equal(reader.read(12345, 23456), found[:, 12345:23456])
 
 
 @pytest.mark.parametrize(

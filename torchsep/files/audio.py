@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.files.decoders import Sequential
 from torchsep.files.formats import Format
 from torchsep.files.header import AudioError, Header
 from torchsep.files.tracks import Track, open_tracks
@@ -36,10 +37,11 @@ class FileLayout(NamedTuple):
     channels: range  # before any are picked
     span: slice
     format: Format | None  # None where libsndfile cannot write the same without loss
+    header: Header  # of the file alone, whose rate may be below the recording's
 
 
 class Reader(ExitStack):
-    """An open recording. Files shorter than the longest are continued with silence."""
+    """An open recording, at the highest rate of its tracks. Shorter files end in silence."""
 
     def __init__(self, source: Source | Path, exact: bool = True) -> None:
         super().__init__()
@@ -60,11 +62,8 @@ class Reader(ExitStack):
             raise
 
     def _common_header(self) -> Header:
-        paths, rate = self.source.paths, self._files[0][0].sample_rate
-        for path, (track, *_) in zip(paths, self._files, strict=True):
-            if (found := track.sample_rate) != rate:
-                raise AudioError(f"{path.name} is at {found} Hz, but {paths[0].name} is at {rate}")
-        lengths = [max(track.stop for track in tracks) for tracks in self._files]
+        rate = max(track.sample_rate for tracks in self._files for track in tracks)
+        lengths = [max(track.length_at(rate) for track in tracks) for tracks in self._files]
         padded = self._far_shorter(lengths, rate)
         if self.source.pad == "start":
             for tracks, length in zip(self._files, lengths, strict=True):
@@ -75,7 +74,9 @@ class Reader(ExitStack):
         if (highest := max(self._channels)) >= total:
             raise AudioError(f"it has channels 0 to {total - 1}, so no channel {highest}")
         unread = sum(tracks[0].parts[0].n_tracks - len(tracks) for tracks in self._files)
-        return Header(rate, len(self._channels), max(lengths), unread, padded)
+        parts = (part for tracks in self._files for track in tracks for part in track.parts)
+        is_compressed = any(isinstance(part, Sequential) for part in parts)
+        return Header(rate, len(self._channels), max(lengths), unread, padded, is_compressed)
 
     def _far_shorter(self, lengths: list[int], rate: int) -> tuple[str, ...]:
         """Name the files that lack more than the slack. Unless they may be padded, refuse them."""
@@ -96,24 +97,21 @@ class Reader(ExitStack):
         layouts, lowest = [], 0
         for path, tracks in zip(self.source.paths, self._files, strict=True):
             channels = range(lowest, lowest := lowest + sum(track.n_channels for track in tracks))
-            span = slice(min(track.start for track in tracks), max(track.stop for track in tracks))
-            layouts.append(FileLayout(path, channels, span, tracks[0].parts[0].format))
+            length = max(track.length_at(self.header.sample_rate) for track in tracks)
+            span = slice(tracks[0].start, tracks[0].start + length)
+            rate = max(track.sample_rate for track in tracks)
+            own = Header(rate, len(channels), max(track.length_at(rate) for track in tracks))
+            layouts.append(FileLayout(path, channels, span, tracks[0].parts[0].format, own))
         return layouts
 
     def read(self, start: int, stop: int) -> Tensor:
         """Read float32 (channel, time), which is silent before the start and past the end."""
         samples, lowest = np.zeros((len(self._channels), stop - start), np.float32), 0
         for track in (track for tracks in self._files for track in tracks):
-            channels, offset = range(lowest, lowest + track.n_channels), track.start
-            rows = [(row, n - lowest) for row, n in enumerate(self._channels) if n in channels]
-            for part in track.parts if rows else ():
-                first, last = max(start, offset), min(stop, offset + part.header.length)
-                if first < last:
-                    block = part.read(first - offset, last - first)
-                    for row, column in rows:
-                        samples[row, first - start : last - start] = block[:, column]
-                offset += part.header.length
-            lowest = channels.stop
+            channels = range(lowest, lowest := lowest + track.n_channels)
+            each = zip(self._channels, samples, strict=True)
+            if rows := [(n - channels.start, row) for n, row in each if n in channels]:
+                track.read_into(rows, start, self.header.sample_rate)
         if not np.isfinite(samples).all():
             raise AudioError("it holds NaN or infinite samples; mend the program that wrote it")
         return torch.from_numpy(samples)

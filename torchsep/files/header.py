@@ -27,6 +27,7 @@ class Header:
     length: int
     unread_tracks: int = field(default=0, compare=False)  # audio tracks beside those that are read
     padded: tuple[str, ...] = field(default=(), compare=False)  # names of files far too short
+    is_compressed: bool = field(default=False, compare=False)  # so that it cannot be sought in
 
     @property
     def seconds(self) -> float:

@@ -139,7 +139,7 @@ class TrackWriter:
     """Some channels, written in order. An integer format clips, and `n_clipped` counts that."""
 
     def __init__(self, path: Path, header: Header, target: Format) -> None:
-        self._file, self._path, self.n_clipped = _create(path, header, target), path, 0
+        self._file, self.path, self.n_clipped = _create(path, header, target), path, 0
         self._clips = target.subtype.startswith("PCM")
 
     def write(self, tracks: Tensor) -> None:
@@ -149,8 +149,9 @@ class TrackWriter:
         _write(self._file, samples[0] if len(samples) == 1 else _interleaved(samples))
 
     def close(self) -> None:
-        self._file.close()
-        _sync(self._path)
+        if not self._file.closed:
+            self._file.close()
+            _sync(self.path)
 
 
 class MonoWriter:

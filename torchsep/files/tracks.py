@@ -4,6 +4,9 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from torchsep.files import rates
 from torchsep.files.decoders import Decoder, Ffmpeg, open_stream
 from torchsep.files.header import AudioError
 from torchsep.files.layout import Stream, streams_in
@@ -22,9 +25,30 @@ class Track:
     def n_channels(self) -> int:
         return self.parts[0].header.n_channels
 
-    @property
-    def stop(self) -> int:
-        return self.start + sum(part.header.length for part in self.parts)
+    def length_at(self, rate: int) -> int:
+        own = sum(part.header.length for part in self.parts)
+        return rates.length_at(own, self.sample_rate, rate)
+
+    def read_into(self, rows: list[tuple[int, np.ndarray]], start: int, rate: int) -> None:
+        """Fill the row of each of some channels from the recording's `start`, at its rate."""
+        first = max(start, self.start)
+        last = min(start + len(rows[0][1]), self.start + self.length_at(rate))
+        if first < last:
+            ends = first - self.start, last - self.start
+            samples = rates.at_rate(self._read, self.sample_rate, rate, *ends)
+            for channel, row in rows:
+                row[first - start : last - start] = samples[channel]
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        pieces, offset = [np.zeros((max(0, min(stop, 0) - start), self.n_channels), np.float32)], 0
+        for part in self.parts:
+            first, last = max(start, offset), min(stop, offset + part.header.length)
+            if first < last:
+                pieces.append(part.read(first - offset, last - first))
+            offset += part.header.length
+        pieces.append(np.zeros((max(0, stop - max(start, offset)), self.n_channels), np.float32))
+        filled = [piece for piece in pieces if len(piece)]
+        return (filled[0] if len(filled) == 1 else np.concatenate(pieces)).T
 
 
 def open_tracks(path: Path, all_tracks: bool, exact: bool, stack: ExitStack) -> list[Track]:
@@ -43,7 +67,7 @@ def open_tracks(path: Path, all_tracks: bool, exact: bool, stack: ExitStack) -> 
         tracks = _every(path, streams, count, exact, stack) if is_several else [Track(parts)]
     except OSError as error:
         raise AudioError(f"it cannot be opened ({error.strerror})") from error
-    if all(track.stop == track.start for track in tracks):
+    if not any(track.length_at(track.sample_rate) for track in tracks):
         raise AudioError("it holds no samples; copy or record it again")
     return tracks
 

@@ -91,7 +91,7 @@ class Debleeding:
         opened, rate = self._open(job), job.header.sample_rate
         listener = Listener(len(opened.picked), rate) if self.report else None
         with closing(_chunks(opened, parts, listener)) as chunks:
-            written = writers.write_tracks(chunks, opened.layouts, rate, self.format, folder)
+            written = writers.write_tracks(chunks, job.source, opened.layouts, self.format, folder)
         abouts = list(map(read_about, parts))
         written.entry["time"] = round(sum(about["time"] for about in abouts), 3)
         # Tracks of any length are welcome here, since each is written as long as it was.

@@ -62,7 +62,7 @@ def read_ahead(
 ) -> Audio:
     """Make audio of some `rows` that threads decode, until the files are closed."""
     readers, header = [reader], reader.header
-    if header.seconds > BLOCK and all(layout.format for layout in reader.layouts):  # it can seek
+    if header.seconds > BLOCK and not header.is_compressed:
         more = range(min(MOST_READERS, torch.get_num_threads()) - 1)
         readers += [open_files.enter_context(Reader(reader.source)) for _ in more]
     reads = [lambda *ends, one=one: one.read(*ends)[rows] for one in readers]

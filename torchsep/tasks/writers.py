@@ -1,18 +1,20 @@
 """Lay out each kind of result in a folder. These names are stored data; keep them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.task import Written
-from torchsep.files import images
-from torchsep.files.audio import FileLayout
-from torchsep.files.formats import FORMATS
+from torchsep.files import images, rates
+from torchsep.files.audio import FileLayout, Reader, Source
+from torchsep.files.formats import FORMATS, Format
 from torchsep.files.header import Header
 from torchsep.files.turns import write_turns
 from torchsep.pages.report import REPORT
@@ -85,35 +87,78 @@ def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
 
 def write_tracks(
     chunks: Iterable[Tensor],
+    source: Source,
     layouts: Sequence[FileLayout],
-    sample_rate: int,
     format_name: str | None,
     folder: Path,
 ) -> Written:
-    """Write (channel, time) as files of the inputs' names, channels and lengths.
+    """Write (channel, time) as files of the inputs' names, channels, rates and lengths.
 
     Without a `format_name` they keep their formats too, or else are float WAV.
     """
-    written, done, outputs = Written([], {}), 0, list[images.TrackWriter]()
+    rate, done = max(layout.header.sample_rate for layout in layouts), 0
     with ExitStack() as stack:
-        for path, channels, span, own in layouts:
-            target = FORMATS[format_name] if format_name else own or FORMATS["wav"]
-            name = Path(path.name).with_suffix(target.suffix or path.suffix)
-            while str(name).casefold() in map(str.casefold, written.outputs):
-                name = name.with_stem(f"{name.stem}_{len(outputs) + 1}")
-            header = Header(sample_rate, len(channels), span.stop - span.start)
-            outputs.append(
-                stack.enter_context(closing(images.TrackWriter(folder / name, header, target)))
-            )
-            written.outputs.append(str(name))
+
+        def opened(path: Path, header: Header, target: Format) -> images.TrackWriter:
+            return stack.enter_context(closing(images.TrackWriter(path, header, target)))
+
+        targets = track_files(layouts, format_name)
+        outputs = [
+            opened(folder / name, layout.header, target)
+            for layout, (name, target) in zip(layouts, targets.items(), strict=True)
+        ]
+        # A file of a lower rate goes by way of one at the recording's.
+        sinks = [
+            output
+            if own.sample_rate == rate
+            else opened(folder / f".{n}", Header(rate, own.n_channels, span.stop), FORMATS["wav"])
+            for n, (output, (_, _, span, _, own)) in enumerate(zip(outputs, layouts, strict=True))
+        ]
         for chunk in chunks:
-            for output, (_, channels, span, _) in zip(outputs, layouts, strict=True):
+            for sink, (_, channels, span, *_) in zip(sinks, layouts, strict=True):
                 start, stop = max(0, span.start - done), max(0, span.stop - done)
-                output.write(chunk[channels.start : channels.stop, start:stop])
+                sink.write(chunk[channels.start : channels.stop, start:stop])
             done += chunk.shape[-1]
+        for sink, output, layout in zip(sinks, outputs, layouts, strict=True):
+            if sink is not output:
+                sink.close()
+                for block in _at_its_own_rate(sink.path, source, layout):
+                    output.write(block)
+                sink.path.unlink()
+    written = Written(list(targets), {})
     if count := sum(output.n_clipped for output in outputs):
         written.warnings.append(f"samples clipped at full scale: {count}; --format wav keeps them")
     return written
+
+
+def track_files(layouts: Sequence[FileLayout], format_name: str | None) -> dict[str, Format]:
+    files: dict[str, Format] = {}
+    for number, layout in enumerate(layouts, 1):
+        target = FORMATS[format_name] if format_name else layout.format or FORMATS["wav"]
+        name = Path(layout.path.name).with_suffix(target.suffix or layout.path.suffix)
+        while str(name).casefold() in map(str.casefold, files):
+            name = name.with_stem(f"{name.stem}_{number}")
+        files[str(name)] = target
+    return files
+
+
+def _at_its_own_rate(cleaned: Path, source: Source, layout: FileLayout) -> Iterator[Tensor]:
+    """Resample only what was removed from a file, so that the rest stays sample for sample."""
+    with (
+        Reader(cleaned) as after,
+        Reader(replace(source, channels=tuple(layout.channels))) as before,
+        Reader(replace(source, paths=(layout.path,), channels=None)) as own,
+    ):
+
+        def removed(start: int, stop: int) -> np.ndarray:
+            heard = before.read(start + layout.span.start, stop + layout.span.start)
+            return (heard - after.read(start, stop)).numpy()
+
+        both, start = (after.header.sample_rate, own.header.sample_rate), 0
+        for block in own.blocks(2**18):
+            stop = start + block.shape[-1]
+            yield torch.from_numpy(block.numpy() - rates.at_rate(removed, *both, start, stop))
+            start = stop
 
 
 def write_segments(waveforms: dict[str, Tensor], sample_rate: int, folder: Path) -> Written:
