@@ -115,20 +115,13 @@ def test_bad_files_are_named_and_do_not_stop_the_rest(tmp_path, clip, capsys):
         assert name in printed
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_list_files(tmp_path, clip, encoding):
     write(tmp_path / "é 1.wav", clip)
     write(tmp_path / "b.wav", clip)
     (tmp_path / "list.txt").write_bytes("é 1.wav\r\n\r\n  b.wav \r\nb.wav".encode(encoding))
     assert separate("list.txt") == 0
     assert results(tmp_path / "out") == ["b", "é 1"]
-
-
-def test_a_list_in_a_legacy_code_page_is_explained(tmp_path, clip):
-    write(tmp_path / "é.wav", clip)
-    (tmp_path / "wav.scp").write_bytes("utt é.wav".encode("cp1252"))
-    assert separate("wav.scp") == 1
-    assert "line 1 of wav.scp is not UTF-8" in manifest(tmp_path / "out")[0]["error"]
 
 
 def test_kaldi_list_never_runs_a_pipe(tmp_path, clip, capsys):

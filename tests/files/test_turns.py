@@ -213,3 +213,36 @@ def test_other_tools_read_written_rttm_rightly(tmp_path):
     assert [said.speaker for said in lhotse.SupervisionSet.from_rttm(path)] == spelt
     assert [said["speaker"] for said in meeteval.io.load(path).to_seglst()] == spelt
     assert [turn.speaker for turn in read_turns(tmp_path)] == names  # the two files agree
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("name", ["€", "田中 太郎", "a\x1b[31mb", "a\u202eb", "Ãsa"])
+def test_no_name_misleads_the_decoder(tmp_path, name, encoding):
+    (path := tmp_path / "a").write_bytes(f"t 1 {name} 0.5 2 yes".encode(encoding))
+    assert read_turns(path) == [(name, 0.5, 2)]
+
+
+def test_spellings_of_one_name_are_one_speaker(parsed):
+    names = ["Zo\u00eb", "Zoe\u0308", "Zo\u00eb ", "\u00a0Zoe\u0308\t", "Zo\u00eb\u200b"]
+    turns = parsed([{"speaker": name, "start": 0, "end": 1} for name in names])
+    assert {turn.speaker for turn in turns} == {"Zo\u00eb"}
+    text = rttm("%s 1 0 1 <NA> <NA> a <NA> <NA>", "caf\u00e9", "other")
+    assert parsed(text, "cafe\u0301") == [("a", 0, 1)]
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        '-1\n9\n<exists>\n1\n"IntervalTier"\n"ann"\n-1\n9\n2\n-0.5\n6.25e-05\n"a 1"\n1E0\n+2\n"!"',
+        "xmin = -1\nxmax = 9 ! or 10\ntiers? <exists>\nsize = 1\nitem []:\n item [1]:\n"
+        ' class = "IntervalTier"\n name = "ann"\n xmin = -1\n xmax = 9\n intervals: size = 2\n'
+        ' intervals [1]:\n xmin = -0.5\n xmax = 6.25e-05\n text = "a 1"\n'
+        ' intervals [2]:\n xmin=1\n xmax=2\n text="!"',
+    ],
+)
+def test_a_textgrids_times_may_be_negative_or_have_an_exponent(parsed, layout):
+    text = f'File type = "ooTextFile"\nObject class = "TextGrid"\n\n{layout}'
+    assert parsed(text) == [("ann", -0.5, 6.25e-05), ("ann", 1, 2)]
+    assert [turn.words for turn in parsed(text)] == ["a 1", "!"]
+    with pytest.raises(ValueError, match="cut short"):
+        parsed(text[:-6])

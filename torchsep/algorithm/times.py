@@ -1,5 +1,6 @@
 """Stretches of a recording: a `Turn` in seconds, and a `Span` in samples."""
 
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -39,6 +40,11 @@ class Turn(_Triple):
 
     def _replace(self, **changes: Any) -> "Turn":  # type: ignore[override]
         return Turn(**self._asdict() | vars(self) | changes)
+
+
+def one_spelling(name: str) -> str:
+    """Spell a speaker's name in Unicode's composed form, with no blanks around it."""
+    return unicodedata.normalize("NFC", name).strip().strip("\u200b\ufeff").strip()
 
 
 class Span(NamedTuple):

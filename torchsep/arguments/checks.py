@@ -12,7 +12,7 @@ from torchsep.algorithm.channels.examination import is_one_signal
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.settings import check_integer
-from torchsep.algorithm.times import Turn
+from torchsep.algorithm.times import Turn, one_spelling
 from torchsep.runtime import limits
 
 Lengths = Tensor | Sequence[int] | None
@@ -131,12 +131,19 @@ def checked_turns(turns: Iterable[Any]) -> list[Turn]:
     for turn in turns:
         try:
             speaker, start, end = turn
-            checked.append(Turn(str(speaker), float(start), float(end)))
+            checked.append(Turn(one_spelling(str(speaker)), float(start), float(end)))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{wanted}, found {turn!r}") from error
         if not -math.inf < checked[-1].start <= checked[-1].end < math.inf:
             raise ValueError(f"{wanted}, finite and in that order, found {turn!r}")
+    check_given_speakers(checked)
     return checked
+
+
+def check_given_speakers(turns: Iterable[Turn]) -> None:
+    if (count := len({turn.speaker for turn in turns})) > limits.MAX_GIVEN_SPEAKERS:
+        found = f"the turns name {count} speakers, and the limit is {limits.MAX_GIVEN_SPEAKERS}"
+        raise ValueError(f"{found} in a recording")
 
 
 def check_waveforms(waveforms: Any, n_turns: int) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.settings import check_integer
+from torchsep.algorithm.times import one_spelling
 from torchsep.arguments.checks import check_sample_rate, check_switches
 from torchsep.runtime import limits
 
@@ -32,6 +33,10 @@ def _rows(speakers: Sequence[str], names: list[str] | None, n_sources: int | Non
         raise TypeError(f"speakers must be a list of names, found {speakers!r}")
     if names is None:
         raise ValueError("speakers need a library that holds them, found none")
+    spelt = {one_spelling(name): name for name in names}
+    speakers = [
+        name if name in names else spelt.get(one_spelling(str(name)), name) for name in speakers
+    ]
     if missing := [name for name in speakers if name not in names]:
         raise ValueError(f"speaker {missing[0]!r} is not in the library: {', '.join(names)}")
     if len(set(speakers)) < len(speakers):

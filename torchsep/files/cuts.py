@@ -2,18 +2,19 @@
 
 import gzip
 import json
-import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchsep.algorithm.times import Turn
+from torchsep.algorithm.times import Turn, one_spelling
 from torchsep.files.audio import Source
 from torchsep.files.header import Header
+from torchsep.files.text import parse_json, read_text
+from torchsep.runtime import limits
 
 _NEVER = {"command": "never run", "url": "never fetched"}
-_MALFORMED = (ValueError, TypeError, KeyError, AttributeError, EOFError, OSError, zlib.error)
+_MALFORMED = (ValueError, TypeError, KeyError, AttributeError, OverflowError)
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,10 @@ class Cut:
 
 
 def read_cuts(path: Path) -> Iterator[Cut]:
-    data = path.read_bytes()
+    text = read_text(path, limits.MAX_MANIFEST_MIB)
     try:
-        text = (gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data).decode("utf-8-sig")
-        is_list = text.lstrip().startswith("[")
-        lines = (line for line in text.split("\n") if line.strip())
-        yield from map(_cut, json.loads(text) if is_list else map(json.loads, lines))
+        entries = parse_json(text) if text.strip() else []
+        yield from map(_cut, entries if isinstance(entries, list) else [entries])
     except _MALFORMED as error:
         cause = f"a cut has no {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is not a lhotse cut set in JSON ({cause})") from error
@@ -64,21 +63,27 @@ def read_cuts(path: Path) -> Iterator[Cut]:
 def _cut(entry: dict[str, Any]) -> Cut:
     if entry["type"] not in ("MonoCut", "MultiCut", "Cut"):
         raise ValueError(f"a {entry['type']} is not a stretch of one recording")
-    recording, start, channel = entry["recording"], float(entry["start"]), entry["channel"]
+    recording, start, channel = entry["recording"], _seconds(entry["start"]), entry["channel"]
     keys = ("type", "channels", "source")
     sources = [{key: source[key] for key in keys} for source in recording["sources"]]
     recording = recording | {"id": recording["id"], "sources": sources}
     turns = tuple(_turn(said, start) for said in entry.get("supervisions", ()))
     channels = tuple(channel) if isinstance(channel, list) else (channel,)
-    end = round(start + float(entry["duration"]), 8)
+    end = round(start + _seconds(entry["duration"]), 8)
     return Cut(recording, start, end, channels, turns, entry)
 
 
+def _seconds(value: Any) -> float:
+    if not abs(seconds := float(value)) < 1e9:
+        raise ValueError(f"a time must be in seconds, found {value!r}")
+    return seconds
+
+
 def _turn(supervision: dict[str, Any], origin: float) -> Turn:
-    start = origin + float(supervision["start"])
-    times = round(start, 8), round(start + float(supervision["duration"]), 8)
+    start = origin + _seconds(supervision["start"])
+    times = round(start, 8), round(start + _seconds(supervision["duration"]), 8)
     words, language = supervision.get("text"), supervision.get("language")
-    return Turn(str(supervision.get("speaker")), *times, words, language)
+    return Turn(one_spelling(str(supervision.get("speaker"))), *times, words, language)
 
 
 def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Turn]]) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torchsep.files.formats import AUDIO_SUFFIXES
 from torchsep.files.layout import looks_like_audio
-from torchsep.files.text import is_undecoded, numbered_lines, read_text
+from torchsep.files.text import numbered_lines, read_text
 
 _MICROPHONE = re.compile(
     r"(.*?)(?:[._ -]*(?:channel|chan|ch|mic|track|tr)[._ -]?\d+|[._ -]+(?:\d+|l|r|left|right))",
@@ -114,8 +114,6 @@ def read_list(path: Path) -> Iterator[Listed]:
             if any(_located(word, path) for word in words):
                 missing = next(word for word in words[is_kaldi:] if not _located(word, path))
             error = f"no such file (line {number} of {path})"
-            if is_undecoded(line):
-                error = f"line {number} of {path} is not UTF-8 and names no file; save it as UTF-8"
             yield Listed((Path(missing),), name if is_kaldi else None, error)
 
 
@@ -124,7 +122,7 @@ def _located(text: str, list_file: Path) -> Path | None:
 
     Quotes may surround it, and backslashes may part its folders.
     """
-    text = os.fsdecode(text.encode("utf-8", "surrogateescape"))  # whatever the locale
+    text = os.fsdecode(text.encode())  # whatever the locale
     bare = text[1:-1] if len(text) > 2 and text[0] == text[-1] and text[0] in "\"'" else text
     for spelling in (text, bare, bare.replace("\\", "/")):
         for path in (Path(spelling), list_file.parent / spelling):

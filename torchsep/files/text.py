@@ -1,33 +1,78 @@
-"""Text files as people save them: any Unicode encoding, any line ending."""
+"""Text and JSON files as people save them, within limits of size and nesting."""
 
 import codecs
+import gzip
+import json
+import re
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+from torchsep.files.layout import looks_like_audio
+from torchsep.runtime import limits
+
+_ONLY_A_MARK = (b"", codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
-def read_text(path: Path) -> str:
-    """Decode a text file. Bytes that are not UTF-8 come back as surrogates; see `is_undecoded`."""
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32", "replace")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    elif b"\0" in data:
-        is_little = data[1::2].count(0) > data[::2].count(0)
-        text = data.decode("utf-16-le" if is_little else "utf-16-be", "replace")
-    else:
-        text = data.decode("utf-8-sig", "surrogateescape")
-    if "\0" in text:
+def read_text(path: Path, most_mib: int = limits.MAX_TEXT_MIB) -> str:
+    """Read a file in Unicode or Windows-1252, with any line ending. It may be gzipped."""
+    from bs4 import UnicodeDammit
+
+    if looks_like_audio(path):
+        raise ValueError(f"{path} is audio, and not a text file")
+    if (data := _bytes_of(path, most_mib)) in _ONLY_A_MARK:
+        return ""
+    text = UnicodeDammit(data, [json.detect_encoding(data), "cp1252", "latin-1"]).unicode_markup
+    if text is None or "\0" in text:
         raise ValueError(f"{path} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    # Joined files leave byte-order marks inside.
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _bytes_of(path: Path, most_mib: int) -> bytes:
+    most = most_mib * 2**20
+    with path.open("rb") as file:
+        try:
+            if file.peek(2).startswith(b"\x1f\x8b"):
+                with gzip.open(file) as unpacked:
+                    if unpacked.seek(most + 1) <= most:  # which measures it and keeps nothing
+                        unpacked.rewind()
+                        return unpacked.read()
+            elif (size := path.stat().st_size) <= most:
+                data = file.read(size if path.is_file() else most + 1)  # a pipe has no size
+                if len(data) <= most:
+                    return data
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is gzipped, but cut short or damaged ({error})") from error
+    raise ValueError(f"{path} holds more than the limit of {most_mib} MiB; split it")
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Yield the lines that are not blank, trimmed. Joined files leave byte-order marks inside."""
-    for number, raw in enumerate(text.split("\n"), 1):
-        if line := raw.strip().strip("\ufeff\x1a").strip():
-            yield number, line
+    """Yield the lines that are not blank, trimmed."""
+    number, counted = 1, 0
+    for found in re.finditer(r"[^\s\x1a].*", text):
+        number, counted = number + text.count("\n", counted, found.start()), found.start()
+        yield number, found[0].rstrip("\x1a").rstrip()
 
 
-def is_undecoded(text: str) -> bool:
-    return any("\udc80" <= character <= "\udcff" for character in text)
+def parse_json(text: str, **options: Any) -> Any:
+    """Parse JSON, or JSON lines into a list. The `options` are those of `json.loads`."""
+    too_deep = ValueError(f"it is nested more deeply than the limit of {limits.MAX_NESTING} levels")
+    decoder = json.JSONDecoder(**options)
+    try:
+        try:
+            value = decoder.decode(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            value = [decoder.decode(line) for _, line in numbered_lines(text)]
+    except RecursionError:
+        raise too_deep from None
+    level = [value] if isinstance(value, list | dict) else []
+    for _ in range(limits.MAX_NESTING):
+        within = (x for each in level for x in (each.values() if isinstance(each, dict) else each))
+        level = [x for x in within if isinstance(x, (list, dict))]
+    if level:
+        raise too_deep
+    return value

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torchsep.algorithm.times import Turn
-from torchsep.files.text import is_undecoded, numbered_lines, read_text
+from torchsep.algorithm.times import Turn, one_spelling
+from torchsep.files.text import numbered_lines, parse_json, read_text
 from torchsep.files.turn_formats import annotations, json_lists, rttm, stm
 from torchsep.files.turn_formats.entries import Entry
 
@@ -26,9 +26,6 @@ class TurnFile:
 def read_file(path: Path) -> TurnFile:
     """Read a file's turns. The content decides the format, not the name."""
     text = read_text(path)
-    if is_undecoded(text):
-        text = path.read_bytes().decode("cp1252", "replace").replace("\r\n", "\n")
-    text = text.replace("\r", "\n").replace("\ufeff", "")
     try:
         parse = _parser(text)
         is_seglst = parse is json_lists.parse and '"start"' not in text
@@ -58,6 +55,7 @@ def _parser(text: str) -> Callable[[str], Iterator[Entry]]:
 
 def _fill(file: TurnFile, entries: list[Entry]) -> None:
     """Sort the entries by recording. One that is no turn is skipped, with a warning."""
+    entries = [e._replace(turn=e.turn._replace(speaker=one_spelling(e.turn[0]))) for e in entries]
     if entries and not any(entry.turn.speaker for entry in entries):
         wanted = "`speaker` in JSON, which whisperX writes with --diarize, or `<v NAME>` in WebVTT"
         raise ValueError(f"{entries[0].place} has no speaker, nor has any other; expected {wanted}")
@@ -99,7 +97,7 @@ def write_seglst(path: Path, recording: str, turns: Iterable[Turn]) -> None:
 def read_seglst(path: Path) -> tuple[str, list[Turn]]:
     """Read back exactly what `write_seglst` wrote: the recording's name, and its turns."""
     try:
-        rows = [[entry[key] for key in _SEGLST] for entry in json.loads(path.read_bytes())]
+        rows = [[entry[key] for key in _SEGLST] for entry in parse_json(read_text(path))]
         turns = [Turn(str(who), float(a), float(b), str(words)) for _, who, a, b, words in rows]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not SegLST ({error!r})") from error

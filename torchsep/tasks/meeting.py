@@ -21,6 +21,7 @@ from torchsep.algorithm.channels.rig import Rig, from_plain, is_hopeless
 from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.times import Span, Turn
+from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.task import Save, Written
@@ -45,6 +46,7 @@ class Enhancing(MeetingTask):
     def check(self, job: Job) -> None:
         super().check(job)
         given, seconds = self.given.get(job.name, Match()).turns, job.header.seconds
+        check_given_speakers(given)
         if given and all(turn.start >= seconds for turn in given):
             raise ValueError(f"every turn starts past its end at {seconds:.1f} s")
 

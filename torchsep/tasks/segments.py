@@ -10,6 +10,7 @@ from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.times import Span, Turn
+from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.loose import LooseStore
 from torchsep.corpus.task import Write, Written
@@ -60,6 +61,7 @@ class EnhancingSegments(MeetingTask):
         self.warnings += [f"{whole.path}: {warning}" for warning in session.warnings]
         try:
             if whole.error is None:
+                check_given_speakers([*session.guide, *session.segments])
                 whole.read_header()
                 self.check(whole)
                 self.warnings += [f"{whole.path}: {said}" for said in reading_warnings(whole)]

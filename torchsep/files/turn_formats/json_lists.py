@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchsep.algorithm.times import Turn
-from torchsep.files.text import numbered_lines
+from torchsep.files.text import parse_json
 from torchsep.files.turn_formats.entries import Entry, seconds
 
 _EXPECTED = (
@@ -29,16 +29,9 @@ def parse(text: str) -> Iterator[Entry]:
 
 
 def _loaded(text: str) -> Any:
-    """Read JSON or JSON lines. Numbers stay text, so that speaker 7 is "7"."""
-    decoder = json.JSONDecoder(parse_int=str, parse_float=str)
     try:
-        try:
-            return decoder.decode(text)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            return [decoder.decode(line) for _, line in numbered_lines(text)]
-    except (ValueError, RecursionError) as error:
+        return parse_json(text, parse_int=str, parse_float=str)  # so that speaker 7 is "7"
+    except json.JSONDecodeError as error:
         raise ValueError(f"it is not SegLST or other JSON ({error})") from error
 
 

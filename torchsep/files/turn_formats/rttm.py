@@ -5,6 +5,7 @@ id and the channel. What follows is the name, and up to two closing fields.
 """
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -127,7 +128,8 @@ def _are_numbers_names(records: dict[str, _Record]) -> bool:
 
 def one_word(text: str) -> str:
     """Spell an id or a name so that any reader of RTTM takes it for one field of text."""
-    word = re.sub(r'[\s"\x00-\x1f]', "_", text.encode(errors="replace").decode())
+    word = re.sub(r'[\s"\x00-\x1f\x7f-\x9f]', "_", text.encode(errors="replace").decode())
+    word = unicodedata.normalize("NFC", word)  # macOS spells the names of files decomposed
     return word + "_" * (word.upper() in _MISSING)
 
 
