@@ -125,3 +125,22 @@ def test_bench_survives_running_out_of_memory(monkeypatch, capsys):
     )
     assert run("bench", "--seconds", 1, "--repeats", 1, "--device", "cpu") == 0
     assert "--batch-size 1" in capsys.readouterr().out
+
+
+def test_control_characters_in_names_are_shown_and_not_obeyed(tmp_path, monkeypatch, capsys, scene):
+    monkeypatch.chdir(tmp_path)
+    name = "a\x1b[2J\x07\x9b\u202e"
+    path = write(tmp_path / f"speakers/{name}/{name}.wav", scene.mixture[:, :16000])
+    (tmp_path / "a.rttm").write_text(f"SPEAKER {name}x 1 0 9 <NA> <NA> {name} <NA> <NA>")
+    for arguments in (
+        ("train", "speakers", "-o", f"{name}.voices", "--n-iterations", 1),
+        ("separate", path, f"{name}.absent", "-o", name, "--library", f"{name}.voices"),
+        ("meeting", path, "-o", f"{name}2", "--turns", "a.rttm", "--preset", "fast"),
+        ("enhance", "recording", path, "a.rttm", f"{name}3", "--preset", "fast"),
+        ("evaluate", "--reference", path, "--estimate", path),
+        ("utils", "split", 1, name * 2, "out"),
+    ):
+        run(*arguments)
+        printed = "".join(capsys.readouterr())
+        assert r"a\x1b[2J\x07\x9b\u202e" in printed, arguments[0]
+        assert not set(name[1] + name[-3:]) & set(printed), arguments[0]

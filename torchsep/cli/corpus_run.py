@@ -1,6 +1,5 @@
 """What the commands that run a task over a corpus share."""
 
-import sys
 import warnings
 from argparse import Namespace
 from dataclasses import replace
@@ -14,6 +13,7 @@ from torchsep.corpus.runner import Tally
 from torchsep.corpus.store import Store
 from torchsep.files.audio import Source
 from torchsep.runtime.devices import choose_device
+from torchsep.runtime.terminal import remark, say
 from torchsep.tasks.messages import counted
 
 
@@ -43,14 +43,14 @@ def find_jobs(args: Namespace, store: Store, rank: Rank, finder: Finder | None =
     jobs = finder.find(args.inputs)
     if (count := finder.passed_over.total()) and rank.index == 0 and not args.quiet:
         reasons = ", ".join(f"{n} {reason}" for reason, n in finder.passed_over.most_common())
-        print(f"passed over {counted(count, 'file')}: {reasons}", file=sys.stderr)
+        remark(f"passed over {counted(count, 'file')}: {reasons}")
     return jobs
 
 
 def finish(args: Namespace, rank: Rank, tally: Tally, verb: str) -> int:
     if not args.quiet and (tally.done or tally.skipped or tally.failed != 1):
         who = f"rank {rank.index}: " if rank.count > 1 else ""
-        print(
+        say(
             f"{who}{tally.done} {verb}, {tally.skipped} already done, "
             f"{tally.failed} failed; results in {args.output}"
         )

@@ -2,7 +2,6 @@
 
 import cProfile
 import math
-import sys
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,6 +10,7 @@ from typing import Any
 
 from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
+from torchsep.runtime.terminal import remark, say
 
 _IGNORED = "accepted and ignored: the work is done once for each stretch of a recording"
 _SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
@@ -97,12 +97,12 @@ def run(args: Namespace) -> int:
             stack.enter_context(profile)
         jobs = [job for session in found for job in task.jobs_of(session)]
         for warning in task.warnings * (rank.index == 0):
-            print(f"torchsep: warning: {warning}", file=sys.stderr)
+            remark(f"torchsep: warning: {warning}")
         tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
     wanted = {args.output / name: turn for name, turn in task.files.items()}
     present = [path for path in wanted if path.exists()]
     if args.enhanced_manifest is not None and rank.index == 0:
         write_cuts(args.enhanced_manifest, [(path, probe(path), wanted[path]) for path in present])
     if not args.quiet and rank.index == 0 and (task.files or not tally.failed):
-        print(f"{len(present)} of {len(task.files)} segments are in {args.output}")
+        say(f"{len(present)} of {len(task.files)} segments are in {args.output}")
     return int(tally.failed > 0)

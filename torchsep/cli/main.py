@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from torchsep.cli.parser import build_parser
 from torchsep.runtime.heap import keeping_freed_memory
+from torchsep.runtime.terminal import remark
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -19,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment, misc]
             return int(args.run(args))
     except KeyboardInterrupt:
-        print("\ntorchsep: interrupted; the same command finishes what is missing", file=sys.stderr)
+        remark("torchsep: interrupted; the same command finishes what is missing")
         return 130
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
@@ -29,4 +30,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"torchsep: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    remark(f"torchsep: {kind}: {' '.join(str(message).splitlines())}")

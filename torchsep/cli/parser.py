@@ -5,11 +5,12 @@ from typing import NoReturn
 
 from torchsep import __version__
 from torchsep.cli import bench, debleed, demo, enhance, evaluate, meeting, separate, train, utils
+from torchsep.runtime.terminal import printable
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see `{self.prog} --help`)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see `{self.prog} --help`)\n")
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.cli import options
+from torchsep.runtime.terminal import say
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -36,5 +37,5 @@ def run(args: Namespace) -> int:
     chosen = {name: getattr(args, name) for name in ("window", "n_iterations", "seed")}
     library = Library.train(speech, speech.sample_rate, args.n_bases, args.beta, **chosen)
     library.save(args.output)
-    print(f"wrote {args.output}: {library}")
+    say(f"wrote {args.output}: {library}")
     return 0

@@ -1,11 +1,11 @@
 """`torchsep utils`: the three helpers that gss's recipes call."""
 
-import sys
 from argparse import REMAINDER, ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from torchsep.cli import options
+from torchsep.runtime.terminal import remark
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -41,5 +41,5 @@ def run(args: Namespace) -> int:
     else:
         warnings = recipes.check_gpus(args.n_jobs, args.launcher)
     for warning in warnings:
-        print(f"torchsep: warning: {warning}", file=sys.stderr)
+        remark(f"torchsep: warning: {warning}")
     return 0

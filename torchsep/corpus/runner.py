@@ -32,6 +32,7 @@ from torchsep.corpus.task import (
 )
 from torchsep.runtime import memory
 from torchsep.runtime.overlap import behind
+from torchsep.runtime.terminal import remark
 
 _FILE_ERRORS = (ValueError, OSError, soundfile.SoundFileError)
 
@@ -220,11 +221,11 @@ class Runner:
         self._tally.failed += bool(written.errors)
         self._tally.finished += [job] * (not written.errors)
         for error in written.errors:
-            _say(f"torchsep: error: {job.path}: {error}")
+            remark(f"torchsep: error: {job.path}: {error}")
         for warning in written.warnings:
-            _say(f"{job.path}: warning: {warning}")
+            remark(f"{job.path}: warning: {warning}")
         for note in () if self.quiet else written.notes:
-            _say(f"{job.path}: {note}")
+            remark(f"{job.path}: {note}")
 
     @contextmanager
     def _reporting(self, job: Job) -> Iterator[None]:
@@ -240,11 +241,6 @@ class Runner:
     def _fail(self, job: Job, cause: str) -> None:
         self._tally.failed += 1
         memory.release(self.device)
-        _say(f"torchsep: error: {job.path}: {cause}")
+        remark(f"torchsep: error: {job.path}: {cause}")
         entry = {"status": "failed", "error": cause, "rank": self.rank.index}
         self.store.log(job.name, job.source.paths, entry)
-
-
-def _say(line: str) -> None:
-    """Print a line, in which a file's name may hold bytes that are not text."""
-    tqdm.write(line.encode(errors="backslashreplace").decode(), sys.stderr)

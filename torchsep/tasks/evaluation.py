@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsep.files.audio import read_named
 from torchsep.metrics import bss_eval_images
+from torchsep.runtime.terminal import printable
 
 
 def print_scores(references: list[Path], estimates: list[Path]) -> None:
@@ -23,7 +24,7 @@ def print_scores(references: list[Path], estimates: list[Path]) -> None:
     *images, order = bss_eval_images(reference, estimate)
     table = torch.stack([*images, *_source_metrics(reference[:, 0], estimate[order, 0])], 1)
     pairs = zip(references, order.tolist(), strict=True)
-    labels = [f"{path.name} <- {estimates[index].name}" for path, index in pairs]
+    labels = [printable(f"{path.name} <- {estimates[index].name}") for path, index in pairs]
     width = max(map(len, labels))
     print(f"{'':{width}}  {'images (dB)':^28}{'first channel (dB)':^21}")
     names = "SDR", "ISR", "SIR", "SAR", "SDR", "SIR", "SAR"

@@ -6,10 +6,12 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchsep.algorithm.times import one_spelling
 from torchsep.files.audio import probe, read_named
 from torchsep.files.finding import look_in
 from torchsep.files.header import AudioError
 from torchsep.ops.resampling import resampled
+from torchsep.runtime.terminal import say
 
 
 class Speech(Mapping[str, list[Tensor]]):
@@ -17,7 +19,9 @@ class Speech(Mapping[str, list[Tensor]]):
 
     def __init__(self, folder: Path, sample_rate: int | None, device: torch.device) -> None:
         folders = [path for path in sorted(folder.iterdir()) if path.is_dir()]
-        self.files = {path.name: _audio_in(path) for path in folders if path.name[0] != "."}
+        self.files: dict[str, list[Path]] = {}
+        for path in (path for path in folders if path.name[0] != "."):
+            self.files.setdefault(one_spelling(path.name), []).extend(_audio_in(path))
         if not self.files:
             raise ValueError(
                 f"{folder} must hold one subfolder of speech for each speaker, found none"
@@ -32,7 +36,7 @@ class Speech(Mapping[str, list[Tensor]]):
         return iter(self.files)
 
     def __getitem__(self, name: str) -> list[Tensor]:
-        print(f"training {name} ({list(self.files).index(name) + 1} of {len(self)})", flush=True)
+        say(f"training {name} ({list(self.files).index(name) + 1} of {len(self)})")
         read = map(read_named, self.files[name])
         return [resampled(*file, self.sample_rate).to(self.device) for file in read]
 
