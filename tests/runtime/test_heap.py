@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.helpers import quick
+from tests.helpers import quick, run_python
 from torchsep.cli.main import main
 from torchsep.runtime import heap
 
@@ -47,3 +47,15 @@ def test_a_library_call_leaves_the_allocator_alone(scene, monkeypatch):
     assert not asked
     assert main(["evaluate", "--reference", "absent", "--estimate", "absent"]) == 1
     assert asked
+
+
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_nothing_is_reserved_under_a_limit(limit):
+    program = f"""
+import mmap, resource
+from torchsep.runtime import heap
+resource.setrlimit(resource.{limit}, (6 << 30, 6 << 30))
+with heap.keeping_freed_memory():
+    print(len(mmap.mmap(-1, 4 << 30, mmap.MAP_PRIVATE)) >> 30)
+"""
+    assert run_python(program).strip() == "4"

@@ -34,12 +34,22 @@ def free_one_large_block() -> None:
 
 
 def is_adjustable() -> bool:
-    """Say whether the allocator is glibc's, and the user has neither tuned nor replaced it."""
+    """Say whether the allocator is glibc's, and the user has not tuned, replaced or limited it.
+
+    Under a limit such as `ulimit -v`, memory that is kept or reserved is missed elsewhere.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        return False
+    import resource
+
+    for limit in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if resource.getrlimit(limit)[0] != resource.RLIM_INFINITY:
+            return False
     names = ("TRIM_THRESHOLD", "MMAP_THRESHOLD", "MMAP_MAX", "TOP_PAD")
     tuned = any(f"MALLOC_{name}_" in os.environ for name in names)
     tuned |= "glibc.malloc" in os.environ.get("GLIBC_TUNABLES", "")
     tuned |= "malloc" in os.environ.get("LD_PRELOAD", "")
-    return not tuned and platform.libc_ver()[0] == "glibc"
+    return not tuned
 
 
 @contextmanager
