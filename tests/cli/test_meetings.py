@@ -3,11 +3,14 @@
 import json
 import os
 import pstats
+import resource
 from unittest import mock
 
 import lhotse
 import meeteval
+import psutil
 import pytest
+import safetensors
 import torch
 from pyannote.database.util import load_rttm
 
@@ -241,3 +244,26 @@ def test_a_change_is_said_with_its_channel_and_time(tmp_path, audio, capsys, lin
     printed = capsys.readouterr()
     assert (printed.out + printed.err).count(said) == 1
     assert said in (tmp_path / "out/manifest.jsonl").read_text()
+
+
+def test_hundreds_of_speakers_need_few_open_files(tmp_path, audio):
+    write(tmp_path / "talk.wav", audio[:2, :48000])
+    save_rttm([(f"s{n}", n / 100, n / 100 + 0.01) for n in range(300)])
+    before = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (psutil.Process().num_fds() + 100, before[1]))
+    try:
+        assert run("meeting talk.wav --turns talk.rttm -o out") == 0
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, before)
+    assert len(list(tmp_path.glob("out/talk/*.wav"))) == len(os.listdir("out/talk/turns")) == 300
+    turn = read(tmp_path / "out/talk/turns/s299-000299_000300.wav")
+    assert turn.any()
+    assert torch.equal(read(tmp_path / "out/talk/s299.wav")[:, -160:], turn)
+
+
+def test_a_part_is_opened_once_for_all_its_turns_however_alike(tmp_path):
+    save_rttm([("low", 1, 1.1)] * 300)
+    with mock.patch("safetensors.safe_open", wraps=safetensors.safe_open) as opened:
+        assert run("meeting talk.wav --turns talk.rttm -o out") == 0
+    assert opened.call_count < 5
+    assert len(os.listdir("out/talk/turns")) == 300

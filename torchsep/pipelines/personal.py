@@ -35,12 +35,13 @@ def surveyed(audio: Audio, config: EnhancerConfig) -> Survey | None:
     return audio.once("tracks", lambda: personal_survey(audio, config.sample_rate))
 
 
-def own_track(
-    audio: Audio, config: EnhancerConfig, turn: Span, guide: Sequence[Span]
-) -> tuple[int, Span] | None:
-    """Find a turn on its speaker's own microphone, if they have one."""
-    survey = surveyed(audio, config)
-    return _speakers(audio, survey, guide).on_own_track(turn) if survey else None
+def own_tracks(
+    audio: Audio, config: EnhancerConfig, turns: Sequence[Span]
+) -> list[tuple[int, Span] | None]:
+    """Find each turn on its speaker's own microphone, if they have one."""
+    if not (survey := surveyed(audio, config)):
+        return [None] * len(turns)
+    return list(map(_speakers(audio, survey, turns).on_own_track, turns))
 
 
 def _speakers(audio: Audio, survey: Survey, guide: Sequence[Span]) -> Speakers:

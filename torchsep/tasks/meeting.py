@@ -5,11 +5,12 @@ import math
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors
@@ -66,9 +67,12 @@ class Enhancing(MeetingTask):
         turns, spans, blocks = self._plan(job, parts.folder)
         header = replace(job.header, length=self.opened(job)[0].length)
 
+        def spoken_by(speakers: Collection[str]) -> Iterator[tuple[Turn, Span, Tensor | None]]:
+            for index, waveform in _waveforms(spans, blocks, parts, speakers):
+                yield turns[index], spans[index], waveform
+
         def write(peak: float) -> Written:
-            found = ((turns[n], spans[n], after) for n, after in _waveforms(spans, blocks, parts))
-            result = writers.Enhanced(job.label or job.name.name, header, turns, found, peak)
+            result = writers.Enhanced(job.label or job.name.name, header, turns, spoken_by, peak)
             return writers.write_meeting(result, self.format, folder)
 
         written = write(max((read_about(part)["peak"] for part in parts.present()), default=0.0))
@@ -139,17 +143,24 @@ def _save(waveforms: list[Tensor], rig: Rig | None, seconds: float, file: Path) 
 
 
 def _waveforms(
-    spans: list[Span], blocks: list[plan.Block], parts: Parts
+    spans: list[Span], blocks: list[plan.Block], parts: Parts, speakers: Collection[str]
 ) -> Iterator[tuple[int, Tensor | None]]:
-    """Yield each turn that has a length, by its start. None stands for one that failed."""
+    """Yield those speakers' turns that have a length, by their starts. None is one that failed."""
     places: dict[int, list[tuple[Span, int, str]]] = {}
     for part, block in enumerate(blocks):
         for number, piece in enumerate(block.pieces):
-            places.setdefault(piece.turn, []).append((piece.span, part, str(number)))
+            if piece.span.speaker in speakers:
+                places.setdefault(piece.turn, []).append((piece.span, part, str(number)))
+
+    @lru_cache(maxsize=3)  # opening a part reads the names of all its pieces
+    def opened(part: int) -> tuple[Any, set[str]]:
+        file = safetensors.safe_open(parts[part], "np")
+        return file, set(file.keys())
+
     for index in sorted(places, key=lambda index: spans[index].start):
         pieces = []
         for span, part, key in places[index]:
-            with safetensors.safe_open(parts[part], "np") as file:
-                if key in file.keys():  # noqa: SIM118 (it is no dict)
-                    pieces.append((span, torch.from_numpy(file.get_tensor(key))))
+            file, keys = opened(part)
+            if key in keys:
+                pieces.append((span, torch.from_numpy(file.get_tensor(key))))
         yield index, plan.joined(pieces) if len(pieces) == len(places[index]) else None

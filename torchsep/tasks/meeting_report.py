@@ -68,8 +68,8 @@ class Reporting(MeetingTask):
         """Encode each turn, before and after. Before is its speaker's microphone, or the first."""
         (audio, config), first_used = self.opened(job), entry.get("rig", {}).get("kept", [0])[0]
         spans = [Span.of(turn, config.sample_rate, audio.length) for turn in meeting.turns]
-        for index, turn in enumerate(spans):
-            channel, span = personal.own_track(audio, config, turn, spans) or (first_used, turn)
+        for index, own in enumerate(personal.own_tracks(audio, config, spans)):
+            channel, span = own or (first_used, spans[index])
             before = audio.read(span.start, span.stop)[channel].cpu() * entry.get("gain", 1)
             yield compressed_pair(before, meeting.waveform(index), config.sample_rate)
 

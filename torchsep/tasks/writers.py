@@ -1,6 +1,7 @@
 """Lay out each kind of result in a folder. These names are stored data; keep them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,6 +22,8 @@ from torchsep.pages.report import REPORT
 from torchsep.results import source_labels
 from torchsep.tasks.messages import gain_notes
 
+OPEN_TRACKS = 32  # at a time, since a process may open only so many files
+
 
 @dataclass(frozen=True)
 class Separated:
@@ -39,7 +42,8 @@ class Enhanced:
     name: str
     header: Header
     turns: list[Turn]
-    waveforms: Iterable[tuple[Turn, Span, Tensor | None]]  # of those with a length, by their starts
+    # Gives some speakers' turns that have a length, by their starts.
+    spoken_by: Callable[[Collection[str]], Iterable[tuple[Turn, Span, Tensor | None]]]
     peak: float
 
 
@@ -58,31 +62,40 @@ def write_separation(result: Separated, format_name: str, folder: Path) -> Writt
 
 def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
     """Write a file for each turn, a track for each speaker, and the turns as RTTM and SegLST."""
-    rate, kept = result.header.sample_rate, inside(result.turns, result.header)
-    gain, suffix = images.gain_for(result.peak, format_name), FORMATS[format_name].suffix
-    speakers = list(stems := speaker_stems(kept))
-    entry = {"speakers": speakers, "n_turns": len(kept), "gain": gain}
-    names, tracks = [stem + suffix for stem in stems.values()], {}
-    written = Written(list(names), entry, gain_notes(gain))
+    kept, gain = inside(result.turns, result.header), images.gain_for(result.peak, format_name)
+    stems = speaker_stems(kept)
+    entry = {"speakers": (speakers := list(stems)), "n_turns": len(kept), "gain": gain}
+    tracks = [stem + FORMATS[format_name].suffix for stem in stems.values()]
+    written = Written(tracks, entry, gain_notes(gain))
+    for first in range(0, len(speakers), OPEN_TRACKS):
+        some = {speaker: stems[speaker] for speaker in speakers[first : first + OPEN_TRACKS]}
+        _write_speakers(result, some, format_name, folder, written)
+    written.outputs += write_turns(folder / "turns", result.name, kept)
+    return written
+
+
+def _write_speakers(
+    result: Enhanced, stems: dict[str, str], format_name: str, folder: Path, written: Written
+) -> None:
+    (rate, length), gain = (result.header.sample_rate, result.header.length), written.entry["gain"]
+    suffix, tracks, counts = FORMATS[format_name].suffix, {}, Counter[str]()
     with ExitStack() as stack:
-        for speaker, name in zip(speakers, names, strict=True):
-            track = images.MonoWriter(folder / name, rate, result.header.length, format_name)
+        for speaker, stem in stems.items():
+            track = images.MonoWriter(folder / (stem + suffix), rate, length, format_name)
             tracks[speaker] = stack.enter_context(closing(track))
-        for turn, span, waveform in result.waveforms:
+        for turn, span, waveform in result.spoken_by(stems):
             if waveform is None:
                 which = f"the turn of {turn.speaker} from {turn.start:.2f} to {turn.end:.2f} s"
                 written.errors.append(f"{which} overflowed, and was not written")
                 continue
             stem = f"turns/{turn_stem(stems[turn.speaker], turn)}"
+            n_alike, counts[stem] = counts[stem], counts[stem] + 1
+            name = stem + ("+" * n_alike if n_alike < 4 else f"+{n_alike}") + suffix
             waveform = waveform if gain == 1 else gain * waveform
-            while (folder / (stem + suffix)).exists():
-                stem += "+"
             (folder / "turns").mkdir(exist_ok=True)
-            images.write_mono(folder / (stem + suffix), waveform, rate, format_name)
+            images.write_mono(folder / name, waveform, rate, format_name)
             tracks[turn.speaker].write(span.start, waveform)
-            written.outputs.append(stem + suffix)
-    written.outputs += write_turns(folder / "turns", result.name, kept)
-    return written
+            written.outputs.append(name)
 
 
 def write_tracks(
