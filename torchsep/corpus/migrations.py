@@ -1,0 +1,49 @@
+"""Bring the records of earlier releases to the present version. Nothing is written here."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torchsep.corpus.results import MAIN
+
+# Release 0.1 did not record what was defaulted. These were its presets' values for the settings
+# that had flags; every other setting of the algorithm could not be chosen.
+_FLAGGED = "n_bases beta_extraction beta_detection beta_estimation mu window hop n_iterations"
+_FLAGGED += " n_basis_iterations n_estimation_iterations max_delay"
+_FIRST_PRESETS = {
+    "paper": (35, 0.6, 0.3, 0.3, 0.1, 0.128, 0.064, 100, 2, 2, 0.006),
+    "fast": (16, 0.75, 0.3, 0.75, 0.0, 0.256, 0.128, 1, 1, 1, 0.006),
+    "balanced": (16, 0.75, 0.3, 0.5, 0.0, 0.256, 0.064, 2, 1, 1, 0.006),
+    "best": (16, 0.75, 0.3, 0.5, 0.0, 0.256, 0.064, 2, 1, 1, 0.006),
+}
+_FIRST_CHOICES = {"preset", "n_sources", "speakers", "library", "seed", "format", "block", "report"}
+
+
+def migrated(record: dict[str, Any]) -> dict[str, Any]:
+    return record if "version" in record else _from_version_1(record)
+
+
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+    """Releases 0.1 to 0.3 kept a result's fields at the top, and files' stamps but no hashes."""
+    command, steps, files = record["settings"].get("command", "separate"), {}, {}
+    for name, step in ({MAIN: record} | record.get("additions", {})).items():
+        settings = step["settings"]
+        steps[name] = {
+            "command": command,
+            "settings": settings,
+            "defaulted": step["defaulted"] if "defaulted" in step else _first_defaulted(settings),
+            "input": step.get("input", {}),
+            "outputs": list(step["outputs"]),
+            "complete": step["complete"],
+            "entry": step.get("entry", {}),
+        }
+        for file, stamp in step["outputs"].items():
+            files[file] = {"command": command, "step": name, "stamp": stamp, "sha256": None}
+    return {"steps": steps, "files": files, "pending": {}}
+
+
+def _first_defaulted(settings: Mapping[str, Any]) -> list[str]:
+    preset = dict(zip(_FLAGGED.split(), _FIRST_PRESETS[settings["preset"]], strict=True))
+    preset["hop"] *= settings["window"] / preset["window"]  # a window alone kept the overlap
+    chosen = {key for key, value in preset.items() if not math.isclose(settings[key], value)}
+    return sorted(set(settings) - chosen - _FIRST_CHOICES)
