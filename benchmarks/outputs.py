@@ -175,7 +175,7 @@ def _content(path: Path, folder: str) -> Any:
     if path.suffix in (".wav", ".flac"):
         return _read(path)
     if ".torchsep" in path.parts:  # records hold the files' times
-        return sorted(json.loads(path.read_text())["outputs"]) if path.suffix == ".json" else None
+        return sorted(json.loads(path.read_text())["files"]) if path.suffix == ".json" else None
     text = re.sub(r'"time": [\d.]+', '"time": 0', path.read_text().replace(folder, ""))
     return list(map(json.loads, sorted(text.splitlines()))) if path.suffix == ".jsonl" else text
 

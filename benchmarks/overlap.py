@@ -51,9 +51,9 @@ def _read(path: Path) -> int:
 
 def _write(turns: list[Turn], length: int, kind: str, folder: Path) -> None:
     row, spans = demo_meeting().mixture[0], [Span.of(turn, RATE, length) for turn in turns]
-    waveforms = ((turn, span, row[: span.length]) for turn, span in zip(turns, spans, strict=True))
+    waveforms = [(turn, span, row[: span.length]) for turn, span in zip(turns, spans, strict=True)]
     folder.mkdir()
-    result = writers.Enhanced("", Header(RATE, 1, length), turns, waveforms, 0.5)
+    result = writers.Enhanced("", Header(RATE, 1, length), turns, lambda _: waveforms, 0.5)
     writers.write_meeting(result, kind, folder)
 
 

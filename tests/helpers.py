@@ -113,3 +113,8 @@ def drifting(audio, channels, ppm):
         ..., :length
     ]
     return audio
+
+
+def as_srun_task(monkeypatch, index, count):
+    for name, value in {"PROCID": index, "STEP_ID": 0, "STEP_NUM_TASKS": count}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))

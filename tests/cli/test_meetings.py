@@ -14,7 +14,7 @@ import safetensors
 import torch
 from pyannote.database.util import load_rttm
 
-from tests.helpers import closeness, read, write
+from tests.helpers import as_srun_task, closeness, read, write
 from torchsep import Enhancer, read_turns
 from torchsep.algorithm.meeting import plan
 from torchsep.cli.main import main
@@ -126,10 +126,9 @@ def test_two_ranks_share_one_meeting(tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "BLOCK", 6)
     command = "meeting talk.wav --turns talk.rttm -o "
     assert run(command + "alone") == 0
-    monkeypatch.setenv("WORLD_SIZE", "2")
-    for rank in "10":
+    for rank in (1, 0):
         assert not (tmp_path / "out/talk").exists()
-        monkeypatch.setenv("RANK", rank)
+        as_srun_task(monkeypatch, rank, 2)
         assert run(command + "out") == 0
     for name in ("low.wav", "middle.wav"):
         assert torch.equal(*(read(tmp_path / out / "talk" / name) for out in ("alone", "out")))
@@ -160,7 +159,7 @@ def test_enhance_recording_takes_the_flags_of_gss(tmp_path):
     )
     assert run(command) == 0
     names = ["high-000300_000700", "high-000700_000709", "low-000050_000450", "low-000450_000469"]
-    assert os.listdir("out") == ["R"]
+    assert sorted(os.listdir("out")) == [".torchsep", "R"]
     assert sorted(os.listdir("out/R")) == [
         f"R-{one}.flac" for one in [*names, "middle-000750_001150"]
     ]
@@ -219,7 +218,7 @@ def test_a_command_or_url_is_refused(cuts, tmp_path, capsys, kind, source):
     assert run("enhance cuts cuts.jsonl cuts.jsonl out") == 1
     assert f"a source of type '{kind}' is never" in capsys.readouterr().err
     assert not (tmp_path / "ran").exists()
-    assert not os.listdir("out")
+    assert os.listdir("out") == [".torchsep"]
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ import pytest
 import srt
 import torch
 
-from tests.helpers import ROOT, plain_words, write
+from tests.helpers import ROOT, as_srun_task, plain_words, read, write
 from torchsep import read_turns, whisper
 from torchsep.algorithm.transcription.recognisers import OwnRecogniser
 from torchsep.cli.main import main
-from torchsep.corpus.store import Store
+from torchsep.corpus.records import Record
 from torchsep.files.turns import write_turns
 from torchsep.pipelines import meeting as pipeline
 from torchsep.pipelines import transcription
@@ -149,14 +149,34 @@ def test_corrections_are_not_lost_and_stale_words_do_not_stay(heard, meeting, ca
     (OUT / "transcript.txt").unlink()
     assert run(f"{GIVEN} --transcribe --report") == 0
     (OUT / "transcript.txt").write_text("corrected")
-    assert run(f"{GIVEN} --transcribe") == 1
-    (OUT / "low.wav").unlink()
-    assert run(GIVEN) == 1
-    assert capsys.readouterr().err.count("that was changed since") == 2
-    assert (OUT / "transcript.txt").read_text() == "corrected"
+    assert run(f"{GIVEN} --transcribe") == 0
+    for deleted in ("low.wav", "transcript.srt"):
+        (OUT / deleted).unlink()
+        assert run(f"{GIVEN} --transcribe") == 0
+        assert (OUT / deleted).exists()
+    assert capsys.readouterr().err.count("transcript.txt, which was changed since") == 3
     write_turns(Path("talk"), "talk", meeting.turns[:2])
     assert run(f"{GIVEN} --overwrite") == 0
-    assert not [*OUT.glob("transcript*"), *OUT.glob("report/*"), *OUT.glob("*.html")]
+    assert "kept out/talk/transcript.txt of the earlier result" in capsys.readouterr().err
+    assert (OUT / "transcript.txt").read_text() == "corrected"
+    assert [*OUT.glob("transcript*")] == [OUT / "transcript.txt"]
+    assert not [*OUT.glob("report/*"), *OUT.glob("*.html")]
+    assert run(f"{GIVEN} --transcribe") == 1
+    assert run(f"{GIVEN} --transcribe --overwrite") == 0
+    assert "replaced out/talk/transcript.txt" in capsys.readouterr().err
+    assert len((OUT / "transcript.txt").read_text().splitlines()) == 2
+
+
+@pytest.mark.parametrize("given", [GIVEN, "talk.wav"])
+def test_a_renamed_track_costs_no_words(heard, given):
+    assert run(f"{given} --transcribe") == 0
+    words = {path: path.read_bytes() for path in (*OUT.glob("transcript*"), OUT / "turns.json")}
+    track = min(OUT.glob("*.wav"))
+    track.rename(OUT / "Ada.wav")
+    assert run(f"{given} --report") == 0
+    assert {path: path.read_bytes() for path in words} == words
+    assert torch.equal(read(track), read(OUT / "Ada.wav"))
+    assert f"&lt;i&gt;{heard[0]}&lt;/i&gt;" in (OUT / "report.html").read_text()
 
 
 def test_a_stopped_run_keeps_its_batches(heard, monkeypatch):
@@ -171,15 +191,15 @@ def test_a_stopped_run_keeps_its_batches(heard, monkeypatch):
     with mock.patch.object(transcription.Transcription, "words", stopping):
         assert run(f"{GIVEN} --transcribe") == 130
     assert not (OUT / "transcript.txt").exists()
-    write_record = Store.write_record
+    save = Record.save
 
-    def dying(store, name, record):
-        if record["additions"]["transcript"]["complete"]:
+    def dying(record, *paths):
+        if "transcript" in record.steps:
             raise KeyboardInterrupt
-        write_record(store, name, record)
+        save(record, *paths)
 
     with not_enhancing():
-        with mock.patch.object(Store, "write_record", dying):
+        with mock.patch.object(Record, "save", dying):
             assert run(f"{GIVEN} --transcribe") == 130
         assert run(f"{GIVEN} --transcribe") == 0
     assert len(heard) == len(set(heard)) == 3
@@ -189,10 +209,9 @@ def test_a_stopped_run_keeps_its_batches(heard, monkeypatch):
 def test_each_meeting_is_transcribed_by_one_rank(heard, monkeypatch):
     for name in "ab":
         shutil.copy("talk.wav", f"{name}.wav")
-    monkeypatch.setenv("WORLD_SIZE", "2")
     for options in ("", "--transcribe"):
         for rank in (1, 0):
-            monkeypatch.setenv("RANK", str(rank))
+            as_srun_task(monkeypatch, rank, 2)
             assert run(f"a.wav b.wav {options}") == 0
     assert len(heard) == sum(len(read_turns(f"out/{name}/transcript.vtt")) for name in "ab") > 4
 

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from torchsep.cli.main import main
 from torchsep.corpus import batches, locks, ranks
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.ranks import Rank
+from torchsep.corpus.results import Description
 from torchsep.files.audio import Source
 from torchsep.files.header import Header
 from torchsep.pipelines import clips
@@ -64,9 +66,10 @@ def test_lengths_are_rounded_to_a_few_sizes():
 def test_a_library_and_shared_gpus_shrink_the_batch(library, monkeypatch):
     jobs = [Job(Source((Path("a"),)), Path("a"), header=Header(16000, 2, 65536))] * 50
     configs = quick().configuration, quick(library=library).configuration
-    blind, named = (Separating(config, Guide(), CUDA) for config in configs)
+    blind, named = (Separating(Description({}), config, Guide(), CUDA) for config in configs)
     budget = 12 * blind.bytes_needed(jobs[0])
-    assert [len(batches.group(jobs, task, budget)[0]) for task in (blind, named)] == [12, 4]
+    limits = (partial(task.largest_batch, budget=budget) for task in (blind, named))
+    assert [len(batches.group(jobs, largest)[0]) for largest in limits] == [12, 4]
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     assert Rank(local_count=5).sharing(CUDA) == 3
     assert Rank(local_count=2).sharing(CUDA) == 1

@@ -9,6 +9,7 @@ import torch
 from torchsep.algorithm.channels.rig import RigWarning
 from torchsep.corpus.jobs import Finder, Job
 from torchsep.corpus.ranks import Rank
+from torchsep.corpus.replacing import Rule
 from torchsep.corpus.runner import Tally
 from torchsep.corpus.store import Store
 from torchsep.files.audio import Source
@@ -32,13 +33,18 @@ def reading_of(args: Namespace) -> Source:
 
 
 def reading_settings(args: Namespace) -> dict[str, bool]:
-    """Give the settings that change what is read. See `records.RECORDED_IF_SET`."""
+    """Give the settings that change what is read. See `results.RECORDED_IF_SET`."""
     chosen = {"all_tracks": args.all_tracks, "pad_start": args.pad == "start"}
     return {name: True for name, is_set in chosen.items() if is_set}
 
 
+def store_of(args: Namespace) -> Store:
+    rule = Rule(args.command, args.overwrite)
+    rule.protect([getattr(args, "library", None)])
+    return Store(args.output, rule)
+
+
 def find_jobs(args: Namespace, store: Store, rank: Rank, finder: Finder | None = None) -> list[Job]:
-    store.check_writable()
     finder = finder or Finder(store, reading_of(args), args.join)
     jobs = finder.find(args.inputs)
     if (count := finder.passed_over.total()) and rank.index == 0 and not args.quiet:
@@ -48,10 +54,12 @@ def find_jobs(args: Namespace, store: Store, rank: Rank, finder: Finder | None =
 
 
 def finish(args: Namespace, rank: Rank, tally: Tally, verb: str) -> int:
-    if not args.quiet and (tally.done or tally.skipped or tally.failed != 1):
-        who = f"rank {rank.index}: " if rank.count > 1 else ""
-        say(
-            f"{who}{tally.done} {verb}, {tally.skipped} already done, "
-            f"{tally.failed} failed; results in {args.output}"
-        )
-    return int(tally.failed > 0)
+    done, skipped, failed = map(len, (tally.done, tally.skipped, tally.failed))
+    if not args.quiet and (done or skipped or failed != 1):
+        counts = f"{done} {verb}, {skipped} already done, {failed} failed"
+        say(f"{share_of(rank)}{counts}; results in {args.output}")
+    return int(failed > 0)
+
+
+def share_of(rank: Rank) -> str:
+    return f"rank {rank.index} of {rank.count}, its share only: " if rank.has_a_share else ""

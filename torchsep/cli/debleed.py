@@ -32,19 +32,17 @@ def add_to(commands: Any) -> ArgumentParser:
 def run(args: Namespace) -> int:
     from torchsep.cli import corpus_run
     from torchsep.corpus.jobs import Finder
-    from torchsep.corpus.records import Description
+    from torchsep.corpus.results import Description
     from torchsep.corpus.runner import Runner
-    from torchsep.corpus.store import Store
     from torchsep.files.finding import by_folder
     from torchsep.tasks.debleeding import Debleeding
 
     rank, device = corpus_run.begin(args)
     settings = {name: getattr(args, name) for name in ("command", "format", "report", "channels")}
     settings |= corpus_run.reading_settings(args)
-    store = Store(args.output, Description(settings), args.overwrite)
     reading = replace(corpus_run.reading_of(args), pad=args.pad or "end")
-    task = Debleeding(device, args.format, settings if args.report else None)
-    with rank.leaving_together(), task.open_files:
+    task = Debleeding(Description(settings), device, args.format, args.report)
+    with rank.leaving_together(), corpus_run.store_of(args) as store, task.open_files:
         jobs = corpus_run.find_jobs(args, store, rank, Finder(store, reading, args.join, by_folder))
-        tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
+        tally = Runner(task, store, rank, device, args.quiet).run(jobs)
     return corpus_run.finish(args, rank, tally, "cleaned")

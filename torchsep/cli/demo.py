@@ -1,14 +1,18 @@
 """`torchsep demo`"""
 
+import io
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchsep.arguments.presets import PRESETS
 from torchsep.cli import meeting as meeting_command
 from torchsep.cli import options
-from torchsep.runtime.terminal import say
+from torchsep.runtime.terminal import remark, say
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -18,14 +22,15 @@ def add_to(commands: Any) -> ArgumentParser:
     parser.add_argument("-o", "--output", type=Path, default=default, help="default: %(default)s")
     options.add_preset(parser, PRESETS)
     options.add_device(parser)
+    parser.add_argument("--overwrite", action="store_true", help=options.EDITED)
     return parser
 
 
 def run(args: Namespace) -> int:
-    import soundfile
-
     from torchsep import plots
-    from torchsep.demo import demo_scene
+    from torchsep.corpus.replacing import Rule
+    from torchsep.corpus.store import save_files
+    from torchsep.demo import demo_meeting, demo_scene
     from torchsep.metrics import image_sdr
     from torchsep.pages.report import can_report, render
     from torchsep.results import source_labels
@@ -34,7 +39,6 @@ def run(args: Namespace) -> int:
 
     mixture, reference, _, sample_rate = demo_scene()
     device, count = choose_device(args.device), len(reference)
-    args.output.mkdir(parents=True, exist_ok=True)
     say(f"Separating {count} synthesised voices in a simulated room, from 2 microphones.")
     separator = Separator(count, sample_rate, preset=args.preset)
     result = separator.separate(mixture.to(device), costs=True)
@@ -43,32 +47,35 @@ def run(args: Namespace) -> int:
     say(f"SDR before: {before:5.2f} dB (the mixture over {count})")
     say(f"SDR after:  {image_sdr(reference, images).mean():5.2f} dB")
     names = ["mixture", *source_labels(None, count)]
-    for name, audio in zip(names, [mixture, *images], strict=True):
-        with (path := args.output / f"{name}.wav").open("wb") as file:
-            soundfile.write(file, audio.T.numpy(), sample_rate, "FLOAT", format="WAV")
-        say(f"wrote {path}")
+    each = zip(names, [mixture, *images], strict=True)
+    files = {f"{name}.wav": _wav(audio, sample_rate, "FLOAT") for name, audio in each}
+    files["meeting.wav"] = _wav(demo_meeting().mixture, sample_rate, "PCM_16")
     if can_report():
         settings = {"preset": args.preset, **asdict(separator.settings)}
         title = "torchsep demo: three synthesised voices"
-        page = render(title, mixture, result, settings, reference)
-        (args.output / "report.html").write_text(page, "utf-8")
-        say(f"wrote {args.output / 'report.html'}: open it to listen and look")
-    else:
+        files["report.html"] = render(title, mixture, result, settings, reference).encode()
+    paths = {args.output / name: data for name, data in files.items()}
+    for warning in save_files(paths, Rule("demo", args.overwrite)):
+        remark(f"torchsep: warning: {warning}")
+    for path in paths:
+        say(f"wrote {path}{': open it to listen and look' if path.suffix == '.html' else ''}")
+    if not can_report():
         say(f"No report page was written, because {plots.MISSING}.")
-    return _meeting(args)
+    return _meeting(args, args.output / "meeting.wav")
 
 
-def _meeting(args: Namespace) -> int:
+def _wav(audio: "Tensor", sample_rate: int, subtype: str) -> bytes:
     import soundfile
 
-    from torchsep.demo import demo_meeting
+    soundfile.write(file := io.BytesIO(), audio.T.numpy(), sample_rate, subtype, format="WAV")
+    return file.getvalue()
 
-    meeting, path = demo_meeting(), args.output / "meeting.wav"
-    with path.open("wb") as file:
-        soundfile.write(file, meeting.mixture.T.numpy(), meeting.sample_rate, format="WAV")
+
+def _meeting(args: Namespace, path: Path) -> int:
     scene = "a simulated meeting of 3 voices, from 4 microphones"
     say(f"Finding and enhancing the turns of {scene}.")
-    arguments = [f"--output={args.output}", "--report", "--overwrite", str(path.absolute())]
+    arguments = [f"--output={args.output}", "--report", str(path.absolute())]
+    arguments += ["--overwrite"] if args.overwrite else []
     arguments += [f"--device={args.device}"] if args.device else []
     meeting_command.add_to((parser := ArgumentParser()).add_subparsers(dest="command"))
     if not (status := meeting_command.run(parser.parse_args(["meeting", *arguments]))):

@@ -1,16 +1,20 @@
 """`torchsep enhance recording` and `enhance cuts`, with the arguments of gss."""
 
 import cProfile
+import marshal
 import math
 from argparse import SUPPRESS, ArgumentParser, Namespace
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
 from torchsep.runtime.terminal import remark, say
+
+if TYPE_CHECKING:
+    from torchsep.algorithm.times import Turn
 
 _IGNORED = "accepted and ignored: the work is done once for each stretch of a recording"
 _SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
@@ -55,7 +59,7 @@ def _add_shared(parser: ArgumentParser) -> None:
         add(name, type=int, metavar="N", help=_IGNORED)
     add("--profiler-output", type=Path, metavar="FILE", help="write cProfile's statistics there")
     add("-o", "--enhanced-manifest", type=Path, metavar="FILE", help="the outputs' lhotse cut set")
-    add("--force-overwrite", action="store_true", help="otherwise a file that exists is skipped")
+    add("--force-overwrite", action="store_true", help="make every segment again, edited ones too")
     options.add_reading(parser)
     options.add_preset(parser, MEETING_PRESETS)
     options.add_device(parser)
@@ -64,11 +68,11 @@ def _add_shared(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     from torchsep.cli import corpus_run
-    from torchsep.corpus.loose import LooseStore
+    from torchsep.corpus.replacing import Rule
+    from torchsep.corpus.results import Description
     from torchsep.corpus.runner import Runner
+    from torchsep.corpus.store import Store, save_files
     from torchsep.enhancer import Enhancer
-    from torchsep.files.audio import probe
-    from torchsep.files.cuts import write_cuts
     from torchsep.runtime import limits
     from torchsep.tasks import sessions
     from torchsep.tasks.segments import EnhancingSegments
@@ -87,22 +91,44 @@ def run(args: Namespace) -> int:
         found = sessions.of_cuts(*paths, reading, config.settings.most_channels)
     else:
         found = [sessions.of_rttm(args.recording, args.rttm, args.recording_id, reading)]
-    store = LooseStore(args.output, args.force_overwrite)
-    store.check_writable()
+    rule = Rule("enhance", args.force_overwrite, "--force-overwrite", as_gss=True)
+    rule.protect(path for session in found for path in session.inputs)
+    rule.protect(paths if args.kind == "cuts" else [args.rttm])
+    for path in filter(None, (args.enhanced_manifest, args.profiler_output)):
+        rule.check_is_no_input(path)
+    settings = asdict(config.settings) | {"preset": args.preset, "no_repair": args.no_repair}
+    defaulted = [name for name in asdict(config.settings) if chosen.get(name) is None]
+    description = Description(settings | corpus_run.reading_settings(args), defaulted)
     lengths = args.min_segment_length, args.max_segment_length
-    task = EnhancingSegments(config, device, "flac", store, *lengths, bool(args.enhanced_manifest))
-    with rank.leaving_together(), task.open_files, ExitStack() as stack:
-        if args.profiler_output is not None:
-            stack.callback((profile := cProfile.Profile()).dump_stats, args.profiler_output)
-            stack.enter_context(profile)
+    task = EnhancingSegments(
+        description, config, device, "flac", *lengths, bool(args.enhanced_manifest)
+    )
+    profile = cProfile.Profile() if args.profiler_output else None
+    store = Store(args.output, rule, keeps_manifest=False)
+    with rank.leaving_together(), store, task.open_files, profile or nullcontext():
         jobs = [job for session in found for job in task.jobs_of(session)]
-        for warning in task.warnings * (rank.index == 0):
+        for warning in task.warnings + task.leftovers(jobs, store) if rank.index == 0 else []:
             remark(f"torchsep: warning: {warning}")
-        tally = Runner(task, store, rank, device, 0, args.quiet).run(jobs)
-    wanted = {args.output / name: turn for name, turn in task.files.items()}
-    present = [path for path in wanted if path.exists()]
-    if args.enhanced_manifest is not None and rank.index == 0:
-        write_cuts(args.enhanced_manifest, [(path, probe(path), wanted[path]) for path in present])
-    if not args.quiet and rank.index == 0 and (task.files or not tally.failed):
-        say(f"{len(present)} of {len(task.files)} segments are in {args.output}")
-    return int(tally.failed > 0)
+        tally = Runner(task, store, rank, device, args.quiet).run(jobs)
+    done, files = task.finished_segments(store), {}
+    # A rank cannot tell another's failure from its being at work, so only a whole set is listed.
+    if args.enhanced_manifest and (len(done) == len(task.listed) or not rank.has_a_share):
+        files[args.enhanced_manifest] = _manifest(args.enhanced_manifest, done)
+    if profile and rank.index == 0:
+        profile.create_stats()
+        files[args.profiler_output] = marshal.dumps(profile.stats)
+    for warning in save_files(files, rule.without_gss()):
+        remark(f"torchsep: warning: {warning}")
+    if not args.quiet and (task.listed or not tally.failed):
+        so_far = f"rank {rank.index} of {rank.count}: so far " if rank.has_a_share else ""
+        say(f"{so_far}{len(done)} of {len(task.listed)} segments are in {args.output}")
+    return int(bool(tally.failed))
+
+
+def _manifest(path: Path, segments: "dict[Path, Turn]") -> bytes:
+    from torchsep.files import cuts
+    from torchsep.files.audio import probe
+
+    return cuts.encoded(
+        path, [cuts.cut_of(file, probe(file), turn) for file, turn in segments.items()]
+    )

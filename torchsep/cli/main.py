@@ -24,6 +24,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except MemoryError:
+        _say("error", "there is not enough memory")
     except (ValueError, ImportError) as error:
         _say("error", error)
     return 1

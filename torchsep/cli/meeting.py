@@ -1,7 +1,5 @@
 """`torchsep meeting`"""
 
-import hashlib
-import json
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 from functools import partial
@@ -45,9 +43,8 @@ def add_to(commands: Any) -> ArgumentParser:
 def run(args: Namespace) -> int:
     from torchsep.arguments.checks import check_speaker_count
     from torchsep.cli import corpus_run
-    from torchsep.corpus.records import Description, fingerprint
+    from torchsep.corpus.results import Description, content_hash
     from torchsep.corpus.runner import Runner
-    from torchsep.corpus.store import Store
     from torchsep.enhancer import Enhancer
     from torchsep.library import Library
     from torchsep.runtime import limits
@@ -67,30 +64,30 @@ def run(args: Namespace) -> int:
     chosen = ("command", "preset", "n_speakers", "format", "report", "channels", "no_repair")
     defaults = asdict(enhancer.settings)
     settings = {name: getattr(args, name) for name in chosen} | defaults
-    settings |= {"library": args.library and fingerprint(args.library)["sha256"], "turns": None}
+    settings |= {"library": args.library and content_hash(args.library), "turns": None}
     settings |= corpus_run.reading_settings(args)
-    store = Store(args.output, Description(settings, list(defaults), ["report"]), args.overwrite)
-    config = enhancer.configuration
-    task = Enhancing(config, device, args.format, args.n_speakers, enhancer.voiceprints)
-    finished = FinishedMeetings(store, args.format, task.given)
+    description, config = Description(settings, list(defaults), ["report"]), enhancer.configuration
+    finished = FinishedMeetings(store := corpus_run.store_of(args), args.format, {})
+    common = config, device, args.format, finished
+    task = Enhancing(description, *common, args.n_speakers, enhancer.voiceprints)
     transcribing = _transcribing(args, finished, device) if args.transcribe else None
-    with rank.leaving_together():
+    runner = partial(Runner, store=store, rank=rank, device=device, quiet=args.quiet)
+    with rank.leaving_together(), store:
         with task.open_files:
             jobs = corpus_run.find_jobs(args, store, rank)
-            task.given |= {} if args.turns is None else _given_turns(args.turns, jobs)
-            for name, match in task.given.items():
-                text = json.dumps([[*turn, turn.words or ""] for turn in match.turns])
-                store.particulars[name] = {"turns": hashlib.sha256(text.encode()).hexdigest()}
-            tallies = {"enhanced": Runner(task, store, rank, device, 0, args.quiet).run(jobs)}
+            if args.turns is not None:
+                finished.given.update(_given_turns(args.turns, jobs))
+                paths = (path for match in finished.given.values() for path in match.paths)
+                store.rule.protect(paths, stand_in=True)
+            tallies = {"enhanced": runner(task).run(jobs)}
         # Whichever rank has finished a meeting adds to it, so that none waits for another.
         jobs, n_failed = tallies["enhanced"].finished, 0
-        add = partial(Runner, rank=rank, device=device, workers=0, quiet=args.quiet, shares=False)
         if transcribing:
-            runner = add(transcribing, transcribing.store, title="transcribing")
-            tallies["transcribed"] = runner.run(jobs)
+            adding = runner(transcribing, shares=False, title="transcribing")
+            tallies["transcribed"] = adding.run(jobs)
         if args.report:
-            with (reporting := Reporting(config, device, args.format, finished)).open_files:
-                n_failed = add(reporting, reporting.store, title="report").run(jobs).failed
+            with (reporting := Reporting(Description({}), *common)).open_files:
+                n_failed = len(runner(reporting, shares=False, title="report").run(jobs).failed)
     statuses = [corpus_run.finish(args, rank, tally, verb) for verb, tally in tallies.items()]
     return int(any(statuses) or n_failed > 0)
 
@@ -99,7 +96,7 @@ def _transcribing(
     args: Namespace, finished: "FinishedMeetings", device: "torch.device"
 ) -> "Transcribing":
     """Load the model before any work is done, so that a mistake shows at once."""
-    from torchsep.corpus.records import Description
+    from torchsep.corpus.results import Description
     from torchsep.tasks.transcription import Transcribing
     from torchsep.whisper import Whisper
 

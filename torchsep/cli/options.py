@@ -7,6 +7,8 @@ from typing import Any
 from torchsep.arguments.presets import DEFAULT_PRESET
 from torchsep.files.formats import FORMATS
 
+EDITED = "replace this command's outputs even where they were edited"
+
 
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) == 0:
@@ -62,7 +64,11 @@ def add_inputs(parser: ArgumentParser) -> None:
 
 def add_results(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--overwrite", action="store_true", help="replace results that are out of date")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace results that are out of date or were edited",
+    )
     add("--report", action="store_true", help="write report.html beside each result")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 

@@ -9,7 +9,7 @@ from torchsep.arguments.presets import PRESETS
 from torchsep.cli import options
 
 if TYPE_CHECKING:
-    from torchsep.corpus.records import Description
+    from torchsep.corpus.results import Description
     from torchsep.separator import Separator
 
 SETTING_FLAGS = {
@@ -60,7 +60,6 @@ def run(args: Namespace) -> int:
     from torchsep.algorithm.guide import Guide
     from torchsep.cli import corpus_run
     from torchsep.corpus.runner import Runner
-    from torchsep.corpus.store import Store
     from torchsep.pages.report import can_report
     from torchsep.tasks.separation import Separating
 
@@ -72,14 +71,13 @@ def run(args: Namespace) -> int:
         raise ValueError(f"--workers must be at least 0, found {args.workers}")
     rank, device = corpus_run.begin(args)
     separator = _separator(args).to(device)
-    description = _description(args, separator)
-    store = Store(args.output, description, args.overwrite)
     config, guide = separator.configuration, Guide(separator.bases, separator.voiceprints)
-    report = description.settings if args.report else None
-    task = Separating(config, guide, device, args.format, report, args.block, args.batch_size)
-    with rank.leaving_together():
+    chosen = args.format, args.report, args.block, args.batch_size, args.workers
+    description = _description(args, separator)
+    task = Separating(description, config, guide, device, *chosen, rank.sharing(device))
+    with rank.leaving_together(), corpus_run.store_of(args) as store:
         jobs = corpus_run.find_jobs(args, store, rank)
-        tally = Runner(task, store, rank, device, args.workers, args.quiet).run(jobs)
+        tally = Runner(task, store, rank, device, args.quiet).run(jobs)
     return corpus_run.finish(args, rank, tally, "separated")
 
 
@@ -99,11 +97,11 @@ def _separator(args: Namespace) -> "Separator":
 
 def _description(args: Namespace, separator: "Separator") -> "Description":
     from torchsep.cli.corpus_run import reading_settings
-    from torchsep.corpus.records import Description, fingerprint
+    from torchsep.corpus.results import Description, content_hash
 
     chosen = {"preset": args.preset, "n_sources": separator.n_sources}
     chosen["speakers"] = separator.speakers
-    chosen["library"] = args.library and fingerprint(args.library)["sha256"]
+    chosen["library"] = args.library and content_hash(args.library)
     chosen |= {key: getattr(args, key) for key in ("seed", "format", "block", "report", "channels")}
     settings = asdict(separator.settings)
     defaulted = [name for name in settings if getattr(args, name, None) is None]

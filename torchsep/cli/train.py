@@ -20,7 +20,7 @@ def add_to(commands: Any) -> ArgumentParser:
     add("--n-iterations", type=int, default=100, metavar="N", help="default: 100")
     add("--sample-rate", type=int, metavar="HZ", help="default: the lowest among the files")
     add("--seed", type=int, default=0, help="default: 0")
-    add("--overwrite", action="store_true", help="replace an existing file")
+    add("--overwrite", action="store_true", help="replace an existing library")
     options.add_device(parser)
     return parser
 
@@ -30,12 +30,17 @@ def run(args: Namespace) -> int:
     from torchsep.runtime.devices import choose_device
     from torchsep.tasks.training import Speech
 
-    if args.output.exists() and not args.overwrite:
-        raise ValueError(f"{args.output} exists; pass --overwrite to replace it")
+    if replaces := args.output.exists():
+        try:
+            Library.load(args.output)
+        except ValueError as error:
+            raise ValueError(f"{error}, so it is not replaced; choose another name") from error
+        if not args.overwrite:
+            raise ValueError(f"{args.output} exists; pass --overwrite to replace it")
     speech = Speech(args.folder, args.sample_rate, choose_device(args.device))
     args.output.parent.mkdir(parents=True, exist_ok=True)
     chosen = {name: getattr(args, name) for name in ("window", "n_iterations", "seed")}
     library = Library.train(speech, speech.sample_rate, args.n_bases, args.beta, **chosen)
     library.save(args.output)
-    say(f"wrote {args.output}: {library}")
+    say(f"{'replaced' if replaces else 'wrote'} {args.output}: {library}")
     return 0

@@ -17,11 +17,13 @@ def add_to(commands: Any) -> ArgumentParser:
     add("output", type=Path, metavar="OUT")
     text = "each supervision gets channels 0 to N-1 (default: 1)"
     add("-c", "--channels", type=options.positive, default=1, metavar="N", help=text)
+    add("--overwrite", action="store_true", help=options.EDITED)
     more = "segments.jsonl.gz gives DIR/segments.1.jsonl.gz, ... Each part is a stretch of time."
     add = options.new_command(helpers, "split", "split a cut set into parts", more).add_argument
     add("n_parts", type=options.positive, metavar="N")
     add("manifest", type=Path, metavar="MANIFEST")
     add("output", type=Path, metavar="DIR")
+    add("--overwrite", action="store_true", help=options.EDITED)
     summary = "fail if run.pl would start more jobs than this machine has GPUs"
     add = options.new_command(helpers, "gpu_check", summary).add_argument
     add("n_jobs", type=options.positive, metavar="JOBS")
@@ -31,13 +33,14 @@ def add_to(commands: Any) -> ArgumentParser:
 
 
 def run(args: Namespace) -> int:
+    from torchsep.corpus.replacing import Rule
     from torchsep.tasks import recipes
 
-    warnings = []
+    rule = Rule(f"utils {args.helper}", getattr(args, "overwrite", False))
     if args.helper == "rttm-to-supervisions":
-        warnings = recipes.write_supervisions(args.rttm, args.output, args.channels)
+        warnings = recipes.write_supervisions(args.rttm, args.output, args.channels, rule)
     elif args.helper == "split":
-        recipes.split_cuts(args.manifest, args.n_parts, args.output)
+        warnings = recipes.split_cuts(args.manifest, args.n_parts, args.output, rule)
     else:
         warnings = recipes.check_gpus(args.n_jobs, args.launcher)
     for warning in warnings:

@@ -1,39 +1,26 @@
-"""Group jobs into batches that fit in memory, and read them ahead."""
+"""Group clips into batches, and read them ahead."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from torch.utils.data import DataLoader
 
-from torchsep.corpus.jobs import Job
-from torchsep.corpus.records import fingerprint
-from torchsep.corpus.task import BatchedTask
+from torchsep.corpus.jobs import Job, cause_of
 from torchsep.files.audio import read
 
 # A batch's shortest item is at least this share of its longest, which bounds the padding.
 LEAST_FILL = 0.85
+# A clip's samples, or why there are none. Tensors would need shared memory, which is often scarce.
+Loaded = np.ndarray | str
 
 
-@dataclass
-class Loaded:
-    """NumPy travels through the loader's pipe; tensors would need shared memory, often scarce."""
-
-    job: Job
-    samples: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    fingerprint: dict[str, Any] = field(default_factory=dict)
-    error: str | None = None
-
-
-def group(jobs: Sequence[Job], task: BatchedTask, budget: float) -> list[list[Job]]:
-    """Batch the jobs that can be: by rate and channel count, and by length, longest first."""
+def group(jobs: Sequence[Job], largest: Callable[[Job], float]) -> list[list[Job]]:
+    """Batch by rate and channel count, and by length. The longest job sets the `largest` size."""
     batches: list[list[Job]] = []
-    fitting = (job for job in jobs if task.bytes_needed(job) is not None)
-    for job in sorted(fitting, key=lambda job: (*_kind(job), -job.header.length)):
+    for job in sorted(jobs, key=lambda job: (*_kind(job), -job.header.length)):
         if batches and _kind(job) == _kind(longest := batches[-1][0]):
-            size = min(budget // (task.bytes_needed(longest) or 1), task.largest_batch(longest))
-            if len(batches[-1]) < size and job.header.length >= LEAST_FILL * longest.header.length:
+            is_alike = job.header.length >= LEAST_FILL * longest.header.length
+            if is_alike and len(batches[-1]) < largest(longest):
                 batches[-1].append(job)
                 continue
         batches.append([job])
@@ -50,13 +37,12 @@ def _load_all(batch: list[Job]) -> list[Loaded]:
 
 def _load(job: Job) -> Loaded:
     try:
-        known = fingerprint(*job.source.paths)
         samples, sample_rate = read(job.source)
-    except (ValueError, OSError) as error:
-        return Loaded(job, error=str(error))
+    except Exception as error:
+        return cause_of(error)
     if (sample_rate, len(samples)) != _kind(job):
-        return Loaded(job, error="it changed during the run; run the command again")
-    return Loaded(job, samples.numpy(), known)
+        return "it changed during the run; run the command again"
+    return samples.numpy()
 
 
 def read_ahead(batches: list[list[Job]], n_workers: int) -> Iterator[list[Loaded]]:

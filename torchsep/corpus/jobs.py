@@ -3,14 +3,20 @@
 import hashlib
 import os
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
+
+import soundfile
 
 from torchsep.arguments import checks
-from torchsep.corpus.store import MANIFEST, Store
+from torchsep.corpus.manifest import MANIFEST
+from torchsep.corpus.results import Description, Result, stamp
+from torchsep.corpus.store import Store
 from torchsep.files.audio import Source, probe
-from torchsep.files.finding import by_array, look_in, read_list
+from torchsep.files.finding import Listed, by_array, look_in, read_list, shared_start
 from torchsep.files.formats import LIST_SUFFIXES
 from torchsep.files.header import Header, NoSound
 from torchsep.files.images import safe_name
@@ -19,7 +25,7 @@ from torchsep.files.layout import looks_like_audio
 Grouping = Callable[[Sequence[Path]], dict[Path, tuple[Path, ...]]]
 
 
-@dataclass
+@dataclass(eq=False)
 class Job:
     source: Source
     name: Path  # of the output folder, relative to OUT
@@ -27,17 +33,32 @@ class Job:
     header: Header = Header(1, 0, 0)  # noqa: RUF009 (it is frozen)
     label: str | None = None  # the id that a list or a manifest gave it
     is_from_folder: bool = False
+    stamp: Sequence[int] = ()  # of its files, from just before the header was read
+    group: Hashable = None  # jobs of one group share their work, and so go to one rank
 
     @property
     def path(self) -> Path:
         return self.source.paths[0]
 
+    def result(self, description: Description, **more: Any) -> Result:
+        return Result(self.name, description, self.source.paths, self.stamp, **more)
+
     def read_header(self) -> None:
+        with suppress(OSError):  # probing explains it
+            self.stamp = stamp(*self.source.paths)
         self.header = probe(self.source)
         try:
             checks.check_sample_rate(self.header.sample_rate)
         except ValueError as error:
             raise ValueError(f"its {error}; resample it") from error
+
+
+def cause_of(error: Exception) -> str:
+    """Word the error of one job. Whatever it is, the other jobs go on."""
+    if isinstance(error, ValueError | OSError | soundfile.SoundFileError):
+        return str(error)
+    cause = str(error).strip().partition("\n")[0]
+    return f"it met an error that torchsep did not expect ({type(error).__name__}: {cause})"
 
 
 @dataclass
@@ -59,13 +80,14 @@ class Finder:
             try:
                 if job.error is None:
                     job.read_header()
-            except ValueError as error:
-                job.error = str(error)
+            except Exception as error:
+                job.error = cause_of(error)
                 if isinstance(error, NoSound) and job.is_from_folder:
                     self.passed_over["with no audio track"] += 1
                     continue
             jobs.append(job)
         self._tell_apart(jobs)
+        self.store.rule.protect([*inputs, *(path for job in jobs for path in job.source.paths)])
         return jobs
 
     def _job(self, paths: tuple[Path, ...], name: Path, error: str | None = None) -> Job:
@@ -75,7 +97,10 @@ class Finder:
         if path.is_dir():
             yield from self._in_folder(path)
         elif _is_list(path):
-            entries = list(read_list(path))
+            try:
+                entries = list(read_list(path))
+            except (ValueError, OSError) as error:
+                entries = [Listed((path,), error=str(error))]
             if not entries:
                 yield self._job((path,), Path(_stem(path)), "the list names no files")
             for entry in entries:
@@ -113,7 +138,7 @@ class Finder:
             hashed, name = job.name.with_name(f"{job.name.name}_{_hash(job)}"), plain[id(job)]
             folders = _telling_folders(job, endings[str(name).casefold()])
             told = job.name.with_name(safe_name("_".join([*folders, name.name])))
-            job.name = hashed if self.store.has_record(hashed) else told  # release 0.1 hashed
+            job.name = hashed if self.store.record(hashed).steps else told  # release 0.1 hashed
         for tag in (lambda job: job.path.suffix.lstrip("."), _hash):
             _rename(_clashing(jobs), tag)
 
@@ -141,7 +166,7 @@ def _stem(path: Path) -> str:
 def _shared_stem(paths: Sequence[Path]) -> str:
     """Name joined files: `S02_U01` for `S02_U01.CH1.wav`, ..., and `S02` for several arrays."""
     stems = [_stem(name) for name in by_array(paths)]
-    shared = os.path.commonprefix(stems)  # noqa: RUF071 (these are names, not paths)
+    shared = "".join(shared_start(*stems))
     while len(set(stems)) > 1 and shared[-1:].isalnum():
         shared = shared[:-1]
     return stems[0] if len(set(stems)) == 1 else shared.rstrip("._ -") or stems[0]

@@ -16,9 +16,13 @@ class Parts:
     """
 
     def __init__(self, files: list[Path], coming: Iterable[int] = ()) -> None:
-        self.folder, self.files = files[0].parent, files
+        self.files = files
         self._coming, self._is_abandoned = set(coming), False
         self._changed = threading.Condition()
+
+    @property
+    def folder(self) -> Path:
+        return self.files[0].parent
 
     def __getitem__(self, index: int) -> Path:
         with self._changed:

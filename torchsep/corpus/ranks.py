@@ -1,18 +1,19 @@
-"""This process's place among torchrun's ranks."""
+"""This process's place among the ranks of torchrun or the tasks of srun."""
 
 import heapq
 import os
+import re
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
 # A rank that shows no sign of life for this long is given up.
 SILENCE_SECONDS = 600.0
+_SPECIAL_STEPS = 2**32 - 16  # Slurm numbers its batch and interactive steps from here
 
 
 @dataclass(frozen=True)
@@ -22,15 +23,38 @@ class Rank:
     local_index: int = 0
     local_count: int = 1
     names_device: bool = False
+    is_launched: bool = True  # so that the other ranks are known to run too
+    n_cores: int | None = None
 
     @classmethod
     def from_environment(cls) -> "Rank":
-        names = {"RANK": 0, "WORLD_SIZE": 1, "LOCAL_RANK": 0, "LOCAL_WORLD_SIZE": 1}
-        values: list[Any] = [int(os.environ.get(name, default)) for name, default in names.items()]
-        rank = cls(*values)
-        if not 0 <= rank.index < rank.count:
-            raise ValueError(f"RANK must be below WORLD_SIZE ({rank.count}), found {rank.index}")
-        return rank
+        """Read a launcher's variables. A process may also have inherited them, and be alone."""
+        has_torchrun = "TORCHELASTIC_RUN_ID" in os.environ
+        if not has_torchrun and (task := cls._of_slurm()):
+            return task
+        index, count = _number("RANK", 0), _number("WORLD_SIZE", 1)
+        if has_torchrun and index >= count:
+            raise ValueError(f"RANK must be below WORLD_SIZE ({count}), found {index}")
+        if "RANK" not in os.environ or index >= count:
+            return cls()
+        local = _number("LOCAL_RANK", 0), _number("LOCAL_WORLD_SIZE", 1)
+        return cls(index, count, *local, is_launched=has_torchrun or count == 1)
+
+    @classmethod
+    def _of_slurm(cls) -> "Rank | None":
+        """A batch script and an interactive shell have most of the variables of srun's tasks."""
+        index, step = _number("SLURM_PROCID", 0), _number("SLURM_STEP_ID", _SPECIAL_STEPS)
+        is_task = index > 0 or step < _SPECIAL_STEPS or "SLURM_STEP_NUM_TASKS" in os.environ
+        count = _number("SLURM_STEP_NUM_TASKS", _number("SLURM_NTASKS", 1))
+        if not is_task or "SLURM_PTY_PORT" in os.environ or not index < count > 1:
+            return None
+        by_node = re.findall(r"(?:^|,)(\d+)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+        local = _number("SLURM_LOCALID", 0), max(map(int, by_node), default=1)
+        return cls(index, count, *local, n_cores=_number("SLURM_CPUS_PER_TASK", 0) or None)
+
+    @property
+    def has_a_share(self) -> bool:
+        return self.count > 1 and self.is_launched
 
     def shard(self, seconds: Sequence[float]) -> list[int]:
         """Pick this rank's work, by index: longest first, each to the rank with the least so far.
@@ -55,7 +79,7 @@ class Rank:
         if self.local_count > 1:
             has_affinity = hasattr(os, "sched_getaffinity")
             cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-            torch.set_num_threads(max(1, cores // self.local_count))
+            torch.set_num_threads(min(cores, self.n_cores or max(1, cores // self.local_count)))
 
     @contextmanager
     def leaving_together(self) -> Iterator[None]:
@@ -77,6 +101,11 @@ class Rank:
             store.add(f"{keys[self.index]}/finished", 1)
             for index, key in enumerate(keys):
                 _wait_for(store, key, index)
+
+
+def _number(name: str, default: int) -> int:
+    text = os.environ.get(name, "").strip()
+    return int(text) if text.isdecimal() else default
 
 
 @contextmanager

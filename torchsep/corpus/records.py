@@ -1,70 +1,105 @@
-"""What a result was made from, and whether that has changed."""
+"""What torchsep knows of a result's folder: the steps that made it, and each file that they wrote.
 
-import hashlib
+These fields are stored data. A change to them raises `VERSION`, and adds to `migrations`.
+"""
+
 import json
-import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+import os
+from dataclasses import asdict, dataclass, field
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-# Records of the first layout have no `defaulted`. These were the presets' values then, for the
-# settings that had flags; every other setting of the algorithm could not be chosen.
-_FLAGGED = "n_bases beta_extraction beta_detection beta_estimation mu window hop n_iterations"
-_FLAGGED += " n_basis_iterations n_estimation_iterations max_delay"
-_FIRST_PRESETS = {
-    "paper": (35, 0.6, 0.3, 0.3, 0.1, 0.128, 0.064, 100, 2, 2, 0.006),
-    "fast": (16, 0.75, 0.3, 0.75, 0.0, 0.256, 0.128, 1, 1, 1, 0.006),
-    "balanced": (16, 0.75, 0.3, 0.5, 0.0, 0.256, 0.064, 2, 1, 1, 0.006),
-    "best": (16, 0.75, 0.3, 0.5, 0.0, 0.256, 0.064, 2, 1, 1, 0.006),
-}
-_FIRST_CHOICES = {"preset", "n_sources", "speakers", "library", "seed", "format", "block", "report"}
-# These switches are left out unless they are set, so that an earlier release's parts still fit.
-RECORDED_IF_SET = {"all_tracks": None, "pad_start": None}
+from torchsep.corpus.migrations import migrated
+from torchsep.corpus.results import content_hash, stamp
+
+VERSION = 2
+
+
+class State(Enum):
+    MISSING = auto()
+    UNCHANGED = auto()  # since torchsep wrote it
+    EDITED = auto()
+    UNPROVEN = auto()  # it has no hash, and copying its folder has changed its time
+    FOREIGN = auto()
 
 
 @dataclass
-class Description:
-    """Everything that decides a result, and the names of what the user left to a default.
+class Output:
+    command: str
+    step: str  # that wrote it last
+    stamp: list[int]
+    sha256: str | None  # records of version 1 had none
 
-    A release may add a setting or change a default without putting old results out of date.
-    """
 
+@dataclass
+class Step:
+    command: str
     settings: dict[str, Any]
-    defaulted: Collection[str] = field(default_factory=list)
-    added: Collection[str] = ()  # settings that decide only what is added to a result
-
-    def __post_init__(self) -> None:
-        self.settings = json.loads(json.dumps(self.settings))
-
-    def changed_since(self, record: Mapping[str, Any]) -> list[str]:
-        then = record["settings"]
-        defaulted = record["defaulted"] if "defaulted" in record else _first_defaulted(then)
-        return [
-            key
-            for key, now in (RECORDED_IF_SET | self.settings).items()
-            if then.get(key) != now
-            and key not in self.added
-            and not (key in self.defaulted and (key in defaulted or key not in then))
-        ]
+    defaulted: list[str]
+    input: dict[str, Any]  # its stamp and its hash
+    outputs: list[str]
+    complete: bool
+    entry: dict[str, Any]  # of the manifest
 
 
-def _first_defaulted(settings: Mapping[str, Any]) -> set[str]:
-    preset = dict(zip(_FLAGGED.split(), _FIRST_PRESETS[settings["preset"]], strict=True))
-    preset["hop"] *= settings["window"] / preset["window"]  # a window alone kept the overlap
-    chosen = {key for key, value in preset.items() if not math.isclose(settings[key], value)}
-    return set(settings) - chosen - _FIRST_CHOICES
+@dataclass
+class Record:
+    steps: dict[str, Step] = field(default_factory=dict)
+    files: dict[str, Output] = field(default_factory=dict)
+    # Files that are about to be moved into place. After a kill, their hashes tell which were.
+    pending: dict[str, Output] = field(default_factory=dict)
 
+    @classmethod
+    def load(cls, path: Path, folder: Path) -> "Record":
+        """Read a folder's record. A damaged one knows nothing, so its files are left alone."""
+        try:
+            plain = dict(json.loads(path.read_bytes()))
+            if (version := plain.get("version", 1)) <= VERSION:
+                record = cls._of(migrated(plain))
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return cls()
+        if version > VERSION:
+            raise ValueError(f"{folder} was written by a later torchsep; upgrade this one")
+        for name, output in record.pending.items():
+            if (folder / name).is_file() and content_hash(folder / name) == output.sha256:
+                record.files[name] = output
+        record.pending = {}
+        return record
 
-def fingerprint(*paths: Path) -> dict[str, Any]:
-    stamps, digest = stamp(*paths), hashlib.sha256()
-    for path in paths:
-        with path.open("rb") as file:
-            while chunk := file.read(2**20):
-                digest.update(chunk)
-    return {"stamp": stamps, "sha256": digest.hexdigest()}
+    @classmethod
+    def _of(cls, plain: dict[str, Any]) -> "Record":
+        files, pending = (
+            {name: Output(**output) for name, output in plain[key].items()}
+            for key in ("files", "pending")
+        )
+        return cls({name: Step(**step) for name, step in plain["steps"].items()}, files, pending)
 
+    def save(self, path: Path, staged: Path) -> None:
+        with staged.open("w") as file:
+            file.write(json.dumps({"version": VERSION} | asdict(self)))
+            file.flush()
+            os.fsync(file.fileno())
+        staged.replace(path)
 
-def stamp(*paths: Path) -> list[int]:
-    found = map(Path.stat, paths)
-    return [value for stat in found for value in (stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)]
+    def state_of(self, folder: Path, name: str, n_trusted: int = 0) -> State:
+        """Compare a file with what was written.
+
+        If so many values of its stamp (size, mtime, ctime) are as they were, it is not read.
+        """
+        if not os.path.lexists(path := folder / name):
+            return State.MISSING
+        if (output := self.files.get(name)) is None or not path.is_file():
+            return State.FOREIGN
+        now, n_trusted = stamp(path), n_trusted if output.sha256 else 2
+        if now[0] != output.stamp[0]:
+            return State.EDITED
+        if n_trusted and now[:n_trusted] == output.stamp[:n_trusted]:
+            return State.UNCHANGED
+        if output.sha256:
+            return State.UNCHANGED if content_hash(path) == output.sha256 else State.EDITED
+        return State.EDITED if self._keeps_its_times(folder) else State.UNPROVEN
+
+    def _keeps_its_times(self, folder: Path) -> bool:
+        unhashed = ((folder / name, o.stamp) for name, o in self.files.items() if not o.sha256)
+        return any(path.is_file() and stamp(path)[1] == then[1] for path, then in unhashed)

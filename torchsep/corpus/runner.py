@@ -1,48 +1,51 @@
-"""Do a task on a list of jobs: read ahead, compute, write behind, and go on past a bad file."""
+"""Do a task on a list of jobs: compute, write behind, and go on past a bad file."""
 
+import shutil
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import Any, cast
 
-import soundfile
 import torch
 from tqdm import tqdm
 
-from torchsep.corpus import batches
-from torchsep.corpus.batches import Loaded
-from torchsep.corpus.jobs import Job
+from torchsep.corpus.jobs import Job, cause_of
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.ranks import Rank
+from torchsep.corpus.results import Result
 from torchsep.corpus.store import Store
-from torchsep.corpus.task import (
-    BatchedTask,
-    PartedTask,
-    QueuedTask,
-    Save,
-    Task,
-    WholeTask,
-    Write,
-    Written,
-)
+from torchsep.corpus.task import Save, Task, Work, Write, Written
 from torchsep.runtime import memory
 from torchsep.runtime.overlap import behind
 from torchsep.runtime.terminal import remark
 
-_FILE_ERRORS = (ValueError, OSError, soundfile.SoundFileError)
-
 
 @dataclass
 class Tally:
-    done: int = 0
-    skipped: int = 0
-    failed: int = 0
-    finished: list[Job] = field(default_factory=list)  # those done or skipped; each is one rank's
+    done: list[Job] = field(default_factory=list)
+    skipped: list[Job] = field(default_factory=list)
+    failed: list[Job] = field(default_factory=list)
+
+    @property
+    def finished(self) -> list[Job]:
+        """The jobs whose results are up to date. Each is one rank's."""
+        return self.skipped + self.done
+
+
+@dataclass
+class _Plan:
+    result: Result
+    parts: list[float]  # the seconds of each
+    error: str | None = None
+    taken: list[int] = field(default_factory=list)  # those of this rank
+
+    def layout(self, job: Job) -> list[int]:
+        """A compressed file's length is an estimate, which another release may make otherwise."""
+        return [len(self.parts), job.header.length][: 1 + job.header.is_compressed]
 
 
 @dataclass
@@ -51,163 +54,184 @@ class Runner:
     store: Store
     rank: Rank
     device: torch.device
-    workers: int = 1
     quiet: bool = False
     shares: bool = True  # the jobs with the other ranks; or else they are all this rank's
     title: str | None = None  # of the progress bar
 
     def run(self, jobs: list[Job]) -> Tally:
-        self._tally, self._most_samples = Tally(), float("inf")
+        self._tally, self._most_samples, self._said = Tally(), float("inf"), set[str]()
         self._writing: deque[tuple[Job, Future[Written]]] = deque()
-        mine = [(job, parts) for job, parts in self._shard(jobs) if self._is_wanted(job, parts)]
-        grouped = []
-        if isinstance(task := self.task, BatchedTask):
-            budget = 0.6 * memory.free_memory(self.device) / self.rank.sharing(self.device)
-            grouped = batches.group([job for job, _ in mine], task, budget)
-        reader = batches.read_ahead(grouped, self.workers)  # forks before the writer starts
+        self._plans = {job: self._plan(job) for job in jobs}
+        self._do(self._share(jobs, self.rank if self.shares else Rank()))
+        if self.shares and not self.rank.is_launched:  # the other ranks may not exist
+            met = {*self._tally.finished, *self._tally.failed}
+            self._do(self._share([job for job in jobs if job not in met], Rank()))
+        return self._tally
+
+    def _plan(self, job: Job) -> _Plan:
+        try:
+            if (cause := job.error) is None:
+                return _Plan(self.task.result(job), self.task.parts(job))
+        except Exception as error:
+            cause = cause_of(error)
+        return _Plan(job.result(self.task.description, step=self.task.step), [], cause)
+
+    def _share(self, jobs: list[Job], rank: Rank) -> list[Job]:
+        """Find a rank's jobs, and note which of their parts it takes."""
+        units: dict[Hashable, list[tuple[Job, int | None]]] = {}
+        for job in jobs:
+            self._plans[job].taken = []
+            for index in _or_whole(range(len(self._plans[job].parts))):
+                units.setdefault(job.group or (job, index), []).append((job, index))
+        listed, mine = list(units.values()), dict[Job, None]()
+        seconds = [sum(self._seconds(*each) for each in unit) for unit in listed]
+        for job, index in (each for place in rank.shard(seconds) for each in listed[place]):
+            mine[job] = None
+            if index is not None:
+                self._plans[job].taken.append(index)
+        return list(mine)
+
+    def _seconds(self, job: Job, index: int | None) -> float:
+        return job.header.seconds if index is None else self._plans[job].parts[index]
+
+    def _do(self, jobs: list[Job]) -> None:
+        if not (jobs := [job for job in jobs if self._is_wanted(job)]):
+            return
+        # This may fork readers, so it comes before any thread is started.
+        batches = self.task.batches([job for job in jobs if not self._plans[job].parts])
         self._progress = tqdm(
             desc=self.title,
-            total=sum(sum(parts.values()) or job.header.seconds for job, parts in mine),
+            total=sum(self._seconds(j, n) for j in jobs for n in _or_whole(self._plans[j].taken)),
             bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]",
-            disable=self.quiet or not mine,
+            disable=self.quiet,
             position=self.rank.local_index,
             mininterval=0.2 if sys.stderr.isatty() else 30,
         )
         n_writers = max(1, torch.get_num_threads())
         with self._progress, ThreadPoolExecutor(n_writers) as self._writers, torch.no_grad():
-            for batch in reader:
-                for item in batch:
-                    if item.error is not None:
-                        self._fail(item.job, item.error)
-                self._compute_halving([item for item in batch if item.error is None])
-                self._advance(sum(item.job.header.seconds for item in batch))
+            for batch in batches:
+                goal = self._progress.n + sum(job.header.seconds for job in batch)
+                self._compute_halving(batch)
+                self._advance(goal - self._progress.n)
                 self._collect(keep=max(len(batch), n_writers))
             self._collect(keep=0)
-            batched = {id(job) for batch in grouped for job in batch}
-            for place, (job, parts) in enumerate(mine, 1):
+            for job in (job for job in jobs if self._plans[job].parts):
                 with self._reporting(job):
-                    if isinstance(task, PartedTask):
-                        self._compute_parts(task, job, parts)
-                    elif isinstance(task, QueuedTask):
-                        self._compute_queued(task, job, mine[place][0] if mine[place:] else None)
-                    elif isinstance(task, WholeTask) and id(job) not in batched:
-                        self._finish(job, partial(task.compute, job, advance=self._advance))
-            self._collect(keep=0)
-        return self._tally
+                    self._compute_parts(job)
 
-    def _shard(self, jobs: list[Job]) -> list[tuple[Job, dict[int, float]]]:
-        """Find this rank's jobs, each with the index and seconds of any parts that it takes."""
-        units: list[tuple[Job, int | None, float]] = []
-        for job in jobs:
-            try:
-                if job.error is None:
-                    self.task.check(job)
-            except _FILE_ERRORS as error:
-                job.error = str(error)
-            task, whole = self.task, [(job, None, job.header.seconds)]
-            parts = task.parts(job) if isinstance(task, PartedTask) and job.error is None else []
-            units += [(job, *part) for part in enumerate(parts)] or whole
-        mine: dict[int, tuple[Job, dict[int, float]]] = {}
-        for place in (self.rank if self.shares else Rank()).shard([unit[2] for unit in units]):
-            job, index, seconds = units[place]
-            taken = mine.setdefault(id(job), (job, {}))[1]
-            if index is not None:
-                taken[index] = seconds
-        return list(mine.values())
-
-    def _is_wanted(self, job: Job, parts: dict[int, float]) -> bool:
+    def _is_wanted(self, job: Job) -> bool:
         with self._reporting(job):
-            if job.error is not None:
-                raise ValueError(job.error)
-            if not self.store.is_done(job.name, job.source.paths):
-                return True
-            if not parts or 0 in parts:
-                self._tally.skipped += 1
-                self._tally.finished.append(job)
+            if (cause := self._plans[job].error) is not None:
+                raise ValueError(cause)
+            return not self._skips(job)
         return False
 
+    def _skips(self, job: Job, counts: bool = True) -> bool:
+        """Say whether a job is done. Of the ranks that share it, the first one counts it."""
+        plan = self._plans[job]
+        if not (status := self.store.status(plan.result)).is_done:
+            return False
+        if plan.parts:
+            self.store.clear_parts(plan.result, plan.layout(job))
+        if counts and (not plan.parts or 0 in plan.taken):
+            self._tally.skipped.append(job)
+            for path in () if self.quiet else status.edited:
+                remark(f"{job.path}: kept {path}, which was changed since torchsep wrote it")
+        return True
+
     def _advance(self, seconds: float) -> None:
-        self._progress.update(min(seconds, self._progress.total - self._progress.n))
+        self._progress.update(max(0, min(seconds, self._progress.total - self._progress.n)))
 
-    def _compute_halving(self, batch: list[Loaded]) -> None:
+    def _compute_halving(self, batch: list[Job]) -> None:
         """Halve a batch that fails, until it fits or the file to blame stands alone."""
-        if len(batch) == 1:
-            with self._reporting(batch[0].job):
-                self._compute(batch)
-        elif batch:
-            n_samples = sum(item.samples.size for item in batch)
-            try:
-                if n_samples < self._most_samples:
-                    return self._compute(batch)
-            except (ValueError, RuntimeError, MemoryError) as error:
-                if memory.is_out_of_memory(error):
-                    self._most_samples = n_samples
-            memory.release(self.device)  # only now, once the error has let go of its tensors
-            self._compute_halving(batch[: len(batch) // 2])
-            self._compute_halving(batch[len(batch) // 2 :])
+        if len(batch) == 1 or batch[0].group is not None:
+            with self._reporting(*batch):
+                self._compute(batch, Parts([]))
+            return
+        n_samples = sum(job.header.length * job.header.n_channels for job in batch)
+        try:
+            if n_samples < self._most_samples:
+                return self._compute(batch, Parts([]))
+        except Exception as error:
+            if memory.is_out_of_memory(error):
+                self._most_samples = n_samples
+        memory.release(self.device)  # only now, once the error has let go of its tensors
+        self._compute_halving(batch[: len(batch) // 2])
+        self._compute_halving(batch[len(batch) // 2 :])
 
-    def _compute(self, batch: list[Loaded]) -> None:
-        jobs, samples = [item.job for item in batch], [item.samples for item in batch]
-        writes = cast(BatchedTask, self.task).compute_batch(jobs, samples)
-        for item, write in zip(batch, writes, strict=True):
-            written = self._writers.submit(self._write, item.job, item.fingerprint, write)
-            self._writing.append((item.job, written))
+    def _compute(self, batch: list[Job], parts: Parts) -> None:
+        works = [Work(job, self.store.staging(), parts, self._advance) for job in batch]
+        try:
+            writes = self.task.compute(works)
+        except Exception:
+            for work in works:
+                shutil.rmtree(work.folder, ignore_errors=True)
+            raise
+        for work, write in zip(works, writes, strict=True):
+            self._writing.append((work.job, self._writers.submit(self._write, work, write)))
 
-    def _compute_queued(self, task: QueuedTask, job: Job, following: Job | None) -> None:
-        write = task.computed(job, following)
-        self._writing.append((job, self._writers.submit(self._write_whole, job, write)))
-        self._advance(job.header.seconds)
-        self._collect(keep=1)
-
-    def _compute_parts(self, task: PartedTask, job: Job, taken: dict[int, float]) -> None:
-        """Do this rank's parts. The first rank to find all there and claim them assembles them.
+    def _compute_parts(self, job: Job) -> None:
+        """Do this rank's parts. The first rank to find that all are there assembles them.
 
         A rank that has all parts need not wait for the last, and assembles them as they come.
         """
-        files = self.store.part_files(job.name, job.source.paths, len(task.parts(job)))
-        missing = [index for index in sorted(taken) if not files[index].exists()]
-        self._advance(sum(seconds for index, seconds in taken.items() if index not in missing))
-        parts, written = Parts(files, missing), None
-        write = partial(task.assemble, job, parts)
-        with ThreadPoolExecutor(1) as assembler, parts, behind(partial(self._save, parts)) as save:
-            for index, following in pairwise([*missing, None]):
-                assert index is not None
-                save((index, task.compute_part(job, index, following, parts.folder)))
-                if written is None and following is not None and len(taken) == len(files):
-                    written = assembler.submit(self._write_whole, job, write)
-                self._advance(taken[index])
-        if written is not None:
-            self._succeed(job, written.result())
-        with self.store.claiming(files) as claimed:
-            if claimed is not None and written is None:
-                self._finish(job, partial(task.assemble, job, Parts(claimed)))
+        plan = self._plans[job]
+        waits = partial(remark, f"{job.path}: waiting for another run that is at work on it")
+        has_all = len(plan.taken) == len(plan.parts)
+        with ExitStack() as stack:
+            if has_all:
+                stack.enter_context(self.store.assembling(plan.result, waits))
+            if self._skips(job):
+                return
+            files = self.store.part_files(plan.result, plan.layout(job))
+            missing = [index for index in sorted(plan.taken) if not files[index].exists()]
+            self._advance(sum(plan.parts[index] for index in plan.taken if index not in missing))
+            self._compute_missing(job, Parts(files, missing), missing, has_all)
+            if not has_all:
+                stack.enter_context(self.store.assembling(plan.result, lambda: None))
+            if not self._writing:
+                if self._skips(job, counts=False) or not all(file.exists() for file in files):
+                    return
+                self._compute([job], Parts(files))
+            self._succeed(job, self._writing.popleft()[1].result())
+            self.store.clear_parts(plan.result, plan.layout(job))
 
-    def _save(self, parts: Parts, part: tuple[int, Save]) -> None:
-        index, save = part
-        with self.store.new_part(parts.files[index]) as file:
-            save(file)
-        parts.announce(index)
+    def _compute_missing(self, job: Job, parts: Parts, missing: list[int], has_all: bool) -> None:
+        def save(part: tuple[int, Save]) -> None:
+            self.store.save_part(self._plans[job].result, parts.files[part[0]], part[1])
+            parts.announce(part[0])
 
-    def _finish(self, job: Job, write: Write) -> None:
-        self._succeed(job, self._write_whole(job, write))
+        try:
+            with parts, behind(save) as hand_over:
+                for index, following in pairwise([*missing, None]):
+                    assert index is not None
+                    hand_over((index, self.task.compute_part(job, index, following, parts.folder)))
+                    if has_all and following is not None and not self._writing:
+                        self._compute([job], parts)
+                    self._advance(self._seconds(job, index))
+        except BaseException:
+            if self._writing:  # it ends once it finds that its parts are abandoned
+                self._writing.popleft()[1].exception()
+            raise
 
-    def _write_whole(self, job: Job, write: Write) -> Written:
-        return self._write(job, self.store.fingerprint(job.source.paths), write)
-
-    def _write(self, job: Job, known: dict[str, Any], write: Write) -> Written:
-        with self.store.staging(job.name) as staged:
-            written, folder = write(staged), (self.store.root / job.name).absolute()
+    def _write(self, work: Work, write: Write) -> Written:
+        result = self._plans[work.job].result
+        try:
+            written, folder = write(), (self.store.root / result.folder).absolute()
             entry = {
                 "status": "failed" if written.errors else "done",
                 "outputs": [str(folder / name) for name in written.outputs],
                 **written.entry,
-                "duration": job.header.seconds,
+                "duration": work.job.header.seconds,
                 "warning": "; ".join(written.warnings) or None,
                 "rank": self.rank.index,
             }
             if written.errors:
                 entry["error"] = "; ".join(written.errors)
-            self.store.commit(job.name, staged, job.source.paths, known, entry)
+            is_logged = written.entry or written.errors
+            written.warnings += self.store.commit(result, work.folder, entry if is_logged else {})
+        finally:
+            shutil.rmtree(work.folder, ignore_errors=True)
         return written
 
     def _collect(self, keep: int) -> None:
@@ -217,9 +241,7 @@ class Runner:
                 self._succeed(job, written.result())
 
     def _succeed(self, job: Job, written: Written) -> None:
-        self._tally.done += not written.errors
-        self._tally.failed += bool(written.errors)
-        self._tally.finished += [job] * (not written.errors)
+        (self._tally.failed if written.errors else self._tally.done).append(job)
         for error in written.errors:
             remark(f"torchsep: error: {job.path}: {error}")
         for warning in written.warnings:
@@ -228,19 +250,27 @@ class Runner:
             remark(f"{job.path}: {note}")
 
     @contextmanager
-    def _reporting(self, job: Job) -> Iterator[None]:
+    def _reporting(self, *jobs: Job) -> Iterator[None]:
         try:
             yield
-        except _FILE_ERRORS as error:
-            self._fail(job, str(error))
-        except (RuntimeError, MemoryError) as error:
-            if not memory.is_out_of_memory(error):
-                raise
-            self._fail(job, f"it does not fit in memory; {self.task.out_of_memory_advice}")
+        except Exception as error:
+            cause = cause_of(error)
+            if isinstance(error, RuntimeError | MemoryError) and memory.is_out_of_memory(error):
+                cause = f"it does not fit in memory; {self.task.out_of_memory_advice}"
+            for job in jobs:
+                self._fail(job, cause)
 
     def _fail(self, job: Job, cause: str) -> None:
-        self._tally.failed += 1
+        self._tally.failed.append(job)
         memory.release(self.device)
-        remark(f"torchsep: error: {job.path}: {cause}")
-        entry = {"status": "failed", "error": cause, "rank": self.rank.index}
-        self.store.log(job.name, job.source.paths, entry)
+        if (line := f"torchsep: error: {job.path}: {cause}") not in self._said:
+            self._said.add(line)  # all segments of a recording may fail alike
+            remark(line)
+        with suppress(OSError, ValueError):  # the disk may be full; the cause has been said
+            entry = {"status": "failed", "error": cause, "rank": self.rank.index}
+            self.store.log(self._plans[job].result, entry)
+
+
+def _or_whole(parts: Sequence[int]) -> Sequence[int | None]:
+    """None stands for the whole of a job that has no parts."""
+    return parts or (None,)

@@ -1,244 +1,257 @@
 """The output folder: results that appear whole or not at all, and what is known about each.
 
-OUT/.torchsep holds one record for each result, and the results that are being written. A record
-is written before its files are moved into place and marked complete after, so a run stopped at
-any point leaves either a finished result or one that the next run may redo.
+OUT/.torchsep holds a record for each result, the results that are being written, and the parts of
+long ones. A record is written before its files are moved into place and again after, so a run that
+is stopped at any point leaves either a finished result or one that the next run may redo.
 """
 
 import hashlib
 import json
 import os
-import re
 import shutil
-import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchsep.corpus.locks import locked
-from torchsep.corpus.records import Description, fingerprint, stamp
-
-Record = dict[str, Any]
-Stamps = dict[str, list[int]]  # by file, relative to a result's folder
-MANIFEST = "manifest.jsonl"
-_RESULT_NAME = re.compile(r"source_\d+\.(wav|flac)")
-_ELSEWHERE = "choose another output folder"
-REPLACE = f"pass --overwrite to replace it, or {_ELSEWHERE}"
+from torchsep.corpus.locks import is_held, locked
+from torchsep.corpus.manifest import Manifest
+from torchsep.corpus.records import Output, Record, State, Step
+from torchsep.corpus.replacing import Changes, Conflict, Rule
+from torchsep.corpus.results import MAIN, Description, Result, content_hash, input_hash, stamp
 
 
-class Conflict(ValueError):
-    """A result is in the way, and may not be replaced."""
+class Status(NamedTuple):
+    is_done: bool
+    restores: bool = False  # the same result was finished before
+    edited: tuple[Path, ...] = ()
 
 
-class Store:
-    def __init__(self, root: Path, description: Description, overwrite: bool) -> None:
+class Store(ExitStack):
+    """It is written to within its context, by any number of threads and processes."""
+
+    def __init__(self, root: Path, rule: Rule, keeps_manifest: bool = True) -> None:
+        super().__init__()
         if root.exists() and not root.is_dir():
             raise ValueError(f"the output {root} is a file, and must be a folder")
-        self.root, self.overwrite, self._description = root, overwrite, description
-        self._private = root / ".torchsep"
-        # Further settings of single results, by name, such as a meeting's turns.
-        self.particulars: dict[Path, dict[str, Any]] = {}
+        self.root, self.rule, self._private = root, rule, root / ".torchsep"
+        self._manifest = Manifest(root, self._private / "manifest.lock") if keeps_manifest else None
+        self._workspace = self._private / "partial" / uuid.uuid4().hex
 
-    def check_writable(self) -> None:
+    def __enter__(self) -> "Store":
+        """Take a workspace, which stays locked, and clear those that killed runs have left."""
+        if self._manifest:
+            self._manifest.check()
         try:
-            self._private.mkdir(parents=True, exist_ok=True)
-            for folder in (self.root, self._private):
-                with tempfile.TemporaryFile(dir=folder) as file:
-                    file.write(b"0")
-                    file.flush()
+            for name in ("locks", "partial", "parts"):
+                (self._private / name).mkdir(parents=True, exist_ok=True)
+            with locked(self._private / "locks" / "workspaces"):
+                for other in self._workspace.parent.iterdir():
+                    if not is_held(other / "lock"):
+                        shutil.rmtree(other, ignore_errors=True)
+                self._workspace.mkdir()
+                self.callback(shutil.rmtree, self._workspace, ignore_errors=True)
+                self.enter_context(locked(self._workspace / "lock"))
+            (self._workspace / "probe").write_bytes(b"0")
+            if not os.access(self.root, os.W_OK):
+                raise PermissionError(13, "Permission denied")
         except OSError as error:
+            self.close()
             cause = f"the output folder {self.root} cannot be written ({error.strerror})"
             raise ValueError(cause) from error
+        return self
 
-    def described(self, name: Path) -> Description:
-        settings = self._description.settings | self.particulars.get(name, {})
-        return replace(self._description, settings=settings)
-
-    def fingerprint(self, sources: Sequence[Path]) -> dict[str, Any]:
-        return fingerprint(*sources)
-
-    def has_record(self, name: Path) -> bool:
-        return self.record(name) is not None
+    def record(self, name: Path, folder: Path | None = None) -> Record:
+        return Record.load(self._private / f"{_key(name)}.json", self.root / (folder or name))
 
     def is_output(self, file: Path) -> bool:
         path, root = file.parent.resolve() / file.name, self.root.resolve()
-        for folder in path.parents[:2]:
-            record = self.record(folder.relative_to(root)) if folder.is_relative_to(root) else None
-            if record and path.relative_to(folder).as_posix() in files_of(record):
-                return True
-        return False
+        return any(
+            path.relative_to(folder).as_posix() in self.record(folder.relative_to(root)).files
+            for folder in path.parents[:2]
+            if folder.is_relative_to(root)
+        )
 
-    def is_done(self, name: Path, sources: Sequence[Path]) -> bool:
-        """Say whether the result is up to date. Raises `Conflict` if another is in its place."""
-        record, folder = self.record(name), self.root / name
-        if record is None:
-            if not self.overwrite and any(map(_RESULT_NAME.fullmatch, names_in(folder))):
-                raise Conflict(f"{folder} holds a result of unknown origin; {REPLACE}")
-            return False
-        present = [file for file in record["outputs"] if (folder / file).exists()]
-        if not record["complete"] or not present:
-            return False
-        is_whole, additions = len(present) == len(record["outputs"]), _additions(record)
-        # An addition guards its own files, until making the result again would remove them.
-        added = {file for addition in additions for file in addition["outputs"]}
-        guarded = {file: record["outputs"][file] for file in present if file not in added}
-        for addition in additions:
-            guarded |= addition["outputs"] if addition["complete"] and not is_whole else {}
-        if cause := self._difference(name, record, sources, guarded):
-            if self.overwrite:
-                return False
-            raise Conflict(f"{folder} holds a result {cause}; {REPLACE}")
-        return is_whole
+    def status(self, result: Result) -> Status:
+        """Say whether a result is up to date. Raises `Conflict` if it could not be written."""
 
-    def _difference(
-        self, name: Path, record: Record, sources: Sequence[Path], stamps: Stamps
-    ) -> str | None:
-        if changed := self.described(name).changed_since(record):
+        def looked_up() -> Status:
+            record = self.record(result.name, result.folder)
+            if not (status := self._status(result, record)).is_done:
+                expected, folder = dict.fromkeys(result.expected), self.root / result.folder
+                self.rule.writes(folder, record, result.step, expected, status.restores)
+            return status
+
+        with suppress(Conflict, FileNotFoundError):  # another run may be moving it into place
+            return looked_up()
+        with self._changing(result):
+            return looked_up()
+
+    def _status(self, result: Result, record: Record) -> Status:
+        folder, rule, step = self.root / result.folder, self.rule, record.steps.get(result.step)
+        if step is None:
+            return Status(rule.as_gss and not rule.overwrite and (self.root / result.name).exists())
+        # A later step may have rewritten a file of the main one, but not the other way round.
+        own = [name for name in step.outputs if record.files[name].step == result.step]
+        counted = step.outputs if result.step == MAIN else own
+        present = [name for name in counted if (folder / name).exists()]
+        if not step.complete:
+            return Status(False)
+        if cause := self._difference(result, step):
+            if present and not (rule.overwrite or result.follows):
+                raise Conflict(f"{folder} holds a {result.step} {cause}; {rule.remedy}")
+            return Status(False)
+        n_trusted = 3 if rule.overwrite else 2  # moving a file changes its ctime
+        ours = (name for name in own if not rule.is_input(folder / name))
+        states = {folder / name: record.state_of(folder, name, n_trusted) for name in ours}
+        edited = tuple(path for path, state in states.items() if state is State.EDITED)
+        is_forced = rule.overwrite and (rule.as_gss or edited or State.UNPROVEN in states.values())
+        return Status(0 < len(present) == len(step.outputs) and not is_forced, True, edited)
+
+    def _difference(self, result: Result, step: Step) -> str | None:
+        if step.command != self.rule.command:
+            return f"made by `{step.command}`"
+        if changed := result.description.changed_since(step.settings, step.defaulted):
             return f"made with other settings ({', '.join(changed[:4])})"
-        known = record["input"]
-        if known["stamp"] != stamp(*sources) and known["sha256"] != fingerprint(*sources)["sha256"]:
-            return "of another input, or of this one before it changed"
-        return "that was changed since" if self.were_changed(name, stamps) else None
-
-    def were_changed(self, name: Path, stamps: Stamps) -> bool:
-        """Say whether any of a result's files differs from its stamp. A missing one does not."""
-        # Copying a corpus changes its times, so they count only when replacing is allowed.
-        compared = 2 if self.overwrite else 1
-        paths = ((self.root / name / file, then) for file, then in stamps.items())
-        return any(p.exists() and stamp(p)[:compared] != then[:compared] for p, then in paths)
-
-    @contextmanager
-    def staging(self, name: Path) -> Iterator[Path]:
-        """Yield an empty folder to write a result in. What a killed run left of it is cleared."""
-        partial = self._private / "partial"
-        for stale in partial.glob(f"{_key(name)}.*"):
-            shutil.rmtree(stale, ignore_errors=True)
-        folder = partial / f"{_key(name)}.{uuid.uuid4().hex}"
-        folder.mkdir(parents=True)
-        try:
-            yield folder
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
-
-    def part_files(self, name: Path, sources: Sequence[Path], count: int) -> list[Path]:
-        """Say where a result's parts wait. Parts from other settings or inputs are cleared."""
-        made_from = json.dumps([self.described(name).settings, stamp(*sources), count])
-        folder = self._private / "parts" / f"{_key(name)}.{_key(Path(made_from))}"
-        for stale in folder.parent.glob(f"{_key(name)}.*"):
-            if not stale.name.startswith(folder.name):
-                shutil.rmtree(stale, ignore_errors=True)
-        return [folder / str(index) for index in range(count)]
-
-    @contextmanager
-    def new_part(self, file: Path) -> Iterator[Path]:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        yield (partial := file.with_suffix(".partial"))
-        partial.replace(file)
-
-    @contextmanager
-    def claiming(self, files: list[Path]) -> Iterator[list[Path] | None]:
-        """Move the parts out of other ranks' sight, and yield them.
-
-        Yield None if some are missing, or another rank has claimed them.
-        """
-        if not all(map(Path.exists, files)):
-            yield None
-            return
-        folder = files[0].parent
-        claimed = folder.with_name(f"{folder.name}.{uuid.uuid4().hex}")
-        try:
-            folder.rename(claimed)
-        except FileNotFoundError:
-            yield None
-            return
-        try:
-            yield [claimed / file.name for file in files]
-        except BaseException:
-            with suppress(OSError):
-                claimed.rename(folder)
-            raise
-        # Those that a killed run claimed go too.
-        for leftover in folder.parent.glob(f"{folder.name}.*"):
-            shutil.rmtree(leftover, ignore_errors=True)
-
-    def commit(
-        self, name: Path, staged: Path, sources: Sequence[Path], read: Record, entry: Record
-    ) -> None:
-        """Move a staged result into place. `read` is the fingerprint of the input that made it."""
-        folder, described = self.root / name, self.described(name)
-        outputs = {file: stamp(staged / file) for file in names_in(staged)}
-        before = files_of(self.record(name) or {})
-        ours = before | outputs
-        replaced = [f for f in names_in(folder) if f in ours or _RESULT_NAME.fullmatch(f)]
-        for file in replaced:
-            if (folder / file).resolve() in [source.resolve() for source in sources]:
-                raise Conflict(f"its result would replace the input itself; {_ELSEWHERE}")
-            if file not in before and not self.overwrite:
-                raise Conflict(f"{folder / file} exists; {REPLACE}")
-        record = {"settings": described.settings, "defaulted": sorted(described.defaulted)}
-        record |= {"input": read, "outputs": ours}
-        self.write_record(name, record | {"complete": False})
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        if folder.exists():
-            # The folder may hold the user's own files too, so it is not swapped as a whole.
-            for file in replaced:
-                (folder / file).unlink()
-            for file in outputs:
-                (folder / file).parent.mkdir(exist_ok=True)
-                (staged / file).replace(folder / file)
-        else:
-            staged.rename(folder)
-        self.log(name, sources, entry)
-        record |= {"outputs": outputs, "complete": entry["status"] == "done"}
-        record["entry"] = {key: entry[key] for key in entry if key != "outputs"}
-        self.write_record(name, record)
-
-    def log(self, name: Path, sources: Sequence[Path], entry: dict[str, Any]) -> None:
-        """Append one whole line to the manifest, which all ranks share."""
-        inputs = list(map(os.path.abspath, sources))
-        entry = {"input": inputs[0], **({"inputs": inputs} if inputs[1:] else {}), **entry}
-        line = json.dumps(entry | {"settings": self.described(name).settings})
-        self._private.mkdir(parents=True, exist_ok=True)
-        with locked(self._private / "manifest.lock"), (self.root / MANIFEST).open("ab+", 0) as file:
-            end = file.seek(0, os.SEEK_END)
-            file.seek(max(0, end - 1))
-            data = (b"" if file.read(1) in (b"", b"\n") else b"\n") + line.encode() + b"\n"
-            if file.write(data) != len(data):
-                file.truncate(end)
-                raise OSError("the manifest could not be written; is the disk full?")
-
-    def record(self, name: Path) -> Record | None:
-        try:
-            return dict(json.loads((self._private / f"{_key(name)}.json").read_text()))
-        except (FileNotFoundError, ValueError):
+        if not step.input or step.input["stamp"] == list(result.stamp):
             return None
+        is_same = step.input["sha256"] == input_hash(result.sources)
+        return None if is_same else "of another input, or of this one before it changed"
 
-    def write_record(self, name: Path, record: Record) -> None:
-        partial = self._private / f"{_key(name)}.partial"
-        with partial.open("w") as file:
-            json.dump(record, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(partial.with_suffix(".json"))
+    def staging(self) -> Path:
+        """Make an empty folder to write a result in."""
+        (folder := self._workspace / uuid.uuid4().hex).mkdir()
+        return folder
+
+    def commit(self, result: Result, staged: Path, entry: dict[str, Any]) -> list[str]:
+        """Move a staged result into place. Returns what the user must hear of their files."""
+        paths = (path for path in staged.rglob("*") if path.is_file())
+        hashes = {path.relative_to(staged).as_posix(): content_hash(path) for path in paths}
+        command, read = self.rule.command, {}
+        if result.sources and result.step == MAIN:
+            read = {"stamp": list(result.stamp), "sha256": input_hash(result.sources)}
+        if stamp(*result.sources) != list(result.stamp):
+            raise ValueError("it changed during the run; run the command again")
+        with self._changing(result):
+            record, folder = self.record(result.name, result.folder), self.root / result.folder
+            if (status := self._status(result, record)).is_done:  # by another run, meanwhile
+                return []
+            if result.step != MAIN and MAIN not in record.steps:
+                raise ValueError(f"the record of {folder} was removed meanwhile")
+            changes = self.rule.changes(folder, record, result.step, hashes, status.restores)
+            if not status.restores:
+                added_to = record.steps if result.step != MAIN else {}
+                record.steps = {
+                    name: step for name, step in added_to.items() if name != result.step
+                }
+            for name in changes.written:
+                record.pending[name] = Output(
+                    command, result.step, stamp(staged / name), hashes[name]
+                )
+            self._save(result, record)
+            _apply(changes, staged, folder, record)
+            ours = [n for n in hashes if n in record.files and not self.rule.is_input(folder / n)]
+            settings, defaulted = result.description.settings, sorted(result.description.defaulted)
+            known = {key: value for key, value in entry.items() if key != "outputs"}
+            is_complete = entry.get("status") != "failed"
+            step = Step(command, settings, defaulted, read, ours, is_complete, known)
+            record.steps[result.step] = step
+            if entry:
+                self.log(result, entry, record)
+            self._save(result, record)
+        return changes.warnings
+
+    def log(self, result: Result, entry: dict[str, Any], record: Record | None = None) -> None:
+        """Add a line to the manifest. An added step's line repeats the main result's."""
+        if self._manifest is None:
+            return
+        settings = result.description.settings
+        main = (record or self.record(result.name)).steps.get(MAIN) if result.step != MAIN else None
+        if main is not None:
+            folder, settings = (self.root / result.folder).absolute(), main.settings
+            outputs = [*(str(folder / n) for n in sorted(main.outputs)), *entry.get("outputs", ())]
+            warning = "; ".join(filter(None, (main.entry.get("warning"), entry.get("warning"))))
+            entry = main.entry | entry | {"outputs": outputs, "warning": warning or None}
+        self._manifest.append(result.sources, entry | {"settings": settings})
+
+    def assembling(self, result: Result, waits: Callable[[], None]) -> AbstractContextManager[None]:
+        """Lock a result's parts against other runs. `waits` is called if one has them."""
+        if is_held(lock := self._private / "locks" / _key(result.name)):
+            waits()
+        return locked(lock)
+
+    def part_files(self, result: Result, layout: Sequence[int]) -> list[Path]:
+        """Say where a result's parts wait. Parts from other settings or inputs are cleared.
+
+        The `layout` is their count, and anything else that their spans depend on.
+        """
+        folder = self._folder_of_parts(result, layout)
+        for other in self._part_folders(result):
+            if other != folder:
+                shutil.rmtree(other, ignore_errors=True)
+        return [folder / str(index) for index in range(layout[0])]
+
+    def save_part(self, result: Result, file: Path, save: Callable[[Path], object]) -> None:
+        save(staged := self._workspace / uuid.uuid4().hex)
+        file.parent.mkdir(exist_ok=True)
+        file.with_name(f"of-{result.step}").touch()
+        staged.replace(file)
+
+    def clear_parts(self, result: Result, layout: Sequence[int]) -> None:
+        """Remove the parts of a finished step, but not those that another step has begun."""
+        own = self._folder_of_parts(result, layout).name
+        for folder in self._part_folders(result):
+            if folder.name.startswith(own) or (folder / f"of-{result.step}").exists():
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def _folder_of_parts(self, result: Result, layout: Sequence[int]) -> Path:
+        made_from = json.dumps([result.description.settings, result.stamp, *layout])
+        return self._private / "parts" / f"{_key(result.name)}.{_key(Path(made_from))}"
+
+    def _part_folders(self, result: Result) -> list[Path]:
+        return list((self._private / "parts").glob(f"{_key(result.name)}.*"))
+
+    def _changing(self, result: Result) -> AbstractContextManager[None]:
+        """Lock a record and its files. Results share sixteen locks, so that few files are left."""
+        return locked(self._private / "locks" / _key(result.name)[0])
+
+    def _save(self, result: Result, record: Record) -> None:
+        record.save(self._private / f"{_key(result.name)}.json", self._workspace / uuid.uuid4().hex)
 
 
-def files_of(record: Record) -> Stamps:
-    """List the files of a result, and of what was added to it."""
-    holders = record, *_additions(record)
-    return {file: then for each in holders for file, then in each.get("outputs", {}).items()}
+def save_files(files: Mapping[Path, bytes], rule: Rule) -> list[str]:
+    """Write files that have no input to be compared with. If one may not be written, none is."""
+    with ExitStack() as stack:
+        stores = {folder: Store(folder, rule, False) for folder in {p.parent for p in files}}
+        results = {}
+        for path, data in files.items():
+            sha256, name = hashlib.sha256(data).hexdigest(), Path(path.name)
+            results[path] = Result(
+                name, Description({"sha256": sha256}), is_file=True, follows=True
+            )
+            record = stores[path.parent].record(name, Path())
+            rule.writes(path.parent, record, MAIN, {path.name: sha256}, restores=False)
+        warnings = []
+        for store in stores.values():
+            stack.enter_context(store)
+        for path, data in files.items():
+            (staged := stores[path.parent].staging()).joinpath(path.name).write_bytes(data)
+            warnings += stores[path.parent].commit(results[path], staged, {})
+        return warnings
 
 
-def _additions(record: Record) -> list[Record]:
-    return list(record.get("additions", {}).values())
+def _apply(changes: Changes, staged: Path, folder: Path, record: Record) -> None:
+    """Move each file by itself, since the folder may hold the user's own too."""
+    for name in changes.deleted:
+        (folder / name).unlink()
+        del record.files[name]
+    for name in changes.written:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (staged / name).replace(folder / name)
+        record.files[name] = replace(record.pending.pop(name), stamp=stamp(folder / name))
 
 
 def _key(name: Path) -> str:
     return hashlib.sha256(os.fsencode(name.as_posix())).hexdigest()[:32]
-
-
-def names_in(folder: Path) -> list[str]:
-    """List the files in a result's folder, and in the folders within."""
-    return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]

@@ -2,7 +2,8 @@
 
 import gzip
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,10 @@ class Cut:
     @property
     def recording_id(self) -> str:
         return str(self.recording["id"])
+
+    @property
+    def paths(self) -> list[Path]:
+        return [Path(str(source["source"])) for source in self.recording["sources"]]
 
     def source(self, channels: tuple[int, ...] | None) -> Source:
         """Find its files. A cut of one channel stands for all of its recording's."""
@@ -86,28 +91,24 @@ def _turn(supervision: dict[str, Any], origin: float) -> Turn:
     return Turn(one_spelling(str(supervision.get("speaker"))), *times, words, language)
 
 
-def write_cuts(path: Path, files: Iterable[tuple[Path, Header, Turn]]) -> None:
-    """Write one cut for each mono file."""
-    write_manifest(path, [_entry(*file) for file in files])
-
-
 def supervision(name: str, recording_id: str, turn: Turn, n_channels: int) -> dict[str, Any]:
     times = {"start": round(turn.start, 8), "duration": round(turn.end - turn.start, 8)}
     ids = {"id": name, "recording_id": recording_id}
     return ids | times | {"channel": list(range(n_channels))} | _said(turn)
 
 
-def write_manifest(path: Path, entries: list[dict[str, Any]]) -> None:
-    """Write in the form that the name asks for. The manifest appears whole or not at all."""
+def encoded(path: Path, entries: list[dict[str, Any]]) -> bytes:
+    """Encode a manifest in the form that its name asks for. One that is there already stands."""
     is_list = path.name.removesuffix(".gz").endswith(".json")
     text = json.dumps(entries) if is_list else "".join(f"{json.dumps(cut)}\n" for cut in entries)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    partial.write_bytes(gzip.compress(text.encode()) if path.suffix == ".gz" else text.encode())
-    partial.replace(path)
+    with suppress(OSError, ValueError):
+        if path.is_file() and read_text(path, limits.MAX_MANIFEST_MIB) == text:
+            return path.read_bytes()  # its gzip header may hold another time
+    return gzip.compress(text.encode(), mtime=0) if path.suffix == ".gz" else text.encode()
 
 
-def _entry(file: Path, header: Header, turn: Turn) -> dict[str, Any]:
+def cut_of(file: Path, header: Header, turn: Turn) -> dict[str, Any]:
+    """Describe a mono file as one cut."""
     whole = {"id": file.stem, "start": 0.0, "duration": header.seconds, "channel": 0}
     recording = {
         "id": file.stem,

@@ -3,8 +3,9 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -81,6 +82,11 @@ def by_folder(paths: Iterable[Path]) -> dict[Path, tuple[Path, ...]]:
             name = folder / f"{folder.resolve().name}{files[0].suffix or '.wav'}"
             groups[name] = tuple(sorted(files, key=_in_numeric_order))
     return groups
+
+
+def shared_start(*sequences: Sequence[str]) -> list[str]:
+    columns = takewhile(lambda column: len(set(column)) == 1, zip(*sequences, strict=False))
+    return [column[0] for column in columns]
 
 
 def _in_numeric_order(path: Path) -> str:

@@ -9,6 +9,7 @@ from torchsep.algorithm.times import Turn
 from torchsep.algorithm.transcription.words import Word, text_of
 from torchsep.files.cues import Cue, cues_of
 
+SUFFIXES = ".txt", ".srt", ".vtt"
 # SubRip has no escapes, so an invisible word joiner goes after whatever could start markup.
 _SUBRIP_MARKUP = re.compile(r"[<{\\]|&(?=#?\w+;)|--(?=>)")
 
@@ -23,14 +24,11 @@ def write_transcripts(stem: Path, said: Sequence[tuple[Turn, list[Word]]]) -> li
         f"[{_clock(round(1000 * turn.start))[:-4]}] {turn.speaker}: {_one_line(text_of(words))}\n"
         for turn, words in spoken
     )
-    texts = {
-        ".txt": "".join(lines),
-        ".srt": "".join(_subrip(number, cue) for number, cue in enumerate(cues, 1)),
-        ".vtt": "WEBVTT\n\n" + "".join(map(_webvtt, cues)),
-    }
-    for suffix, text in texts.items():
+    subrip = "".join(_subrip(number, cue) for number, cue in enumerate(cues, 1))
+    texts = "".join(lines), subrip, "WEBVTT\n\n" + "".join(map(_webvtt, cues))
+    for suffix, text in zip(SUFFIXES, texts, strict=True):
         stem.with_suffix(suffix).write_text(text, "utf-8", "replace")
-    return [stem.name + suffix for suffix in texts]
+    return [stem.name + suffix for suffix in SUFFIXES]
 
 
 def _subrip(number: int, cue: Cue) -> str:

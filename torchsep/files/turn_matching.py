@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchsep.algorithm.times import Turn
+from torchsep.files.finding import shared_start
 from torchsep.files.turn_formats import rttm
 from torchsep.files.turns import SUFFIXES, TurnFile, listed, read_file
 
@@ -30,6 +31,7 @@ class Match:
     turns: list[Turn] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
+    paths: list[Path] = field(default_factory=list)  # of the files that the turns come from
 
 
 class _Offer(NamedTuple):
@@ -149,7 +151,7 @@ def _likeness(recording: Path, file: Path) -> tuple[int, ...]:
     """Rate how alike two files' places are: by the names that they share, and then their order."""
     ours, theirs = _folders(recording), _folders(file)
     n_shared = (Counter(ours) & Counter([*theirs, *{file.stem} - {recording.stem}])).total()
-    n_closing = len(os.path.commonprefix([ours[::-1], theirs[::-1]]))  # noqa: RUF071 (names)
+    n_closing = len(shared_start(ours[::-1], theirs[::-1]))
     return n_shared, n_closing, ours == theirs
 
 
@@ -173,6 +175,7 @@ def _reconciled(offers: list[_Offer], recording: Recording) -> Match:
         paths = listed(str(offer.file.path) for offer in used)
         match.warnings.append(f"its turns were joined from {paths}")
     for file, name in used:
+        match.paths.append(file.path)
         match.warnings += file.warnings
         if name and rttm.one_word(name) not in _spellings(recording):
             differs = f"their id is {name!r} and not {recording.names[0]!r}"

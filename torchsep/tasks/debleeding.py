@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import safetensors
+import safetensors.numpy
 import safetensors.torch
 import torch
 from torch import Tensor
@@ -22,7 +23,8 @@ from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
-from torchsep.corpus.task import Save, Written
+from torchsep.corpus.results import Description, Result
+from torchsep.corpus.task import Save, Task, Work, Write, Written
 from torchsep.files.audio import FileLayout, Reader
 from torchsep.files.images import check_format
 from torchsep.pages.tracks import Listener, render_tracks
@@ -52,23 +54,25 @@ class _Opened(NamedTuple):
 
 
 @dataclass
-class Debleeding:
+class Debleeding(Task):
+    description: Description
     device: torch.device
     format: str | None
-    report: dict[str, Any] | None = None  # the settings to show, if a report is wanted
+    report: bool = False
     open_files: ExitStack = field(default_factory=ExitStack, init=False)  # close it when done
     _opened: _Opened | None = field(default=None, init=False)
 
     out_of_memory_advice = "pick fewer channels with --channels"
 
-    def check(self, job: Job) -> None:
+    def result(self, job: Job) -> Result:
         if job.header.n_channels == 1:
             raise ValueError(one_channel(job.header, "nothing to tell bleed by"))
         check_channel_limit(job.header, limits.MAX_TRACKS)
-        if self.format:
-            with Reader(job.source, exact=False) as reader:
-                widest = max(len(layout.channels) for layout in reader.layouts)
-            check_format(self.format, replace(job.header, n_channels=widest))
+        with Reader(job.source, exact=False) as reader:
+            layouts = reader.layouts
+        for layout in layouts if self.format else ():
+            check_format(str(self.format), layout.header)
+        return job.result(self.description, expected=[*writers.track_files(layouts, self.format)])
 
     def parts(self, job: Job) -> list[float]:
         return [span.length / job.header.sample_rate for span in _stretches(job)]
@@ -87,7 +91,10 @@ class Debleeding:
         about["time"] = time.perf_counter() - began
         return partial(_save, waveforms, about)
 
-    def assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+    def compute(self, batch: list[Work]) -> list[Write]:
+        return [partial(self._assemble, work.job, work.parts, work.folder) for work in batch]
+
+    def _assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
         opened, rate = self._open(job), job.header.sample_rate
         listener = Listener(len(opened.picked), rate) if self.report else None
         with closing(_chunks(opened, parts, listener)) as chunks:
@@ -102,7 +109,9 @@ class Debleeding:
             names = [every[c] if job.source.paths[1:] else f"channel {c}" for c in opened.picked]
             spoken = sorted(_turns(names, abouts, rate), key=lambda turn: turn[1:])
             tracks, seconds = listener.tracks(names), opened.audio.length / rate
-            page = render_tracks(job.name.name, seconds, tracks, spoken, rig, self.report)
+            page = render_tracks(
+                job.name.name, seconds, tracks, spoken, rig, self.description.settings
+            )
             writers.write_report(page, folder)
         return with_rig(written, rig, job)
 
@@ -130,7 +139,8 @@ def _stretches(job: Job) -> list[Span]:
 
 
 def _save(waveforms: dict[str, Tensor], about: dict[str, Any], file: Path) -> None:
-    safetensors.torch.save_file(waveforms, file, {"about": json.dumps(about)})
+    rows = {name: waveform.contiguous().numpy() for name, waveform in waveforms.items()}
+    file.write_bytes(safetensors.numpy.save(rows, {"about": json.dumps(about)}))
 
 
 def _chunks(

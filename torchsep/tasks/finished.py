@@ -8,14 +8,17 @@ from torch import Tensor
 
 from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
+from torchsep.corpus.records import State
+from torchsep.corpus.results import Result
 from torchsep.corpus.store import Store
 from torchsep.files.decoders import open_sound
 from torchsep.files.formats import FORMATS
 from torchsep.files.turn_matching import Match
-from torchsep.files.turns import read_seglst
+from torchsep.files.turns import read_file, read_seglst
 from torchsep.tasks import writers
 
 TURNS = "turns.json"
+TURN_FILES = TURNS, "turns.rttm"
 
 
 @dataclass(frozen=True)
@@ -39,11 +42,26 @@ class FinishedMeetings:
     format: str
     given: dict[Path, Match]  # the turns of the jobs that had them
 
+    def earlier_turns(self, result: Result) -> list[Turn]:
+        """Give the turns of a result that is being restored, so that it fits what was added."""
+        folder, record = self.store.root / result.name, self.store.record(result.name)
+        for name in TURN_FILES if self.store.status(result).restores else ():
+            if record.state_of(folder, name) in (State.UNCHANGED, State.UNPROVEN):
+                if name == TURNS:
+                    return [Turn(*turn) for turn in read_seglst(folder / name)[1]]
+                return [
+                    turn for some in read_file(folder / name).recordings.values() for turn in some
+                ]
+        return []
+
     def of(self, job: Job) -> FinishedMeeting:
         folder = self.store.root / job.name
-        recording, turns = read_seglst(folder / TURNS)
         # The files were named in the order in which the turns were given.
         given = writers.inside(self.given.get(job.name, Match()).turns, job.header)
+        if self.store.rule.is_input(folder / TURNS):  # so it is as the user wrote it
+            recording, turns = job.name.name, sorted(given, key=lambda turn: turn[1:])
+        else:
+            recording, turns = read_seglst(folder / TURNS)
         stems, suffix = writers.speaker_stems(given + turns), FORMATS[self.format].suffix
         tracks = {turn.speaker: folder / (stems[turn.speaker] + suffix) for turn in turns}
         for speaker, track in tracks.items():

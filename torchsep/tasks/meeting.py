@@ -25,12 +25,14 @@ from torchsep.algorithm.times import Span, Turn
 from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
-from torchsep.corpus.task import Save, Written
+from torchsep.corpus.results import Result, digest_of
+from torchsep.corpus.task import Save, Work, Write, Written
 from torchsep.files.images import gain_for
 from torchsep.files.turn_matching import Match
 from torchsep.pipelines import diarization, meeting
 from torchsep.runtime.transfers import all_fetched
 from torchsep.tasks import writers
+from torchsep.tasks.finished import TURN_FILES, FinishedMeetings
 from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask, read_about
 
@@ -39,17 +41,22 @@ Plan = tuple[list[Turn], list[Span], list[plan.Block]]
 
 @dataclass
 class Enhancing(MeetingTask):
+    finished: FinishedMeetings
     n_speakers: int | None = None
     voiceprints: Tensor | None = None
-    given: dict[Path, Match] = field(default_factory=dict)  # by job; others are found
     _planned: tuple[Job, Plan] | None = field(default=None, init=False)
 
-    def check(self, job: Job) -> None:
-        super().check(job)
-        given, seconds = self.given.get(job.name, Match()).turns, job.header.seconds
+    def result(self, job: Job) -> Result:
+        self.check(job)
+        given, seconds = self.finished.given.get(job.name, Match()).turns, job.header.seconds
         check_given_speakers(given)
         if given and all(turn.start >= seconds for turn in given):
             raise ValueError(f"every turn starts past its end at {seconds:.1f} s")
+        description = self.description
+        if job.name in self.finished.given:
+            listed = [[*turn, turn.words or ""] for turn in given]
+            description = description.including(turns=digest_of(listed))
+        return job.result(description, expected=TURN_FILES)
 
     def parts(self, job: Job) -> list[float]:
         rate = job.header.sample_rate
@@ -63,7 +70,10 @@ class Enhancing(MeetingTask):
         waveforms, rig = meeting.enhance_block(audio, config, blocks[index], spans)
         return partial(_save, all_fetched(waveforms), rig, time.perf_counter() - began)
 
-    def assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+    def compute(self, batch: list[Work]) -> list[Write]:
+        return [partial(self._assemble, work.job, work.parts, work.folder) for work in batch]
+
+    def _assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
         turns, spans, blocks = self._plan(job, parts.folder)
         header = replace(job.header, length=self.opened(job)[0].length)
 
@@ -94,9 +104,11 @@ class Enhancing(MeetingTask):
 
     def _turns(self, job: Job, folder: Path) -> list[Turn]:
         """Give the job's turns. Found ones wait with the parts: the first rank to save decides."""
-        if job.name in self.given:
-            return self.given[job.name].turns
+        if job.name in self.finished.given:
+            return self.finished.given[job.name].turns
         if not (file := folder / "turns" / "found.json").exists():
+            if earlier := self.finished.earlier_turns(self.result(job)):
+                return earlier
             turns, rig = diarization.find_turns(
                 *self.opened(job), self.n_speakers, self.voiceprints, self.track_names(job)
             )
@@ -120,7 +132,7 @@ class Enhancing(MeetingTask):
     def _remark(self, job: Job, turns: list[Turn], rig: Rig | None, written: Written) -> None:
         n_turns, speakers = written.entry["n_turns"], written.entry["speakers"]
         written.warnings += reading_warnings(job)
-        if (match := self.given.get(job.name)) is not None:
+        if (match := self.finished.given.get(job.name)) is not None:
             written.warnings += match.warnings + [NO_TURNS] * (not turns)
         elif not turns and not (rig and is_hopeless(rig)):
             written.warnings.append(diarization.NO_SPEECH)
@@ -128,7 +140,7 @@ class Enhancing(MeetingTask):
             written.warnings.append(f"{EMPTY_TURNS}: {n_empty}")
         if n_cut := sum(turn.start < job.header.seconds < turn.end - 0.02 for turn in turns):
             written.warnings.append(f"turns that run past the end were cut there: {n_cut}")
-        if n_turns and job.name not in self.given:
+        if n_turns and job.name not in self.finished.given:
             written.notes.append(f"found {counted(len(speakers), 'speaker')} in {n_turns} turns")
 
 

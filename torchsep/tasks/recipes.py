@@ -5,12 +5,14 @@ from pathlib import Path
 
 import torch
 
+from torchsep.corpus.replacing import Rule
+from torchsep.corpus.store import save_files
 from torchsep.files import cuts
 from torchsep.files.turn_matching import read_folder
 from torchsep.files.turns import read_file
 
 
-def write_supervisions(rttm: Path, output: Path, n_channels: int) -> list[str]:
+def write_supervisions(rttm: Path, output: Path, n_channels: int, rule: Rule) -> list[str]:
     files, faults = read_folder(rttm, {".rttm"}) if rttm.is_dir() else ([read_file(rttm)], {})
     if faults or not files:
         raise ValueError(next(iter(faults.values()), f"{rttm} holds no .rttm file"))
@@ -25,23 +27,26 @@ def write_supervisions(rttm: Path, output: Path, n_channels: int) -> list[str]:
                     entries.append(entry)
                 else:
                     n_empty += 1
-    cuts.write_manifest(output, entries)
+    rule.protect(file.path for file in files)
     warnings = [warning for file in files for warning in file.warnings]
+    warnings += save_files({output: cuts.encoded(output, entries)}, rule)
     return warnings + [f"turns of no length were left out: {n_empty}"] * bool(n_empty)
 
 
-def split_cuts(manifest: Path, n_parts: int, folder: Path) -> None:
+def split_cuts(manifest: Path, n_parts: int, folder: Path, rule: Rule) -> list[str]:
     """Give each part a stretch of time, since the cuts of one stretch share their work."""
     found = sorted(
         cuts.read_cuts(manifest), key=lambda cut: (cut.recording_id, cut.start + cut.end)
     )
     if len(found) < n_parts:  # lhotse could not combine the empty results
         raise ValueError(f"{manifest} has {len(found)} cuts, too few for {n_parts} parts")
-    plain = Path(manifest.name.removesuffix(".gz"))
+    plain, files = Path(manifest.name.removesuffix(".gz")), {}
     for index in range(n_parts):
         first, last = (-(-len(found) * n // n_parts) for n in (index, index + 1))
         name = f"{plain.stem}.{index + 1}{manifest.name.removeprefix(plain.stem)}"
-        cuts.write_manifest(folder / name, [cut.entry for cut in found[first:last]])
+        files[folder / name] = cuts.encoded(folder / name, [cut.entry for cut in found[first:last]])
+    rule.protect([manifest])
+    return save_files(files, rule)
 
 
 def check_gpus(n_jobs: int, launcher: str) -> list[str]:

@@ -13,6 +13,8 @@ from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.plan import BLOCK
 from torchsep.corpus.jobs import Job
+from torchsep.corpus.results import Description
+from torchsep.corpus.task import Task
 from torchsep.files.audio import Reader, Source
 from torchsep.files.header import Header
 from torchsep.files.images import check_format
@@ -24,7 +26,8 @@ MOST_READERS = 4  # threads; each opens all of a recording's files
 
 
 @dataclass
-class MeetingTask:
+class MeetingTask(Task):
+    description: Description
     config: EnhancerConfig
     device: torch.device
     format: str

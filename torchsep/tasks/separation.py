@@ -1,11 +1,11 @@
 """Separate recordings into image files: short ones in batches, long ones in blocks."""
 
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import torch
@@ -15,14 +15,17 @@ from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.estimate import CPU_PIECE
 from torchsep.algorithm.guide import Guide
+from torchsep.corpus.batches import Loaded, group, read_ahead
 from torchsep.corpus.jobs import Job
-from torchsep.corpus.task import Advance, Write, Written
+from torchsep.corpus.results import Description, Result
+from torchsep.corpus.task import Task, Work, Write, Written
 from torchsep.files.audio import Reader, references_beside
-from torchsep.files.images import ImageWriter, check_format
+from torchsep.files.formats import FORMATS
+from torchsep.files.images import ImageWriter, check_format, file_names
 from torchsep.pages.report import render
 from torchsep.pipelines import clips
 from torchsep.pipelines.stream import Stream
-from torchsep.results import Separation
+from torchsep.results import Separation, source_labels
 from torchsep.runtime import limits, memory
 from torchsep.runtime.overlap import ahead, behind
 from torchsep.runtime.transfers import fetched, sent
@@ -42,35 +45,75 @@ LIBRARY_FACTOR = 3
 
 
 @dataclass
-class Separating:
+class Separating(Task):
+    description: Description
     config: SeparatorConfig  # each recording's own sample rate replaces the one here
     guide: Guide
     device: torch.device
     format: str = "wav"
-    report: dict[str, Any] | None = None  # the settings to show, if a report is wanted
+    report: bool = False
     block: float | None = None
     batch_size: int | None = None
+    n_workers: int = 1  # that read clips
+    n_sharing: int = 1  # the ranks that use the device
+    _loaded: dict[Job, Loaded] = field(default_factory=dict, init=False)
 
     out_of_memory_advice = "pass a shorter --block"
 
-    def check(self, job: Job) -> None:
+    def result(self, job: Job) -> Result:
         check_channel_limit(job.header, limits.MAX_CHANNELS)
         if job.header.n_channels == 1 and self.config.speakers is None:
             raise ValueError(f"{one_channel(job.header)}; or else pass --library and --speakers")
         check_format(self.format, job.header)
+        is_named = self.config.candidates is not None
+        labels = [] if is_named else source_labels(None, self.config.n_sources or 1)
+        return job.result(
+            self.description, expected=file_names(labels, FORMATS[self.format].suffix)
+        )
 
-    def bytes_needed(self, job: Job) -> float | None:
-        if job.header.seconds > 1.25 * self._block(job):
-            return None
+    def batches(self, jobs: list[Job]) -> Iterator[list[Job]]:
+        budget = 0.6 * memory.free_memory(self.device) / self.n_sharing
+        short = [job for job in jobs if self._is_clip(job)]
+        grouped = group(short, partial(self.largest_batch, budget=budget))
+        read = read_ahead(grouped, self.n_workers)
+        return chain(self._as_read(grouped, read), ([j] for j in jobs if not self._is_clip(j)))
+
+    def _as_read(
+        self, grouped: list[list[Job]], read: Iterator[list[Loaded]]
+    ) -> Iterator[list[Job]]:
+        """Yield each batch while its samples are held. A clip that has none comes alone."""
+        for batch, loaded in zip(grouped, read, strict=True):
+            self._loaded = dict(zip(batch, loaded, strict=True))
+            yield from ([job] for job in batch if isinstance(self._loaded[job], str))
+            if sound := [job for job in batch if not isinstance(self._loaded[job], str)]:
+                yield sound
+        self._loaded = {}
+
+    def compute(self, batch: list[Work]) -> list[Write]:
+        if not self._is_clip(batch[0].job):
+            return list(map(self._streamed, batch))
+        samples = []
+        for work in batch:
+            if isinstance(loaded := self._loaded[work.job], str):
+                raise ValueError(loaded)
+            samples.append(loaded)
+        return self._together(batch, samples)
+
+    def _is_clip(self, job: Job) -> bool:
+        return job.header.seconds <= 1.25 * self._block(job)
+
+    def bytes_needed(self, job: Job) -> float:
+        """Estimate a clip's peak memory in a batch."""
         factor = 1 if self.config.candidates is None else LIBRARY_FACTOR
         return factor * self._bytes_per_sample(job) * self._padded(job.header.length)
 
-    def largest_batch(self, job: Job) -> float:
+    def largest_batch(self, job: Job, budget: float) -> float:
         if self.report or self.config.n_sources is None:
             return 1
+        fitting = budget // self.bytes_needed(job)
         if self.batch_size is None and self.device.type == "cpu":
-            return max(1, CPU_PIECE // (job.header.n_channels * job.header.length))
-        return self.batch_size or float("inf")
+            return min(fitting, CPU_PIECE // (job.header.n_channels * job.header.length))
+        return min(fitting, self.batch_size or fitting)
 
     def _bytes_per_sample(self, job: Job) -> int:
         """Bound the peaks that were measured with `balanced`."""
@@ -86,7 +129,8 @@ class Separating:
     def _padded(self, length: int) -> int:
         return memory.rounded_up(length) if self.device.type == "cuda" else length
 
-    def compute_batch(self, jobs: list[Job], samples: list[np.ndarray]) -> list[Write]:
+    def _together(self, works: list[Work], samples: list[np.ndarray]) -> list[Write]:
+        jobs = [work.job for work in works]
         began, lengths = time.perf_counter(), [clip.shape[-1] for clip in samples]
         config, page = replace(self.config, sample_rate=jobs[0].header.sample_rate), None
         batch = np.zeros((len(jobs), len(samples[0]), self._padded(max(lengths))), np.float32)
@@ -95,7 +139,7 @@ class Separating:
         mixture = sent(torch.from_numpy(batch), self.device)
         if len(jobs) == 1 and (self.report or lengths[0] == batch.shape[-1]):
             mixture = mixture[0, :, : lengths[0]]
-            found = clips.separate(mixture, config, self.guide, costs=bool(self.report))
+            found = clips.separate(mixture, config, self.guide, costs=self.report)
             images, speakers, rigs = found.images[None], [found.speakers], [found.rig]
             page = self._page(jobs[0], jobs[0].path.name, mixture, found)
         else:
@@ -105,13 +149,14 @@ class Separating:
             images = torch.cat([images, found.noise.reshape(len(jobs), 1, *images.shape[2:])], 1)
         images, writes = fetched(images), list[Write]()
         pace = (time.perf_counter() - began) / sum(lengths)
-        each = zip(jobs, lengths, images, speakers, rigs, strict=True)
-        for job, length, audio, names, rig in each:
+        each = zip(works, lengths, images, speakers, rigs, strict=True)
+        for work, length, audio, names, rig in each:
             result = Separated(audio[..., :length], config.sample_rate, config.noise, names)
-            writes.append(partial(self._write, job, result, rig, pace * length, page))
+            writes.append(partial(self._write, work, result, rig, pace * length, page))
         return writes
 
-    def compute(self, job: Job, folder: Path, advance: Advance) -> Written:
+    def _streamed(self, work: Work) -> Write:
+        job = work.job
         began, rate, block = time.perf_counter(), job.header.sample_rate, self._block(job)
         config = replace(self.config, sample_rate=rate)
         with Reader(job.source) as reader, ExitStack() as stack:
@@ -119,26 +164,27 @@ class Separating:
             read = stack.enter_context(closing(ahead(reader.blocks(16 * rate))))
             pieces = (sent(piece, self.device) for piece in read)
             stream = Stream(pieces, config, self.guide, preview, block)
-            writer = stack.enter_context(closing(ImageWriter(folder, job.header)))
+            writer = stack.enter_context(closing(ImageWriter(work.folder, job.header)))
             with behind(writer.write) as write:
                 for piece in stream:
                     write(piece if stream.noise is None else torch.cat([piece, stream.noise[None]]))
-                    advance(piece.shape[-1] / rate)
+                    work.advance(piece.shape[-1] / rate)
         first, seconds = stream.first, time.perf_counter() - began
         title = f"{job.path.name} (excerpts)"
-        page = first and self._page(job, title, first.labelled()[1].sum(0), first)
+        page = self._page(job, title, first.labelled()[1].sum(0), first) if first else None
         result = Separated(writer, rate, config.noise, stream.speakers)
-        return self._write(job, result, stream.rig, seconds, page, folder)
+        return partial(self._write, work, result, stream.rig, seconds, page)
 
     def _page(self, job: Job, title: str, mixture: Tensor, result: Separation) -> str | None:
         if not self.report:
             return None
         reference = references_beside(job.path, result.images.shape)
-        return render(title, mixture, result, self.report, reference)
+        return render(title, mixture, result, self.description.settings, reference)
 
     def _write(
-        self, job: Job, result: Separated, rig: Rig | None, took: float, page: Any, folder: Path
+        self, work: Work, result: Separated, rig: Rig | None, took: float, page: str | None
     ) -> Written:
+        job, folder = work.job, work.folder
         written = write_separation(result, self.format, folder)
         write_report(page, folder)
         written.entry["time"] = round(took, 3)

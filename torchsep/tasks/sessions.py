@@ -20,7 +20,9 @@ def of_rttm(recording: Path, rttm: Path, name: str | None, reading: Source) -> S
         raise ValueError(match.error)
     warnings = match.warnings + [NO_TURNS] * (not match.turns)
     source = replace(reading, paths=(recording,))
-    return Session(name, source, match.turns, match.turns, None, warnings)
+    return Session(
+        name, source, match.turns, match.turns, None, warnings, [], [recording, *match.paths]
+    )
 
 
 def of_cuts(
@@ -54,7 +56,7 @@ def of_cuts(
 def _session(cuts: list[Cut], guide: list[Turn], reading: Source) -> Session:
     """Make a session of cuts that name the same channels of one recording."""
     name = cuts[0].recording_id
-    session = Session(name, Source((Path(name),)), guide, [])
+    session = Session(name, Source((Path(name),)), guide, [], inputs=cuts[0].paths)
     for cut in cuts:
         try:
             listed = cut.source(reading.channels)

@@ -8,12 +8,11 @@ import torch
 
 from torchsep.algorithm.transcription.recognisers import Recogniser
 from torchsep.algorithm.transcription.words import Word, text_of
-from torchsep.corpus.additions import Additions
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
-from torchsep.corpus.records import Description
-from torchsep.corpus.task import Save, Written
-from torchsep.files.transcripts import write_transcripts
+from torchsep.corpus.results import Description, Result
+from torchsep.corpus.task import Save, Task, Work, Write, Written
+from torchsep.files.transcripts import SUFFIXES, write_transcripts
 from torchsep.files.turns import write_seglst
 from torchsep.pipelines.transcription import Batch, Transcription
 from torchsep.tasks.finished import TURNS, FinishedMeetings
@@ -21,7 +20,8 @@ from torchsep.tasks.finished import TURNS, FinishedMeetings
 TRANSCRIPT = "transcript"
 
 
-class Transcribing:
+class Transcribing(Task):
+    step = TRANSCRIPT
     out_of_memory_advice = "choose a smaller --model, such as openai/whisper-small"
 
     def __init__(
@@ -31,13 +31,14 @@ class Transcribing:
         device: torch.device,
         description: Description,
     ) -> None:
-        self.store = Additions(finished.store, TRANSCRIPT, description)
+        self.description = description
         self._finished, self._recogniser, self._device = finished, recogniser, device
         self._settings = description.settings
         self._languages: dict[Path, dict[str, str | None]] = {}  # by job and speaker
 
-    def check(self, job: Job) -> None:
-        self._finished.of(job)
+    def result(self, job: Job) -> Result:
+        expected = [TURNS, *(TRANSCRIPT + suffix for suffix in SUFFIXES)]
+        return job.result(self.description, step=self.step, expected=expected)
 
     def parts(self, job: Job) -> list[float]:
         transcription, batches = self._planned(job)
@@ -48,14 +49,17 @@ class Transcribing:
         if job.name not in self._languages:
             self._languages[job.name] = (
                 json.loads((folder / "0").read_text())["languages"]
-                if index
+                if (folder / "0").exists()
                 else transcription.languages(self._settings["language"])
             )
         words = transcription.words(batches[index], languages := self._languages[job.name])
         text = json.dumps({"languages": languages, "words": list(words.items())})
         return partial(Path.write_text, data=text)
 
-    def assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+    def compute(self, batch: list[Work]) -> list[Write]:
+        return [partial(self._assemble, work.job, work.parts, work.folder) for work in batch]
+
+    def _assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
         meeting, saved = self._finished.of(job), [json.loads(part.read_text()) for part in parts]
         by_turn = {index: words for part in saved for index, words in part["words"]}
         words = [[Word(*pair) for pair in by_turn[index]] for index in range(len(meeting.turns))]

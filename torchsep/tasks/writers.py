@@ -174,17 +174,13 @@ def _at_its_own_rate(cleaned: Path, source: Source, layout: FileLayout) -> Itera
             start = stop
 
 
-def write_segments(waveforms: dict[str, Tensor], sample_rate: int, folder: Path) -> Written:
-    """Write gss's files, by name. Each has a gain of its own."""
-    written = Written([], {})
-    for name, waveform in waveforms.items():
-        if not len(waveform) or not waveform.isfinite().all():
-            written.errors.append(f"{name} has no finite result, and was not written")
-            continue
-        gain = images.gain_for(float(waveform.abs().max()), "flac")
-        written.notes += [f"{name}: {note}" for note in gain_notes(gain)]
-        images.write_mono(folder / name, gain * waveform.cpu(), sample_rate, "flac")
-    return written
+def write_segment(waveform: Tensor, sample_rate: int, path: Path) -> Written:
+    """Write one of gss's files, with a gain of its own."""
+    if not len(waveform) or not np.isfinite(samples := waveform.numpy()).all():
+        raise ValueError(f"{path.name} has no finite result, and was not written")
+    gain = images.gain_for(float(abs(samples).max()), "flac")
+    images.write_mono(path, torch.from_numpy(gain * samples), sample_rate, "flac")
+    return Written([path.name], {}, [f"{path.name}: {note}" for note in gain_notes(gain)])
 
 
 def write_report(page: str | None, folder: Path) -> None:
