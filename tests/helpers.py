@@ -83,6 +83,19 @@ def read_images(folder):
     return torch.stack([read(path) for path in sorted(folder.glob("source_*"))])
 
 
+def contents(folder):
+    files = filter(Path.is_file, Path(folder).rglob("*"))
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def edit(path):
+    """Change a file but not its size, as a change of gain does. Returns its bytes."""
+    data = bytearray(path.read_bytes())
+    data[-9] ^= 1
+    path.write_bytes(data)
+    return data
+
+
 def run_python(code, **options):
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr[-3000:]
