@@ -1,0 +1,71 @@
+"""The folders of commit f0c246b, whose records have no hashes. It made the files in 0_3/."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import contents, edit
+from torchsep import whisper
+from torchsep.algorithm.transcription.recognisers import OwnRecogniser
+from torchsep.cli.main import main
+
+MEETING = "meeting talk.flac --turns talk.json --preset fast --format flac -o meeting"
+WHOLE = f"{MEETING} --transcribe --report"
+DEBLEED = "debleed talk.flac -o debleed"
+OUT = Path("meeting/talk")
+
+
+@pytest.fixture(autouse=True, params=["copied", "in place"])
+def folder(request, tmp_path, monkeypatch):
+    """A checkout is a copy, with new times. A folder that was left in place has those recorded."""
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "0_3", tmp_path / "copy"))
+    for path in Path().glob("*/.torchsep/*.json") if request.param == "in place" else ():
+        record = json.loads(path.read_text())
+        for step in (record, *record.get("additions", {}).values()):
+            for name, (_, then, _) in step["outputs"].items():
+                os.utime(path.parents[1] / "talk" / name, ns=(then, then))
+
+    def recognise(batch):
+        return ["other words"] * len(batch)
+
+    monkeypatch.setattr(whisper, "Whisper", lambda _, device: OwnRecogniser(recognise, device))
+
+
+def run(line):
+    return main(line.split())
+
+
+@pytest.mark.parametrize("line", [DEBLEED, MEETING, WHOLE])
+def test_a_finished_folder_is_left_as_it_is(line, capsys):
+    before = contents(OUT), contents("debleed/talk")
+    assert run(line) == 0
+    printed = capsys.readouterr()
+    assert all(" 1 already done" in said for said in printed.out.splitlines() or [""])
+    assert not printed.err
+    assert (contents(OUT), contents("debleed/talk")) == before
+    assert run(f"{line} --channels 1,0") == 1
+    assert "other settings (channels)" in capsys.readouterr().err
+
+
+def test_edits_outlast_missing_siblings():
+    edited = {name: edit(OUT / name) for name in ("low.flac", "transcript.txt")}
+    for name in ("high.flac", "transcript.srt", "report.html"):
+        (OUT / name).unlink()
+    assert run(WHOLE) == 0
+    now = contents(OUT)
+    assert {name: now[name] for name in edited} == edited
+    assert {"high.flac", "transcript.srt", "report.html"} <= now.keys()
+    assert run(f"{WHOLE} --overwrite") == 0
+    assert all((OUT / name).read_bytes() != data for name, data in edited.items())
+
+
+def test_overwriting_knows_its_files_from_the_users():
+    (OUT / "notes.txt").write_text("mine")
+    assert run(f"{WHOLE} --format wav16 --overwrite") == 0
+    assert not list(OUT.rglob("*.flac"))
+    assert "other words" in (OUT / "transcript.txt").read_text()
+    assert (OUT / "notes.txt").read_text() == "mine"
+    assert json.loads(next(Path("meeting/.torchsep").glob("*.json")).read_text())["version"] == 2
