@@ -1,7 +1,7 @@
 """Full float32 precision, whatever the caller has switched on."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -17,10 +17,11 @@ def _exact_products() -> Iterator[None]:
     Those of convolutions are left alone: only a caller's own source model has any.
     """
     products = backends.cuda.matmul, backends.mkldnn.matmul  # type: ignore[attr-defined]
-    try:
-        legacy = torch.get_float32_matmul_precision()
-    except RuntimeError:  # the caller used the per-backend switches alone
-        legacy = "highest"
+    legacy = "highest"
+    # torch 2.9 warns when its older switch is read, so that is read only where it can matter.
+    if any(switch.fp32_precision not in ("none", "ieee") for switch in products):
+        with suppress(RuntimeError):  # the caller used the per-backend switches alone
+            legacy = torch.get_float32_matmul_precision()
     with ExitStack() as undo:
         with _parents_cleared():
             for switch in products:
