@@ -1,13 +1,29 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint peers
+.PHONY: demo test test-newest test-oldest lint peers
 
 demo: .venv/.has-plot
 	$(BIN)/torchsep demo
 
 test: .venv/.has-dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The file tests and the demo, at each end of the supported versions. These need micromamba.
+.venv-newest/.has-all: VERSION = 3.15
+.venv-oldest/.has-all: VERSION = 3.11
+.venv-oldest/.has-all: RESOLUTION = --resolution lowest-direct
+
+test-newest test-oldest: test-%: .venv-%/.has-all
+	.venv-$*/bin/pytest tests/files
+	rm -rf .venv-$*/demo
+	.venv-$*/bin/python -m torchsep demo -o .venv-$*/demo
+
+.venv-%/.has-all: pyproject.toml
+	micromamba create -q -y -p ./$(@D) -c conda-forge python=$(VERSION) uv
+	$(@D)/bin/uv pip install -p $(@D) $(RESOLUTION) -r pyproject.toml --extra plot
+	$(@D)/bin/uv pip install -p $(@D) -r pyproject.toml --extra file-tests
+	touch $@
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
