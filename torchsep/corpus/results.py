@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import threading
 from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -11,6 +13,7 @@ from typing import Any
 MAIN = "result"  # the step that the others, such as a transcript, are added to
 # These switches are left out unless they are set, so that an earlier release's parts still fit.
 RECORDED_IF_SET = {"all_tracks": None, "pad_start": None}
+_HASHING = threading.Lock()
 
 
 @dataclass
@@ -72,9 +75,19 @@ def content_hash(*paths: Path) -> str:
     return digest.hexdigest()
 
 
+def hashes_in(folder: Path) -> dict[str, str]:
+    """Hash the files under a folder, the long tracks of a meeting side by side."""
+    paths = [path for path in folder.rglob("*") if path.is_file()]
+    is_large = sum(path.stat().st_size for path in paths) > 2**25
+    with ThreadPoolExecutor(4) as threads:
+        hashes = list((threads.map if is_large else map)(content_hash, paths))
+    return dict(zip((path.relative_to(folder).as_posix() for path in paths), hashes, strict=True))
+
+
 def input_hash(sources: tuple[Path, ...]) -> str:
     """Hash a recording, once for all its segments."""
-    return _hash_at(tuple(map(Path.absolute, sources)), tuple(stamp(*sources)))
+    with _HASHING:
+        return _hash_at(tuple(map(Path.absolute, sources)), tuple(stamp(*sources)))
 
 
 @lru_cache(maxsize=16)

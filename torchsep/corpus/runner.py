@@ -16,7 +16,7 @@ from tqdm import tqdm
 from torchsep.corpus.jobs import Job, cause_of
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.ranks import Rank
-from torchsep.corpus.results import Result
+from torchsep.corpus.results import MAIN, Result, input_hash
 from torchsep.corpus.store import Store
 from torchsep.corpus.task import Save, Task, Work, Write, Written
 from torchsep.runtime import memory
@@ -217,6 +217,8 @@ class Runner:
     def _write(self, work: Work, write: Write) -> Written:
         result = self._plans[work.job].result
         try:
+            if result.step == MAIN:
+                input_hash(result.sources)  # now, while later parts are still being computed
             written, folder = write(), (self.store.root / result.folder).absolute()
             entry = {
                 "status": "failed" if written.errors else "done",

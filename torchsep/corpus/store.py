@@ -20,7 +20,7 @@ from torchsep.corpus.locks import is_held, locked
 from torchsep.corpus.manifest import Manifest
 from torchsep.corpus.records import Output, Record, State, Step
 from torchsep.corpus.replacing import Changes, Conflict, Rule
-from torchsep.corpus.results import MAIN, Description, Result, content_hash, input_hash, stamp
+from torchsep.corpus.results import MAIN, Description, Result, hashes_in, input_hash, stamp
 
 
 class Status(NamedTuple):
@@ -127,9 +127,7 @@ class Store(ExitStack):
 
     def commit(self, result: Result, staged: Path, entry: dict[str, Any]) -> list[str]:
         """Move a staged result into place. Returns what the user must hear of their files."""
-        paths = (path for path in staged.rglob("*") if path.is_file())
-        hashes = {path.relative_to(staged).as_posix(): content_hash(path) for path in paths}
-        command, read = self.rule.command, {}
+        hashes, command, read = hashes_in(staged), self.rule.command, {}
         if result.sources and result.step == MAIN:
             read = {"stamp": list(result.stamp), "sha256": input_hash(result.sources)}
         if stamp(*result.sources) != list(result.stamp):
