@@ -222,6 +222,14 @@ def test_no_name_misleads_the_decoder(tmp_path, name, encoding):
     assert read_turns(path) == [(name, 0.5, 2)]
 
 
+def test_spellings_of_one_id_are_one_recording(parsed):
+    ids = ["caf\u00e9", " caf\u00e9 ", "cafe\u0301", "", None]
+    turns = [{"session_id": name, "speaker": "a", "start_time": 0, "end_time": 1} for name in ids]
+    assert len(parsed(turns)) == 5
+    with pytest.warns(UserWarning, match="segment 4 names no recording"):
+        assert len(parsed([*turns, turns[0] | {"session_id": "other"}], ids[0])) == 3
+
+
 def test_spellings_of_one_name_are_one_speaker(parsed):
     names = ["Zo\u00eb", "Zoe\u0308", "Zo\u00eb ", "\u00a0Zoe\u0308\t", "Zo\u00eb\u200b"]
     turns = parsed([{"speaker": name, "start": 0, "end": 1} for name in names])

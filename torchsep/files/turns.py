@@ -60,7 +60,14 @@ def _fill(file: TurnFile, entries: list[Entry]) -> None:
         wanted = "`speaker` in JSON, which whisperX writes with --diarize, or `<v NAME>` in WebVTT"
         raise ValueError(f"{entries[0].place} has no speaker, nor has any other; expected {wanted}")
     skipped: dict[str, list[str]] = {}
-    for place, recording, turn, device in entries:
+    # An id keeps its first spelling, since manifests must match it. A missing one is the only one.
+    ids = {one_spelling(entry.recording): entry.recording.strip() for entry in reversed(entries)}
+    if len(named := [name for key, name in ids.items() if key]) == 1:
+        ids[""] = named[0]
+    for place, spelled, turn, device in entries:
+        if not (recording := ids[one_spelling(spelled)]) and named:
+            skipped.setdefault("names no recording", []).append(place)
+            continue
         if device:
             turns = file.devices.setdefault(f"{recording or file.path.stem}_{device}", [])
         else:
