@@ -191,7 +191,8 @@ def test_a_named_output_follows_its_input_until_it_is_edited(talk, panel):
     assert len(output.read_text().splitlines()) == len(panel.turns)
 
 
-def test_the_demo_replaces_only_its_own_files(talk, capsys):
+def test_the_demo_replaces_only_its_own_files(talk, capsys, monkeypatch):
+    monkeypatch.setattr("torchsep.pages.report.render", lambda *_: "a page")  # plots are slow
     line = "demo -o . --preset fast"
     before = write(Path("meeting.wav"), talk).read_bytes()
     assert run(f"{line} --overwrite") == 1

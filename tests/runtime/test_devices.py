@@ -41,9 +41,9 @@ def test_meta_device_and_constant_operator_count(preset, n_channels):
 
 
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
-@pytest.mark.parametrize("preset", PRESETS)
-@pytest.mark.parametrize("n_channels", [2, 4])
+@pytest.mark.parametrize(("preset", "n_channels"), [("paper", 2), ("fast", 4), ("best", 2)])
 def test_fake_cuda(preset, n_channels):
+    """Fake tensors are slow. `test_feeding` runs the other presets on a GPU that is pretended."""
     with FakeTensorMode():
         assert traced(quick(preset), "cuda", 2, n_channels, 16000) > 0
 

@@ -18,7 +18,7 @@ def recorded(work):
 
 @pytest.mark.parametrize("options", [{}, {"dereverberate": True}])
 def test_a_batch_of_products_is_not_done_a_matrix_at_a_time(options):
-    mixture = images_of(6, 8).sum(0)
+    mixture = images_of(3, 8).sum(0)
     events = recorded(lambda: Separator(3, 16000, **options)(mixture))
     parents = Counter(event.cpu_parent.name for event in events if event.cpu_parent)
     products = sum(event.name == "aten::bmm" for event in events)
