@@ -73,8 +73,8 @@ class TurnFiles:
         for file in self._files:
             for name in filter(None, [*file.recordings, *file.devices]):
                 self._by_id[rttm.one_word(name)].append(_Offer(file, name))
-            if len(file.recordings) <= 1 or "" in file.recordings:
-                only = min(file.recordings, default="")
+            if len(file.recordings) <= 1:
+                only = next(iter(file.recordings), "")
                 self._by_name[rttm.one_word(_name_of(file.path))].append(_Offer(file, only))
         ids = (name for file in self._files for name in file.recordings)
         self.ids = list({rttm.one_word(name): name for name in ids}.values())
