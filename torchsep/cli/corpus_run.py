@@ -57,9 +57,6 @@ def finish(args: Namespace, rank: Rank, tally: Tally, verb: str) -> int:
     done, skipped, failed = map(len, (tally.done, tally.skipped, tally.failed))
     if not args.quiet and (done or skipped or failed != 1):
         counts = f"{done} {verb}, {skipped} already done, {failed} failed"
-        say(f"{share_of(rank)}{counts}; results in {args.output}")
+        share = f"rank {rank.index} of {rank.count}, its share only: " if rank.has_a_share else ""
+        say(f"{share}{counts}; results in {args.output}")
     return int(failed > 0)
-
-
-def share_of(rank: Rank) -> str:
-    return f"rank {rank.index} of {rank.count}, its share only: " if rank.has_a_share else ""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchsep.arguments.presets import PRESETS
 from torchsep.cli import meeting as meeting_command
 from torchsep.cli import options
-from torchsep.runtime.terminal import remark, say
+from torchsep.runtime.terminal import say, warn_of
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -55,8 +55,7 @@ def run(args: Namespace) -> int:
         title = "torchsep demo: three synthesised voices"
         files["report.html"] = render(title, mixture, result, settings, reference).encode()
     paths = {args.output / name: data for name, data in files.items()}
-    for warning in save_files(paths, Rule("demo", args.overwrite)):
-        remark(f"torchsep: warning: {warning}")
+    warn_of(save_files(paths, Rule("demo", args.overwrite)))
     for path in paths:
         say(f"wrote {path}{': open it to listen and look' if path.suffix == '.html' else ''}")
     if not can_report():

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
-from torchsep.runtime.terminal import remark, say
+from torchsep.runtime.terminal import say, warn_of
 
 if TYPE_CHECKING:
     from torchsep.algorithm.times import Turn
@@ -107,18 +107,17 @@ def run(args: Namespace) -> int:
     store = Store(args.output, rule, keeps_manifest=False)
     with rank.leaving_together(), store, task.open_files, profile or nullcontext():
         jobs = [job for session in found for job in task.jobs_of(session)]
-        for warning in task.warnings + task.leftovers(jobs, store) if rank.index == 0 else []:
-            remark(f"torchsep: warning: {warning}")
+        if rank.index == 0:
+            warn_of(task.warnings + task.leftovers(jobs, store))
         tally = Runner(task, store, rank, device, args.quiet).run(jobs)
-    done, files = task.finished_segments(store), {}
+    done, files = task.finished_segments(store, set(tally.finished)), {}
     # A rank cannot tell another's failure from its being at work, so only a whole set is listed.
     if args.enhanced_manifest and (len(done) == len(task.listed) or not rank.has_a_share):
         files[args.enhanced_manifest] = _manifest(args.enhanced_manifest, done)
     if profile and rank.index == 0:
         profile.create_stats()
         files[args.profiler_output] = marshal.dumps(profile.stats)
-    for warning in save_files(files, rule.without_gss()):
-        remark(f"torchsep: warning: {warning}")
+    warn_of(save_files(files, rule.without_gss()))
     if not args.quiet and (task.listed or not tally.failed):
         so_far = f"rank {rank.index} of {rank.count}: so far " if rank.has_a_share else ""
         say(f"{so_far}{len(done)} of {len(task.listed)} segments are in {args.output}")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.cli import options
-from torchsep.runtime.terminal import remark
+from torchsep.runtime.terminal import warn_of
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -43,6 +43,5 @@ def run(args: Namespace) -> int:
         warnings = recipes.split_cuts(args.manifest, args.n_parts, args.output, rule)
     else:
         warnings = recipes.check_gpus(args.n_jobs, args.launcher)
-    for warning in warnings:
-        remark(f"torchsep: warning: {warning}")
+    warn_of(warnings)
     return 0

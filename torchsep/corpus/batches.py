@@ -6,6 +6,7 @@ import numpy as np
 from torch.utils.data import DataLoader
 
 from torchsep.corpus.jobs import Job, cause_of
+from torchsep.corpus.results import CHANGED_MEANWHILE
 from torchsep.files.audio import read
 
 # A batch's shortest item is at least this share of its longest, which bounds the padding.
@@ -41,7 +42,7 @@ def _load(job: Job) -> Loaded:
     except Exception as error:
         return cause_of(error)
     if (sample_rate, len(samples)) != _kind(job):
-        return "it changed during the run; run the command again"
+        return CHANGED_MEANWHILE
     return samples.numpy()
 
 

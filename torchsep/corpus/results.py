@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 MAIN = "result"  # the step that the others, such as a transcript, are added to
+CHANGED_MEANWHILE = "it changed during the run; run the command again"
 # These switches are left out unless they are set, so that an earlier release's parts still fit.
 RECORDED_IF_SET = {"all_tracks": None, "pad_start": None}
 _HASHING = threading.Lock()

@@ -20,7 +20,15 @@ from torchsep.corpus.locks import is_held, locked
 from torchsep.corpus.manifest import Manifest
 from torchsep.corpus.records import Output, Record, State, Step
 from torchsep.corpus.replacing import Changes, Conflict, Rule
-from torchsep.corpus.results import MAIN, Description, Result, hashes_in, input_hash, stamp
+from torchsep.corpus.results import (
+    CHANGED_MEANWHILE,
+    MAIN,
+    Description,
+    Result,
+    hashes_in,
+    input_hash,
+    stamp,
+)
 
 
 class Status(NamedTuple):
@@ -131,7 +139,7 @@ class Store(ExitStack):
         if result.sources and result.step == MAIN:
             read = {"stamp": list(result.stamp), "sha256": input_hash(result.sources)}
         if stamp(*result.sources) != list(result.stamp):
-            raise ValueError("it changed during the run; run the command again")
+            raise ValueError(CHANGED_MEANWHILE)
         with self._changing(result):
             record, folder = self.record(result.name, result.folder), self.root / result.folder
             if (status := self._status(result, record)).is_done:  # by another run, meanwhile

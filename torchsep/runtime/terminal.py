@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Iterable
 
 from tqdm import tqdm
 
@@ -20,3 +21,8 @@ def say(line: object) -> None:
 def remark(line: object) -> None:
     """Print a note, a warning or an error, above any progress bar."""
     tqdm.write(printable(line), sys.stderr)
+
+
+def warn_of(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        remark(f"torchsep: warning: {warning}")

@@ -132,12 +132,12 @@ class EnhancingSegments(MeetingTask):
 
         return [partial(write, work) for work in batch]
 
-    def finished_segments(self, store: Store) -> dict[Path, Turn]:
-        """List the segments that are up to date, whichever rank or run made them."""
+    def finished_segments(self, store: Store, known: set[Job]) -> dict[Path, Turn]:
+        """List the segments that are up to date. Those not `known` to be may be another rank's."""
         unforced, finished = Store(store.root, Rule("enhance", False, as_gss=True), False), {}
         for job, turn in self.listed.items():
             with suppress(Conflict):
-                if unforced.status(self.result(job)).is_done:
+                if job in known or unforced.status(self.result(job)).is_done:
                     finished[store.root / job.name] = turn
         return finished
 

@@ -33,7 +33,6 @@ class Transcribing(Task):
     ) -> None:
         self.description = description
         self._finished, self._recogniser, self._device = finished, recogniser, device
-        self._settings = description.settings
         self._languages: dict[Path, dict[str, str | None]] = {}  # by job and speaker
 
     def result(self, job: Job) -> Result:
@@ -50,7 +49,7 @@ class Transcribing(Task):
             self._languages[job.name] = (
                 json.loads((folder / "0").read_text())["languages"]
                 if (folder / "0").exists()
-                else transcription.languages(self._settings["language"])
+                else transcription.languages(self.description.settings["language"])
             )
         words = transcription.words(batches[index], languages := self._languages[job.name])
         text = json.dumps({"languages": languages, "words": list(words.items())})
@@ -68,7 +67,7 @@ class Transcribing(Task):
         write_seglst(folder / TURNS, meeting.recording, turns)
         outputs, languages = write_transcripts(folder / TRANSCRIPT, said), saved[0]["languages"]
         n_words, n_silent = sum(map(len, words)), words.count([])
-        about = self._settings | {"languages": languages, "n_words": n_words}
+        about = self.description.settings | {"languages": languages, "n_words": n_words}
         written = Written(outputs, {TRANSCRIPT: about})
         if n_words:
             codes = ", ".join(sorted(set(filter(None, languages.values()))))
