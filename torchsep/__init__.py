@@ -7,8 +7,6 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchsep.runtime.moved import keep_importable
-
 if TYPE_CHECKING:
     from torchsep import functional, metrics, plots
     from torchsep.algorithm.channels.rig import Finding, Rig, RigWarning
@@ -42,7 +40,6 @@ _HOMES = {
     "turns": ("Turn", "read_turns"),
 }
 
-keep_importable()
 if "torch" in sys.modules:  # so that `torch.export.load` finds the operator
     import_module("torchsep.exporting")
 

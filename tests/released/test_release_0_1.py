@@ -1,7 +1,6 @@
 """What release 0.1 documented and saved goes on working. That release made the files here."""
 
 import shutil
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -11,7 +10,6 @@ from tests.examples import run_examples
 from tests.helpers import closeness, sdr
 from torchsep import Library, Separator
 from torchsep.cli.main import main
-from torchsep.runtime.moved import MOVED
 
 HERE = Path(__file__).parent
 PAGES = dict(one.split("\n", 1) for one in (HERE / "manual.md").read_text().split("\n## ")[1:])
@@ -52,39 +50,3 @@ def test_a_finished_output_folder_resumes(tmp_path, monkeypatch, capsys, given):
     for change in ("--noise", "--n-bases=6"):
         assert main([*command, change]) == 1
         assert "other settings" in capsys.readouterr().err
-
-
-# What its modules held, of those that have moved since.
-NAMES = {
-    "checks": "check_sample_rate check_floating check_mixture valid_samples check_values "
-    "lacks_spatial_information",
-    "devices": "present_devices choose_device Timing time_in_turns",
-    "execution": "full_precision Compiler",
-    "heap": "is_adjustable keeping_freed_memory",
-    "limits": "MAX_CHANNELS MAX_SOURCES MIN_SAMPLE_RATE MAX_SAMPLE_RATE MAX_SPEAKERS MAX_BASES",
-    "players": "source_labels players",
-    "presets": "PRESETS DEFAULT_PRESET settings_for",
-    "report": "can_report render",
-    "streaming": "Stream",
-    "algorithm.bases": "Factors Bases fresh_factors random_bases extract Extracted Given Detected",
-    "algorithm.blend": "blend",
-    "algorithm.counting": "MOST_COUNTED count_sources",
-    "algorithm.directions": "Search SEARCHES Candidates propose match winners",
-    "algorithm.loop": "Fit iterate",
-    "algorithm.posterior": "Posterior ModelPosterior SmoothedPosterior expect filter_images",
-    "algorithm.soft_masks": "refine",
-    "algorithm.source_models": "SourceModel free_variances Factorised Learned",
-    "algorithm.voices": "Naming Voices train_bases train_print",
-}
-
-
-@pytest.mark.parametrize("name", sorted({*MOVED, *NAMES}))
-def test_its_modules_import(name):
-    assert set(NAMES.get(name, "").split()) <= set(vars(import_module(f"torchsep.{name}")))
-
-
-def test_what_its_modules_held_still_works(scene):
-    assert import_module("torchsep.presets").settings_for("paper", {"mu": 0.2}).n_bases == 35
-    batch = torch.stack([scene.mixture, scene.mixture[[0, 0]] + 1, 0 * scene.mixture])
-    lacking = import_module("torchsep.checks").lacks_spatial_information(batch)
-    assert lacking.tolist() == [False, True, True]

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.examination import is_one_signal
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.settings import check_integer
@@ -72,13 +71,6 @@ def check_values(mixture: Tensor, lengths: Lengths) -> Tensor:
     if not mixture.sum().isfinite() and (n_bad := int((~mixture.isfinite()).sum())):
         raise ValueError(f"the mixture must be finite, found {n_bad} NaN or infinite samples")
     return mixture
-
-
-def lacks_spatial_information(mixture: Tensor) -> Tensor:
-    """Say whether each (..., channel, time) is one signal. `torchsep.checks` released this name."""
-    items = mixture.detach().double().reshape(-1, *mixture.shape[-2:])
-    found = [is_one_signal(item - item.mean(-1, keepdim=True)) for item in items]
-    return torch.tensor(found).view(mixture.shape[:-2])
 
 
 def checked_piece(piece: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from torchsep.corpus.migrations import migrated
 from torchsep.corpus.results import content_hash, stamp
+from torchsep.jobs.migrations import migrated_record
 
 VERSION = 2
 
@@ -56,7 +56,7 @@ class Record:
         try:
             plain = dict(json.loads(path.read_bytes()))
             if (version := plain.get("version", 1)) <= VERSION:
-                record = cls._of(migrated(plain))
+                record = cls._of(migrated_record(plain))
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return cls()
         if version > VERSION:

@@ -1,10 +1,27 @@
-"""Bring the records of earlier releases to the present version. Nothing is written here."""
+"""Open what earlier releases stored: their pickles, and the records of their folders.
+
+This is imported with the package, so it must not import torch.
+"""
 
 import math
+import sys
 from collections.abc import Mapping
+from functools import partial
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
-from torchsep.corpus.results import MAIN
+# The pickles of releases 0.1 and 0.2 name these classes by the modules that held them then.
+# Each is an old module, a class, and the module that has the class now.
+PICKLED_CLASSES = [
+    ("algorithm.settings", "Settings", "separation.settings"),
+    ("algorithm.meeting.settings", "MeetingSettings", "meeting.settings"),
+    ("algorithm.channels.rig", "Rig", "rig.findings"),
+    ("ops.stft", "Grid", "dsp.stft"),
+    ("turns", "Turn", "dsp.times"),
+    ("execution", "Compiler", "runtime.compiling"),
+    ("runtime.replay", "Replayer", "runtime.compiling"),
+]
 
 # Release 0.1 did not record what was defaulted. These were its presets' values for the settings
 # that had flags; every other setting of the algorithm could not be chosen.
@@ -19,14 +36,31 @@ _FIRST_PRESETS = {
 _FIRST_CHOICES = {"preset", "n_sources", "speakers", "library", "seed", "format", "block", "report"}
 
 
-def migrated(record: dict[str, Any]) -> dict[str, Any]:
+def register_pickled_classes() -> None:
+    """Let pickle find those classes. An old module holds its class and nothing else."""
+    for old, name, home in PICKLED_CLASSES:
+        path = "torchsep"
+        for part in old.split("."):
+            path += f".{part}"
+            if path != "torchsep.runtime":  # which is still a package
+                sys.modules.setdefault(path, ModuleType(path))
+        vars(sys.modules[path])["__getattr__"] = partial(_class_in, home, name)
+
+
+def _class_in(home: str, name: str, wanted: str) -> Any:
+    if wanted != name:
+        raise AttributeError(wanted)
+    return getattr(import_module(f"torchsep.{home}"), name)
+
+
+def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
     return record if "version" in record else _from_version_1(record)
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
     """Releases 0.1 to 0.3 kept a result's fields at the top, and files' stamps but no hashes."""
     command, steps, files = record["settings"].get("command", "separate"), {}, {}
-    for name, step in ({MAIN: record} | record.get("additions", {})).items():
+    for name, step in ({"result": record} | record.get("additions", {})).items():
         settings = step["settings"]
         steps[name] = {
             "command": command,

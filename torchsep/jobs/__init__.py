@@ -1,0 +1,1 @@
+"""Dealing, resuming and ranks, for any task that turns recordings into files."""
