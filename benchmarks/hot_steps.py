@@ -21,7 +21,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import images_of
 from torchsep import Enhancer, Separator
-from torchsep.runtime.timing import time_in_turns
+from torchsep.runtime.devices import time_in_turns
 from torchsep.tasks.bench import long_meeting
 
 CPU = torch.device("cpu")

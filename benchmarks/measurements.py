@@ -17,7 +17,7 @@ from torchsep import Separator
 from torchsep.arguments.presets import PRESETS
 from torchsep.metrics import bss_eval_images, image_sdr
 from torchsep.runtime.compiling import Compiler, Fuse, eager
-from torchsep.runtime.timing import Timing, time_in_turns
+from torchsep.runtime.devices import Timing, time_in_turns
 
 BASE_CASE: dict[str, Any] = {
     "preset": "fast",

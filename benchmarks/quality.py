@@ -28,7 +28,7 @@ from benchmarks.scenes import (
 from benchmarks.tables import Row, markdown
 from torchsep import Library, Separator
 from torchsep.metrics import image_sdr
-from torchsep.runtime.timing import time_in_turns
+from torchsep.runtime.devices import time_in_turns
 
 TARGETS = {"fast": (7.5, 8.0), "balanced": (8.8, 9.5), "best": (9.8, 10.5)}  # sisec, rooms
 ABLATIONS: dict[str, dict[str, Any]] = {

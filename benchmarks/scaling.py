@@ -12,7 +12,7 @@ from torchsep import Separator, keeping_freed_memory
 from torchsep.algorithm.model.voices import Voices
 from torchsep.ops import nmf
 from torchsep.ops.stft import Grid
-from torchsep.runtime.timing import time_in_turns
+from torchsep.runtime.devices import time_in_turns
 
 Pair = tuple[str, Work, Work, float]  # name, smaller, larger, the most that their ratio may be
 

@@ -34,7 +34,7 @@ _HOMES = {
     "library": ("Library",),
     "ops.stft": ("Grid",),
     "results": ("Model", "Separation"),
-    "runtime.heap": ("keeping_freed_memory",),
+    "runtime.memory": ("keeping_freed_memory",),
     "separator": ("Separator",),
     "transcription": ("transcribe",),
     "turns": ("Turn", "read_turns"),

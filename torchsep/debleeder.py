@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torchsep.algorithm.channels.rig import warn_of
 from torchsep.arguments import checks
 from torchsep.pipelines import bleed
+from torchsep.runtime import limits
 
 
 class Debleeder(nn.Module):
@@ -27,7 +28,7 @@ class Debleeder(nn.Module):
 
     def __init__(self, sample_rate: int) -> None:
         super().__init__()
-        checks.check_sample_rate(sample_rate)
+        limits.check_sample_rate(sample_rate)
         self.sample_rate = int(sample_rate)
 
     def extra_repr(self) -> str:

@@ -13,9 +13,10 @@ from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.times import Span, Turn
 from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_PRESET, MEETING_PRESETS, meeting_settings_for
-from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.library import Library, check_library
 from torchsep.pipelines import diarization, meeting
+from torchsep.runtime import limits
+from torchsep.runtime.configured import ConfiguredModule, configured, described
 
 
 class Enhancer(ConfiguredModule):
@@ -53,8 +54,8 @@ class Enhancer(ConfiguredModule):
         **settings: Any,
     ) -> None:
         super().__init__()
-        checks.check_sample_rate(sample_rate)
-        checks.check_switches(repair=repair)
+        limits.check_sample_rate(sample_rate)
+        limits.check_switches(repair=repair)
         check_library(library)
         chosen, names = meeting_settings_for(preset, settings), library.names if library else ()
         self.configuration = EnhancerConfig(int(sample_rate), chosen, preset, repair, list(names))
@@ -99,7 +100,7 @@ class Enhancer(ConfiguredModule):
             The turns, sorted by their starts. With no speech there are none, and a warning.
         """
         checks.check_meeting(mixture)
-        checks.check_speaker_count(n_speakers)
+        limits.check_speaker_count(n_speakers)
         audio, config = Audio.of(mixture), self.configuration
         turns, rig = diarization.find_turns(audio, config, n_speakers, self.voiceprints)
         warn_of(rig)

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.model.voices import train_bases, train_print
-from torchsep.algorithm.settings import check_integer, check_number, check_window
-from torchsep.arguments.checks import check_floating, check_sample_rate
+from torchsep.arguments.checks import check_floating
 from torchsep.ops import voiceprint
 from torchsep.ops.stft import Grid
 from torchsep.runtime import limits
+from torchsep.runtime.limits import check_integer, check_number, check_sample_rate, check_window
 from torchsep.runtime.precision import full_precision
 
 FORMAT = "torchsep-library"

@@ -14,14 +14,13 @@ from torchsep.arguments.checks import Lengths
 from torchsep.arguments.configuring import completed
 from torchsep.arguments.guides import guided
 from torchsep.arguments.presets import DEFAULT_PRESET, preset_for, settings_for
-from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.library import Library, check_library
 from torchsep.ops.stft import Grid, stft
 from torchsep.pipelines import clips
 from torchsep.pipelines.stream import Stream
 from torchsep.results import Model, Separation
-from torchsep.runtime.compiling import Compiler
-from torchsep.runtime.replay import Replayer
+from torchsep.runtime.compiling import Compiler, Replayer
+from torchsep.runtime.configured import ConfiguredModule, configured, described
 
 
 class Separator(ConfiguredModule):

@@ -13,6 +13,7 @@ from torchsep.algorithm.transcription.words import text_of
 from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_MODEL
 from torchsep.pipelines.transcription import Transcription
+from torchsep.runtime import limits
 from torchsep.whisper import Whisper
 
 _last_loaded = lru_cache(1)(Whisper)
@@ -48,7 +49,7 @@ def transcribe(
         >>> torchsep.transcribe(waveforms, meeting.turns, 16000, lengths)[0].words
         '67040 samples'
     """
-    checks.check_sample_rate(sample_rate)
+    limits.check_sample_rate(sample_rate)
     given = checks.checked_turns(turns)
     checks.check_waveforms(waveforms, len(given))
     if language is not None and not isinstance(language, str):

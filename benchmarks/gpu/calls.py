@@ -17,8 +17,8 @@ from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Enhancer, Separator, demo_meeting
 from torchsep.ops.inverses import right_divided
 from torchsep.pipelines.transcription import Transcription
+from torchsep.runtime.devices import time_in_turns
 from torchsep.runtime.memory import is_out_of_memory, release
-from torchsep.runtime.timing import time_in_turns
 from torchsep.whisper import Whisper
 
 CHECKED_SECONDS = 4  # of a clip; the CPU's result takes most of a row's time

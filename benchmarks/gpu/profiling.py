@@ -10,7 +10,7 @@ from torch.autograd import DeviceType
 from torch.profiler import ProfilerActivity, profile
 
 from benchmarks.hot_steps import Costs
-from torchsep.runtime.timing import time_in_turns
+from torchsep.runtime.devices import time_in_turns
 
 N_KERNELS = 10
 

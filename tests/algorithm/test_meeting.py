@@ -16,8 +16,9 @@ from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.meeting.rigs import find_rig
 from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
 from torchsep.algorithm.times import Span
-from torchsep.ops import pieces, rooms, wpe
+from torchsep.ops import rooms, wpe
 from torchsep.ops.stft import Grid, stft
+from torchsep.runtime import pieces
 
 ROOM = torch.tensor([6.0, 4.5, 2.7])
 CONFIG = Enhancer(16000, "fast").configuration

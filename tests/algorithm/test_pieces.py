@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.helpers import closeness, quick
-from torchsep.ops import pieces
+from torchsep.runtime import pieces
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ from benchmarks.scenes import load_scenes
 from tests.helpers import closeness, in_room, noise, quick, sdr
 from tests.runtime.test_devices import WAITING
 from torchsep import Separator
-from torchsep.ops import hermitian, multiframe, pieces, rooms
+from torchsep.ops import hermitian, multiframe, rooms
 from torchsep.ops.multiframe import Stacking
+from torchsep.runtime import pieces
 
 LATE = {"n_late_iterations": 4}
 

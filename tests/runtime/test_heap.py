@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import quick, run_python
 from torchsep.cli.main import main
-from torchsep.runtime import heap
+from torchsep.runtime import memory
 
 # In a new process, since earlier tests leave holes in the heap.
 PROGRAM = """
@@ -26,7 +26,7 @@ growth_after_use()
 """
 
 
-@pytest.mark.skipif(not heap.is_adjustable(), reason="needs glibc's own allocator, untuned")
+@pytest.mark.skipif(not memory.is_adjustable(), reason="needs glibc's own allocator, untuned")
 def test_freed_memory_is_kept_and_then_returned():
     output = subprocess.check_output([sys.executable, "-c", PROGRAM], text=True)
     kept, _, left, address_space_left = map(int, output.split())
@@ -37,12 +37,12 @@ def test_freed_memory_is_kept_and_then_returned():
 
 def test_an_allocator_tuned_by_the_user_is_left_alone(monkeypatch):
     monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "0")
-    assert not heap.is_adjustable()
+    assert not memory.is_adjustable()
 
 
 def test_a_library_call_leaves_the_allocator_alone(scene, monkeypatch):
     asked = []
-    monkeypatch.setattr(heap, "is_adjustable", lambda: asked.append(1))
+    monkeypatch.setattr(memory, "is_adjustable", lambda: asked.append(1))
     quick()(scene.mixture.tile(4))
     assert not asked
     assert main(["evaluate", "--reference", "absent", "--estimate", "absent"]) == 1

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.helpers import quick
-from torchsep.runtime import memory, replay
+from torchsep.runtime import compiling, memory
 
 
 @pytest.fixture
@@ -20,8 +20,8 @@ def captured(monkeypatch):
         output = work(*inputs)
         return lambda: output.copy_(work(*inputs))
 
-    monkeypatch.setattr(replay, "capture", capture)
-    monkeypatch.setattr(replay.Replayer, "device_type", "cpu")
+    monkeypatch.setattr(compiling, "capture", capture)
+    monkeypatch.setattr(compiling.Replayer, "device_type", "cpu")
     return shapes
 
 
@@ -39,7 +39,7 @@ def test_a_failed_capture_warns_once(scene, captured, monkeypatch):
     def refuse(*arguments):
         raise RuntimeError("operation not permitted when stream is capturing")
 
-    monkeypatch.setattr(replay, "capture", refuse)
+    monkeypatch.setattr(compiling, "capture", refuse)
     separator, clip = quick().replay(), scene.mixture[:, :8000]
     with pytest.warns(UserWarning, match="cannot replay") as caught:
         assert torch.equal(separator(clip), separator(clip))
@@ -66,7 +66,7 @@ def test_a_failed_capture_leaves_the_callers_stream_current():
     fakes = {name: mock.MagicMock() for name in ("device", "Stream", "current_stream", "CUDAGraph")}
     with mock.patch.multiple(torch.cuda, stream=on, graph=failing, **fakes):  # noqa: SIM117
         with pytest.raises(RuntimeError, match="during capture"):
-            replay.capture(lambda: None, [], torch.device("cuda:0"))
+            compiling.capture(lambda: None, [], torch.device("cuda:0"))
     assert current == ["the caller's"]
 
 

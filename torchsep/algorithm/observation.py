@@ -18,11 +18,11 @@ from torchsep.algorithm.synthesis import (
     synthesised,
 )
 from torchsep.ops import cacgmm, hermitian, wiener
-from torchsep.ops.pieces import count_of, large_empty, piecewise
 from torchsep.ops.regridding import resampled
 from torchsep.ops.stft import Grid, spectra_of, stft
 from torchsep.ops.subspace import strongest_directions, transformed
 from torchsep.runtime.compiling import Fuse, eager
+from torchsep.runtime.pieces import count_of, large_empty, piecewise
 
 # Levels are measured, and directions found, below this frequency, whatever the sample rate.
 SPEECH_BAND = 8000.0

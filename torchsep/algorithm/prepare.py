@@ -19,8 +19,8 @@ from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.observation import Recording
 from torchsep.runtime.compiling import eager
+from torchsep.runtime.devices import fetched
 from torchsep.runtime.precision import full_precision
-from torchsep.runtime.transfers import fetched
 
 
 @dataclass(frozen=True)

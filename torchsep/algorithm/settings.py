@@ -1,10 +1,10 @@
 """The values that steer the algorithm. docs/settings.md describes each."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import product
-from numbers import Integral, Real
-from typing import Any
+
+from torchsep.runtime.limits import check_fields, check_integer, check_number, check_window
 
 
 @dataclass(frozen=True)
@@ -103,39 +103,3 @@ class Settings:
 
 
 _AT_LEAST_ONE = {"n_bases", "n_first_iterations", "n_averaged"}
-
-
-def check_fields(settings: Any, at_least_one: set[str]) -> None:
-    """Check each value of a dataclass against its type."""
-    for field in fields(settings):
-        value = getattr(settings, field.name)
-        if field.type is bool and not isinstance(value, bool):
-            raise TypeError(f"{field.name} must be True or False, found {value!r}")
-        if field.type is int:
-            check_integer(field.name, value, int(field.name in at_least_one))
-        if field.type is float:
-            check_number(field.name, value)
-
-
-def check_integer(name: str, value: object, least: int, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, found {value!r}")
-    if not least <= int(value) <= most:
-        wanted = f"at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be {wanted}, found {value}")
-
-
-def check_number(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, found {value!r}")
-    if not math.isfinite(value):
-        raise ValueError(f"{name} must be finite, found {value}")
-
-
-def check_window(window: float, hop: float) -> None:
-    if not 0.002 <= window <= 2:
-        raise ValueError(f"window is in seconds and must be from 0.002 to 2, found {window}")
-    if not window / 32 <= hop <= window / 2:
-        raise ValueError(
-            f"hop is in seconds and must be from 1/32 to 1/2 of the window ({window}), found {hop}"
-        )

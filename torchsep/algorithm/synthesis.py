@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.ops.pieces import count_of, large_empty
 from torchsep.ops.stft import Grid, istft, synthesised_from
+from torchsep.runtime.pieces import count_of, large_empty
 
 
 def n_filtered(n_sources: int, add_up: bool) -> int:

@@ -10,15 +10,10 @@ from torch import Tensor
 
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
-from torchsep.algorithm.settings import check_integer
 from torchsep.algorithm.times import Turn, one_spelling
 from torchsep.runtime import limits
 
 Lengths = Tensor | Sequence[int] | None
-
-
-def check_sample_rate(sample_rate: int) -> None:
-    check_integer("sample_rate", sample_rate, limits.MIN_SAMPLE_RATE, limits.MAX_SAMPLE_RATE)
 
 
 def check_floating(name: str, value: object) -> None:
@@ -81,17 +76,6 @@ def checked_piece(piece: Tensor) -> Tensor:
     if piece.shape[-1]:
         check_mixture(piece)
     return check_values(piece, None)
-
-
-def check_switches(**switches: object) -> None:
-    for name, value in switches.items():
-        if not isinstance(value, bool):
-            raise TypeError(f"{name} must be True or False, found {value!r}")
-
-
-def check_speaker_count(n_speakers: int | None) -> None:
-    if n_speakers is not None:
-        check_integer("n_speakers", n_speakers, 1, limits.MAX_FOUND_SPEAKERS)
 
 
 def check_meeting(mixture: Tensor) -> None:

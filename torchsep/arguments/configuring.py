@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchsep.algorithm.configuration import SeparatorConfig
-from torchsep.algorithm.settings import check_integer
 from torchsep.algorithm.times import one_spelling
-from torchsep.arguments.checks import check_sample_rate, check_switches
 from torchsep.runtime import limits
+from torchsep.runtime.limits import check_integer, check_sample_rate, check_switches
 
 
 def completed(

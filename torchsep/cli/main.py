@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from torchsep.cli.parser import build_parser
-from torchsep.runtime.heap import keeping_freed_memory
+from torchsep.runtime.memory import keeping_freed_memory
 from torchsep.runtime.terminal import remark
 
 

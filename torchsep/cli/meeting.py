@@ -41,13 +41,13 @@ def add_to(commands: Any) -> ArgumentParser:
 
 
 def run(args: Namespace) -> int:
-    from torchsep.arguments.checks import check_speaker_count
     from torchsep.cli import corpus_run
     from torchsep.corpus.results import Description, content_hash
     from torchsep.corpus.runner import Runner
     from torchsep.enhancer import Enhancer
     from torchsep.library import Library
     from torchsep.runtime import limits
+    from torchsep.runtime.limits import check_speaker_count
     from torchsep.tasks.finished import FinishedMeetings
     from torchsep.tasks.meeting import Enhancing
     from torchsep.tasks.meeting_report import Reporting

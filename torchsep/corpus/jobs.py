@@ -11,7 +11,6 @@ from typing import Any
 
 import soundfile
 
-from torchsep.arguments import checks
 from torchsep.corpus.manifest import MANIFEST
 from torchsep.corpus.results import Description, Result, stamp
 from torchsep.corpus.store import Store
@@ -21,6 +20,7 @@ from torchsep.files.formats import LIST_SUFFIXES
 from torchsep.files.header import Header, NoSound
 from torchsep.files.images import safe_name
 from torchsep.files.layout import looks_like_audio
+from torchsep.runtime import limits
 
 Grouping = Callable[[Sequence[Path]], dict[Path, tuple[Path, ...]]]
 
@@ -48,7 +48,7 @@ class Job:
             self.stamp = stamp(*self.source.paths)
         self.header = probe(self.source)
         try:
-            checks.check_sample_rate(self.header.sample_rate)
+            limits.check_sample_rate(self.header.sample_rate)
         except ValueError as error:
             raise ValueError(f"its {error}; resample it") from error
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsep.algorithm.changes.timeline import Read
 from torchsep.algorithm.times import Span
-from torchsep.runtime.transfers import host_buffer, sent
+from torchsep.runtime.devices import host_buffer, sent
 
 CHUNK = 2**17  # samples
 

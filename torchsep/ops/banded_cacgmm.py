@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.ops import cacgmm, pieces
+from torchsep.ops import cacgmm
 from torchsep.ops.cacgmm import CACGMM, LEAST_WEIGHT, BayesRule, Expectation, Points
+from torchsep.runtime import pieces
 
 
 def fit(

@@ -10,7 +10,7 @@
 import torch
 from torch import Tensor
 
-from torchsep.ops import pieces
+from torchsep.runtime import pieces
 
 # Updates drive unused values towards denormals, which are slow on a CPU.
 SMALLEST_FACTOR = 1e-12

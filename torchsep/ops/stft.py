@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.ops import pieces
 from torchsep.ops.fourier import irfft
 from torchsep.ops.pairs import sum_of_products
 from torchsep.ops.warping import shifted
+from torchsep.runtime import pieces
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.ops.fourier import irfft
-from torchsep.ops.pieces import count_of, piecewise
+from torchsep.runtime.pieces import count_of, piecewise
 
 UPSAMPLING = 4
 

@@ -19,9 +19,9 @@ from torchsep.arguments.checks import Lengths
 from torchsep.pipelines import items
 from torchsep.pipelines.separations import in_callers_channels, separation_of
 from torchsep.results import Separation
-from torchsep.runtime.heap import free_one_large_block
+from torchsep.runtime.devices import sent
+from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
-from torchsep.runtime.transfers import sent
 
 
 def run_steps(

@@ -13,7 +13,7 @@ from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.guide import Guide
 from torchsep.ops.stft import Grid
 from torchsep.results import Model, Separation
-from torchsep.runtime.transfers import sent
+from torchsep.runtime.devices import sent
 
 
 def nested(values: list[Any], batch: Sequence[int]) -> Any:

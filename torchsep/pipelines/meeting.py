@@ -25,7 +25,7 @@ from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_
 from torchsep.algorithm.meeting.spells import Spell, spells_of
 from torchsep.algorithm.times import Span
 from torchsep.pipelines import personal
-from torchsep.runtime.heap import free_one_large_block
+from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
 
 

@@ -32,12 +32,12 @@ from torchsep.algorithm.estimate import estimate
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.prepare import Prepared, find_rig, prepare
 from torchsep.algorithm.restore import restore_channels, restore_level
-from torchsep.algorithm.settings import check_number
 from torchsep.algorithm.times import Span
 from torchsep.arguments import checks
 from torchsep.pipelines.clips import separate_edges
 from torchsep.pipelines.separations import separation_of
 from torchsep.results import Separation
+from torchsep.runtime.limits import check_number
 from torchsep.runtime.precision import full_precision
 
 

@@ -1,8 +1,15 @@
-"""Find devices."""
+"""Find devices, copy to and from them, and time work on them."""
 
+import statistics
+import time
 import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
+
+from torchsep.runtime.pieces import large_empty
 
 
 def _why_unusable(name: str) -> str | None:
@@ -42,3 +49,64 @@ def choose_device(name: str | None, local_rank: int = 0) -> torch.device:
         raise ValueError(f"device {name!r} cannot be opened: {cause}")
     warnings.warn(f"{chosen} cannot be opened, so the CPU is used: {cause}", stacklevel=2)
     return torch.device("cpu")
+
+
+def host_buffer(device: torch.device, *shape: int) -> Tensor:
+    """Allocate float32 on the host, from where a copy to that device need not wait."""
+    if device.type == "cuda":
+        return torch.empty(shape, dtype=torch.float32, pin_memory=True)
+    return large_empty(torch.empty(0, dtype=torch.float32), *shape)
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """Copy to the device. From pinned memory that is queued like a kernel, and the host goes on."""
+    is_queued = device.type == "cuda" and values.is_cpu
+    return (values.pin_memory() if is_queued else values).to(device, non_blocking=is_queued)
+
+
+def fetched(values: Tensor) -> Tensor:
+    """Copy to the host, and wait for it."""
+    if not values.is_cuda:
+        return values.cpu()
+    return torch.empty_like(values, device="cpu", pin_memory=True).copy_(values)
+
+
+def all_fetched(rows: Sequence[Tensor]) -> list[Tensor]:
+    """Copy tensors (time,) to the host, with one wait for all."""
+    if not rows or rows[0].is_cpu:
+        return list(rows)
+    return list(fetched(torch.cat(list(rows))).split([len(row) for row in rows]))
+
+
+class Timing(NamedTuple):
+    """Seconds. `first` is the warm-up call, which includes any compiling."""
+
+    median: float
+    least: float
+    most: float
+    first: float
+
+
+def time_in_turns(
+    contenders: Mapping[str, Callable[[], object]], device: torch.device, repeats: int
+) -> dict[str, Timing]:
+    """Warm each contender up, then time them in turns, so that drift touches all alike."""
+
+    def synchronise() -> None:
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        elif device.type == "mps":
+            torch.mps.synchronize()
+
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(1 + repeats):
+        for name, work in contenders.items():
+            synchronise()
+            began = time.perf_counter()
+            work()
+            synchronise()
+            times[name].append(time.perf_counter() - began)
+    return {
+        name: Timing(statistics.median(rest), min(rest), max(rest), first)
+        for name, (first, *rest) in times.items()
+    }

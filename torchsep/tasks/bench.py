@@ -11,8 +11,8 @@ from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.demo import demo_meeting, demo_scene
 from torchsep.enhancer import Enhancer
 from torchsep.metrics import image_sdr
+from torchsep.runtime.devices import time_in_turns
 from torchsep.runtime.memory import is_out_of_memory, release
-from torchsep.runtime.timing import time_in_turns
 from torchsep.separator import Separator
 
 PRESETS = ("fast", "balanced", "best")

@@ -30,7 +30,7 @@ from torchsep.files.images import check_format
 from torchsep.pages.tracks import Listener, render_tracks
 from torchsep.pipelines import bleed
 from torchsep.runtime import limits
-from torchsep.runtime.transfers import all_fetched
+from torchsep.runtime.devices import all_fetched
 from torchsep.tasks import writers
 from torchsep.tasks.messages import (
     channel_names,

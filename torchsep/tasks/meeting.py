@@ -30,7 +30,7 @@ from torchsep.corpus.task import Save, Work, Write, Written
 from torchsep.files.images import gain_for
 from torchsep.files.turn_matching import Match
 from torchsep.pipelines import diarization, meeting
-from torchsep.runtime.transfers import all_fetched
+from torchsep.runtime.devices import all_fetched
 from torchsep.tasks import writers
 from torchsep.tasks.finished import TURN_FILES, FinishedMeetings
 from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig

@@ -23,7 +23,7 @@ from torchsep.corpus.task import Work, Write, Written
 from torchsep.files.audio import Source
 from torchsep.files.images import safe_name
 from torchsep.pipelines import meeting
-from torchsep.runtime.transfers import all_fetched
+from torchsep.runtime.devices import all_fetched
 from torchsep.tasks.messages import EMPTY_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask
 from torchsep.tasks.writers import inside, turn_stem, write_segment

@@ -27,8 +27,8 @@ from torchsep.pipelines import clips
 from torchsep.pipelines.stream import Stream
 from torchsep.results import Separation, source_labels
 from torchsep.runtime import limits, memory
+from torchsep.runtime.devices import fetched, sent
 from torchsep.runtime.overlap import ahead, behind
-from torchsep.runtime.transfers import fetched, sent
 from torchsep.tasks.messages import (
     check_channel_limit,
     counted,

@@ -15,7 +15,7 @@ from torchsep.algorithm.channels import clocks, dependence, examination
 from torchsep.ops.fourier import irfft
 from torchsep.ops.stft import Grid, stft
 from torchsep.ops.tdoa import gcc_phat
-from torchsep.runtime.transfers import sent
+from torchsep.runtime.devices import sent
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from torchsep.algorithm.observation import Observation, Recording
 from torchsep.ops import cacgmm, hermitian
 from torchsep.ops.assignment import take_sources
 from torchsep.ops.nmf import TINY
-from torchsep.ops.pieces import large_empty
 from torchsep.ops.tdoa import gcc_phat, steering
+from torchsep.runtime.pieces import large_empty
 
 N_CANDIDATES, MOST_SEARCHED = 96, 6  # directions proposed, and channels searched
 LOUDEST_WORTH = 4  # in bands

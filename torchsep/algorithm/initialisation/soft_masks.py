@@ -15,7 +15,7 @@ from torchsep.algorithm.settings import Settings
 from torchsep.ops import banded_cacgmm, cacgmm, nmf
 from torchsep.ops.cacgmm import Expectation, Points
 from torchsep.ops.nmf import TINY
-from torchsep.ops.pieces import concatenated, count_of, piecewise
+from torchsep.runtime.pieces import concatenated, count_of, piecewise
 
 Band = tuple[float, float]
 DIRECT_ABOVE = 800.0  # Hz; below it, a small array hears echoes much as it does the direct path

@@ -23,9 +23,9 @@ from torchsep.algorithm.meeting.segments import Band, Segments
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
 from torchsep.ops import beamforming, cacgmm, hermitian, wpe
-from torchsep.ops.pieces import large_empty
+from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
-from torchsep.runtime.transfers import sent
+from torchsep.runtime.pieces import large_empty
 
 BAND_BINS, REFIT_BINS = 8, 16  # that share weights of their own
 KEPT = 0.5  # the share of a band's weights that stays as the subset gave it

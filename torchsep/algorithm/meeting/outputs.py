@@ -12,9 +12,9 @@ from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import Segments
 from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.times import Span
-from torchsep.ops.pieces import large_empty
 from torchsep.ops.stft import istft
-from torchsep.runtime.transfers import sent
+from torchsep.runtime.devices import sent
+from torchsep.runtime.pieces import large_empty
 
 NEARLY_ALL = 0.85  # of the segments; picking so many out takes longer than filtering the rest
 

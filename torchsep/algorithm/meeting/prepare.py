@@ -10,8 +10,8 @@ from torchsep.algorithm.channels import dereverberation, repair
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.times import Span
-from torchsep.ops.pieces import large_empty
 from torchsep.ops.stft import Grid, spectra_of
+from torchsep.runtime.pieces import large_empty
 
 # A long window holds more of the echoes, so that a beam can follow and remove them.
 WINDOW, HOP = 0.12, 0.04  # seconds

@@ -20,8 +20,8 @@ from torchsep.algorithm.meeting.segments import Band, Segments, n_frames_of
 from torchsep.algorithm.observation import SPEECH_BAND
 from torchsep.algorithm.times import Span
 from torchsep.ops import beamforming, hermitian, wpe
-from torchsep.ops.pieces import count_of, large_empty, piecewise
 from torchsep.runtime.memory import rows_at_once
+from torchsep.runtime.pieces import count_of, large_empty, piecewise
 
 POSE_BAND, POSE_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
 # A beam of more channels has removed the others already, and a mask would cut holes in the speech.

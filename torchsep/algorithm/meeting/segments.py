@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.times import Span
-from torchsep.runtime.transfers import sent
+from torchsep.runtime.devices import sent
 
 N_FRAMES = 12  # in a segment
 QUICK_FRAMES, QUICK_PAIR_FRAMES = 24, 16  # where work is saved; a pair loses 0.1 dB on 24

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchsep.algorithm.settings import check_fields
+from torchsep.runtime.limits import check_fields
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.synthesis import n_filtered
 from torchsep.ops import hermitian, nmf, wiener
 from torchsep.ops.locality import folded, spread, unfolded
-from torchsep.ops.pieces import concatenated
+from torchsep.runtime.pieces import concatenated
 
 # The first covariances come from masks, which leave them too sharp. It is multiplied by the
 # square of the channels.

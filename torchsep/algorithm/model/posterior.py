@@ -11,7 +11,7 @@ from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import hermitian, smoothing, wiener
 from torchsep.ops.locality import folded, unfolded
-from torchsep.ops.pieces import count_of, piecewise
+from torchsep.runtime.pieces import count_of, piecewise
 
 
 class Posterior(Protocol):

@@ -16,8 +16,8 @@ from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.synthesis import n_filtered
 from torchsep.ops import hermitian, multiframe, nmf
 from torchsep.ops.multiframe import Stacking
-from torchsep.ops.pieces import count_of, piecewise
 from torchsep.ops.stft import Grid, stft
+from torchsep.runtime.pieces import count_of, piecewise
 
 OVERLAP, LAG = 4, 2  # hops in a window, and between stacked frames
 MOST_FRAMES = 3  # that are stacked

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.algorithm.observation import by_bins
 from torchsep.ops import nmf
-from torchsep.ops.pieces import large_empty
+from torchsep.runtime.pieces import large_empty
 
 
 class Neighbours(NamedTuple):

@@ -10,7 +10,7 @@ from torchsep.algorithm.model.bases import Bases, Factors, Target
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
 from torchsep.ops import nmf
-from torchsep.ops.pieces import count_of, piecewise
+from torchsep.runtime.pieces import count_of, piecewise
 
 
 class SourceModel(Protocol):
