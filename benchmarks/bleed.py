@@ -27,7 +27,7 @@ from benchmarks.studies import run_parts
 from benchmarks.tables import Row
 from benchmarks.turn_scores import TurnScores
 from torchsep import Debleeder, Enhancer, RigWarning, Turn
-from torchsep.ops.resampling import resampled
+from torchsep.dsp.resampling import resampled
 
 KINDS = ("lapels", "podcast")
 OVER_MUTING, OVER_RAW, LEAST_TURN, MOST_MEBIBYTES, MOST_TIME = 1.0, 1.0, 12.0, 2048, 5.0

@@ -20,8 +20,8 @@ from benchmarks.workload import timed
 from torchsep import Turn, demo_meeting
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.plan import Block
-from torchsep.algorithm.times import Span
 from torchsep.cli.main import main as command
+from torchsep.dsp.times import Span
 from torchsep.files.audio import Reader
 from torchsep.files.header import Header
 from torchsep.files.turns import write_turns

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.ops import wpe
+from torchsep.dsp import wpe
 
 WINDOW, HOP = 2048, 1024
 Work = Callable[[], object]

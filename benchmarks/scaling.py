@@ -10,8 +10,8 @@ from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Separator, keeping_freed_memory
 from torchsep.algorithm.model.voices import Voices
-from torchsep.ops import nmf
-from torchsep.ops.stft import Grid
+from torchsep.dsp import nmf
+from torchsep.dsp.stft import Grid
 from torchsep.runtime.devices import time_in_turns
 
 Pair = tuple[str, Work, Work, float]  # name, smaller, larger, the most that their ratio may be

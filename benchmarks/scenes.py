@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep import Separation
-from torchsep.ops.assignment import best_assignment
+from torchsep.dsp.linalg import best_assignment
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SAMPLE_RATE = 16000

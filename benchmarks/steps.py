@@ -9,7 +9,7 @@ import torch
 from benchmarks import peers
 from benchmarks.peers import Work
 from tests import plain
-from torchsep.ops import hermitian, nmf, wiener
+from torchsep.dsp import hermitian, nmf, wiener
 from torchsep.runtime.compiling import Fuse
 
 N_SOURCES, N_BINS, N_FRAMES, N_BASES = 3, 1025, 313, 35

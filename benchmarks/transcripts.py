@@ -18,8 +18,8 @@ from benchmarks.recogniser import MODEL, Errors, Recogniser, error_rate
 from benchmarks.scenes import SAMPLE_RATE, read
 from benchmarks.studies import run_parts
 from benchmarks.tables import Row
-from torchsep.algorithm.times import Span, Turn
 from torchsep.cli.main import main as command
+from torchsep.dsp.times import Span, Turn
 
 ALL = "**all**"
 

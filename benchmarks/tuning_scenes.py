@@ -16,7 +16,7 @@ from benchmarks.scenes import SAMPLE_RATE, read
 from torchsep import Enhancer, Turn
 from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.meeting.audio import Audio
-from torchsep.ops.resampling import resampled
+from torchsep.dsp.resampling import resampled
 from torchsep.pipelines.diarization import blocks_of
 
 OWN_MICROPHONES = "lapels", "podcast"  # their turns are found on the tracks

@@ -6,9 +6,8 @@ from pathlib import Path
 import soundfile
 import torch
 
-from torchsep import Separator
+from torchsep import Separator, demo
 from torchsep.metrics import image_sdr
-from torchsep.ops import rooms
 
 ROOT = Path(__file__).resolve().parents[1]
 PRESETS = ("paper", "fast", "balanced", "best")
@@ -64,7 +63,7 @@ def in_room(angles, n_channels, decay):
         )
 
     microphones = ring(torch.arange(n_channels) * (6.283 / n_channels), 0.1, 1.0)
-    return rooms.responses(
+    return demo._responses(
         torch.tensor([6.0, 5.0, 2.7]), ring(angles, 1.3, 1.3), microphones, decay, 16000
     )
 

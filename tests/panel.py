@@ -3,8 +3,7 @@
 import torch
 
 from tests.helpers import noise
-from torchsep import Turn, demo_speech
-from torchsep.ops import rooms
+from torchsep import Turn, demo, demo_speech
 
 NAMES = ["low", "high", "middle"]
 AGENDA = [("low", 0.5, 4.5), ("high", 3.5, 8.0), ("middle", 9.0, 13.0), ("low", 11.0, 11.6)]
@@ -22,8 +21,8 @@ class Panel:
             used[track] += length
         mouths = torch.tensor([[3.4, 2.1, 1.2], [2.4, 2.9, 1.3], [2.3, 1.5, 1.2]])
         microphones = mouths - torch.tensor([0, 0, 0.15])
-        taps = rooms.responses(torch.tensor([5.6, 4.4, 2.7]), mouths, microphones, 0.35, 16000)
-        images = rooms.heard(self.dry, taps)
+        taps = demo._responses(torch.tensor([5.6, 4.4, 2.7]), mouths, microphones, 0.35, 16000)
+        images = demo._heard(self.dry, taps)
         self.images = 0.7 * images / images.sum(0).abs().max()  # (talker, microphone, time)
         self.own = self.images.diagonal().T.clone()
         self.hiss = 2e-4 * noise(*self.own.shape)

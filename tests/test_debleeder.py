@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.helpers import closeness, drifting, late, noise
 from torchsep import Debleeder, RigWarning
 from torchsep.algorithm.bleed import survey
-from torchsep.ops.resampling import resampled
+from torchsep.dsp.resampling import resampled
 from torchsep.pipelines import bleed
 
 pytestmark = pytest.mark.filterwarnings("error::torchsep.RigWarning")

@@ -9,14 +9,13 @@ from torchaudio.functional import resample
 
 from benchmarks.operators import Operators
 from tests.helpers import closeness, drifting, late, noise, read, turn_sdr
-from torchsep import Enhancer, Library, demo_speech
+from torchsep import Enhancer, Library, demo, demo_speech
 from torchsep.algorithm.channels.rig import untouched
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.estimate import estimate
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
-from torchsep.algorithm.times import Span
-from torchsep.ops import rooms
+from torchsep.dsp.times import Span
 
 FAST = Enhancer(16000, "fast")
 
@@ -158,10 +157,10 @@ def test_labels_last_through_blocks_silence_and_drift(meeting, monkeypatch):
 def around_a_ring(dry, seats):
     ring = torch.tensor([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]) * 0.06
     places = torch.tensor([[4.0, 2.5, 1.2], [2.1, 3.2, 1.3], [2.2, 1.0, 1.2]])[:seats]
-    taps = rooms.responses(
+    taps = demo._responses(
         torch.tensor([6.0, 4.5, 2.7]), places, ring + torch.tensor([2.7, 2.1, 0.8]), 0.3, 16000
     )
-    mixture = rooms.heard(dry, taps).sum(0)
+    mixture = demo._heard(dry, taps).sum(0)
     return mixture + 0.03 * mixture.std() * noise(*mixture.shape)
 
 

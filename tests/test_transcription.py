@@ -14,7 +14,7 @@ from torchsep.algorithm.transcription import guards, languages, utterances
 from torchsep.algorithm.transcription.alignment import aligned
 from torchsep.algorithm.transcription.recognisers import Hypothesis, Recogniser
 from torchsep.algorithm.transcription.words import text_of, words_of
-from torchsep.ops.resampling import resampled
+from torchsep.dsp.resampling import resampled
 from torchsep.pipelines.transcription import Transcription
 from torchsep.whisper import Whisper
 

@@ -32,7 +32,7 @@ _HOMES = {
     "demo": ("demo_meeting", "demo_scene", "demo_speech"),
     "enhancer": ("Enhancer",),
     "library": ("Library",),
-    "ops.stft": ("Grid",),
+    "dsp.stft": ("Grid",),
     "results": ("Model", "Separation"),
     "runtime.memory": ("keeping_freed_memory",),
     "separator": ("Separator",),

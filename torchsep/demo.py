@@ -7,8 +7,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import Turn
-from torchsep.ops import rooms
+from torchsep.dsp.times import Turn
 
 _ASSETS = Path(__file__).parent / "assets"
 _SAMPLE_RATE = 16000
@@ -94,11 +93,42 @@ def demo_meeting() -> DemoMeeting:
     places = torch.tensor([[3.9, 2.5, 1.2], [2.1, 3.2, 1.3], [2.2, 1.1, 1.2]])
     ring = torch.tensor([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]) * 0.06
     room, middle = torch.tensor([5.6, 4.4, 2.7]), torch.tensor([2.7, 2.1, 0.8])
-    taps = rooms.responses(room, places, middle + ring, 0.4, _SAMPLE_RATE)
-    mixture = rooms.heard(dry, taps).sum(0)
+    taps = _responses(room, places, middle + ring, 0.4, _SAMPLE_RATE)
+    mixture = _heard(dry, taps).sum(0)
     hiss = torch.randn(mixture.shape, generator=torch.Generator().manual_seed(0))
     gain = 0.8 / mixture.abs().max()
-    early = dict(zip(_TALKERS, gain * rooms.heard(dry, taps[..., :860]), strict=True))
+    early = dict(zip(_TALKERS, gain * _heard(dry, taps[..., :860]), strict=True))
     words = [_SENTENCES[sentence] for _, sentence, _ in _AGENDA]
     mixture = gain * (mixture + 0.03 * mixture.std() * hiss)
     return DemoMeeting(mixture, turns, words, early, _SAMPLE_RATE)
+
+
+SPEED_OF_SOUND = 343.0
+UPSAMPLING = 8  # so that delays are finer than a sample
+
+
+def _responses(
+    size: Tensor, sources: Tensor, microphones: Tensor, decay: float, sample_rate: int
+) -> Tensor:
+    """Simulate (source, microphone, tap), for places (any, 3) in metres and a `decay` (RT60)."""
+    n_taps, walls = round(decay * sample_rate), 2 * (size.prod() / size).sum()
+    reflection = (-0.5 * 0.161 * size.prod() / (walls * decay)).exp()  # Eyring's formula
+    reaches = (decay * SPEED_OF_SOUND / size).ceil().long().tolist()
+    cells = torch.cartesian_prod(*(torch.arange(-reach, reach + 1) for reach in reaches))
+    gains = (-reflection) ** cells.abs().sum(-1)  # the signs keep an offset from building up
+    rows = []
+    for source in sources:
+        images = cells * size + torch.where(cells % 2 == 0, source, size - source)
+        distances = (images - microphones[:, None]).norm(dim=-1)
+        places = (distances * (UPSAMPLING * sample_rate / SPEED_OF_SOUND)).round().long()
+        fine = torch.zeros(len(microphones), UPSAMPLING * n_taps + 1)
+        fine.scatter_add_(1, places.clamp_max(UPSAMPLING * n_taps), gains / distances)
+        rows.append(torch.fft.irfft(torch.fft.rfft(fine[:, :-1]), n_taps))
+    return torch.stack(rows)
+
+
+def _heard(dry: Tensor, taps: Tensor) -> Tensor:
+    """Convolve dry sources (source, time) into images (source, microphone, time)."""
+    size = 1 << (dry.shape[-1] + taps.shape[-1]).bit_length()
+    spectra = torch.fft.rfft(dry[:, None], size) * torch.fft.rfft(taps, size)
+    return torch.fft.irfft(spectra, size)[..., : dry.shape[-1]]

@@ -17,8 +17,7 @@ from torch import Tensor
 from torchsep.algorithm.initialisation.directions import SEARCHES, propose
 from torchsep.algorithm.observation import Recording
 from torchsep.arguments import checks
-from torchsep.ops import hermitian, nmf, smoothing, tdoa, wiener
-from torchsep.ops.nmf import beta_divergence
+from torchsep.dsp import hermitian, nmf, tdoa, wiener
 from torchsep.runtime.precision import full_precision
 
 __all__ = [
@@ -62,7 +61,7 @@ def covariance(spectrum: Tensor, smooth: bool = True) -> Tensor:
     """
     matrices = hermitian.outer(_vectors(spectrum))
     if smooth:
-        matrices = smoothing.smooth(matrices, matrices.new_ones(1, spectrum.shape[-1]))
+        matrices = wiener.smooth(matrices, matrices.new_ones(1, spectrum.shape[-1]))
     return hermitian.unpack(matrices).movedim((-4, -3), (-2, -1))
 
 
@@ -271,3 +270,26 @@ def _prepared(
     eps = torch.finfo(variances.dtype).eps
     variances = (variances * (gain / level)).clamp_min(eps**1.25)
     return mixture, variances, planes + 8 * eps * hermitian.identity(planes), level, gain
+
+
+def beta_divergence(target: Tensor, model: Tensor, beta: float) -> Tensor:
+    """Compute the beta-divergence of each element (eq. 16).
+
+    Args:
+        target: positive values, of any shape.
+        model: positive values that broadcast against them.
+        beta: 0 gives Itakura-Saito, 1 Kullback-Leibler, and 2 half the squared error.
+
+    Returns:
+        The divergences, in the broadcast shape.
+
+    Example:
+        >>> torchsep.functional.beta_divergence(torch.tensor(3.0), torch.tensor(1.0), 2)
+        tensor(2.)
+    """
+    if beta == 0:
+        return target / model - (target / model).log() - 1
+    if beta == 1:
+        return torch.xlogy(target, target / model) + model - target
+    cross = beta * target * model ** (beta - 1)
+    return (target**beta + (beta - 1) * model**beta - cross) / (beta * (beta - 1))

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchsep.algorithm.model.voices import train_bases, train_print
 from torchsep.arguments.checks import check_floating
-from torchsep.ops import voiceprint
-from torchsep.ops.stft import Grid
+from torchsep.dsp import voice
+from torchsep.dsp.stft import Grid
 from torchsep.runtime import limits
 from torchsep.runtime.limits import check_integer, check_number, check_sample_rate, check_window
 from torchsep.runtime.precision import full_precision
@@ -213,7 +213,7 @@ def _check_shapes(n_speakers: int, grid: Grid, bases: list[int], prints: list[in
             f"bases must have shape ({n_speakers}, {grid.n_bins}, basis), found {bases}"
         )
     check_integer("the number of bases", bases[2], 1, limits.MAX_BASES)
-    wanted = [n_speakers, voiceprint.N_FRAMES, voiceprint.bands_at(grid.sample_rate)]
+    wanted = [n_speakers, voice.N_FRAMES, voice.bands_at(grid.sample_rate)]
     if prints != wanted:
         raise ValueError(f"voiceprints must have shape {wanted}, found {prints}")
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsep.arguments.checks import check_floating
-from torchsep.ops.assignment import best_assignment
-from torchsep.ops.fourier import irfft
+from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.stft import irfft
 from torchsep.runtime.precision import full_precision
 
 __all__ = ["ImageScores", "bss_eval_images", "image_sdr"]

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchsep.dsp.stft import Grid, stft
 from torchsep.functional import gcc_phat
-from torchsep.ops.stft import Grid, stft
 from torchsep.results import Separation, source_labels
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
 
 
 def source_labels(speakers: Sequence[str | None] | None, n_sources: int) -> list[str]:

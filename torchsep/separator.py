@@ -14,8 +14,8 @@ from torchsep.arguments.checks import Lengths
 from torchsep.arguments.configuring import completed
 from torchsep.arguments.guides import guided
 from torchsep.arguments.presets import DEFAULT_PRESET, preset_for, settings_for
+from torchsep.dsp.stft import Grid, stft
 from torchsep.library import Library, check_library
-from torchsep.ops.stft import Grid, stft
 from torchsep.pipelines import clips
 from torchsep.pipelines.stream import Stream
 from torchsep.results import Model, Separation

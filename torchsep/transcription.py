@@ -7,11 +7,11 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import Turn
 from torchsep.algorithm.transcription.recognisers import OwnRecogniser, Recogniser
 from torchsep.algorithm.transcription.words import text_of
 from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_MODEL
+from torchsep.dsp.times import Turn
 from torchsep.pipelines.transcription import Transcription
 from torchsep.runtime import limits
 from torchsep.whisper import Whisper

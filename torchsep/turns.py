@@ -4,7 +4,7 @@ import os
 import warnings
 from pathlib import Path
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 
 
 def read_turns(path: str | os.PathLike[str], recording: str | None = None) -> list[Turn]:

@@ -15,7 +15,7 @@ from benchmarks.gpu.profiling import seconds_of
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Enhancer, Separator, demo_meeting
-from torchsep.ops.inverses import right_divided
+from torchsep.dsp.linalg import right_divided
 from torchsep.pipelines.transcription import Transcription
 from torchsep.runtime.devices import time_in_turns
 from torchsep.runtime.memory import is_out_of_memory, release

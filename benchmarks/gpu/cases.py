@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.workload import images_of
-from torchsep import Debleeder, Enhancer, Separator, Turn, demo_speech
-from torchsep.ops import rooms
+from torchsep import Debleeder, Enhancer, Separator, Turn, demo, demo_speech
 
 RATE = 16000
 PERIOD = 24  # seconds after which a conversation repeats
@@ -169,7 +168,7 @@ def _ring(count: int, radius: float, height: float) -> Tensor:
 
 def _heard(dry: Tensor, mouths: Tensor, microphones: Tensor) -> Tensor:
     room = torch.tensor([5.6, 4.4, 2.7])
-    return rooms.heard(dry, rooms.responses(room, mouths, microphones, 0.3, RATE))
+    return demo._heard(dry, demo._responses(room, mouths, microphones, 0.3, RATE))
 
 
 def _gradient(separator: Separator, batch: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from tests.helpers import (
 )
 from torchsep import demo_speech
 from torchsep.cli.main import main
-from torchsep.ops.warping import warped
+from torchsep.dsp.resampling import warped
 
 
 @pytest.fixture(scope="module")

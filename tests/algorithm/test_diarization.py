@@ -20,9 +20,9 @@ from torchsep.algorithm.diarization.spatial_clusters import find_clusters
 from torchsep.algorithm.diarization.talkers import are_talkers
 from torchsep.algorithm.diarization.tuned import Regression
 from torchsep.algorithm.diarization.voices import distances
-from torchsep.algorithm.meeting.estimate import directions_of
-from torchsep.algorithm.times import Span
-from torchsep.ops.stft import Grid
+from torchsep.dsp.cacgmm import directions_of
+from torchsep.dsp.stft import Grid
+from torchsep.dsp.times import Span
 
 GRID, N_FRAMES = Grid(16000, 1024, 512), 750
 

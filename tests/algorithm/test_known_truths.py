@@ -11,8 +11,8 @@ from torchsep import demo_speech
 from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.rig import untouched
 from torchsep.algorithm.channels.tracking import Tracker
-from torchsep.algorithm.meeting.estimate import directions_of
-from torchsep.ops import cacgmm, hermitian
+from torchsep.dsp import cacgmm, hermitian
+from torchsep.dsp.cacgmm import directions_of
 
 
 def complex_noise(*shape, seed):

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.helpers import closeness, drifting, noise
-from torchsep import Enhancer, demo_speech
+from torchsep import Enhancer, demo, demo_speech
 from torchsep.algorithm.channels import clocks
 from torchsep.algorithm.channels.clocks import Clock
 from torchsep.algorithm.channels.rig import untouched
@@ -15,9 +15,9 @@ from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.meeting.rigs import find_rig
 from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
-from torchsep.algorithm.times import Span
-from torchsep.ops import rooms, wpe
-from torchsep.ops.stft import Grid, stft
+from torchsep.dsp import wpe
+from torchsep.dsp.stft import Grid, stft
+from torchsep.dsp.times import Span
 from torchsep.runtime import pieces
 
 ROOM = torch.tensor([6.0, 4.5, 2.7])
@@ -29,7 +29,7 @@ def speech(name, seconds):
 
 
 def images_of(dry, places, microphones, decay=0.3):
-    return rooms.heard(dry, rooms.responses(ROOM, torch.tensor(places), microphones, decay, 16000))
+    return demo._heard(dry, demo._responses(ROOM, torch.tensor(places), microphones, decay, 16000))
 
 
 def with_hiss(mixture):
@@ -97,12 +97,12 @@ def test_a_spectrum_in_pieces_is_the_stft_over_the_peak(monkeypatch, level):
 
 
 def test_spectral_subtraction_weighs_wpe_better_than_the_heard_power():
-    taps = rooms.responses(
+    taps = demo._responses(
         ROOM, torch.tensor([[1.5, 1.3, 1.2]]), ROOM / 2 + noise(4, 3) / 9, 0.6, 16000
     )
     dry, grid = speech("low", 20)[None], Grid.from_seconds(16000, 0.12, 0.04)
     heard, early = (
-        stft(rooms.heard(dry, part)[0], grid)[:, 20:300].transpose(0, 1)
+        stft(demo._heard(dry, part)[0], grid)[:, 20:300].transpose(0, 1)
         for part in (taps, taps[..., :1100])
     )
     earlier = wpe.delayed(heard, 8, 2)

@@ -11,7 +11,7 @@ from torchaudio.functional import resample
 from tests.helpers import closeness, quick, write
 from torchsep import Library, Separator, demo_speech
 from torchsep.cli.main import main
-from torchsep.ops.resampling import resampled
+from torchsep.dsp.resampling import resampled
 from torchsep.pages.report import render
 
 

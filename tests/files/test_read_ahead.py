@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from tests.helpers import noise
-from torchsep.algorithm.times import Span
+from torchsep.dsp.stft import shifted
+from torchsep.dsp.times import Span
 from torchsep.files import read_ahead
 from torchsep.files.header import AudioError
-from torchsep.ops.warping import shifted
 
 AUDIO = noise(3, 1000)
 

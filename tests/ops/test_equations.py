@@ -10,9 +10,9 @@ from torchsep import functional
 from torchsep.algorithm.model import bases, posterior
 from torchsep.algorithm.observation import Recording
 from torchsep.arguments.presets import PRESETS
-from torchsep.ops import hermitian, nmf, wiener
-from torchsep.ops.assignment import best_assignment
-from torchsep.ops.stft import Grid, istft, stft
+from torchsep.dsp import hermitian, nmf, wiener
+from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.stft import Grid, istft, stft
 from torchsep.runtime import pieces
 
 CHANNELS = pytest.mark.parametrize("n_channels", [2, 3, 8, 16])

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torchaudio.functional import mvdr_weights_souden, psd
 
 from tests.helpers import noise
-from torchsep.ops import beamforming, inverses, wpe
+from torchsep.dsp import beamforming, linalg, wpe
 
 
 @pytest.mark.parametrize(("n_taps", "delay", "n_iterations"), [(4, 2, 1), (7, 3, 3)])
@@ -42,7 +42,7 @@ def test_the_beam_to_a_point_source_is_torchaudios_and_passes_it_unchanged():
 
 
 @pytest.mark.parametrize("n_channels", [1, 2, 5])
-@pytest.mark.parametrize("count", [3, inverses.FEW])
+@pytest.mark.parametrize("count", [3, linalg.FEW])
 def test_precisions_and_their_forms_are_lapacks(n_channels, count):
     spectrum = noise(count, 2, n_channels, 20, dtype=torch.cdouble)
     covariances = beamforming.normalised(spectrum @ spectrum.mH)
@@ -54,10 +54,10 @@ def test_precisions_and_their_forms_are_lapacks(n_channels, count):
 
 @pytest.mark.parametrize("n_channels", [2, 8, 16])
 def test_sweeps_are_accurate_on_nearly_singular_matrices(n_channels):
-    source = noise(2 * inverses.FEW, n_channels, 1, dtype=torch.cdouble)
+    source = noise(2 * linalg.FEW, n_channels, 1, dtype=torch.cdouble)
     loading = beamforming.LOADING * torch.eye(n_channels)
     matrices = beamforming.normalised(source @ source.mH) + loading
-    found, expected = inverses.unit_inverse(matrices.cfloat()), inverses.unit_inverse(matrices)
+    found, expected = linalg.unit_inverse(matrices.cfloat()), linalg.unit_inverse(matrices)
     errors = torch.linalg.matrix_norm(found - expected) / torch.linalg.matrix_norm(expected)
     assert errors.max() < 0.02
 
@@ -65,14 +65,14 @@ def test_sweeps_are_accurate_on_nearly_singular_matrices(n_channels):
 def test_a_system_on_real_planes_has_the_complex_solution():
     past, rows = noise(4, 6, 30, dtype=torch.cdouble), noise(4, 2, 6, seed=1, dtype=torch.cdouble)
     matrices = past @ past.mH
-    assert_close(inverses.right_divided_as_real(rows, matrices), rows @ matrices.inverse())
+    assert_close(linalg.right_divided_as_real(rows, matrices), rows @ matrices.inverse())
 
 
 @pytest.mark.parametrize("size", [3, 17, 40])
 def test_division_by_definite_matrices_and_its_gradient(size):
     frames, rows = (noise(5, *shape, dtype=torch.cdouble) for shape in ((size, 99), (2, size)))
     frames.requires_grad_()
-    found = inverses.right_divided(rows, frames @ frames.mH)
+    found = linalg.right_divided(rows, frames @ frames.mH)
     expected = rows @ (frames @ frames.mH).inverse()
     assert_close(found, expected)
     assert_close(*(torch.autograd.grad(x.abs().sum(), frames) for x in (found, expected)))
@@ -82,5 +82,5 @@ def test_a_matrix_that_rounding_left_indefinite_still_predicts():
     past = noise(200, 40, 1, dtype=torch.cfloat) * noise(200, 1, 300, seed=1, dtype=torch.cfloat)
     covariance = past @ past.mH
     assert torch.linalg.cholesky_ex(covariance).info.all()
-    filters = inverses.right_divided(past[:, :2] @ past.mH, covariance)
+    filters = linalg.right_divided(past[:, :2] @ past.mH, covariance)
     assert (filters @ past - past[:, :2]).norm() < 1e-3 * past[:, :2].norm()

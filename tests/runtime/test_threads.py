@@ -7,7 +7,7 @@ from torch.profiler import profile
 
 from benchmarks.workload import images_of
 from torchsep import Enhancer, Separator
-from torchsep.ops import inverses
+from torchsep.dsp import linalg
 
 
 def recorded(work):
@@ -28,4 +28,4 @@ def test_a_batch_of_products_is_not_done_a_matrix_at_a_time(options):
 def test_triangular_systems_are_too_small_to_be_shared(meeting):
     events = recorded(lambda: Enhancer(16000, "fast")(meeting.mixture, meeting.turns))
     sizes = [e.input_shapes[0][-1] for e in events if e.name == "aten::linalg_solve_triangular"]
-    assert 4 < max(sizes) <= inverses.LARGEST_TRIANGLE
+    assert 4 < max(sizes) <= linalg.LARGEST_TRIANGLE

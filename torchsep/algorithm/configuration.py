@@ -8,7 +8,7 @@ from typing import Any
 
 from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.algorithm.settings import Settings
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
 from torchsep.runtime.compiling import Compiler
 
 

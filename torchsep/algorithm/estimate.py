@@ -26,7 +26,7 @@ from torchsep.algorithm.model.voices import Voices
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.prepare import Prepared
 from torchsep.algorithm.stages import Run, Stage, run_from_trial, run_stages
-from torchsep.ops.assignment import take_sources
+from torchsep.dsp.linalg import take_sources
 
 # Samples, over all channels, that a CPU works through at once without leaving its cache.
 CPU_PIECE = 200_000

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
 
 
 @dataclass(frozen=True)

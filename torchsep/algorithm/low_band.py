@@ -11,13 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.observation import Observation, Recording
-from torchsep.algorithm.synthesis import (
-    all_but_last,
-    images_from,
-    masked_spectra,
-    synthesised,
-)
-from torchsep.ops.stft import Grid, nearest_quick_size, stft
+from torchsep.algorithm.synthesis import all_but_last, images_from, masked_spectra, synthesised
+from torchsep.dsp.stft import Grid, nearest_quick_size, stft
 
 # The last bins below the edge are aliased, and are not taken back.
 GUARD = 0.02

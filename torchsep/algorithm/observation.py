@@ -17,15 +17,14 @@ from torchsep.algorithm.synthesis import (
     n_filtered,
     synthesised,
 )
-from torchsep.ops import cacgmm, hermitian, wiener
-from torchsep.ops.regridding import resampled
-from torchsep.ops.stft import Grid, spectra_of, stft
-from torchsep.ops.subspace import strongest_directions, transformed
+from torchsep.dsp import cacgmm, hermitian, wiener
+from torchsep.dsp.levels import SPEECH_BAND
+from torchsep.dsp.linalg import strongest_directions, transformed
+from torchsep.dsp.resampling import interpolated
+from torchsep.dsp.stft import Grid, spectra_of, stft
 from torchsep.runtime.compiling import Fuse, eager
 from torchsep.runtime.pieces import count_of, large_empty, piecewise
 
-# Levels are measured, and directions found, below this frequency, whatever the sample rate.
-SPEECH_BAND = 8000.0
 RUMBLE = 60.0
 BLOCK = 1.28  # seconds for which a moving source has one covariance
 
@@ -236,11 +235,11 @@ class Observation:
         like: dict[str, Any] = {"dtype": masks.dtype, "device": masks.device}
         times = (torch.arange(1, n_frames + 1, **like) * self.grid.hop) - self.grid.size / 2
         frames = (times + grid.size / 2) / grid.hop - 1
-        in_time = partial(resampled, axis=-1, places=frames, reach=self.grid.size / grid.size)
+        in_time = partial(interpolated, axis=-1, places=frames, reach=self.grid.size / grid.size)
         masks = piecewise(in_time, masks, axis=-3, count=count_of(masks))
         ratio = self.grid.bin_width / grid.bin_width
         bins = torch.arange(self.grid.n_bins, **like) * ratio
-        in_frequency = partial(resampled, axis=1, places=bins, reach=ratio)
+        in_frequency = partial(interpolated, axis=1, places=bins, reach=ratio)
         return piecewise(in_frequency, masks, axis=-1, count=count_of(masks, 1 / ratio)).add_(1e-6)
 
     def waveforms(self, spectra: Callable[..., Tensor], *planes: Tensor, n_sources: int) -> Tensor:

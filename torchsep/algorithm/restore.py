@@ -10,7 +10,7 @@ from torchsep.algorithm.channels.sharing import shared_like
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.model.one_channel import by_example
 from torchsep.algorithm.prepare import Prepared
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 # The images of each edge that has been separated, or None for one with a single channel.
 Edges = Mapping[Edge, Tensor | None]

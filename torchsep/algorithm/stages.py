@@ -19,7 +19,7 @@ from torchsep.algorithm.model.source_models import Factorised, Learned, SourceMo
 from torchsep.algorithm.model.voices import Voices
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
 
 # The earlier stages' part in the low band's mean with the last stage.
 EARLIER_SHARE = 0.5

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.ops.stft import Grid, istft, synthesised_from
+from torchsep.dsp.stft import Grid, istft, synthesised_from
 from torchsep.runtime.pieces import count_of, large_empty
 
 

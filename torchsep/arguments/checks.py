@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
-from torchsep.algorithm.times import Turn, one_spelling
+from torchsep.dsp.times import Turn, one_spelling
 from torchsep.runtime import limits
 
 Lengths = Tensor | Sequence[int] | None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchsep.algorithm.configuration import SeparatorConfig
-from torchsep.algorithm.times import one_spelling
+from torchsep.dsp.times import one_spelling
 from torchsep.runtime import limits
 from torchsep.runtime.limits import check_integer, check_sample_rate, check_switches
 

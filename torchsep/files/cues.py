@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from torchsep.algorithm.times import Turn
 from torchsep.algorithm.transcription.words import Word, text_of
+from torchsep.dsp.times import Turn
 
 
 @dataclass(frozen=True)

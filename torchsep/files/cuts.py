@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchsep.algorithm.times import Turn, one_spelling
+from torchsep.dsp.times import Turn, one_spelling
 from torchsep.files.audio import Source
 from torchsep.files.header import Header
 from torchsep.files.text import parse_json, read_text

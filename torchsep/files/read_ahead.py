@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.changes.timeline import Read
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 from torchsep.runtime.devices import host_buffer, sent
 
 CHUNK = 2**17  # samples

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsep.files import rates
+from torchsep.dsp import resampling
 from torchsep.files.decoders import Decoder, Ffmpeg, open_stream
 from torchsep.files.header import AudioError
 from torchsep.files.layout import Stream, streams_in
@@ -27,7 +27,7 @@ class Track:
 
     def length_at(self, rate: int) -> int:
         own = sum(part.header.length for part in self.parts)
-        return rates.length_at(own, self.sample_rate, rate)
+        return resampling.length_at(own, self.sample_rate, rate)
 
     def read_into(self, rows: list[tuple[int, np.ndarray]], start: int, rate: int) -> None:
         """Fill the row of each of some channels from the recording's `start`, at its rate."""
@@ -35,7 +35,7 @@ class Track:
         last = min(start + len(rows[0][1]), self.start + self.length_at(rate))
         if first < last:
             ends = first - self.start, last - self.start
-            samples = rates.at_rate(self._read, self.sample_rate, rate, *ends)
+            samples = resampling.at_rate(self._read, self.sample_rate, rate, *ends)
             for channel, row in rows:
                 row[first - start : last - start] = samples[channel]
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchsep.algorithm.times import Turn
 from torchsep.algorithm.transcription.words import Word, text_of
+from torchsep.dsp.times import Turn
 from torchsep.files.cues import Cue, cues_of
 
 SUFFIXES = ".txt", ".srt", ".vtt"

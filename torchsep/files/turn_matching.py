@@ -13,7 +13,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.files.finding import shared_start
 from torchsep.files.turn_formats import rttm
 from torchsep.files.turns import SUFFIXES, TurnFile, listed, read_file

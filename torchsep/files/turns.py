@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torchsep.algorithm.times import Turn, one_spelling
+from torchsep.dsp.times import Turn, one_spelling
 from torchsep.files.text import numbered_lines, parse_json, read_text
 from torchsep.files.turn_formats import annotations, json_lists, rttm, stm
 from torchsep.files.turn_formats.entries import Entry

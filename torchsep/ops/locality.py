@@ -1,21 +1,6 @@
 """Covariances that change slowly: one for each block of frames, shared with its neighbours."""
 
-import torch
 from torch import Tensor
-
-NEIGHBOUR, WHOLE = 0.5, 0.01
-
-
-def spread(sums: Tensor, axis: int) -> Tensor:
-    """Add to each block's sums a part of its neighbours', and of all.
-
-    The second keeps the place of a source that is silent for a while.
-    """
-    count = sums.shape[axis]
-    total = torch.add(sums, sums.sum(axis, keepdim=True), alpha=WHOLE)
-    total.narrow(axis, 1, count - 1).add_(sums.narrow(axis, 0, count - 1), alpha=NEIGHBOUR)
-    total.narrow(axis, 0, count - 1).add_(sums.narrow(axis, 1, count - 1), alpha=NEIGHBOUR)
-    return total
 
 
 def folded(planes: Tensor, n_blocks: int) -> Tensor:

@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.ops import hermitian, wiener
-from torchsep.ops.inverses import right_divided
-from torchsep.ops.warping import shifted
+from torchsep.dsp import hermitian, wiener
+from torchsep.dsp.linalg import right_divided
+from torchsep.dsp.stft import shifted
 
 # Of a covariance's mean diagonal, and of a first one's. They keep the inverse accurate in float32.
 LOADING, LEAST_LEVEL = 1e-4, 1e-6

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from importlib.resources import files
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.pages.report import page, table
 from torchsep.pages.timeline import clock, colour_of, talk_of, timeline
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 
 
 def clock(seconds: float) -> str:

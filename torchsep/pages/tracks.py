@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels.rig import Rig
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.pages.players import compressed_pair, compressed_player
 from torchsep.pages.report import findings, page, table
 from torchsep.pages.timeline import clock, talk_of, timeline

@@ -13,9 +13,9 @@ from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.model.estimates import Estimate
 from torchsep.algorithm.prepare import Prepared, find_rigs, prepare
 from torchsep.algorithm.restore import Edges, restore
-from torchsep.algorithm.times import Span
 from torchsep.arguments import checks
 from torchsep.arguments.checks import Lengths
+from torchsep.dsp.times import Span
 from torchsep.pipelines import items
 from torchsep.pipelines.separations import in_callers_channels, separation_of
 from torchsep.results import Separation

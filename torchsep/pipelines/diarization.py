@@ -19,7 +19,7 @@ from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.changes import usable_channels
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.rigs import find_rig, first_look
-from torchsep.algorithm.times import Span, Turn
+from torchsep.dsp.times import Span, Turn
 from torchsep.pipelines import personal
 from torchsep.runtime.precision import full_precision
 

@@ -11,7 +11,7 @@ from torch.nn.functional import interpolate, pad
 from torchsep.algorithm.channels.repair import mixing_matrix
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.guide import Guide
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
 from torchsep.results import Model, Separation
 from torchsep.runtime.devices import sent
 

@@ -23,7 +23,8 @@ from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
 from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_the_turns_clock
 from torchsep.algorithm.meeting.spells import Spell, spells_of
-from torchsep.algorithm.times import Span
+from torchsep.dsp import blocks
+from torchsep.dsp.times import Span
 from torchsep.pipelines import personal
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
@@ -51,7 +52,9 @@ def enhance(
         rigs += [rig] if rig else []
         for piece, waveform in zip(block.pieces, waveforms, strict=True):
             pieces[piece.turn].append((piece.span, waveform))
-    return [plan.joined(p) if p else torch.zeros(0, device=audio.device) for p in pieces], rigs
+    return [
+        blocks.crossfaded(p) if p else torch.zeros(0, device=audio.device) for p in pieces
+    ], rigs
 
 
 @torch.no_grad()

@@ -9,8 +9,8 @@ from torchsep.algorithm.channels.repair import mixing_matrix
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.model.estimates import Estimate
-from torchsep.ops import hermitian
-from torchsep.ops.tdoa import delays_of_covariances
+from torchsep.dsp import hermitian
+from torchsep.dsp.tdoa import delays_of_covariances
 from torchsep.results import Model, Separation
 
 

@@ -15,7 +15,6 @@ from torchsep.algorithm.blocks.buffer import StreamBuffer
 from torchsep.algorithm.blocks.memory import OVERLAP, Memories, Memory
 from torchsep.algorithm.blocks.preview import mended
 from torchsep.algorithm.blocks.rigs import RigFollower, View
-from torchsep.algorithm.blocks.schedule import spans
 from torchsep.algorithm.changes.timeline import silenced
 from torchsep.algorithm.channels.rig import (
     Rig,
@@ -32,8 +31,9 @@ from torchsep.algorithm.estimate import estimate
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.prepare import Prepared, find_rig, prepare
 from torchsep.algorithm.restore import restore_channels, restore_level
-from torchsep.algorithm.times import Span
 from torchsep.arguments import checks
+from torchsep.dsp.blocks import spans
+from torchsep.dsp.times import Span
 from torchsep.pipelines.clips import separate_edges
 from torchsep.pipelines.separations import separation_of
 from torchsep.results import Separation

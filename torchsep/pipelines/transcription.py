@@ -8,13 +8,13 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import Turn
 from torchsep.algorithm.transcription import guards, languages, utterances
 from torchsep.algorithm.transcription.levels import may_be_speech, spread_over_speech
 from torchsep.algorithm.transcription.recognisers import SAMPLE_RATE, Hypothesis, Recogniser
 from torchsep.algorithm.transcription.utterances import LONGEST, Piece, Utterance
 from torchsep.algorithm.transcription.words import Word, words_of
-from torchsep.ops.resampling import resampled
+from torchsep.dsp.resampling import resampled
+from torchsep.dsp.times import Turn
 
 CPU_BATCH, DEVICE_BATCH = 8, 24  # utterances
 Batch = list[list[int]]  # groups of turns

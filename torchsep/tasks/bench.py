@@ -6,9 +6,9 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import Turn
 from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.demo import demo_meeting, demo_scene
+from torchsep.dsp.times import Turn
 from torchsep.enhancer import Enhancer
 from torchsep.metrics import image_sdr
 from torchsep.runtime.devices import time_in_turns

@@ -20,11 +20,11 @@ from torchsep.algorithm.bleed.blocks import Block, blocks_of, stitched
 from torchsep.algorithm.bleed.survey import Survey, stretches_of, survey
 from torchsep.algorithm.channels.rig import Finding
 from torchsep.algorithm.meeting.audio import Audio
-from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Description, Result
 from torchsep.corpus.task import Save, Task, Work, Write, Written
+from torchsep.dsp.times import Span, Turn
 from torchsep.files.audio import FileLayout, Reader
 from torchsep.files.images import check_format
 from torchsep.pages.tracks import Listener, render_tracks

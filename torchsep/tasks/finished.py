@@ -6,11 +6,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.records import State
 from torchsep.corpus.results import Result
 from torchsep.corpus.store import Store
+from torchsep.dsp.times import Span, Turn
 from torchsep.files.decoders import open_sound
 from torchsep.files.formats import FORMATS
 from torchsep.files.turn_matching import Match

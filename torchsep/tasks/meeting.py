@@ -21,12 +21,13 @@ from torch import Tensor
 from torchsep.algorithm.channels.rig import Rig, from_plain, is_hopeless
 from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.times import Span, Turn
 from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Result, digest_of
 from torchsep.corpus.task import Save, Work, Write, Written
+from torchsep.dsp.blocks import crossfaded
+from torchsep.dsp.times import Span, Turn
 from torchsep.files.images import gain_for
 from torchsep.files.turn_matching import Match
 from torchsep.pipelines import diarization, meeting
@@ -175,4 +176,4 @@ def _waveforms(
             file, keys = opened(part)
             if key in keys:
                 pieces.append((span, torch.from_numpy(file.get_tensor(key))))
-        yield index, plan.joined(pieces) if len(pieces) == len(places[index]) else None
+        yield index, crossfaded(pieces) if len(pieces) == len(places[index]) else None

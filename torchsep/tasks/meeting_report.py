@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from torchsep.algorithm.times import Span
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.results import MAIN, Result, content_hash
 from torchsep.corpus.task import Work, Write, Written
+from torchsep.dsp.times import Span
 from torchsep.pages.meeting import SOUNDS, render_meeting, sound_files
 from torchsep.pages.players import compressed_pair
 from torchsep.pages.report import REPORT

@@ -13,13 +13,13 @@ from typing import NamedTuple, cast
 from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.choices import Choice
-from torchsep.algorithm.times import Span, Turn
 from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job, cause_of
 from torchsep.corpus.replacing import Conflict, Rule
 from torchsep.corpus.results import MAIN, Description, Result, digest_of
 from torchsep.corpus.store import Store
 from torchsep.corpus.task import Work, Write, Written
+from torchsep.dsp.times import Span, Turn
 from torchsep.files.audio import Source
 from torchsep.files.images import safe_name
 from torchsep.pipelines import meeting

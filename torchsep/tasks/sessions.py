@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchsep.algorithm.meeting.choices import Choice, grouped, union_of
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.files.audio import Source
 from torchsep.files.cuts import Cut, read_cuts
 from torchsep.files.turn_matching import Recording, TurnFiles

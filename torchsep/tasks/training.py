@@ -6,11 +6,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import one_spelling
+from torchsep.dsp.resampling import resampled
+from torchsep.dsp.times import one_spelling
 from torchsep.files.audio import probe, read_named
 from torchsep.files.finding import look_in
 from torchsep.files.header import AudioError
-from torchsep.ops.resampling import resampled
 from torchsep.runtime.terminal import say
 
 

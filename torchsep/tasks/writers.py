@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import Span, Turn
 from torchsep.corpus.task import Written
-from torchsep.files import images, rates
+from torchsep.dsp import resampling
+from torchsep.dsp.times import Span, Turn
+from torchsep.files import images
 from torchsep.files.audio import FileLayout, Reader, Source
 from torchsep.files.formats import FORMATS, Format
 from torchsep.files.header import Header
@@ -170,7 +171,7 @@ def _at_its_own_rate(cleaned: Path, source: Source, layout: FileLayout) -> Itera
         both, start = (after.header.sample_rate, own.header.sample_rate), 0
         for block in own.blocks(2**18):
             stop = start + block.shape[-1]
-            yield torch.from_numpy(block.numpy() - rates.at_rate(removed, *both, start, stop))
+            yield torch.from_numpy(block.numpy() - resampling.at_rate(removed, *both, start, stop))
             start = stop
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.ops.quantiles import quantile_where
-from torchsep.ops.stft import Grid
+from torchsep.dsp.levels import power_of, quantile_where
+from torchsep.dsp.stft import Grid
 
 WINDOW, HOP = 0.064, 0.032  # seconds
 N_BANDS, CENTRES, TOP = 24, (100.0, 7000.0), 8000.0  # Hz; the last band stands for all above
@@ -28,10 +28,6 @@ def filterbank(grid: Grid) -> Tensor:
     hertz = (torch.arange(grid.bins_below(TOP)) * grid.bin_width).clamp(lowest, highest)
     places = ((500 + hertz) / (500 + lowest)).log() / math.log((500 + highest) / (500 + lowest))
     return (1 - ((N_BANDS - 1) * places - torch.arange(N_BANDS)[:, None]).abs()).clamp_min(0)
-
-
-def power_of(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square().addcmul_(spectrum.imag, spectrum.imag)
 
 
 def band_powers(spectrum: Tensor, bank: Tensor) -> Tensor:

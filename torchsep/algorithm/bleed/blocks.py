@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.bleed.survey import Survey
-from torchsep.algorithm.meeting.plan import joined
-from torchsep.algorithm.times import Span
+from torchsep.dsp.blocks import crossfaded
+from torchsep.dsp.times import Span
 
 CROSSFADE, MARGIN = 0.05, 1.0  # seconds
 
@@ -42,7 +42,7 @@ def stitched(blocks: Sequence[Block], results: Iterable[Sequence[Tensor]]) -> It
         if held:
             earlier = [(Span(done, done + len(waveform)), waveform) for waveform in held]
             later = zip(block.wanted, waveforms, strict=True)
-            waveforms = [joined(pair) for pair in zip(earlier, later, strict=True)]
+            waveforms = [crossfaded(pair) for pair in zip(earlier, later, strict=True)]
         following = blocks[index + 1].wanted if blocks[index + 1 :] else ()
         count = min((span.start - done for span in following), default=len(waveforms[0]))
         yield torch.stack([waveform[:count] for waveform in waveforms])

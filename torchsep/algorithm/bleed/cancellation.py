@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.bleed.bands import power_of
-from torchsep.ops.inverses import right_divided
-from torchsep.ops.wpe import weighted_adjoint
+from torchsep.dsp.levels import power_of
+from torchsep.dsp.linalg import right_divided
+from torchsep.dsp.wpe import weighted_adjoint
 
 BINS_AT_ONCE = 8
 

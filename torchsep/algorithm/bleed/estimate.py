@@ -9,6 +9,7 @@ from torchsep.algorithm.bleed import bands, leakage
 from torchsep.algorithm.bleed.activity import Activity, find_activity, held
 from torchsep.algorithm.bleed.cancellation import predicted_bleed
 from torchsep.algorithm.bleed.prepare import Prepared
+from torchsep.dsp import levels
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,14 @@ def estimate(prepared: Prepared, guide: Tensor | None = None) -> Estimate:
     to_bands, to_bins = bank / bank.sum(1, keepdim=True), bank.T
     presence, quiet = activity.presence[:, None], room.quiet(activity.presence)
 
-    power = bands.power_of(fine)
+    power = levels.power_of(fine)
     shares = _wiener(room.powers, activity.bleed + activity.noise) * presence
     sources = leakage.with_echoes(power * _across(to_bins, shares))
     others = _across(to_bins, activity.leakage) @ sources + _across(to_bins, activity.noise)
     speech = fine * (_wiener(power, others) * presence)
     bleed = predicted_bleed(fine, speech, quiet, room.neighbours) * room.is_sounding[:, None]
 
-    power, sources = bands.power_of(fine - bleed), leakage.with_echoes(bands.power_of(speech))
+    power, sources = levels.power_of(fine - bleed), leakage.with_echoes(levels.power_of(speech))
     pooled = _across(to_bands, power), _across(to_bands, sources)
     left = leakage.fit(*pooled, activity.noise[:, : len(bank)], quiet, room.neighbours)
     others = _across(to_bins, left) @ sources

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsep.algorithm.bleed.survey import Survey
 from torchsep.algorithm.channels.rig import Finding, Rig
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 
 NOTICEABLE = 0.05  # seconds of offset; less may be the sound's own way across the room
 

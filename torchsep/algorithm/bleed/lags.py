@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchsep.algorithm.bleed.bands import power_of
-from torchsep.ops.fourier import irfft
-from torchsep.ops.stft import Grid
+from torchsep.dsp.levels import power_of
+from torchsep.dsp.stft import Grid, irfft
 
 LARGEST_LAG = 90.0  # seconds
 HARMONIC_BINS = slice(6, 102)  # about 100 to 1600 Hz, at any rate

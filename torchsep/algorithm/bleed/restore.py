@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsep.algorithm.bleed import bands
 from torchsep.algorithm.bleed.estimate import Estimate
 from torchsep.algorithm.bleed.prepare import Prepared
-from torchsep.ops.stft import istft
+from torchsep.dsp.stft import istft
 
 
 def restore(estimate: Estimate, prepared: Prepared, samples: Tensor) -> Tensor:

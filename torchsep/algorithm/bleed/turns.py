@@ -10,9 +10,8 @@ from torchsep.algorithm.bleed.activity import ACTIVITY, Activity
 from torchsep.algorithm.bleed.bands import frames_in
 from torchsep.algorithm.bleed.levels import leads
 from torchsep.algorithm.bleed.prepare import Room
-from torchsep.algorithm.bursts import runs_of
-from torchsep.algorithm.times import Span, Turn
-from torchsep.ops.quantiles import quantile_where
+from torchsep.dsp.levels import quantile_where
+from torchsep.dsp.times import Span, Turn, runs_of
 
 
 @dataclass(frozen=True)

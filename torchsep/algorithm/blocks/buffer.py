@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchsep.ops.warping import shifted
+from torchsep.dsp.stft import shifted
 
 
 class StreamBuffer:

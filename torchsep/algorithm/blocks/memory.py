@@ -12,8 +12,8 @@ from torch import Tensor
 from torchsep.algorithm.channels.repair import mixed, mixing_matrix, on_one_clock
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import SeparatorConfig
-from torchsep.algorithm.times import Span
-from torchsep.ops.assignment import best_assignment
+from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.times import Span
 
 OVERLAP = 1.0  # seconds, between blocks
 EXCERPT = 0.8  # seconds

@@ -7,8 +7,8 @@ from torchsep.algorithm.changes.low_rate import decimated
 from torchsep.algorithm.changes.search import find_changes
 from torchsep.algorithm.changes.timeline import silenced
 from torchsep.algorithm.channels.rig import Rig
-from torchsep.algorithm.times import Span
-from torchsep.ops.warping import shifted
+from torchsep.dsp.stft import shifted
+from torchsep.dsp.times import Span
 
 SPARED = 0.25  # the share of a preview that is given up sooner than a channel that is out in it
 

@@ -24,7 +24,7 @@ from torchsep.algorithm.channels.summary import merged, open_ended, unless_out
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.prepare import find_rig
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 HISTORY = PAST + 1  # seconds kept behind a block, for the watch and for a channel that is early
 

@@ -20,7 +20,8 @@ from torchsep.algorithm.changes.signatures import (
     delayed,
     signatures_of,
 )
-from torchsep.ops.warping import shifted, warped
+from torchsep.dsp.resampling import warped
+from torchsep.dsp.stft import shifted
 
 
 @dataclass(frozen=True)

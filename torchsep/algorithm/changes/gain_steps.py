@@ -12,7 +12,7 @@ import torch
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from torchsep.algorithm.changes.low_rate import LowRate, swings_of
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 
 @dataclass(frozen=True)

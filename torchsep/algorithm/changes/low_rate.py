@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 RATE = 4000  # Hz, at least
 FRAME = 128  # samples at that rate, so about 32 ms

@@ -11,7 +11,7 @@ from torchsep.algorithm.changes.outages import find_outages
 from torchsep.algorithm.changes.timeline import Changes, Outage
 from torchsep.algorithm.channels.repair import on_one_clock
 from torchsep.algorithm.channels.rig import Rig
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 SHORTEST = 1.0  # seconds; less audio shows no change
 EDGE = 0.15  # seconds by which an outage may exceed the offset that explains it

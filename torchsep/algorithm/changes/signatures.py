@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.ops.warping import shifted
+from torchsep.dsp.stft import shifted
 
 # Frames last half a second, which is far longer than a drop or a room's early response.
 FRAME, HOP, SECOND, LOWEST_BIN = 2048, 1024, 4096, 64

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsep.algorithm.changes.drops import Drop
 from torchsep.algorithm.changes.gain_steps import GainStep
 from torchsep.algorithm.channels.rig import Finding
-from torchsep.algorithm.times import Span, united
+from torchsep.dsp.times import Span, united
 
 Read = Callable[[int, int], Tensor]  # (channel, time) from one sample to another
 

@@ -11,7 +11,7 @@ from torchsep.algorithm.changes.search import find_changes
 from torchsep.algorithm.changes.timeline import Changes, Outage, Read
 from torchsep.algorithm.channels.rig import Finding, Rig, is_hopeless
 from torchsep.algorithm.channels.summary import merged, open_ended
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 PAST, AHEAD = 20.0, 3.0  # seconds around a block, with which it is compared
 FAR_AHEAD = 60.0  # seconds after a block with a drop, in which an earlier talker may return

@@ -15,10 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, normalize, pad
 
-from torchsep.ops.fourier import irfft
-from torchsep.ops.stft import Grid, stft
-from torchsep.ops.tdoa import gcc_phat
-from torchsep.ops.warping import warped
+from torchsep.dsp.resampling import warped
+from torchsep.dsp.stft import Grid, irfft, stft
+from torchsep.dsp.tdoa import gcc_phat
 
 WINDOW, TIMING_BAND, WHOLE_BAND = 0.128, 4000.0, 7500.0  # seconds, Hz, Hz
 LARGEST_STO, LARGEST_SRO = 8.0, 260e-6  # seconds, and seconds per second

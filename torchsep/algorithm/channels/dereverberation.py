@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.ops import wpe
-from torchsep.ops.stft import Grid
+from torchsep.dsp import levels, wpe
+from torchsep.dsp.stft import Grid
 from torchsep.runtime.memory import rows_at_once
 
 # Above the first frequency rooms ring for less long. Above the second, little is left to remove.
@@ -79,7 +79,7 @@ def _correlations(band: Tensor, dry: Tensor, n_taps: int, stride: int) -> tuple[
     for heard, left in zip(band.split(size), dry.split(size), strict=True):
         past = wpe.delayed(heard, n_taps, MEETING_DELAY)[..., ::stride].flatten(1, 2)
         present, left = heard[..., ::stride].contiguous(), left[..., ::stride]
-        weights = wpe.weights_of(wpe.power_of(left), wpe.power_of(present), FLOOR)
+        weights = wpe.weights_of(levels.mean_power_of(left), levels.mean_power_of(present), FLOOR)
         sums.append(wpe.correlations(past, present, weights))
     covariance, correlation = map(torch.cat, zip(*sums, strict=True))
     return covariance, correlation

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchsep.algorithm.channels.dereverberation import NONE_ABOVE, SHORTER_ABOVE, bands_of
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.synthesis import synthesised
-from torchsep.ops import wpe
-from torchsep.ops.stft import Grid, stft
+from torchsep.dsp import levels, wpe
+from torchsep.dsp.stft import Grid, stft
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _predicted_away(recording: Recording, audio: Tensor, how: Prediction) -> Ten
     spectrum, n_channels = stft(audio, grid).transpose(-3, -2), audio.shape[-2]
     n_taps = max(2, min(16, how.order // n_channels))
     # A short clip has too few frames to fit so many taps, and would lose speech.
-    heard = wpe.power_of(spectrum.detach()[..., 4:5, :, :: how.stride])
+    heard = levels.mean_power_of(spectrum.detach()[..., 4:5, :, :: how.stride])
     loading = 1e-4 + (n_taps * n_channels / heard.sign().sum(-1).clamp_min(1)) ** 4
     low, high = map(grid.bins_below, (SHORTER_ABOVE, NONE_ABOVE))
     fitting = how.delay, how.n_iterations, how.stride, how.floor, loading

@@ -7,8 +7,8 @@ from itertools import pairwise
 from torch import Tensor
 
 from torchsep.algorithm.channels.repair import Repair
-from torchsep.algorithm.times import Span
-from torchsep.ops.assignment import best_assignment
+from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.times import Span
 
 # Seconds. A shorter edge is shared out; a longer one is separated with this much of the rest.
 SHORTEST_EDGE, EDGE_CONTEXT = 0.1, 8.0

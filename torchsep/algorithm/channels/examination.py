@@ -12,7 +12,7 @@ from torchsep.algorithm.channels import clocks, dependence
 from torchsep.algorithm.channels.clocks import Clock, analysed
 from torchsep.algorithm.channels.repair import on_one_clock
 from torchsep.algorithm.channels.rig import Finding, LeftOut, Rig, untouched
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, normalize, pad
 
-from torchsep.ops.stft import Grid
-from torchsep.ops.warping import warped
+from torchsep.dsp.resampling import warped
+from torchsep.dsp.stft import Grid
 
 POOLED_FRAMES = 16  # about a second
 OVERSAMPLING = 8  # lags for each bin

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.channels.rig import Rig
-from torchsep.algorithm.times import Span
-from torchsep.ops import wpe
-from torchsep.ops.stft import Grid, istft, stft
-from torchsep.ops.warping import warped
+from torchsep.dsp import wpe
+from torchsep.dsp.resampling import warped
+from torchsep.dsp.stft import Grid, istft, stft
+from torchsep.dsp.times import Span
 
 PREDICTION_WINDOW = 0.128
 

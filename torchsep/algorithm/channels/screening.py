@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels import clocks, dependence, examination
-from torchsep.ops.fourier import irfft
-from torchsep.ops.stft import Grid, stft
-from torchsep.ops.tdoa import gcc_phat
+from torchsep.dsp.stft import Grid, irfft, stft
+from torchsep.dsp.tdoa import gcc_phat
 from torchsep.runtime.devices import sent
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from torchsep.algorithm.channels.rig import Finding, Rig
-from torchsep.ops.stft import Grid, stft
+from torchsep.dsp.stft import Grid, stft
 
 
 @dataclass(frozen=True)

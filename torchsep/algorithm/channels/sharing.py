@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsep.algorithm.model.one_channel import by_example
 from torchsep.algorithm.settings import Settings
-from torchsep.algorithm.times import Span
-from torchsep.ops.stft import Grid, istft, stft, total_power
+from torchsep.dsp.stft import Grid, istft, stft, total_power
+from torchsep.dsp.times import Span
 
 WINDOW, FADE = 0.128, 0.02  # seconds
 

@@ -16,8 +16,8 @@ from torchsep.algorithm.channels.clocks import TIMING_BAND, analysed
 from torchsep.algorithm.channels.jumps import JUMPS, Jump, find_jump
 from torchsep.algorithm.channels.repair import on_one_clock
 from torchsep.algorithm.channels.rig import Rig
-from torchsep.algorithm.times import Span
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
+from torchsep.dsp.times import Span
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from torchsep.algorithm.diarization.pitch import N_HARMONIC_BINS, pitches_of, voicing_of
 from torchsep.algorithm.diarization.voices import MOST_FRAMES, Voice, thinning
-from torchsep.ops import beamforming, voiceprint
-from torchsep.ops.fourier import irfft
-from torchsep.ops.stft import Grid
+from torchsep.dsp import beamforming, voice
+from torchsep.dsp.stft import Grid, irfft
+from torchsep.dsp.voice import N_HARMONIC_BINS, pitches_of, voicing_of
 
 N_BACKGROUND = 400  # frames, of what a beamformer is to suppress
 LOADING = 1e-3
@@ -47,9 +46,7 @@ class Beams:
             is_quiet = activity[self._spread] <= 0.2 * activity.max()
             beam = _beamformed(speech, self._background, (is_quiet + 0.01).to(speech.real))
         samples = irfft(beam, grid.size)[None]
-        logs, _ = voiceprint.loud_log_frames(
-            voiceprint.mel_powers_of_frames(samples, grid.sample_rate)
-        )
+        logs, _ = voice.loud_log_frames(voice.mel_powers_of_frames(samples, grid.sample_rate))
         times = (self._origin + grid.hop * frames.cpu()) / grid.sample_rate
         return Voice(logs.cpu(), pitches_of(beam, grid), times.float())
 

@@ -9,7 +9,7 @@ from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.spatial_clusters import SpatialClusters, find_clusters
 from torchsep.algorithm.diarization.voices import Voice
 from torchsep.algorithm.meeting.prepare import Prepared
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
 
 
 @dataclass(frozen=True)

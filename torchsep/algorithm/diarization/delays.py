@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchsep.algorithm.diarization.embeddings import unpacked
-from torchsep.ops.cosines import cosines_of
+from torchsep.dsp.linalg import cosines_of
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.bursts import bursts_of
 from torchsep.algorithm.diarization import people, vad
 from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.diarization.embeddings import among
@@ -20,7 +19,7 @@ from torchsep.algorithm.diarization.occupants import occupants_of
 from torchsep.algorithm.diarization.places import Place, Places
 from torchsep.algorithm.diarization.samples import sample_speech
 from torchsep.algorithm.diarization.voices import Voice
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn, bursts_of
 
 MOST_PLACES = 48  # that are remembered
 

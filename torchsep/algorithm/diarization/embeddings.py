@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize
 
-from torchsep.ops import cacgmm, hermitian
+from torchsep.dsp import cacgmm, hermitian
 
 LOADING = 0.02  # of the noise's mean diagonal
 N_BANDS = 16

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsep.algorithm.diarization.blocks import Block
 from torchsep.algorithm.diarization.points import Points
 from torchsep.algorithm.diarization.spatial_clusters import scatter_of, weights_of
-from torchsep.ops import cacgmm
+from torchsep.dsp import cacgmm
 
 LOW, HIGH = 1000.0, 3000.0  # Hz
 KEPT = 0.5  # the weight of a place's known scatter, beside that of the block

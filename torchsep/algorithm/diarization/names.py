@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.diarization.voices import Voice
-from torchsep.ops import voiceprint
-from torchsep.ops.assignment import best_assignment
+from torchsep.dsp import voice
+from torchsep.dsp.linalg import best_assignment
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def speaker_names(
     heard = {place: voice for place, voice in enumerate(voices) if voice}
     if prints is not None and heard:
         known = prints.cpu().float()
-        scores = torch.stack([voiceprint.speaker_scores(v.frames, known) for v in heard.values()])
+        scores = torch.stack([voice.speaker_scores(v.frames, known) for v in heard.values()])
         # Being a stranger is worth zero, and any number of people may be.
         picks = best_assignment(pad(scores - NAMES.least_score, (0, len(heard)))).tolist()
         pairs = zip(heard, picks, strict=True)

@@ -15,7 +15,7 @@ from torchsep.algorithm.diarization.cepstral_means import VARIANCES, embedded
 from torchsep.algorithm.diarization.places import Place
 from torchsep.algorithm.diarization.tuned import VALUES
 from torchsep.algorithm.diarization.voices import Voice
-from torchsep.algorithm.times import Span, united
+from torchsep.dsp.times import Span, united
 
 N_ITERATIONS = 8
 

@@ -15,7 +15,7 @@ from torchsep.algorithm.diarization.delays import delay_similarities
 from torchsep.algorithm.diarization.places import Place, Places
 from torchsep.algorithm.diarization.points import HOP
 from torchsep.algorithm.diarization.tuned import VALUES, Regression
-from torchsep.ops.cosines import cosines_of
+from torchsep.dsp.linalg import cosines_of
 from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 
 TOLD_APART = -30.0  # the log odds for two occupants of one place

@@ -10,7 +10,7 @@ from torchsep.algorithm.diarization.embeddings import Cosines, among, cosine_sim
 from torchsep.algorithm.diarization.points import peaks_of, smoothed
 from torchsep.algorithm.diarization.spatial_clusters import SpatialClusters
 from torchsep.algorithm.diarization.voices import Voice
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 TALLIES = "together", "products", "syllables", "handovers", "seamless", "blocks"
 

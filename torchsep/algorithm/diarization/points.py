@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from torchsep.algorithm.meeting.estimate import LARGEST_EXPONENT, directions_of
-from torchsep.ops import cacgmm, wpe
-from torchsep.ops.quantiles import quantile_where
-from torchsep.ops.stft import Grid
+from torchsep.dsp import cacgmm, levels
+from torchsep.dsp.cacgmm import MEETING_EXPONENT, directions_of
+from torchsep.dsp.levels import quantile_where
+from torchsep.dsp.stft import Grid
 
 WINDOW, HOP = 0.064, 0.016  # seconds
 BAND = 150.0, 6000.0  # Hz
@@ -67,7 +67,7 @@ class Points:
     @classmethod
     def of(cls, spectrum: Tensor) -> "Points":
         """Describe dereverberated, complex (freq, channel, frame)."""
-        power = wpe.power_of(spectrum)
+        power = levels.mean_power_of(spectrum)
         means = avg_pool1d(power, POOLED, ceil_mode=True)
         mean = means.mean(-1, keepdim=True) + 1e-20
         noise = _noise_floors(means).repeat_interleave(POOLED, -1)[..., : power.shape[-1]]
@@ -76,7 +76,7 @@ class Points:
         for lag in (1, 2, 4):
             delayed = pad(earlier, (lag, 0))[..., :-lag]
             earlier = torch.maximum(earlier, ONSET_DECAY**lag * delayed)
-        spatial = cacgmm.Points.of(directions_of(spectrum), LARGEST_EXPONENT)
+        spatial = cacgmm.Points.of(directions_of(spectrum), MEETING_EXPONENT)
         return cls(
             replace(spatial, exponent=max(spatial.exponent, LEAST_EXPONENT)),
             (power / (power + NOISE_MARGIN * noise)).square(),

@@ -13,8 +13,8 @@ from torch.nn.functional import avg_pool1d, pad
 from torchsep.algorithm.diarization import embeddings
 from torchsep.algorithm.diarization.points import Points, smoothed
 from torchsep.algorithm.diarization.talkers import are_talkers
-from torchsep.algorithm.meeting.estimate import directions_of
-from torchsep.ops import cacgmm
+from torchsep.dsp import cacgmm
+from torchsep.dsp.cacgmm import directions_of
 
 N_ITERATIONS = (3, 2)  # before each round of merging and pruning
 LEAST_WEIGHT = 0.01

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.bursts import runs_of
 from torchsep.algorithm.diarization.points import peaks_of, smoothed
 from torchsep.algorithm.diarization.tuned import VALUES, Features, Regression
-from torchsep.algorithm.times import Span, Turn
+from torchsep.dsp.times import Span, Turn, runs_of
 
 NOW, AROUND = 5, 23  # frames of 32 ms
 LOUDEST = 30  # frames, whose mean is a peak

@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.diarization.pitch import PITCHES
-from torchsep.ops import voiceprint
+from torchsep.dsp import voice
+from torchsep.dsp.voice import PITCHES
 
 FEWEST_FRAMES, MOST_FRAMES = 10, 600
 PITCH_WIDTH = 0.1  # octaves
@@ -43,7 +43,7 @@ class Voice:
 
     @cached_property
     def cepstra(self) -> Tensor:
-        return voiceprint.cepstra(self.frames)
+        return voice.cepstra(self.frames)
 
     @cached_property
     def pitch_shares(self) -> Tensor:

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.observation import Observation, Recording
-from torchsep.ops import cacgmm, hermitian
-from torchsep.ops.assignment import take_sources
-from torchsep.ops.nmf import TINY
-from torchsep.ops.tdoa import gcc_phat, steering
+from torchsep.dsp import cacgmm, hermitian
+from torchsep.dsp.linalg import take_sources
+from torchsep.dsp.nmf import TINY
+from torchsep.dsp.tdoa import gcc_phat, steering
 from torchsep.runtime.pieces import large_empty
 
 N_CANDIDATES, MOST_SEARCHED = 96, 6  # directions proposed, and channels searched

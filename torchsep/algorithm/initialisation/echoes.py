@@ -9,7 +9,7 @@ import math
 from torch import Tensor
 
 from torchsep.algorithm.observation import Observation, by_bins, channel_power
-from torchsep.ops import hermitian
+from torchsep.dsp import hermitian
 
 N_FRAMES_BEFORE = 4
 MEMORY = 0.17  # seconds, in which an earlier frame's weight falls by e

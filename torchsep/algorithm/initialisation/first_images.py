@@ -22,10 +22,10 @@ from torchsep.algorithm.initialisation.soft_masks import Clustering, pull_of_roo
 from torchsep.algorithm.model.posterior import Masks
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import cacgmm, hermitian
-from torchsep.ops.assignment import take_sources
-from torchsep.ops.nmf import TINY
-from torchsep.ops.stft import Grid
+from torchsep.dsp import cacgmm, hermitian
+from torchsep.dsp.linalg import take_sources
+from torchsep.dsp.nmf import TINY
+from torchsep.dsp.stft import Grid
 
 # Directions are compared on a short window; masks are refined on the settings' longer one.
 TRIAL_WINDOW, TRIAL_BAND = 0.128, 6000.0  # seconds, and Hz

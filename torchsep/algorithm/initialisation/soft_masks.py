@@ -12,9 +12,9 @@ from torch.nn.functional import avg_pool1d, pad
 from torchsep.algorithm.initialisation.anchors import Anchors
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import banded_cacgmm, cacgmm, nmf
-from torchsep.ops.cacgmm import Expectation, Points
-from torchsep.ops.nmf import TINY
+from torchsep.dsp import cacgmm, nmf
+from torchsep.dsp.cacgmm import Expectation, Points
+from torchsep.dsp.nmf import TINY
 from torchsep.runtime.pieces import concatenated, count_of, piecewise
 
 Band = tuple[float, float]
@@ -125,14 +125,14 @@ class Clustering:
         ]
         saliency, n_blocks = self.saliency if by_saliency else None, observation.n_blocks
         bayes = observation.fuse(cacgmm.bayes_rule, small_axes=slice(-2, -1))
-        return banded_cacgmm.fit(self.points, posteriors, widths, saliency, mask, n_blocks, bayes)
+        return cacgmm.fit_in_bands(self.points, posteriors, widths, saliency, mask, n_blocks, bayes)
 
     def activity(
         self, posteriors: Tensor, half_width: float, least: float = 0.0, power: int = 1
     ) -> Tensor:
         """Find each source's share of the salient points in a band around each bin."""
         width = half_width / self.observation.grid.bin_width
-        return banded_cacgmm.shares(posteriors * self.saliency, width, least, power)
+        return cacgmm.shares(posteriors * self.saliency, width, least, power)
 
     def likelihoods(self, fitted: Expectation) -> Tensor:
         """Sum each bin's salient log-likelihoods (batch, freq), under a wide band's weights."""
@@ -150,7 +150,7 @@ class Clustering:
         if observation.has_noise and schedule.sharpness:
             heard = masks * observation.speech_presence[:, : masks.shape[1]] + 1e-6
             width = SCHEDULE.trial[0] / observation.grid.bin_width
-            masks = banded_cacgmm.shares(heard, width, power=schedule.sharpness)
+            masks = cacgmm.shares(heard, width, power=schedule.sharpness)
             masks = masks / masks.sum(2, keepdim=True)
         if observation.has_noise and steered is not None:
             prior = pad(steered * (schedule.direct_path * observation.n_channels), (0, 0, 0, 1))
@@ -208,7 +208,7 @@ def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, resee
 
 
 def _tilted(posteriors: Tensor, saliency: Tensor, half_width: float) -> Tensor:
-    return posteriors * banded_cacgmm.shares(posteriors * saliency, half_width, power=2)
+    return posteriors * cacgmm.shares(posteriors * saliency, half_width, power=2)
 
 
 def _redo_low_bins(clustering: Clustering, fitted: Expectation, count: int) -> Expectation:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsep.algorithm.initialisation.directions import Candidates, steered
 from torchsep.algorithm.observation import Observation
-from torchsep.ops import cacgmm
+from torchsep.dsp import cacgmm
 
 # For a move as long as the mean distance between candidates, in blocks' worth of evidence.
 STEP_COST, LEAP_COST = 0.1, 0.4

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsep.algorithm.changes.low_rate import decimated
 from torchsep.algorithm.changes.timeline import Changes, Read
-from torchsep.algorithm.times import Span
-from torchsep.ops.warping import shifted
+from torchsep.dsp.stft import shifted
+from torchsep.dsp.times import Span
 
 OPENING, AROUND = 24.0, 20.0  # seconds
 Found = TypeVar("Found")

@@ -16,7 +16,7 @@ from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.rigs import FirstLook
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 SEAM = 1.0  # seconds into a block, up to which a change is taken to lie before it
 

@@ -20,9 +20,10 @@ from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared, frequency_subset
 from torchsep.algorithm.meeting.segments import Band, Segments
-from torchsep.algorithm.observation import SPEECH_BAND
-from torchsep.algorithm.times import Span
-from torchsep.ops import beamforming, cacgmm, hermitian, wpe
+from torchsep.dsp import beamforming, cacgmm, levels
+from torchsep.dsp.cacgmm import MEETING_EXPONENT, directions_of
+from torchsep.dsp.levels import SPEECH_BAND
+from torchsep.dsp.times import Span
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import large_empty
@@ -31,7 +32,6 @@ BAND_BINS, REFIT_BINS = 8, 16  # that share weights of their own
 KEPT = 0.5  # the share of a band's weights that stays as the subset gave it
 QUICK_BAND = 6000.0  # Hz; where work is saved, the bins above it take the masks from below
 EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
-LARGEST_EXPONENT = 8  # see `ops.cacgmm`
 FEW_CHANNELS = 4  # up to which all the iterations are run
 LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
 TAKEN = 0.25  # of the noise class's power in a turn; sound turns have over 0.5, lost ones far less
@@ -77,7 +77,7 @@ def refitted_by_pose(
         beamforming.quadratic_forms(beamforming.precisions(each, cacgmm.LOADING), spectrum)
         for each in (poses.covariances(spectrum, masks / power), noise)
     )
-    exponent = min(spectrum.shape[2], LARGEST_EXPONENT)
+    exponent = min(spectrum.shape[2], MEETING_EXPONENT)
     odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
     weights = (masks.unflatten(0, (-1, REFIT_BINS)).mean(1) + given) / 2
     least = (LEAST_GIVEN + cacgmm.LEAST_WEIGHT) / 2
@@ -99,21 +99,11 @@ def reclaim(masks: SpeakerMasks, prepared: Prepared, turns: Sequence[Span]) -> N
     frames = torch.arange(values.shape[-1], device=values.device)
     inside = ((frames >= first[:, None]) & (frames < last[:, None])).to(values)
     noise = (1 - values.sum(1, keepdim=True)).clamp_min_(0)
-    power = wpe.power_of(prepared.spectrum[bins])
+    power = levels.mean_power_of(prepared.spectrum[bins])
     own, taken = ((each[bins] * power).sum(0) for each in (values, noise))
     is_lost = ((own[owners] - TAKEN * taken) * inside).sum(-1, keepdim=True) < 0
     claims = torch.zeros_like(own).index_add_(0, owners, inside * is_lost).clamp_max_(1)
     values.addcmul_(noise, claims / claims.sum(0).clamp_min(1))
-
-
-def directions_of(spectrum: Tensor) -> Tensor:
-    """Form the directions that `ops.cacgmm` clusters, as a batch of one."""
-    vectors = hermitian.to_vectors(spectrum.unsqueeze(-2)).squeeze(-2)
-    power = vectors.square().mean((1, 2), keepdim=True)  # half that of a channel
-    vectors *= torch.add(2e-7 * power.mean(-1, keepdim=True) + 1e-20, power, alpha=2).rsqrt_()
-    n_bins, n_channels, n_frames = spectrum.shape
-    out = large_empty(vectors, n_bins, n_channels, n_channels, 1, n_frames)
-    return hermitian.outer(vectors.unsqueeze(-2), out).flatten(1, 3)[None]
 
 
 def _fewer(n_iterations: int, n_channels: int) -> int:
@@ -162,7 +152,7 @@ def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int, out:
 
 
 def _points(directions: Tensor) -> cacgmm.Points:
-    return cacgmm.Points.of(directions, LARGEST_EXPONENT)
+    return cacgmm.Points.of(directions, MEETING_EXPONENT)
 
 
 def _em(

@@ -12,8 +12,8 @@ from torchsep.algorithm.changes.timeline import Changes
 from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.meeting.spells import Spell
-from torchsep.algorithm.times import Span
-from torchsep.ops.warping import shifted
+from torchsep.dsp.stft import shifted
+from torchsep.dsp.times import Span
 
 FRAME, FADE = 0.05, 0.02  # seconds
 

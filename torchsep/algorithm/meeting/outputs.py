@@ -11,8 +11,8 @@ from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import Segments
 from torchsep.algorithm.meeting.settings import MeetingSettings
-from torchsep.algorithm.times import Span
-from torchsep.ops.stft import istft
+from torchsep.dsp.stft import istft
+from torchsep.dsp.times import Span
 from torchsep.runtime.devices import sent
 from torchsep.runtime.pieces import large_empty
 

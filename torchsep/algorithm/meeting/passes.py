@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torchsep.algorithm.changes.timeline import Changes
 from torchsep.algorithm.meeting.spells import Spell
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,9 @@ from bisect import bisect
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from torchsep.algorithm.blocks.schedule import even_spans
 from torchsep.algorithm.meeting.choices import Choice
-from torchsep.algorithm.times import Span
+from torchsep.dsp.blocks import even_spans
+from torchsep.dsp.times import Span
 
 BLOCK, LONGEST_PIECE, CROSSFADE, MARGIN = 135.0, 20.0, 0.25, 1.5  # seconds
 # Blocks are shorter above this rate, so that memory does not grow with it.
@@ -66,17 +63,3 @@ def around(spans: Sequence[Span], limits: Span, sample_rate: int, context: float
     missing = (2 * context + LONGEST_PIECE) * sample_rate - (stop - start)
     more = round(max(MARGIN * sample_rate, min(context * sample_rate, missing / 2)))
     return Span(start - more, stop + more).within(limits)
-
-
-def joined(pieces: Sequence[tuple[Span, Tensor]]) -> Tensor:
-    """Cross-fade a turn's pieces, given in order, into one waveform."""
-    if len(pieces) == 1:
-        return pieces[0][1]
-    first = pieces[0][0].start
-    whole, covered = pieces[0][1].new_zeros(pieces[-1][0].stop - first), 0
-    for span, waveform in pieces:
-        start = span.start - first
-        fade = torch.linspace(0, 1, covered - start, device=whole.device).to(whole.dtype)
-        whole[start:covered].lerp_(waveform[: len(fade)], fade)
-        whole[covered : (covered := span.stop - first)] = waveform[len(fade) :]
-    return whole

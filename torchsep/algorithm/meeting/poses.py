@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.meeting.segments import Segments
-from torchsep.ops import beamforming, cacgmm, hermitian, wpe
-from torchsep.ops.cosines import cosines_of
+from torchsep.dsp import beamforming, cacgmm, hermitian, levels
+from torchsep.dsp.linalg import cosines_of
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Poses:
 def _cosines(spectrum: Tensor, masks: Tensor, segments: Segments) -> Tensor:
     """Compare how each (segment, other) strays from its speaker's mean, whitened by that mean."""
     is_same = segments.steps.isfinite().to(masks)
-    power = wpe.power_of(spectrum)[:, :, 0] + 1e-20
+    power = levels.mean_power_of(spectrum)[:, :, 0] + 1e-20
     speakers = torch.eye(len(segments.speakers), dtype=spectrum.dtype, device=spectrum.device)
     speakers = speakers[:, segments.owners]
 

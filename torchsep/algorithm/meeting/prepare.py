@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsep.algorithm.channels import dereverberation, repair
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.algorithm.times import Span
-from torchsep.ops.stft import Grid, spectra_of
+from torchsep.dsp.stft import Grid, spectra_of
+from torchsep.dsp.times import Span
 from torchsep.runtime.pieces import large_empty
 
 # A long window holds more of the echoes, so that a beam can follow and remove them.

@@ -17,9 +17,9 @@ from torchsep.algorithm.meeting.outputs import Outputs
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import Band, Segments, n_frames_of
-from torchsep.algorithm.observation import SPEECH_BAND
-from torchsep.algorithm.times import Span
-from torchsep.ops import beamforming, hermitian, wpe
+from torchsep.dsp import beamforming, hermitian, levels
+from torchsep.dsp.levels import SPEECH_BAND
+from torchsep.dsp.times import Span
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import count_of, large_empty, piecewise
 
@@ -126,7 +126,7 @@ class _Beamformer:
     def _band(self, bins: slice) -> Band:
         """Cut some bins into segments, and estimate the noise's one covariance."""
         spectrum, masks = self._spectrum[bins], self._masks[bins]
-        power, segments = wpe.power_of(spectrum), self._segments
+        power, segments = levels.mean_power_of(spectrum), self._segments
         # Every point counts alike, so that a knock does not rule.
         few = self._noise_frames
         left = (1 - masks[..., few].sum(1)).clamp_min(1e-6) / (power[:, 0, few] + 1e-20)

@@ -12,7 +12,7 @@ from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.rig import Rig, untouched, with_findings
 from torchsep.algorithm.channels.selection import selected
 from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 
 
 @dataclass(frozen=True)

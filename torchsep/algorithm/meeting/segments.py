@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.settings import MeetingSettings
-from torchsep.algorithm.times import Span
+from torchsep.dsp.times import Span
 from torchsep.runtime.devices import sent
 
 N_FRAMES = 12  # in a segment

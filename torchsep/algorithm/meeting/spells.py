@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.choices import Choice
-from torchsep.algorithm.times import Span, united
+from torchsep.dsp.times import Span, united
 
 LONGEST_GAP = 0.1  # seconds between pieces that adjoin
 SHORTEST = 3.0  # seconds; a spell that is wanted only in part is widened to this

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import nmf
-from torchsep.ops.assignment import best_assignment
-from torchsep.ops.noise import positive_noise, scattered
+from torchsep.dsp import nmf
+from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.nmf import positive_noise, scattered
 
 # Multiplicative updates cannot revive a speaker that they have driven to zero, so detection
 # starts afresh after this many outer iterations.

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.observation import Recording
-from torchsep.ops.assignment import best_assignment, take_sources
-from torchsep.ops.nmf import TINY
-from torchsep.ops.stft import Grid, total_power
+from torchsep.dsp.linalg import best_assignment, take_sources
+from torchsep.dsp.nmf import TINY
+from torchsep.dsp.stft import Grid, total_power
 
 JUDGING_WINDOW = 0.256  # seconds
 

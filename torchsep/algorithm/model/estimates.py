@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsep.ops.stft import Grid
+from torchsep.dsp.stft import Grid
 
 
 @dataclass(frozen=True)

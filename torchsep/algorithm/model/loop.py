@@ -19,8 +19,9 @@ from torchsep.algorithm.model.source_models import SourceModel, free_variances
 from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.synthesis import n_filtered
-from torchsep.ops import hermitian, nmf, wiener
-from torchsep.ops.locality import folded, spread, unfolded
+from torchsep.dsp import hermitian, nmf, wiener
+from torchsep.dsp.cacgmm import spread
+from torchsep.ops.locality import folded, unfolded
 from torchsep.runtime.pieces import concatenated
 
 # The first covariances come from masks, which leave them too sharp. It is multiplied by the

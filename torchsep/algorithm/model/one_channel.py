@@ -14,8 +14,8 @@ from torchsep.algorithm.model.estimates import Estimate
 from torchsep.algorithm.model.voices import Voices, train_bases
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import nmf
-from torchsep.ops.stft import Grid
+from torchsep.dsp import nmf
+from torchsep.dsp.stft import Grid
 
 N_ITERATIONS = 20
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.algorithm.model.softening import masked_powers
 from torchsep.algorithm.observation import Observation, by_bins
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import hermitian, smoothing, wiener
+from torchsep.dsp import hermitian, wiener
 from torchsep.ops.locality import folded, unfolded
 from torchsep.runtime.pieces import count_of, piecewise
 
@@ -91,12 +91,12 @@ class SmoothedPosterior:
         self.plain, self.images, self.active = plain, images, observation.active
         active = observation.active.unsqueeze(1)
         squares = hermitian.powers(images) * active
-        powers = plain.powers - squares + smoothing.smooth(squares, active)
+        powers = plain.powers - squares + wiener.smooth(squares, active)
         self.powers = powers.clamp_min(observation.floor.unsqueeze(1))
 
     def sum(self, weights: Tensor) -> Tensor:
         images = self.images * self.active[:, None, None]
-        change = smoothing.sum_smoothing_change(images, weights, self.active)
+        change = wiener.sum_smoothing_change(images, weights, self.active)
         return self.plain.sum(weights) + change
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsep.algorithm.observation import Recording
 from torchsep.algorithm.synthesis import synthesised
-from torchsep.ops import wpe
-from torchsep.ops.stft import Grid, stft
+from torchsep.dsp import levels, wpe
+from torchsep.dsp.stft import Grid, stft
 
 WINDOW, HIGHEST = 1.024, 4000.0  # seconds, and Hz
 SHARE, LOADING = 0.45, 1e-4
@@ -28,7 +28,7 @@ def with_linear_estimates(recording: Recording, images: Tensor) -> Tensor:
         for audio in (recording.waveform.unsqueeze(1), images[:, :-1])
     )
     # Loud points hold the largest errors, so they count for less.
-    power = wpe.power_of(mixture.detach())
+    power = levels.mean_power_of(mixture.detach())
     typical = power.sum(-1, keepdim=True) / power.sign().sum(-1, keepdim=True).clamp_min(1)
     weights = (power + 1e-2 * typical + 1e-12) ** -0.5
     fitted = wpe.predictor(mixture, spectra, weights, LOADING) @ mixture

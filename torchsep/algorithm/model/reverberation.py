@@ -14,9 +14,10 @@ from torchsep.algorithm.model.bases import Extracted, Factors, Target
 from torchsep.algorithm.observation import Observation, Recording
 from torchsep.algorithm.settings import Settings
 from torchsep.algorithm.synthesis import n_filtered
-from torchsep.ops import hermitian, multiframe, nmf
+from torchsep.dsp import hermitian, nmf
+from torchsep.dsp.stft import Grid, stft
+from torchsep.ops import multiframe
 from torchsep.ops.multiframe import Stacking
-from torchsep.ops.stft import Grid, stft
 from torchsep.runtime.pieces import count_of, piecewise
 
 OVERLAP, LAG = 4, 2  # hops in a window, and between stacked frames

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.observation import by_bins
-from torchsep.ops import nmf
+from torchsep.dsp import nmf
 from torchsep.runtime.pieces import large_empty
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsep.algorithm.model.bases import Bases, Factors, Target
 from torchsep.algorithm.observation import Observation
 from torchsep.algorithm.settings import Settings
-from torchsep.ops import nmf
+from torchsep.dsp import nmf
 from torchsep.runtime.pieces import count_of, piecewise
 
 

@@ -8,9 +8,9 @@ from torch.nn.functional import avg_pool1d
 
 from torchsep.algorithm.model.bases import Target, extract, fresh_factors, random_bases
 from torchsep.algorithm.observation import Recording
-from torchsep.ops import voiceprint
-from torchsep.ops.assignment import best_assignment
-from torchsep.ops.stft import Grid
+from torchsep.dsp import voice
+from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.stft import Grid
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Voices:
 
     @torch.no_grad()
     def identify(self, images: Tensor, sample_rate: int) -> Naming:
-        frames, loud = voiceprint.loud_log_frames(voiceprint.mel_powers(images, sample_rate))
-        scores = voiceprint.similarity(frames, loud, self.prints)
+        frames, loud = voice.loud_log_frames(voice.mel_powers(images, sample_rate))
+        scores = voice.similarity(frames, loud, self.prints)
         if self.all_present:
             return Naming(best_assignment(scores), scores)
         n_sources, n_speakers = scores.shape[1:]
@@ -85,7 +85,7 @@ def train_bases(
 
 
 def train_print(speech: Tensor, sample_rate: int) -> Tensor:
-    mels = voiceprint.reverberated(voiceprint.mel_powers(speech[None], sample_rate))
-    frames, loud = voiceprint.loud_log_frames(mels)
+    mels = voice.reverberated(voice.mel_powers(speech[None], sample_rate))
+    frames, loud = voice.loud_log_frames(mels)
     frames = frames[loud] if loud.any() else frames
-    return frames[torch.linspace(0, len(frames) - 1, voiceprint.N_FRAMES).long()]
+    return frames[torch.linspace(0, len(frames) - 1, voice.N_FRAMES).long()]

@@ -8,8 +8,8 @@ from torch.nn.functional import avg_pool1d, pad
 
 from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.points import grid_for
-from torchsep.algorithm.times import Span
 from torchsep.algorithm.transcription.recognisers import SAMPLE_RATE
+from torchsep.dsp.times import Span
 
 HOP = SAMPLE_RATE // 100
 BANDS = 100, 500, 1000, 2000, 4000  # their edges, in Hz

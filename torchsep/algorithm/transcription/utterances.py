@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.times import Turn
 from torchsep.algorithm.transcription.levels import cut_at_pauses, may_be_speech
 from torchsep.algorithm.transcription.recognisers import SAMPLE_RATE
 from torchsep.algorithm.transcription.words import Word
+from torchsep.dsp.times import Turn
 
 LONGEST = 30 * SAMPLE_RATE  # what Whisper hears at once
 

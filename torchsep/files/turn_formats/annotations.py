@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.files.turn_formats.entries import Entry, seconds
 
 _VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]*)>")

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 
 UNAMBIGUOUS = "part its fields by tabs, or write `_` for the spaces in ids and names"
 

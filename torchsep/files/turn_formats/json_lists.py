@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.files.text import parse_json
 from torchsep.files.turn_formats.entries import Entry, seconds
 

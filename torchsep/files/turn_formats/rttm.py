@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.files.text import numbered_lines
 from torchsep.files.turn_formats.entries import UNAMBIGUOUS, Entry, is_time, seconds
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from torchsep.algorithm.times import Turn
+from torchsep.dsp.times import Turn
 from torchsep.files.text import numbered_lines
 from torchsep.files.turn_formats.entries import UNAMBIGUOUS, Entry, is_time, seconds
 

@@ -11,7 +11,7 @@ packing is linear, keeps the diagonal, and turns tr(XY) into a plain sum of prod
 import torch
 from torch import Tensor
 
-from torchsep.ops import pairs
+from torchsep.dsp import pairs
 
 
 def pack(matrices: Tensor) -> Tensor:

@@ -30,29 +30,6 @@ def power(positive: Tensor, exponent: float) -> Tensor:
     return positive.log2().mul_(exponent).exp2_()
 
 
-def beta_divergence(target: Tensor, model: Tensor, beta: float) -> Tensor:
-    """Compute the beta-divergence of each element (eq. 16).
-
-    Args:
-        target: positive values, of any shape.
-        model: positive values that broadcast against them.
-        beta: 0 gives Itakura-Saito, 1 Kullback-Leibler, and 2 half the squared error.
-
-    Returns:
-        The divergences, in the broadcast shape.
-
-    Example:
-        >>> torchsep.functional.beta_divergence(torch.tensor(3.0), torch.tensor(1.0), 2)
-        tensor(2.)
-    """
-    if beta == 0:
-        return target / model - (target / model).log() - 1
-    if beta == 1:
-        return torch.xlogy(target, target / model) + model - target
-    cross = beta * target * model ** (beta - 1)
-    return (target**beta + (beta - 1) * model**beta - cross) / (beta * (beta - 1))
-
-
 def gradient_parts(
     target: Tensor, bases: Tensor, activations: Tensor, beta: float, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -172,3 +149,31 @@ def update_detection(
     parts = gradient_parts(powers, library, gains * activations, beta, floor)
     sums = ((library.mT @ p * gains).sum(-3, keepdim=True) for p in parts)
     return gains, scaled(activations, *sums) * (activations > 0)
+
+
+# Random initial values that depend only on a seed and on each element's position.
+#
+# A generator's values change with the shape drawn and with the device. These do not, so an item
+# gets the same values alone or in a padded batch, on any device, and no global state is touched.
+
+
+_MASK = 2**31 - 1
+
+
+def positive_noise(shape: tuple[int, int, int], seed: int, like: Tensor) -> Tensor:
+    """Draw values spread evenly over [0.1, 1.1)."""
+    first, second, third = (torch.arange(size, device=like.device) for size in shape)
+    state = (first * 1_000_000_007 + seed * 668_265_263 % _MASK)[:, None] + second * 374_761_393
+    state = _scramble(_scramble(state & _MASK)[..., None] + third)
+    return _scramble(state).to(like.dtype) / 2**31 + 0.1
+
+
+def scattered(shape: tuple[int, int], seed: int, like: Tensor) -> Tensor:
+    """Draw mostly small values with a few near one, in few operators."""
+    groups, frames = (torch.arange(size, device=like.device) for size in shape)
+    state = torch.add(frames, groups[:, None], alpha=1_000_003) + seed * 668_265_263 % _MASK
+    return (_scramble(_scramble(state)).to(like.dtype) / 2**31) ** 8 + 1e-8
+
+
+def _scramble(state: Tensor) -> Tensor:
+    return ((state ^ (state >> 15)) * 1_274_126_177) & _MASK

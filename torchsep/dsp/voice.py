@@ -1,4 +1,4 @@
-"""Compare voices by their short-time spectral envelopes.
+"""Describe and compare voices, by their short-time spectral envelopes and their pitch.
 
 A voiceprint is a sample of a speaker's log-mel frames, (frame, band). A voice is scored by how
 close each of its loud frames comes to some frame of the print, as a cosine between cepstra.
@@ -8,11 +8,11 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import avg_pool1d, normalize
 
-from torchsep.ops import hermitian
-from torchsep.ops.nmf import TINY
-from torchsep.ops.stft import Grid, stft
+from torchsep.dsp import hermitian
+from torchsep.dsp.nmf import TINY
+from torchsep.dsp.stft import Grid, stft
 
 N_BANDS = 40
 N_FRAMES = 2048
@@ -115,3 +115,31 @@ def _own_scores(prints: Tensor) -> Tensor:
     index = torch.arange(prints.shape[1], device=prints.device)
     nearby = (index[::16, None] - index).abs() < len(index) // 16
     return (prints[:, ::16] @ prints.mT).masked_fill(nearby, -1).amax(-1).mean(-1)
+
+
+PITCHES = 65.0, 380.0  # Hz
+N_HARMONIC_BINS = 96  # up to 1500 Hz, on a window of 64 ms
+VOICED = 0.48  # the least share of a frame's spectral ripple that its pitch explains
+UNVOICED = 0.36  # what chance explains of noise's
+
+
+def pitches_of(spectrum: Tensor, grid: Grid) -> Tensor:
+    """Find the pitch of (frame, freq) in octaves, or NaN."""
+    shares, lags = _periodicity(spectrum[:, :N_HARMONIC_BINS].abs(), grid)
+    return (grid.sample_rate / lags.cpu()).log2().where(shares.cpu() > VOICED, torch.nan)
+
+
+def voicing_of(magnitudes: Tensor, grid: Grid) -> Tensor:
+    """Judge from 0 to 1 how voiced each of (frame, harmonic bin) is. A knock is not."""
+    shares, _ = _periodicity(magnitudes, grid)
+    return ((shares - UNVOICED) / (VOICED - UNVOICED) / 2).clamp(0, 1)
+
+
+def _periodicity(magnitudes: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Find the share of the ripple of (frame, freq) that one period explains, and that period."""
+    compressed = magnitudes**0.66
+    ripple = compressed - avg_pool1d(compressed, 21, 1, 10, count_include_pad=False)
+    correlations = torch.fft.irfft(ripple, grid.size) * grid.size / 2
+    first, last = (round(grid.sample_rate / hertz) for hertz in PITCHES[::-1])
+    heights, lags = correlations[:, first:last].max(-1)
+    return heights / (ripple.abs().sum(-1) + 1e-20), lags + first

@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.ops.fourier import irfft
-from torchsep.ops.pairs import sum_of_products
-from torchsep.ops.warping import shifted
+from torchsep.dsp.pairs import sum_of_products
 from torchsep.runtime import pieces
 
 
@@ -165,3 +163,24 @@ def synthesised_from(
     assert total is not None
     lead = grid.size - grid.hop
     return total.flatten(-2)[..., lead : lead + length]
+
+
+def irfft(spectrum: Tensor, size: int) -> Tensor:
+    """Invert (..., freq) to so many samples.
+
+    The bins at 0 Hz and at half the rate must be real. A CPU ignores their imaginary parts, but
+    cuFFT's result is undefined unless they are zero.
+    """
+    if not spectrum.is_cpu:
+        spectrum = spectrum.clone()
+        step = size if size % 2 else size // 2
+        torch.view_as_real(spectrum)[..., ::step, 1].zero_()
+    samples: Tensor = torch.fft.irfft(spectrum, size)
+    return samples
+
+
+def shifted(audio: Tensor, start: int, length: int) -> Tensor:
+    """Cut `length` samples of (..., time) from `start`, with silence outside it."""
+    first, last = (min(max(end, 0), audio.shape[-1]) for end in (start, start + length))
+    before = min(max(-start, 0), length)
+    return pad(audio[..., first:last], (before, length - before - (last - first)))

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsep.ops.fourier import irfft
+from torchsep.dsp.stft import irfft
 from torchsep.runtime.pieces import count_of, piecewise
 
 UPSAMPLING = 4

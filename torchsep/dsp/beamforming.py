@@ -7,8 +7,8 @@ covariances  complex (..., channel, channel)
 import torch
 from torch import Tensor
 
-from torchsep.ops import hermitian
-from torchsep.ops.inverses import unit_inverse
+from torchsep.dsp import hermitian
+from torchsep.dsp.linalg import unit_inverse
 
 LOADING = 1e-5
 

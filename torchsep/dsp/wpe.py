@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.ops import hermitian
-from torchsep.ops.inverses import right_divided
+from torchsep.dsp import hermitian
+from torchsep.dsp.levels import mean_power_of
+from torchsep.dsp.linalg import right_divided
 
 LOADING = 1e-5
 FLOOR = 1e-4  # of a bin's mean power
@@ -21,12 +22,6 @@ LATE_SHARE, LEAST_EARLY = 0.3, 0.1  # of an earlier frame's power, and of a fram
 def delayed(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:
     """View the earlier frames of each, as (..., freq, channel, tap, frame)."""
     return pad(spectrum, (delay + n_taps - 1, -delay)).unfold(-1, spectrum.shape[-1], 1)
-
-
-def power_of(spectrum: Tensor) -> Tensor:
-    """Average the power over channels, as (..., freq, 1, frame)."""
-    parts = torch.view_as_real(spectrum).square().sum(-3, keepdim=True)
-    return (parts[..., 0] + parts[..., 1]) / spectrum.shape[-2]
 
 
 def weighted_adjoint(spectrum: Tensor, weights: Tensor) -> Tensor:
@@ -88,12 +83,14 @@ def fitted(
     The first is weighted by the `first_power` of the fitted frames, or else by their own.
     """
     past, present = earlier[..., ::stride].flatten(-3, -2), spectrum[..., ::stride].contiguous()
-    heard = power_of(present.detach())
+    heard = mean_power_of(present.detach())
     power = heard if first_power is None else first_power
     few = [frames[..., ::thinning].contiguous() for frames in (past, present) if n_iterations > 1]
     for _ in range(n_iterations - 1):
         weights = weights_of(power, heard, floor)[..., ::thinning]
-        power = power_of((present - predictor(few[0], few[1], weights, loading) @ past).detach())
+        power = mean_power_of(
+            (present - predictor(few[0], few[1], weights, loading) @ past).detach()
+        )
     return predictor(past, present, weights_of(power, heard, floor), loading)
 
 
@@ -113,7 +110,7 @@ def early_power(spectrum: Tensor, delay: int, stride: int) -> Tensor:
 
     It weighs the frames as well as an iteration of WPE does, and needs no filter.
     """
-    power = power_of(spectrum.detach())
+    power = mean_power_of(spectrum.detach())
     now, before = power[..., ::stride], pad(power, (delay, -delay))[..., ::stride]
     return torch.maximum(now.sub(before, alpha=LATE_SHARE), LEAST_EARLY * now)
 

@@ -1,0 +1,1 @@
+"""Signal processing with no state: the transforms, models and filters that all features share."""
