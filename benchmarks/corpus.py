@@ -27,7 +27,7 @@ from torchsep import Separation, Separator, Turn, demo_meeting
 from torchsep.cli.main import main as command
 from torchsep.demo import _heard, _responses
 from torchsep.dsp.linalg import best_assignment
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 from torchsep.metrics import image_sdr
 from torchsep.pipelines import clips
 

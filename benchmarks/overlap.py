@@ -18,13 +18,13 @@ from torch import Tensor
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import timed
 from torchsep import Turn, demo_meeting
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.plan import Block
 from torchsep.cli.main import main as command
 from torchsep.dsp.times import Span
-from torchsep.files.audio import Reader
-from torchsep.files.header import Header
-from torchsep.files.turns import write_turns
+from torchsep.io.audio import Audio
+from torchsep.io.formats import Header
+from torchsep.io.reader import Reader
+from torchsep.io.turns import write_turns
 from torchsep.pipelines import meeting
 from torchsep.tasks import writers
 

@@ -15,8 +15,8 @@ from benchmarks.movers import movers, sharers
 from benchmarks.scenes import SAMPLE_RATE, read
 from torchsep import Enhancer, Turn
 from torchsep.algorithm.diarization.blocks import Block
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.dsp.resampling import resampled
+from torchsep.io.audio import Audio
 from torchsep.pipelines.diarization import blocks_of
 
 OWN_MICROPHONES = "lapels", "podcast"  # their turns are found on the tracks

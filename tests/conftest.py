@@ -8,7 +8,7 @@ import torch
 import torchsep
 from tests.helpers import TINY, write
 from tests.panel import Panel
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 
 with suppress(ImportError):  # `pytest -m cuda` runs without it
     from hypothesis import settings

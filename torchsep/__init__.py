@@ -37,7 +37,8 @@ _HOMES = {
     "runtime.memory": ("keeping_freed_memory",),
     "separator": ("Separator",),
     "transcription": ("transcribe",),
-    "turns": ("Turn", "read_turns"),
+    "dsp.times": ("Turn",),
+    "io.matching": ("read_turns",),
 }
 
 if "torch" in sys.modules:  # so that `torch.export.load` finds the operator

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchsep.algorithm.channels.rig import is_hopeless, warn_of
 from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_PRESET, MEETING_PRESETS, meeting_settings_for
 from torchsep.dsp.times import Span, Turn
+from torchsep.io.audio import Audio
 from torchsep.library import Library, check_library
 from torchsep.pipelines import diarization, meeting
 from torchsep.runtime import limits

@@ -17,7 +17,7 @@ from benchmarks.scenes import load_scenes, read
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, timed, write
 from torchsep.cli.main import main as command_line
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 from torchsep.metrics import image_sdr
 
 LARGEST_LOSS = 0.05  # dB, between the SDR on a device and on the CPU

@@ -10,7 +10,7 @@ from playwright.sync_api import sync_playwright
 from tests.helpers import closeness, read, write
 from torchsep import Turn
 from torchsep.cli.main import main
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 from torchsep.pages.meeting import render_meeting
 
 MARKUP = "</span><img src=x onerror=alert(1)></script>&amp; \"'語"

@@ -10,11 +10,11 @@ import torch
 
 from tests.helpers import read, write
 from torchsep import Turn
-from torchsep.algorithm.meeting import audio, plan
+from torchsep.algorithm.meeting import plan
 from torchsep.cli.main import main
-from torchsep.files import decoders, images, read_ahead
-from torchsep.files.audio import Reader
-from torchsep.files.turns import write_turns
+from torchsep.io import audio, decoders, writer
+from torchsep.io.reader import Reader
+from torchsep.io.turns import write_turns
 from torchsep.pipelines import meeting as pipeline
 
 TURNS = [Turn("ab"[n % 2], 10 * n + 1, 10 * n + 9) for n in range(8)]
@@ -31,7 +31,7 @@ def talk(tmp_path, monkeypatch, meeting):
     monkeypatch.setattr(plan, "BLOCK", 10)
     monkeypatch.setattr(plan, "LONGEST_PIECE", 9)
     monkeypatch.setattr(audio, "AROUND", 1)
-    monkeypatch.setattr(read_ahead, "CHUNK", 16000)
+    monkeypatch.setattr(audio, "CHUNK", 16000)
     write_turns(Path("talk"), "talk", TURNS)
     return read(write(Path("talk.wav"), meeting.mixture[:2].tile(4)[:, : 80 * 16000]))
 
@@ -55,7 +55,7 @@ def test_the_next_block_is_read_and_the_last_written_during_this_one(command, mo
             has_read.set()
         return read(self, start, stop)
 
-    def writing(path, *more, write=images.write_mono):
+    def writing(path, *more, write=writer.write_mono):
         write(path, *more)
         if "004100" in path.name:
             has_written.set()
@@ -66,7 +66,7 @@ def test_the_next_block_is_read_and_the_last_written_during_this_one(command, mo
         return 1
 
     monkeypatch.setattr(Reader, "read", reading)
-    monkeypatch.setattr(images, "write_mono", writing)
+    monkeypatch.setattr(writer, "write_mono", writing)
     with passing_on(waiting):
         assert main(command.format("talk.wav").split()) == 0
     assert seen == [True, True]

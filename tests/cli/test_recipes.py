@@ -12,7 +12,7 @@ from lhotse.bin.modes import cli as lhotse_cli
 from tests.helpers import closeness, read, turn_sdr, write
 from torchsep import Enhancer, Turn
 from torchsep.cli.main import main
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 
 
 @pytest.fixture(autouse=True)

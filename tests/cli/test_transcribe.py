@@ -16,7 +16,7 @@ from torchsep import read_turns, whisper
 from torchsep.algorithm.transcription.recognisers import OwnRecogniser
 from torchsep.cli.main import main
 from torchsep.corpus.records import Record
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 from torchsep.pipelines import meeting as pipeline
 from torchsep.pipelines import transcription
 

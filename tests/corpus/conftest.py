@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import write
 from torchsep.cli.main import main
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 
 
 class Command(NamedTuple):

@@ -16,8 +16,8 @@ from torchsep.corpus import batches, locks, ranks
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.results import Description
-from torchsep.files.audio import Source
-from torchsep.files.header import Header
+from torchsep.io.formats import Header
+from torchsep.io.reader import Source
 from torchsep.pipelines import clips
 from torchsep.runtime import memory
 from torchsep.tasks.separation import Separating

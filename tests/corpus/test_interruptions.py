@@ -16,7 +16,7 @@ from torchsep.algorithm.meeting import plan
 from torchsep.cli.parser import build_parser
 from torchsep.corpus import jobs
 from torchsep.corpus.store import Store
-from torchsep.files import images
+from torchsep.io import writer
 from torchsep.pipelines import clips
 
 
@@ -82,7 +82,7 @@ def test_a_stop_after_the_last_move_leaves_no_parts_for_good(talk, name):
     assert not leftovers()
 
 
-@pytest.mark.parametrize("target", [(Path, "write_bytes"), (images.TrackWriter, "write")])
+@pytest.mark.parametrize("target", [(Path, "write_bytes"), (writer.TrackWriter, "write")])
 def test_a_failed_write_in_debleed_is_one_line(talk, target, capsys):
     full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     at = 2 if target[0] is Path else 1  # the first is the probe of the folder
@@ -95,7 +95,7 @@ def test_a_failed_write_in_debleed_is_one_line(talk, target, capsys):
     assert not leftovers()
 
 
-@pytest.mark.parametrize("target", [(jobs, "probe"), (clips, "separate"), (images, "write_images")])
+@pytest.mark.parametrize("target", [(jobs, "probe"), (clips, "separate"), (writer, "write_images")])
 def test_an_unexpected_error_in_one_file_stops_no_other(talk, target, capsys):
     for name in "abc":
         write(Path(f"in/{name}.wav"), talk[:, :20000])

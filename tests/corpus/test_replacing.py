@@ -13,7 +13,7 @@ from tests.helpers import closeness, contents, edit, read, read_images, write
 from torchsep import read_turns
 from torchsep.cli.main import main
 from torchsep.corpus.store import Store
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 
 SEPARATE, MEETING, DEBLEED, ENHANCE = COMMANDS.values()
 

@@ -11,7 +11,7 @@ import torch
 from tests.helpers import closeness, noise, quick, read, read_images, sdr, write
 from torchsep import Library
 from torchsep.cli.main import main
-from torchsep.files import images as image_files
+from torchsep.io import writer as image_files
 from torchsep.pipelines import clips
 
 

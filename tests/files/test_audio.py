@@ -9,9 +9,9 @@ import soundfile
 import torch
 
 from tests.helpers import closeness, write
-from torchsep.files import decoders
-from torchsep.files.audio import Reader, Source, read
-from torchsep.files.header import AudioError
+from torchsep.io import decoders
+from torchsep.io.formats import AudioError
+from torchsep.io.reader import Reader, Source, read
 
 RATE = 16000
 

@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import write
 from torchsep import Enhancer, Turn
 from torchsep.cli.main import main
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 from torchsep.pipelines import meeting as pipeline
 from torchsep.runtime import limits
 

@@ -8,15 +8,15 @@ import torch
 from tests.helpers import noise
 from torchsep.dsp.stft import shifted
 from torchsep.dsp.times import Span
-from torchsep.files import read_ahead
-from torchsep.files.header import AudioError
+from torchsep.io import audio
+from torchsep.io.formats import AudioError
 
 AUDIO = noise(3, 1000)
 
 
 @pytest.fixture
 def asked(monkeypatch):
-    monkeypatch.setattr(read_ahead, "CHUNK", 64)
+    monkeypatch.setattr(audio, "CHUNK", 64)
     return []
 
 
@@ -27,7 +27,7 @@ def opened(asked, n_threads=1, flaw=10**6):
             raise AudioError("damaged")
         return shifted(AUDIO, start, stop - start)
 
-    return closing(read_ahead.ReadAhead([read] * n_threads, 3, torch.device("cpu")))
+    return closing(audio.ReadAhead([read] * n_threads, 3, torch.device("cpu")))
 
 
 @pytest.mark.parametrize("n_threads", [1, 3])
@@ -62,8 +62,8 @@ def test_a_gpu_gets_a_buffer_only_once_all_of_it_is_decoded(asked, monkeypatch):
         time.sleep(0.2 * (start == 192))
         return shifted(AUDIO, start, stop - start)
 
-    monkeypatch.setattr(read_ahead, "sent", lambda values, device: values.clone())
-    with closing(read_ahead.ReadAhead([read], 3, torch.device("meta"))) as ahead:
+    monkeypatch.setattr(audio, "sent", lambda values, device: values.clone())
+    with closing(audio.ReadAhead([read], 3, torch.device("meta"))) as ahead:
         ahead.expect(Span(0, 256))
         for start in (64, 192):
             assert torch.equal(ahead.read(start, start + 64), AUDIO[:, start : start + 64])

@@ -10,8 +10,8 @@ import torch
 from tests.helpers import closeness, noise
 from torchsep import read_turns
 from torchsep.cli.main import main
-from torchsep.files.audio import probe, read
-from torchsep.files.header import AudioError
+from torchsep.io.formats import AudioError
+from torchsep.io.reader import probe, read
 
 RATE, PACKET = 16000, 1024
 

@@ -9,7 +9,7 @@ import torch
 
 from tests.helpers import closeness, read_images, write
 from torchsep.cli.main import main
-from torchsep.files.audio import Reader, Source, probe, read
+from torchsep.io.reader import Reader, Source, probe, read
 
 
 def write_tracks(path, tracks, codec="pcm_s16le", starts=(0, 0, 0), rates=(16000,) * 3):

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from torchsep import Turn
-from torchsep.files.turn_matching import Recording, TurnFiles
-from torchsep.files.turns import write_turns
+from torchsep.io.matching import Recording, TurnFiles
+from torchsep.io.turns import write_turns
 
 
 @pytest.fixture(autouse=True)

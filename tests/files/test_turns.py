@@ -8,7 +8,7 @@ from praatio import textgrid
 from pyannote.database.util import load_rttm
 
 from torchsep import Turn, read_turns
-from torchsep.files.turns import write_turns
+from torchsep.io.turns import write_turns
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TURNS = [("low", 0.5, 4.69), ("high", 3.0, 7.09), ("middle", 7.5, 11.52)]

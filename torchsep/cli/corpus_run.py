@@ -12,9 +12,9 @@ from torchsep.corpus.ranks import Rank
 from torchsep.corpus.replacing import Rule
 from torchsep.corpus.runner import Tally
 from torchsep.corpus.store import Store
-from torchsep.files.audio import Source
+from torchsep.io.reader import Source
+from torchsep.io.terminal import remark, say
 from torchsep.runtime.devices import choose_device
-from torchsep.runtime.terminal import remark, say
 from torchsep.tasks.messages import counted
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchsep.cli import options
-from torchsep.files.formats import FORMATS
+from torchsep.io.formats import FORMATS
 
 
 def add_to(commands: Any) -> ArgumentParser:
@@ -34,7 +34,7 @@ def run(args: Namespace) -> int:
     from torchsep.corpus.jobs import Finder
     from torchsep.corpus.results import Description
     from torchsep.corpus.runner import Runner
-    from torchsep.files.finding import by_folder
+    from torchsep.io.finding import by_folder
     from torchsep.tasks.debleeding import Debleeding
 
     rank, device = corpus_run.begin(args)

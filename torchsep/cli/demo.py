@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchsep.arguments.presets import PRESETS
 from torchsep.cli import meeting as meeting_command
 from torchsep.cli import options
-from torchsep.runtime.terminal import say, warn_of
+from torchsep.io.terminal import say, warn_of
 
 if TYPE_CHECKING:
     from torch import Tensor

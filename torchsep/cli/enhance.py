@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
-from torchsep.runtime.terminal import say, warn_of
+from torchsep.io.terminal import say, warn_of
 
 if TYPE_CHECKING:
     from torchsep.algorithm.times import Turn
@@ -125,8 +125,8 @@ def run(args: Namespace) -> int:
 
 
 def _manifest(path: Path, segments: "dict[Path, Turn]") -> bytes:
-    from torchsep.files import cuts
-    from torchsep.files.audio import probe
+    from torchsep.io import cuts
+    from torchsep.io.reader import probe
 
     return cuts.encoded(
         path, [cuts.cut_of(file, probe(file), turn) for file, turn in segments.items()]

@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Sequence
 
 from torchsep.cli.parser import build_parser
+from torchsep.io.terminal import remark
 from torchsep.runtime.memory import keeping_freed_memory
-from torchsep.runtime.terminal import remark
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import torch
 
     from torchsep.corpus.jobs import Job
-    from torchsep.files.turn_matching import Match
+    from torchsep.io.matching import Match
     from torchsep.tasks.finished import FinishedMeetings
     from torchsep.tasks.transcription import Transcribing
 
@@ -110,7 +110,7 @@ def _transcribing(
 
 def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, "Match"]:
     """Read each job's turns. A job that has none gets the cause as its error."""
-    from torchsep.files.turn_matching import Recording, TurnFiles
+    from torchsep.io.matching import Recording, TurnFiles
 
     recordings, given = [], {}
     for job in jobs:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.arguments.presets import DEFAULT_PRESET
-from torchsep.files.formats import FORMATS
+from torchsep.io.formats import FORMATS
 
 EDITED = "replace this command's outputs even where they were edited"
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 from torchsep import __version__
 from torchsep.cli import bench, debleed, demo, enhance, evaluate, meeting, separate, train, utils
-from torchsep.runtime.terminal import printable
+from torchsep.io.terminal import printable
 
 
 class _Parser(argparse.ArgumentParser):

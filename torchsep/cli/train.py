@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.cli import options
-from torchsep.runtime.terminal import say
+from torchsep.io.terminal import say
 
 
 def add_to(commands: Any) -> ArgumentParser:

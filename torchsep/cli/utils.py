@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.cli import options
-from torchsep.runtime.terminal import warn_of
+from torchsep.io.terminal import warn_of
 
 
 def add_to(commands: Any) -> ArgumentParser:

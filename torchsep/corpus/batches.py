@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader
 
 from torchsep.corpus.jobs import Job, cause_of
 from torchsep.corpus.results import CHANGED_MEANWHILE
-from torchsep.files.audio import read
+from torchsep.io.reader import read
 
 # A batch's shortest item is at least this share of its longest, which bounds the padding.
 LEAST_FILL = 0.85

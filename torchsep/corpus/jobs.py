@@ -14,12 +14,11 @@ import soundfile
 from torchsep.corpus.manifest import MANIFEST
 from torchsep.corpus.results import Description, Result, stamp
 from torchsep.corpus.store import Store
-from torchsep.files.audio import Source, probe
-from torchsep.files.finding import Listed, by_array, look_in, read_list, shared_start
-from torchsep.files.formats import LIST_SUFFIXES
-from torchsep.files.header import Header, NoSound
-from torchsep.files.images import safe_name
-from torchsep.files.layout import looks_like_audio
+from torchsep.io.finding import Listed, by_array, look_in, read_list, shared_start
+from torchsep.io.formats import LIST_SUFFIXES, Header, NoSound
+from torchsep.io.layout import looks_like_audio
+from torchsep.io.reader import Source, probe
+from torchsep.io.writer import safe_name
 from torchsep.runtime import limits
 
 Grouping = Callable[[Sequence[Path]], dict[Path, tuple[Path, ...]]]

@@ -19,9 +19,9 @@ from torchsep.corpus.ranks import Rank
 from torchsep.corpus.results import MAIN, Result, input_hash
 from torchsep.corpus.store import Store
 from torchsep.corpus.task import Save, Task, Work, Write, Written
+from torchsep.io.terminal import remark
 from torchsep.runtime import memory
 from torchsep.runtime.overlap import behind
-from torchsep.runtime.terminal import remark
 
 
 @dataclass

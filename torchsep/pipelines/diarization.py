@@ -15,11 +15,11 @@ from torchsep.algorithm.diarization.blocks import Block, block_of
 from torchsep.algorithm.diarization.diarization import Diarization
 from torchsep.algorithm.diarization.points import bins_for, grid_for
 from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.changes import usable_channels
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.rigs import find_rig, first_look
 from torchsep.dsp.times import Span, Turn
+from torchsep.io.audio import Audio
 from torchsep.pipelines import personal
 from torchsep.runtime.precision import full_precision
 

@@ -13,8 +13,12 @@ from torchsep.algorithm.channels.summary import merged, open_ended, unless_out
 from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.audio import Audio
-from torchsep.algorithm.meeting.changes import changes_in, findings_of, usable_channels
+from torchsep.algorithm.meeting.changes import (
+    changes_in,
+    findings_of,
+    mended_audio,
+    usable_channels,
+)
 from torchsep.algorithm.meeting.choices import Choice, n_selected, rows_of
 from torchsep.algorithm.meeting.estimate import estimate, reclaim
 from torchsep.algorithm.meeting.guard import Guard
@@ -25,6 +29,7 @@ from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_
 from torchsep.algorithm.meeting.spells import Spell, spells_of
 from torchsep.dsp import blocks
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio
 from torchsep.pipelines import personal
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
@@ -152,7 +157,7 @@ def _mended(audio: Audio, config: EnhancerConfig, span: Span, guide: Sequence[Sp
     look = first_look(samples, config)
     changes = changes_in(audio, samples, span, look, rate) if config.repair else Changes()
     if changes.gain_steps or changes.drops:
-        samples = (audio := audio.mended(changes)).read(span.start, span.stop)
+        samples = (audio := mended_audio(audio, changes)).read(span.start, span.stop)
     turns = [turn.within(span) for turn in guide if turn.within(span).length]
     guard = Guard(samples, span, turns, changes, rate)
     return _Mended(audio, span, samples, turns, look, changes, guard)

@@ -18,9 +18,9 @@ from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.names import speaker_names
 from torchsep.algorithm.diarization.voices import FEWEST_FRAMES, Voice
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.plan import Block
 from torchsep.dsp.times import Span, Turn, bursts_of
+from torchsep.io.audio import Audio
 from torchsep.runtime.precision import full_precision
 
 SLIGHT = 0.01  # of a turn's energy; filtering out less bleed than this gains a recogniser nothing

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.blocks.buffer import StreamBuffer
 from torchsep.algorithm.blocks.memory import OVERLAP, Memories, Memory
 from torchsep.algorithm.blocks.preview import mended
 from torchsep.algorithm.blocks.rigs import RigFollower, View
@@ -34,6 +33,7 @@ from torchsep.algorithm.restore import restore_channels, restore_level
 from torchsep.arguments import checks
 from torchsep.dsp.blocks import spans
 from torchsep.dsp.times import Span
+from torchsep.io.audio import StreamBuffer
 from torchsep.pipelines.clips import separate_edges
 from torchsep.pipelines.separations import separation_of
 from torchsep.results import Separation

@@ -19,14 +19,14 @@ from torchsep.algorithm.bleed import turns
 from torchsep.algorithm.bleed.blocks import Block, blocks_of, stitched
 from torchsep.algorithm.bleed.survey import Survey, stretches_of, survey
 from torchsep.algorithm.channels.rig import Finding
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Description, Result
 from torchsep.corpus.task import Save, Task, Work, Write, Written
 from torchsep.dsp.times import Span, Turn
-from torchsep.files.audio import FileLayout, Reader
-from torchsep.files.images import check_format
+from torchsep.io.audio import Audio
+from torchsep.io.reader import FileLayout, Reader
+from torchsep.io.writer import check_format
 from torchsep.pages.tracks import Listener, render_tracks
 from torchsep.pipelines import bleed
 from torchsep.runtime import limits

@@ -6,9 +6,9 @@ import fast_bss_eval
 import torch
 from torch import Tensor
 
-from torchsep.files.audio import read_named
+from torchsep.io.reader import read_named
+from torchsep.io.terminal import printable
 from torchsep.metrics import bss_eval_images
-from torchsep.runtime.terminal import printable
 
 
 def print_scores(references: list[Path], estimates: list[Path]) -> None:

@@ -11,10 +11,10 @@ from torchsep.corpus.records import State
 from torchsep.corpus.results import Result
 from torchsep.corpus.store import Store
 from torchsep.dsp.times import Span, Turn
-from torchsep.files.decoders import open_sound
-from torchsep.files.formats import FORMATS
-from torchsep.files.turn_matching import Match
-from torchsep.files.turns import read_file, read_seglst
+from torchsep.io.decoders import open_sound
+from torchsep.io.formats import FORMATS
+from torchsep.io.matching import Match
+from torchsep.io.turns import read_file, read_seglst
 from torchsep.tasks import writers
 
 TURNS = "turns.json"

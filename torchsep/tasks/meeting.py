@@ -28,8 +28,8 @@ from torchsep.corpus.results import Result, digest_of
 from torchsep.corpus.task import Save, Work, Write, Written
 from torchsep.dsp.blocks import crossfaded
 from torchsep.dsp.times import Span, Turn
-from torchsep.files.images import gain_for
-from torchsep.files.turn_matching import Match
+from torchsep.io.matching import Match
+from torchsep.io.writer import gain_for
 from torchsep.pipelines import diarization, meeting
 from torchsep.runtime.devices import all_fetched
 from torchsep.tasks import writers

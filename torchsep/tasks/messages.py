@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from torchsep.algorithm.channels.rig import Rig
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
-from torchsep.files.audio import FileLayout
-from torchsep.files.header import Header
-from torchsep.files.images import file_names
+from torchsep.io.formats import Header
+from torchsep.io.reader import FileLayout
+from torchsep.io.writer import file_names
 
 EMPTY_TURNS = "turns of no length, or past the end, have no file"
 NO_TURNS = "its file of turns holds none, so nothing was enhanced"

@@ -7,9 +7,9 @@ import torch
 
 from torchsep.corpus.replacing import Rule
 from torchsep.corpus.store import save_files
-from torchsep.files import cuts
-from torchsep.files.turn_matching import read_folder
-from torchsep.files.turns import read_file
+from torchsep.io import cuts
+from torchsep.io.matching import read_folder
+from torchsep.io.turns import read_file
 
 
 def write_supervisions(rttm: Path, output: Path, n_channels: int, rule: Rule) -> list[str]:

@@ -10,15 +10,14 @@ import safetensors
 import torch
 
 from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.plan import BLOCK
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.results import Description
 from torchsep.corpus.task import Task
-from torchsep.files.audio import Reader, Source
-from torchsep.files.header import Header
-from torchsep.files.images import check_format
-from torchsep.files.read_ahead import ReadAhead
+from torchsep.io.audio import Audio, ReadAhead
+from torchsep.io.formats import Header
+from torchsep.io.reader import Reader, Source
+from torchsep.io.writer import check_format
 from torchsep.runtime import limits
 from torchsep.tasks.messages import channel_names, check_channel_limit, one_channel
 

@@ -20,8 +20,8 @@ from torchsep.corpus.results import MAIN, Description, Result, digest_of
 from torchsep.corpus.store import Store
 from torchsep.corpus.task import Work, Write, Written
 from torchsep.dsp.times import Span, Turn
-from torchsep.files.audio import Source
-from torchsep.files.images import safe_name
+from torchsep.io.reader import Source
+from torchsep.io.writer import safe_name
 from torchsep.pipelines import meeting
 from torchsep.runtime.devices import all_fetched
 from torchsep.tasks.messages import EMPTY_TURNS, counted, reading_warnings, with_rig

@@ -19,9 +19,9 @@ from torchsep.corpus.batches import Loaded, group, read_ahead
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.results import Description, Result
 from torchsep.corpus.task import Task, Work, Write, Written
-from torchsep.files.audio import Reader, references_beside
-from torchsep.files.formats import FORMATS
-from torchsep.files.images import ImageWriter, check_format, file_names
+from torchsep.io.formats import FORMATS
+from torchsep.io.reader import Reader, references_beside
+from torchsep.io.writer import ImageWriter, check_format, file_names
 from torchsep.pages.report import render
 from torchsep.pipelines import clips
 from torchsep.pipelines.stream import Stream

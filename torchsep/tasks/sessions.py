@@ -6,9 +6,9 @@ from pathlib import Path
 
 from torchsep.algorithm.meeting.choices import Choice, grouped, union_of
 from torchsep.dsp.times import Turn
-from torchsep.files.audio import Source
-from torchsep.files.cuts import Cut, read_cuts
-from torchsep.files.turn_matching import Recording, TurnFiles
+from torchsep.io.cuts import Cut, read_cuts
+from torchsep.io.matching import Recording, TurnFiles
+from torchsep.io.reader import Source
 from torchsep.tasks.messages import NO_TURNS
 from torchsep.tasks.segments import Session
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchsep.dsp.resampling import resampled
 from torchsep.dsp.times import one_spelling
-from torchsep.files.audio import probe, read_named
-from torchsep.files.finding import look_in
-from torchsep.files.header import AudioError
-from torchsep.runtime.terminal import say
+from torchsep.io.finding import look_in
+from torchsep.io.formats import AudioError
+from torchsep.io.reader import probe, read_named
+from torchsep.io.terminal import say
 
 
 class Speech(Mapping[str, list[Tensor]]):

@@ -13,7 +13,7 @@ from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Description, Result
 from torchsep.corpus.task import Save, Task, Work, Write, Written
 from torchsep.files.transcripts import SUFFIXES, write_transcripts
-from torchsep.files.turns import write_seglst
+from torchsep.io.turns import write_seglst
 from torchsep.pipelines.transcription import Batch, Transcription
 from torchsep.tasks.finished import TURNS, FinishedMeetings
 

@@ -14,11 +14,10 @@ from torch import Tensor
 from torchsep.corpus.task import Written
 from torchsep.dsp import resampling
 from torchsep.dsp.times import Span, Turn
-from torchsep.files import images
-from torchsep.files.audio import FileLayout, Reader, Source
-from torchsep.files.formats import FORMATS, Format
-from torchsep.files.header import Header
-from torchsep.files.turns import write_turns
+from torchsep.io import writer
+from torchsep.io.formats import FORMATS, Format, Header
+from torchsep.io.reader import FileLayout, Reader, Source
+from torchsep.io.turns import write_turns
 from torchsep.pages.report import REPORT
 from torchsep.results import source_labels
 from torchsep.tasks.messages import gain_notes
@@ -30,7 +29,7 @@ OPEN_TRACKS = 32  # at a time, since a process may open only so many files
 class Separated:
     """One recording's images: whole, or collected block by block. Any noise is the last."""
 
-    audio: Tensor | images.ImageWriter
+    audio: Tensor | writer.ImageWriter
     sample_rate: int
     has_noise: bool
     speakers: list[Any] | None
@@ -54,7 +53,7 @@ def write_separation(result: Separated, format_name: str, folder: Path) -> Writt
     labels = source_labels(result.speakers, n_images - result.has_noise)
     every = labels + ["noise"] * result.has_noise
     if isinstance(audio, Tensor):
-        names, gain = images.write_images(folder, audio, result.sample_rate, every, format_name)
+        names, gain = writer.write_images(folder, audio, result.sample_rate, every, format_name)
     else:
         names, gain = audio.finish(every, format_name)
     entry = {"n_sources": len(labels), "speakers": result.speakers, "gain": gain}
@@ -63,7 +62,7 @@ def write_separation(result: Separated, format_name: str, folder: Path) -> Writt
 
 def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
     """Write a file for each turn, a track for each speaker, and the turns as RTTM and SegLST."""
-    kept, gain = inside(result.turns, result.header), images.gain_for(result.peak, format_name)
+    kept, gain = inside(result.turns, result.header), writer.gain_for(result.peak, format_name)
     stems = speaker_stems(kept)
     entry = {"speakers": (speakers := list(stems)), "n_turns": len(kept), "gain": gain}
     tracks = [stem + FORMATS[format_name].suffix for stem in stems.values()]
@@ -82,7 +81,7 @@ def _write_speakers(
     suffix, tracks, counts = FORMATS[format_name].suffix, {}, Counter[str]()
     with ExitStack() as stack:
         for speaker, stem in stems.items():
-            track = images.MonoWriter(folder / (stem + suffix), rate, length, format_name)
+            track = writer.MonoWriter(folder / (stem + suffix), rate, length, format_name)
             tracks[speaker] = stack.enter_context(closing(track))
         for turn, span, waveform in result.spoken_by(stems):
             if waveform is None:
@@ -94,7 +93,7 @@ def _write_speakers(
             name = stem + ("+" * n_alike if n_alike < 4 else f"+{n_alike}") + suffix
             waveform = waveform if gain == 1 else gain * waveform
             (folder / "turns").mkdir(exist_ok=True)
-            images.write_mono(folder / name, waveform, rate, format_name)
+            writer.write_mono(folder / name, waveform, rate, format_name)
             tracks[turn.speaker].write(span.start, waveform)
             written.outputs.append(name)
 
@@ -113,8 +112,8 @@ def write_tracks(
     rate, done = max(layout.header.sample_rate for layout in layouts), 0
     with ExitStack() as stack:
 
-        def opened(path: Path, header: Header, target: Format) -> images.TrackWriter:
-            return stack.enter_context(closing(images.TrackWriter(path, header, target)))
+        def opened(path: Path, header: Header, target: Format) -> writer.TrackWriter:
+            return stack.enter_context(closing(writer.TrackWriter(path, header, target)))
 
         targets = track_files(layouts, format_name)
         outputs = [
@@ -179,8 +178,8 @@ def write_segment(waveform: Tensor, sample_rate: int, path: Path) -> Written:
     """Write one of gss's files, with a gain of its own."""
     if not len(waveform) or not np.isfinite(samples := waveform.numpy()).all():
         raise ValueError(f"{path.name} has no finite result, and was not written")
-    gain = images.gain_for(float(abs(samples).max()), "flac")
-    images.write_mono(path, torch.from_numpy(gain * samples), sample_rate, "flac")
+    gain = writer.gain_for(float(abs(samples).max()), "flac")
+    writer.write_mono(path, torch.from_numpy(gain * samples), sample_rate, "flac")
     return Written([path.name], {}, [f"{path.name}: {note}" for note in gain_notes(gain)])
 
 
@@ -198,7 +197,7 @@ def inside(turns: Iterable[Turn], header: Header) -> list[Turn]:
 def speaker_stems(turns: Iterable[Turn]) -> dict[str, str]:
     """Name each speaker's files. Names that would clash are numbered in the order of the turns."""
     speakers = list(dict.fromkeys(turn.speaker for turn in turns))
-    return dict(zip(speakers, images.file_names(speakers, ""), strict=True))
+    return dict(zip(speakers, writer.file_names(speakers, ""), strict=True))
 
 
 def turn_stem(speaker: str, turn: Turn) -> str:

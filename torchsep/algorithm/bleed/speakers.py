@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsep.algorithm.bleed.levels import STEP, leads
 from torchsep.algorithm.bleed.owners import Owners
 from torchsep.algorithm.bleed.survey import Survey, survey
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio
 from torchsep.runtime.limits import MAX_TRACKS
 
 N_EXCERPTS, EXCERPT, GLANCED = 5, 8, 600  # seconds each, spread over the first so many seconds

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchsep.algorithm.bleed import bands, lags
 from torchsep.algorithm.bleed.levels import STEP, levels_of
 from torchsep.algorithm.bleed.owners import Owners, owners_of
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.dsp.blocks import even_spans
 from torchsep.dsp.stft import Grid, shifted, stft
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio
 from torchsep.runtime.precision import full_precision
 
 STRETCH_SAMPLES, STRETCH_LIMITS = 18e6, (45.0, 135.0)  # of all tracks together; seconds

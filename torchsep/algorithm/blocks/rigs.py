@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchsep.algorithm.blocks.buffer import StreamBuffer
 from torchsep.algorithm.changes.timeline import silenced
 from torchsep.algorithm.changes.watch import PAST, Watch
 from torchsep.algorithm.channels.rig import (
@@ -25,6 +24,7 @@ from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.prepare import find_rig
 from torchsep.dsp.times import Span
+from torchsep.io.audio import StreamBuffer
 
 HISTORY = PAST + 1  # seconds kept behind a block, for the watch and for a channel that is early
 

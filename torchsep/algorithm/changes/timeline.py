@@ -3,7 +3,7 @@
 Times are samples of the mended recording, which has every dropped sample put back.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,8 +14,7 @@ from torchsep.algorithm.changes.drops import Drop
 from torchsep.algorithm.changes.gain_steps import GainStep
 from torchsep.algorithm.channels.rig import Finding
 from torchsep.dsp.times import Span, united
-
-Read = Callable[[int, int], Tensor]  # (channel, time) from one sample to another
+from torchsep.io.audio import Read
 
 
 class Outage(NamedTuple):

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchsep.algorithm.changes.low_rate import decimated
 from torchsep.algorithm.changes.search import find_changes
-from torchsep.algorithm.changes.timeline import Changes, Outage, Read
+from torchsep.algorithm.changes.timeline import Changes, Outage
 from torchsep.algorithm.channels.rig import Finding, Rig, is_hopeless
 from torchsep.algorithm.channels.summary import merged, open_ended
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Read
 
 PAST, AHEAD = 20.0, 3.0  # seconds around a block, with which it is compared
 FAR_AHEAD = 60.0  # seconds after a block with a drop, in which an earlier talker may return

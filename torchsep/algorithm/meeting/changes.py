@@ -14,10 +14,11 @@ from torchsep.algorithm.changes.search import find_changes
 from torchsep.algorithm.changes.timeline import Changes, Outage
 from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.algorithm.channels.tracking import Tracker
-from torchsep.algorithm.meeting.audio import Audio
 from torchsep.algorithm.meeting.rigs import FirstLook
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio
 
+OPENING = 24.0  # seconds of a meeting, with which each block is compared
 SEAM = 1.0  # seconds into a block, up to which a change is taken to lie before it
 
 
@@ -27,7 +28,7 @@ def changes_in(audio: Audio, samples: Tensor, block: Span, look: FirstLook, rate
     # An SRO adds up over the time between the two by more than can be predicted.
     if block.start and low.numel() and not any(look.rig.drifts):
         factor = block.length // low.shape[-1]
-        opening = audio.opening(rate)[:, : block.start // factor].to(low)
+        opening = _opening(audio, rate)[:, : block.start // factor].to(low)
         low, first = torch.cat([opening, low], -1), first - factor * opening.shape[-1]
     rig = Tracker(look.rig, block.start + look.part.start, rate).rig_at(first)
     found = find_changes(low, Span(first, block.stop), audio.length, rig, rate)
@@ -38,6 +39,16 @@ def changes_in(audio: Audio, samples: Tensor, block: Span, look: FirstLook, rate
     # A channel that is out throughout is simply dead, as the examination finds.
     partial = (outage for outage in outages if 0 < outage.span.length < block.length)
     return Changes(tuple(steps), tuple(drops), tuple(partial))
+
+
+def _opening(audio: Audio, rate: int) -> Tensor:
+    """Give the first seconds, `decimated`. They are kept, since a file rewinds slowly."""
+    stop = min(audio.length, round(OPENING * rate))
+    return audio.once("opening", lambda: decimated(audio.read(0, stop), rate))
+
+
+def mended_audio(audio: Audio, changes: Changes) -> Audio:
+    return Audio(lambda *ends: changes.undone(audio.read, Span(*ends)), audio.length, audio.device)
 
 
 def usable_channels(rig: Rig, changes: Changes) -> frozenset[int]:

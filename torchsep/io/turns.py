@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from torchsep.dsp.times import Turn, one_spelling
-from torchsep.files.text import numbered_lines, parse_json, read_text
-from torchsep.files.turn_formats import annotations, json_lists, rttm, stm
-from torchsep.files.turn_formats.entries import Entry
+from torchsep.io import annotations, rttm
+from torchsep.io.rttm import Entry
+from torchsep.io.text import numbered_lines, parse_json, read_text
 
 SUFFIXES = {".rttm", ".json", ".seglst", ".jsonl", ".stm", ".vtt", ".textgrid"}
 _SEGLST = "session_id", "speaker", "start_time", "end_time", "words"
@@ -28,8 +28,8 @@ def read_file(path: Path) -> TurnFile:
     text = read_text(path)
     try:
         parse = _parser(text)
-        is_seglst = parse is json_lists.parse and '"start"' not in text
-        file = TurnFile(path, is_transcript=not (is_seglst or parse is rttm.parse))
+        is_seglst = parse is annotations.parse_json_turns and '"start"' not in text
+        file = TurnFile(path, is_transcript=not (is_seglst or parse is rttm.parse_rttm))
         _fill(file, list(parse(text)))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
@@ -40,17 +40,19 @@ def _parser(text: str) -> Callable[[str], Iterator[Entry]]:
     lines = (pair for pair in numbered_lines(text) if not pair[1].startswith((";", "#")))
     number, first = next(lines, (0, "SPEAKER"))
     if first.startswith(("[", "{")):
-        return json_lists.parse
+        return annotations.parse_json_turns
     if first.startswith("WEBVTT"):
         return annotations.parse_webvtt
     if "ooTextFile" in first:
         return annotations.parse_textgrid
-    if rttm.is_record(first):
-        return rttm.parse
-    if stm.is_record(first):
-        return stm.parse
+    if rttm.is_rttm(first):
+        return rttm.parse_rttm
+    if rttm.is_stm(first):
+        return rttm.parse_stm
     others = "STM, WebVTT, a TextGrid or JSON"
-    raise ValueError(f"line {number} is neither RTTM's `{rttm.LAYOUT}` nor the start of {others}")
+    raise ValueError(
+        f"line {number} is neither RTTM's `{rttm.RTTM_LAYOUT}` nor the start of {others}"
+    )
 
 
 def _fill(file: TurnFile, entries: list[Entry]) -> None:

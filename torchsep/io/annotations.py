@@ -1,13 +1,16 @@
-"""WebVTT subtitles and Praat's TextGrid. Neither names its recording."""
+"""Turns in WebVTT subtitles, in Praat's TextGrid, and in JSON: SegLST, CHiME's and whisperX's."""
 
 import html
+import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchsep.dsp.times import Turn
-from torchsep.files.turn_formats.entries import Entry, seconds
+from torchsep.io.rttm import Entry, parse_seconds
+from torchsep.io.text import parse_json
 
 _VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]*)>")
 _PREFIX = re.compile(r"\[?([^:\[\]\n]{1,60}?)\]?: (.*)", re.S)  # `Name: words`, or `[Name]: words`
@@ -39,7 +42,7 @@ def parse_webvtt(text: str) -> Iterator[Entry]:
         said: dict[str, str] = {} if voices else {"": ""}
         for speaker, words in zip(voices[::2], voices[1::2], strict=True):
             said[_plain(speaker)] = f"{said.get(_plain(speaker), '')} {words}"
-        start, end = seconds(cue.start, place), seconds(cue.end, place)
+        start, end = parse_seconds(cue.start, place), parse_seconds(cue.end, place)
         for speaker, words in said.items():
             yield Entry(place, "", Turn(speaker, start, end, _plain(words) or None))
 
@@ -62,7 +65,7 @@ def parse_textgrid(text: str) -> Iterator[Entry]:
             place = f"the interval of {name!r} at {start} s"
             speaker, words = (label, None) if has_names else (name.removesuffix(" - words"), label)
             if label.lower() not in _SILENCES:
-                turn = Turn(speaker, seconds(start, place), seconds(end, place), words)
+                turn = Turn(speaker, parse_seconds(start, place), parse_seconds(end, place), words)
                 entries.append(Entry(place, "", turn))
     yield from sorted(entries, key=lambda entry: entry.turn.start)
 
@@ -94,3 +97,63 @@ def _interval_tiers(text: str) -> Iterator[_Tier]:
             _points = [(number(), words()) for _ in range(count)]
     if next(tokens, None):
         raise ValueError("it is a TextGrid that holds more than its sizes say")
+
+
+_EXPECTED = (
+    "expected a list of segments, each with `speaker` and either `start_time` and `end_time` "
+    "(SegLST, CHiME) or `start` and `end`, or whisperX's object with such a list as `segments`"
+)
+
+
+def parse_json_turns(text: str) -> Iterator[Entry]:
+    segments, language = _loaded(text), None
+    if isinstance(segments, dict) and isinstance(segments.get("segments"), list):
+        segments, language = segments["segments"], segments.get("language")
+    elif isinstance(segments, dict):
+        if not {"start", "start_time"} & set(segments):
+            keys = ", ".join(list(segments)[:8]) or "none"
+            raise ValueError(f"it is a JSON object whose keys are {keys}; {_EXPECTED}")
+        segments = [segments]
+    for number, segment in enumerate(segments, 1):
+        yield from _entries(segment, f"segment {number}", language)
+
+
+def _loaded(text: str) -> Any:
+    try:
+        return parse_json(text, parse_int=str, parse_float=str)  # so that speaker 7 is "7"
+    except json.JSONDecodeError as error:
+        raise ValueError(f"it is not SegLST or other JSON ({error})") from error
+
+
+def _entries(segment: Any, place: str, language: Any) -> Iterator[Entry]:
+    if not isinstance(segment, dict):
+        raise ValueError(f"{place} has no speaker or times; {_EXPECTED}")
+    keys = ("start_time", "end_time") if "start_time" in segment else ("start", "end")
+    if missing := [key for key in keys if segment.get(key) is None]:
+        raise ValueError(f"{place} has no {missing[0]}; {_EXPECTED}")
+    texts = (segment.get(key) for key in ("words", "text"))
+    words = next((text.strip() for text in texts if isinstance(text, str)), None) or None
+    recording = str(segment.get("session_id") or segment.get("session") or "")
+    starts, ends = (_by_device(segment[key], place) for key in keys)
+    for device in (device for device in starts if device in ends):
+        times = parse_seconds(starts[device], place), parse_seconds(ends[device], place)
+        turn = Turn(_speaker(segment), *times, words, segment.get("language", language))
+        yield Entry(place, recording, turn, device)
+
+
+def _by_device(time: Any, place: str) -> dict[str, Any]:
+    """Give a time on each clock. CHiME-5's devices each have their own."""
+    if not isinstance(time, dict):
+        return {"": time}
+    if "original" not in time:
+        raise ValueError(f"{place} has times for several devices, but none that is `original`")
+    return {"" if device == "original" else device: value for device, value in time.items()}
+
+
+def _speaker(segment: dict[str, Any]) -> str:
+    """Give the segment's speaker. whisperX may name one for its words alone."""
+    words = segment["words"] if isinstance(segment.get("words"), list) else []
+    parts = [segment] if segment.get("speaker") is not None else words
+    named = (part.get("speaker") for part in parts if isinstance(part, dict))
+    counts = Counter(name for name in named if isinstance(name, str))
+    return max(counts, key=counts.__getitem__, default="")

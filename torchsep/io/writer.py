@@ -13,9 +13,8 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torchsep.files.decoders import open_sound
-from torchsep.files.formats import FORMATS, Format
-from torchsep.files.header import AudioError, Header
+from torchsep.io.decoders import open_sound
+from torchsep.io.formats import FORMATS, AudioError, Format, Header
 
 SYNCED = 2**23  # samples; a track goes to the disk in such steps, so that closing it is quick
 LARGEST_WAV = 2**32 - 2**16

@@ -1,20 +1,92 @@
-"""Decode one stream of a file: by libsndfile, or else by FFmpeg. Samples are (time, channel)."""
+"""Decode one stream of a file: by libsndfile, or else by FFmpeg. Samples are (time, channel).
+
+FFmpeg's frames are placed where their timestamps say, as a player does. Silence fills a late start
+and lost packets, and no sample is ever dropped.
+"""
 
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
 
-from torchsep.files import timestamps
-from torchsep.files.formats import lossless
-from torchsep.files.header import REPAIR, AudioError, ByteRange, Header, NoSound, truncated
-from torchsep.files.layout import Stream, looks_like_audio
+from torchsep.io.formats import REPAIR, AudioError, ByteRange, Header, NoSound, lossless, truncated
+from torchsep.io.layout import Stream, looks_like_audio
+from torchsep.runtime import limits
+
+# All in seconds.
+SHORTEST_GAP = 0.015  # under one packet of any common codec, and above the rounding of timestamps
+LARGEST_DRIFT = 0.1  # by which timestamps may slowly run ahead of the samples
+LOOKAHEAD = 0.5  # for which frames must stay late; those of browsers and calls jitter
+LONGEST_BROADCAST_GAP = 10.0  # in an MPEG stream, a larger jump is a new clock and is not played
+
+
+class Frame(NamedTuple):
+    time: float | None
+    samples: np.ndarray  # (time, channel)
+
+
+def origin_of(container: Any) -> float | None:
+    """Find the time at which playing starts. None means with the one track's first sample."""
+    import av
+
+    cover = av.stream.Disposition.attached_pic
+    played = [*container.streams.audio, *container.streams.video]
+    played = [stream for stream in played if not stream.disposition & cover]
+    starts = [float(s.start_time * s.time_base) for s in played if s.start_time is not None]
+    return max(0.0, min(starts)) if len(starts) > 1 else None
+
+
+def check_silence(seconds: float) -> None:
+    if seconds > 3600 * limits.MAX_SILENT_HOURS:
+        found = f"its timestamps leave {seconds / 3600:.0f} hours without sound"
+        raise AudioError(f"{found}, and the limit is {limits.MAX_SILENT_HOURS}; {REPAIR}")
+
+
+def as_played(frames: Iterable[Frame], container: Any, rate: int) -> Iterator[np.ndarray]:
+    """Yield the frames' samples, and the silence before and between them."""
+    origin, is_broadcast = origin_of(container), container.format.name in ("mpeg", "mpegts")
+    shift, before, total = 0.0, None, 0.0  # the shift is the lateness that is accounted for
+    for samples, own, lasting in _latenesses(frames, rate):
+        gap = 0.0
+        if own is not None:
+            if before is None:
+                gap, shift = 0.0 if origin is None else max(0.0, own - origin), own
+            elif is_broadcast and abs(lasting - shift) > LONGEST_BROADCAST_GAP:
+                shift = own
+            elif lasting - shift > (SHORTEST_GAP if own - before > SHORTEST_GAP else LARGEST_DRIFT):
+                gap, shift = lasting - shift, lasting
+            before = own
+        check_silence(total := total + gap)
+        for left in range(round(gap * rate), 0, -rate):
+            yield np.zeros((min(left, rate), samples.shape[1]), np.float32)
+        yield samples
+
+
+def _latenesses(frames: Iterable[Frame], rate: int) -> Iterator[tuple[np.ndarray, Any, Any]]:
+    """Give each frame's time less the length of those before it, and the least of that ahead."""
+    waiting: deque[tuple[np.ndarray, float | None]] = deque()
+    n_taken = n_given = 0
+
+    def oldest() -> tuple[np.ndarray, Any, Any]:
+        least = min((late for _, late in waiting if late is not None), default=None)
+        return *waiting.popleft(), least
+
+    for time, samples in frames:
+        waiting.append((samples, None if time is None else time - n_taken / rate))
+        n_taken += len(samples)
+        while n_taken - n_given - len(waiting[0][0]) > LOOKAHEAD * rate:
+            n_given += len(waiting[0][0])
+            yield oldest()
+    while waiting:
+        yield oldest()
+
 
 # libsndfile shortens a chunk that runs past the end of the file, and says so only in its log.
 _SHORTENED = re.compile(r"^\s*(?:data|Data Size)\s*: (\d+) \(should be (\d+)\)", re.M)
@@ -142,13 +214,13 @@ class Ffmpeg(Sequential):
             self._kind = rate, n_channels = track.codec_context.rate, track.codec_context.channels
             seconds, end = _seconds_held(container, track)
             start = float((track.start_time or 0) * track.time_base)
-            origin = timestamps.origin_of(container)
+            origin = origin_of(container)
             lead = 0.0 if origin is None else max(0.0, start - origin)
             # An encoder pads its last frame; only MP4 says how much of it is the recording's.
             is_stated = "mp4" in container.format.name and track.duration and track.frames
             most = round((lead + track.duration * track.time_base) * rate) if is_stated else 2**62
         length = round((lead + end - start) * rate)
-        timestamps.check_silence(lead)
+        check_silence(lead)
         # Packets' durations are rounded. Where they are further off, timestamps jump or are absent.
         if exact or not seconds or not 0.95 < (end - start) / seconds < 1.05:
             length = sum(map(len, self._decoded()))
@@ -185,9 +257,9 @@ class Ffmpeg(Sequential):
     def _decoded(self) -> Generator[np.ndarray, None, None]:
         with self._opened() as (container, track):
             frames = self._frames_of(container, track)
-            yield from timestamps.as_played(frames, container, self._kind[0])
+            yield from as_played(frames, container, self._kind[0])
 
-    def _frames_of(self, container: Any, track: Any) -> Iterator[timestamps.Frame]:
+    def _frames_of(self, container: Any, track: Any) -> Iterator[Frame]:
         import av
 
         interleave = av.AudioResampler("flt")
@@ -196,7 +268,7 @@ class Ffmpeg(Sequential):
                 raise AudioError("its sample rate or channels change part way; split it there")
             time = frame.time
             for interleaved in interleave.resample(frame):
-                yield timestamps.Frame(time, interleaved.to_ndarray().reshape(-1, self._kind[1]))
+                yield Frame(time, interleaved.to_ndarray().reshape(-1, self._kind[1]))
                 time = None
 
 

@@ -1,19 +1,53 @@
-"""RTTM, whose ids and names may hold spaces though spaces part its fields.
+"""NIST's formats of turns, RTTM and STM, and the entry that a parser of any format yields."""
 
-A line is anchored at its times, which come just before two `<NA>`. What stands before them is the
-id and the channel. What follows is the name, and up to two closing fields.
-"""
-
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchsep.dsp.times import Turn
-from torchsep.files.text import numbered_lines
-from torchsep.files.turn_formats.entries import UNAMBIGUOUS, Entry, is_time, seconds
+from torchsep.io.text import numbered_lines
 
-LAYOUT = "SPEAKER ID CHANNEL START DURATION <NA> <NA> NAME <NA> <NA>"
+UNAMBIGUOUS = "part its fields by tabs, or write `_` for the spaces in ids and names"
+
+
+class Entry(NamedTuple):
+    place: str  # for messages, such as "line 3"
+    recording: str  # its id; empty in a format that has none
+    turn: Turn  # not yet checked; its speaker is empty if the file names none
+    device: str = ""  # on whose clock it is timed, if not on the recording's own
+
+
+def is_time(value: Any) -> bool:
+    return abs(_parsed(value)) < 1e9
+
+
+def parse_seconds(value: Any, place: str) -> float:
+    """Parse a time such as `62.5`, `62,5` or `0:01:02.5`."""
+    if not is_time(value):
+        raise ValueError(f"{place} must give times in seconds, found {value!r}")
+    return _parsed(value)
+
+
+def _parsed(value: Any) -> float:
+    try:
+        parts = [float(part) for part in str(value).replace(",", ".").split(":")]
+    except ValueError:
+        return math.nan
+    if len(parts) > 3 or "_" in str(value):
+        return math.nan
+    total = sum(part * 60**power for power, part in enumerate(reversed(parts)))
+    return total if len(parts) == 1 else round(total, 9)
+
+
+# RTTM, whose ids and names may hold spaces though spaces part its fields.
+#
+# A line is anchored at its times, which come just before two `<NA>`. What stands before them is the
+# id and the channel. What follows is the name, and up to two closing fields.
+
+
+RTTM_LAYOUT = "SPEAKER ID CHANNEL START DURATION <NA> <NA> NAME <NA> <NA>"
 _OTHER_RECORDS = {
     *("SPKR-INFO", "SEGMENT", "NOSCORE", "NO_RT_METADATA", "LEXEME", "NON-LEX", "NON-SPEECH"),
     *("FILLER", "EDIT", "IP", "SU", "CB", "A/P", "LANGUAGE"),
@@ -32,11 +66,11 @@ class _Record(NamedTuple):
     n_closing: int | None = None  # the fields after the name, where that is certain
 
 
-def is_record(line: str) -> bool:
+def is_rttm(line: str) -> bool:
     return line.split()[0].upper() in {"SPEAKER", *_OTHER_RECORDS} or line.count("<NA>") > 1
 
 
-def parse(text: str) -> Iterator[Entry]:
+def parse_rttm(text: str) -> Iterator[Entry]:
     records = {}
     for number, line in numbered_lines(text):
         kind, *rest = line.split()
@@ -45,11 +79,11 @@ def parse(text: str) -> Iterator[Entry]:
         if kind.upper() == "SPEAKER":
             records[f"line {number}"] = _by_tabs(line) or _by_spaces(line, f"line {number}")
         elif not (len(rest) >= 8 and re.fullmatch(r"[A-Z_/-]+", kind)):
-            raise ValueError(f"line {number} is not RTTM's `{LAYOUT}`")
+            raise ValueError(f"line {number} is not RTTM's `{RTTM_LAYOUT}`")
     are_names = _are_numbers_names(records)
     for place, record in records.items():
         name = f"{record.name} {record.number}".strip() if are_names else record.name
-        start, duration = seconds(record.start, place), seconds(record.duration, place)
+        start, duration = parse_seconds(record.start, place), parse_seconds(record.duration, place)
         recording = "" if record.recording == "<NA>" else record.recording
         yield Entry(place, recording, Turn(name or "<NA>", start, round(start + duration, 9)))
 
@@ -76,7 +110,7 @@ def _by_spaces(line: str, place: str) -> _Record:
                 recording = "" if has_no_id else _recording(fields[1:at])
                 return _Record(recording, fields[at], fields[at + 1], *_name(fields[at + 4 :]))
     if len(words) < 8:
-        raise ValueError(f"{place} is not RTTM's `{LAYOUT}`")
+        raise ValueError(f"{place} is not RTTM's `{RTTM_LAYOUT}`")
     pairs = [at for at in range(3, len(words) - 4) if all(map(is_time, words[at : at + 2]))]
     if pairs not in ([], [3]):
         cause = "no `<NA> <NA>` follows its times"
@@ -152,3 +186,50 @@ def text_of(recording: str, turns: Sequence[Turn]) -> str:
         f"{words[speaker]} <NA> <NA>\n"
         for speaker, start, end in turns
     )
+
+
+STM_LAYOUT = "ID CHANNEL NAME START END <LABELS> WORDS"
+_NOBODY = {"inter_segment_gap", "excluded_region"}
+_LABELS = re.compile(r"^<[^<> ]*,[^<> ]*> ?|^<(o|O|NA|)> ?")  # `<unk>` is a word
+
+
+def is_stm(line: str) -> bool:
+    return _place_of_times(_fields(line)) is not None
+
+
+def parse_stm(text: str) -> Iterator[Entry]:
+    for number, line in numbered_lines(text):
+        if line.startswith((";", "#")):
+            continue
+        place, fields = f"line {number}", _fields(line)
+        if (at := _place_of_times(fields)) is None:
+            raise ValueError(f"{place} is not STM's `{STM_LAYOUT}`")
+        channel = 1 if at == 3 else _place_of_channel(fields[:at], place)
+        speaker, words = " ".join(fields[channel + 1 : at]), " ".join(fields[at + 2 :]).strip()
+        words = _LABELS.sub("", words)
+        if speaker.lower() not in _NOBODY and words.lower() != "ignore_time_segment_in_scoring":
+            start, end = parse_seconds(fields[at], place), parse_seconds(fields[at + 1], place)
+            yield Entry(place, " ".join(fields[:channel]), Turn(speaker, start, end, words or None))
+
+
+def _fields(line: str) -> list[str]:
+    cells = [cell.strip() for cell in line.split("\t")]
+    return cells if len(cells) >= 5 and all(map(is_time, cells[3:5])) else line.split()
+
+
+def _place_of_times(fields: Sequence[str]) -> int | None:
+    """Find the start. Among neighbouring numbers, the times are those with fractions."""
+    pairs = [at for at in range(3, len(fields) - 1) if all(map(is_time, fields[at : at + 2]))]
+    if pairs[:1] == [3] and not is_time(fields[2]):  # numbers further on are words
+        pairs = [at for count, at in enumerate(pairs) if at == 3 + count]
+    fractions = {at: sum(not field.isdecimal() for field in fields[at : at + 2]) for at in pairs}
+    return max(pairs, key=fractions.__getitem__, default=None)
+
+
+def _place_of_channel(fields: Sequence[str], place: str) -> int:
+    """Find the channel between an id and a name: the last of a run of numbers or letters."""
+    fits = [bool(re.fullmatch(r"\d+|[A-Z]|<?NA>?", field)) for field in fields]
+    found = [at for at in range(1, len(fields) - 1) if fits[at] and not fits[at + 1]]
+    if len(found) != 1:
+        raise ValueError(f"{place} is ambiguous, since its channel cannot be told; {UNAMBIGUOUS}")
+    return found[0]

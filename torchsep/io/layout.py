@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchsep.files.header import truncated
+from torchsep.io.formats import truncated
 
 _SIGNATURE = re.compile(
     rb"(RIFF|RIFX|RF64|BW64)....(WAVE|AVI )|riff\x2e\x91|FORM....AIF|fLaC|OggS|ID3[\2-\4]|caff\0"

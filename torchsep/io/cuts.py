@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from torchsep.dsp.times import Turn, one_spelling
-from torchsep.files.audio import Source
-from torchsep.files.header import Header
-from torchsep.files.text import parse_json, read_text
+from torchsep.io.formats import Header
+from torchsep.io.reader import Source
+from torchsep.io.text import parse_json, read_text
 from torchsep.runtime import limits
 
 _NEVER = {"command": "never run", "url": "never fetched"}

@@ -6,6 +6,7 @@ each get the file whose folders are most like their own.
 
 import os
 import re
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,9 +15,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchsep.dsp.times import Turn
-from torchsep.files.finding import shared_start
-from torchsep.files.turn_formats import rttm
-from torchsep.files.turns import SUFFIXES, TurnFile, listed, read_file
+from torchsep.io import rttm
+from torchsep.io.finding import shared_start
+from torchsep.io.turns import SUFFIXES, TurnFile, listed, read_file
 
 ROUNDING = 0.011  # seconds; RTTM often has hundredths, and its end is a sum of two of them
 
@@ -218,3 +219,35 @@ def _agree(first: list[Turn], second: list[Turn]) -> bool:
         a.speaker == b.speaker and max(abs(a.start - b.start), abs(a.end - b.end)) < ROUNDING
         for a, b in zip(spelt(first), spelt(second), strict=True)
     )
+
+
+def read_turns(path: str | os.PathLike[str], recording: str | None = None) -> list[Turn]:
+    """Read who speaks when from a file.
+
+    Args:
+        path: of a file in one of the formats of docs/turns.md, or of a folder of them. The content
+            decides the format.
+        recording: the id of the recording, if the file holds several. A file with one id is used
+            whatever it says, with a warning if it differs.
+
+    Returns:
+        The turns, in the file's order. An entry that is no turn is skipped, with a warning.
+
+    Example:
+        >>> with open("talk.rttm", "w") as file:
+        ...     print("SPEAKER talk 1 0.5 2.0 <NA> <NA> ada <NA> <NA>", file=file)
+        >>> torchsep.read_turns("talk.rttm")
+        [Turn(speaker='ada', start=0.5, end=2.5)]
+    """
+    pass
+
+    files = TurnFiles(Path(path))
+    if not recording and len(files.ids) > 1:
+        raise ValueError(f"{path} holds several recordings; pass one of {', '.join(files.ids)}")
+    name = recording or next(iter(files.ids), "") or Path(path).stem
+    (match,) = files.match([Recording([name], Path(name))])
+    if match.error is not None:
+        raise ValueError(match.error)
+    for warning in match.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return match.turns

@@ -9,9 +9,9 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from torchsep.files.formats import AUDIO_SUFFIXES
-from torchsep.files.layout import looks_like_audio
-from torchsep.files.text import numbered_lines, read_text
+from torchsep.io.formats import AUDIO_SUFFIXES
+from torchsep.io.layout import looks_like_audio
+from torchsep.io.text import numbered_lines, read_text
 
 _MICROPHONE = re.compile(
     r"(.*?)(?:[._ -]*(?:channel|chan|ch|mic|track|tr)[._ -]?\d+|[._ -]+(?:\d+|l|r|left|right))",

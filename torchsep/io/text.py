@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchsep.files.layout import looks_like_audio
+from torchsep.io.layout import looks_like_audio
 from torchsep.runtime import limits
 
 _ONLY_A_MARK = (b"", codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)

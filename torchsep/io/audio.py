@@ -1,17 +1,106 @@
-"""Decode a recording in threads, ahead of the work on it."""
+"""A recording of which any stretch can be read: in memory, as it streams in, or decoded ahead."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
 from functools import cached_property
 from queue import SimpleQueue
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.changes.timeline import Read
+from torchsep.dsp.stft import shifted
 from torchsep.dsp.times import Span
 from torchsep.runtime.devices import host_buffer, sent
+
+Read = Callable[[int, int], Tensor]  # (channel, time) from one sample to another
+
+
+AROUND = 20.0  # seconds
+Found = TypeVar("Found")
+
+
+@dataclass(frozen=True)
+class Audio:
+    read_samples: Read  # silent outside the recording
+    length: int
+    device: torch.device
+    # Told which spans are read next, so that a file can be decoded ahead.
+    expect: Callable[..., None] = field(default=lambda *spans: None, compare=False)
+    _known: dict[Hashable, Any] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, mixture: Tensor) -> "Audio":
+        def read(start: int, stop: int) -> Tensor:
+            inside = start >= 0 and stop <= mixture.shape[-1]
+            return mixture[:, start:stop] if inside else shifted(mixture, start, stop - start)
+
+        return cls(read, mixture.shape[-1], mixture.device)
+
+    def read(self, start: int, stop: int) -> Tensor:
+        samples = self.read_samples(start, stop).detach().to(self.device)
+        return samples.to(torch.promote_types(samples.dtype, torch.float32))
+
+    def expect_blocks(self, blocks: Iterable[Span], sample_rate: int) -> None:
+        """Expect some blocks, and the audio around them that following a rig may need."""
+        more, whole = round(AROUND * sample_rate), Span(0, self.length)
+        wider = (Span(span.start - more, span.stop + more) for span in blocks if span.length)
+        self.expect(*(span.within(whole) for span in wider))
+
+    def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        """Find something about the whole recording, unless an earlier block has."""
+        if key not in self._known:
+            self._known[key] = find()
+        return cast(Found, self._known[key])
+
+    def of_channels(self, channels: Sequence[int]) -> "Audio":
+        def read(start: int, stop: int) -> Tensor:
+            return self.read_samples(start, stop)[list(channels)]
+
+        return self.once(("channels", *channels), lambda: Audio(read, self.length, self.device))
+
+    def widened(self, samples: Tensor, span: Span, margin: int) -> Tensor:
+        """Read a margin on each side of the `samples` of a span."""
+        if not margin:
+            return samples
+        before = self.read(span.start - margin, span.start)
+        return torch.cat([before, samples, self.read(span.stop, span.stop + margin)], -1)
+
+
+class StreamBuffer:
+    def __init__(self, pieces: Iterable[Tensor]) -> None:
+        self._pieces, self._first = iter(pieces), 0
+        self._held: list[Tensor] = []
+        self._length = 0
+
+    @property
+    def n_channels(self) -> int:
+        return len(self._held[0])
+
+    def reach(self, stop: int) -> int:
+        """Take in pieces up to that sample. Returns it, or the length if that is less."""
+        while self._length < stop and (piece := next(self._pieces, None)) is not None:
+            if self._held and len(piece) != len(self._held[0]):
+                raise ValueError(
+                    f"every block must have {len(self._held[0])} channels, found {len(piece)}"
+                )
+            self._held.append(piece.clone())  # a reader may reuse its buffer
+            self._length += piece.shape[-1]
+        return min(stop, self._length)
+
+    def read(self, start: int, stop: int) -> Tensor:
+        """Read (channel, time), with silence outside what is held."""
+        self.reach(stop)
+        if len(self._held) > 1:
+            self._held = [torch.cat(self._held, -1)]
+        return shifted(self._held[0], start - self._first, stop - start)
+
+    def forget(self, before: int) -> None:
+        if before > self._first:
+            self._held[0], self._first = self._held[0][:, before - self._first :], before
+
 
 CHUNK = 2**17  # samples
 

@@ -1,0 +1,1 @@
+"""Files and terminals: audio, lists, turns, cut sets and pages."""
