@@ -10,12 +10,12 @@ from torchaudio.functional import resample
 from benchmarks.operators import Operators
 from tests.helpers import closeness, drifting, late, noise, read, turn_sdr
 from torchsep import Enhancer, Library, demo, demo_speech
-from torchsep.algorithm.channels.rig import untouched
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.estimate import estimate
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
 from torchsep.dsp.times import Span
+from torchsep.rig.findings import untouched
 
 FAST = Enhancer(16000, "fast")
 

@@ -10,10 +10,9 @@ from torch.nn.functional import pad
 
 from tests.helpers import closeness, late, noise, quick, sdr, turn_sdr
 from torchsep import Enhancer, RigWarning
-from torchsep.algorithm.changes.gain_steps import find_gain_steps
-from torchsep.algorithm.changes.low_rate import LowRate, decimated
 from torchsep.algorithm.meeting import plan
 from torchsep.pipelines import meeting as pipeline
+from torchsep.rig.health import LowRate, decimated, find_gain_steps
 
 FAST = Enhancer(16000, "fast")
 

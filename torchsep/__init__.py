@@ -27,7 +27,7 @@ __all__ += ["Separator", "Turn", "demo_meeting", "demo_scene", "demo_speech", "f
 __all__ += ["Debleeder", "keeping_freed_memory", "metrics", "plots", "read_turns", "transcribe"]
 
 _HOMES = {
-    "algorithm.channels.rig": ("Finding", "Rig", "RigWarning"),
+    "rig.findings": ("Finding", "Rig", "RigWarning"),
     "debleeder": ("Debleeder",),
     "demo": ("demo_meeting", "demo_scene", "demo_speech"),
     "enhancer": ("Enhancer",),

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchsep.algorithm.channels.rig import warn_of
 from torchsep.arguments import checks
 from torchsep.pipelines import bleed
+from torchsep.rig.findings import warn_of
 from torchsep.runtime import limits
 
 

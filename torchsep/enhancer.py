@@ -6,8 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import is_hopeless, warn_of
-from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.arguments import checks
 from torchsep.arguments.presets import DEFAULT_PRESET, MEETING_PRESETS, meeting_settings_for
@@ -15,6 +13,7 @@ from torchsep.dsp.times import Span, Turn
 from torchsep.io.audio import Audio
 from torchsep.library import Library, check_library
 from torchsep.pipelines import diarization, meeting
+from torchsep.rig.findings import is_hopeless, summary, warn_of
 from torchsep.runtime import limits
 from torchsep.runtime.configured import ConfiguredModule, configured, described
 

@@ -8,11 +8,11 @@ from torch.nn.functional import normalize
 
 from tests.helpers import array_images, closeness, drifting, late, noise
 from torchsep import demo_speech
-from torchsep.algorithm.channels.examination import examine
-from torchsep.algorithm.channels.rig import untouched
-from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.dsp import cacgmm, hermitian
 from torchsep.dsp.cacgmm import directions_of
+from torchsep.rig.examination import examine
+from torchsep.rig.findings import untouched
+from torchsep.rig.tracking import Tracker
 
 
 def complex_noise(*shape, seed):

@@ -6,18 +6,18 @@ from torch.testing import assert_close
 
 from tests.helpers import closeness, drifting, noise
 from torchsep import Enhancer, demo, demo_speech
-from torchsep.algorithm.channels import clocks
-from torchsep.algorithm.channels.clocks import Clock
-from torchsep.algorithm.channels.rig import untouched
 from torchsep.algorithm.meeting import outputs, poses
 from torchsep.algorithm.meeting.estimate import estimate
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
-from torchsep.algorithm.meeting.rigs import find_rig
 from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
 from torchsep.dsp import wpe
 from torchsep.dsp.stft import Grid, stft
 from torchsep.dsp.times import Span
+from torchsep.rig import clocks
+from torchsep.rig.clocks import Clock
+from torchsep.rig.findings import untouched
+from torchsep.rig.meetings import find_rig
 from torchsep.runtime import pieces
 
 ROOM = torch.tensor([6.0, 4.5, 2.7])

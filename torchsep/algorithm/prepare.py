@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.channels import early_sound
-from torchsep.algorithm.channels.examination import examine
 from torchsep.algorithm.channels.levels import Levels
-from torchsep.algorithm.channels.repair import Repair
-from torchsep.algorithm.channels.rig import Rig, untouched
-from torchsep.algorithm.channels.screening import are_sound
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.guide import Guide
 from torchsep.algorithm.observation import Recording
+from torchsep.rig.examination import examine
+from torchsep.rig.findings import Rig, untouched
+from torchsep.rig.repair import Repair
+from torchsep.rig.screening import are_sound
 from torchsep.runtime.compiling import eager
 from torchsep.runtime.devices import fetched
 from torchsep.runtime.precision import full_precision

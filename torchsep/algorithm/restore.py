@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.edges import Edge
 from torchsep.algorithm.channels.sharing import shared_like
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.model.one_channel import by_example
 from torchsep.algorithm.prepare import Prepared
 from torchsep.dsp.times import Span
+from torchsep.rig.repair import Edge
 
 # The images of each edge that has been separated, or None for one with a single channel.
 Edges = Mapping[Edge, Tensor | None]

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import torch
 
-from torchsep.algorithm.channels.rig import RigWarning
 from torchsep.corpus.jobs import Finder, Job
 from torchsep.corpus.ranks import Rank
 from torchsep.corpus.replacing import Rule
@@ -14,6 +13,7 @@ from torchsep.corpus.runner import Tally
 from torchsep.corpus.store import Store
 from torchsep.io.reader import Source
 from torchsep.io.terminal import remark, say
+from torchsep.rig.findings import RigWarning
 from torchsep.runtime.devices import choose_device
 from torchsep.tasks.messages import counted
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchsep import plots
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.metrics import bss_eval_images
 from torchsep.pages.players import players
 from torchsep.results import Separation
+from torchsep.rig.findings import Rig
 
 REPORT = "report.html"
 _STYLE = """

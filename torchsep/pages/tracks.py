@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.dsp.times import Turn
 from torchsep.pages.players import compressed_pair, compressed_player
 from torchsep.pages.report import findings, page, table
 from torchsep.pages.timeline import clock, talk_of, timeline
+from torchsep.rig.findings import Rig
 
 EXCERPT = 10  # seconds
 

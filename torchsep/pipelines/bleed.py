@@ -12,9 +12,9 @@ from torchsep.algorithm.bleed.estimate import estimate
 from torchsep.algorithm.bleed.prepare import prepare, read_aligned
 from torchsep.algorithm.bleed.restore import restore
 from torchsep.algorithm.bleed.survey import STRETCH_SAMPLES, Survey, survey
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.dsp.times import Span, bursts_of
 from torchsep.io.audio import Audio, Read
+from torchsep.rig.findings import Rig
 from torchsep.runtime.precision import full_precision
 
 

@@ -5,8 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.edges import find_edges
-from torchsep.algorithm.channels.rig import Rig, warn_of
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.estimate import Detail, estimate
 from torchsep.algorithm.guide import Guide
@@ -19,6 +17,8 @@ from torchsep.dsp.times import Span
 from torchsep.pipelines import items
 from torchsep.pipelines.separations import in_callers_channels, separation_of
 from torchsep.results import Separation
+from torchsep.rig.findings import Rig, warn_of
+from torchsep.rig.repair import find_edges
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision

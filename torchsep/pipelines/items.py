@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from torchsep.algorithm.channels.repair import mixing_matrix
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.guide import Guide
 from torchsep.dsp.stft import Grid
 from torchsep.results import Model, Separation
+from torchsep.rig.findings import Rig
+from torchsep.rig.repair import mixing_matrix
 from torchsep.runtime.devices import sent
 
 

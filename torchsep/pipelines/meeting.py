@@ -7,32 +7,47 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.changes.timeline import Changes, silenced
-from torchsep.algorithm.channels.rig import Finding, Rig, during, with_findings
-from torchsep.algorithm.channels.summary import merged, open_ended, unless_out
-from torchsep.algorithm.channels.tracking import Tracker
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.changes import (
-    changes_in,
-    findings_of,
-    mended_audio,
-    usable_channels,
-)
 from torchsep.algorithm.meeting.choices import Choice, n_selected, rows_of
 from torchsep.algorithm.meeting.estimate import estimate, reclaim
 from torchsep.algorithm.meeting.guard import Guard
 from torchsep.algorithm.meeting.passes import Pass, passes_of
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.algorithm.meeting.restore import restore
-from torchsep.algorithm.meeting.rigs import FirstLook, find_rig, first_look, on_the_turns_clock
 from torchsep.algorithm.meeting.spells import Spell, spells_of
 from torchsep.dsp import blocks
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
 from torchsep.pipelines import personal
+from torchsep.rig.changes import Changes, silenced
+from torchsep.rig.findings import (
+    Finding,
+    Rig,
+    during,
+    merged,
+    open_ended,
+    unless_out,
+    with_findings,
+)
+from torchsep.rig.meetings import (
+    FirstLook,
+    RigOptions,
+    changes_in,
+    find_rig,
+    findings_of,
+    first_look,
+    mended_audio,
+    on_the_turns_clock,
+    usable_channels,
+)
+from torchsep.rig.tracking import Tracker
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
+
+
+def rig_options(config: EnhancerConfig) -> RigOptions:
+    return RigOptions(config.sample_rate, config.repair, config.settings.most_channels)
 
 
 def enhance(
@@ -154,7 +169,7 @@ class _Mended:
 
 def _mended(audio: Audio, config: EnhancerConfig, span: Span, guide: Sequence[Span]) -> _Mended:
     samples, rate = audio.read(span.start, span.stop), config.sample_rate
-    look = first_look(samples, config)
+    look = first_look(samples, rig_options(config))
     changes = changes_in(audio, samples, span, look, rate) if config.repair else Changes()
     if changes.gain_steps or changes.drops:
         samples = (audio := mended_audio(audio, changes)).read(span.start, span.stop)
@@ -177,7 +192,7 @@ def _enhance_pass(
     turns = [turn.after(span.start) for turn in block.turns if turn.within(span).length]
     most, chosen = config.settings.most_channels, [s.choice for s in one.spells if s.choice]
     count = n_selected(chosen, len(samples), most) if chosen else most
-    rig = find_rig(samples, config, None if block.changes else block.look, count)
+    rig = find_rig(samples, rig_options(config), None if block.changes else block.look, count)
     spells = [s for s in one.spells if not s.choice or rows_of(s.choice, rig.kept, most)]
     if not spells:
         return [], rig, []

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from torchsep.algorithm.channels.repair import mixing_matrix
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.model.estimates import Estimate
 from torchsep.dsp import hermitian
 from torchsep.dsp.tdoa import delays_of_covariances
 from torchsep.results import Model, Separation
+from torchsep.rig.findings import Rig
+from torchsep.rig.repair import mixing_matrix
 
 
 def separation_of(found: Estimate, rig: Any, config: SeparatorConfig) -> Separation:

@@ -6,25 +6,14 @@ separated again in front of every block.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsep.algorithm.blocks.memory import OVERLAP, Memories, Memory
-from torchsep.algorithm.blocks.preview import mended
-from torchsep.algorithm.blocks.rigs import RigFollower, View
-from torchsep.algorithm.changes.timeline import silenced
-from torchsep.algorithm.channels.rig import (
-    Rig,
-    are_alike,
-    is_hopeless,
-    narrowed,
-    warn_of,
-    with_findings,
-)
 from torchsep.algorithm.channels.sharing import filled
-from torchsep.algorithm.channels.summary import unless_out
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.estimate import estimate
 from torchsep.algorithm.guide import Guide
@@ -37,6 +26,17 @@ from torchsep.io.audio import StreamBuffer
 from torchsep.pipelines.clips import separate_edges
 from torchsep.pipelines.separations import separation_of
 from torchsep.results import Separation
+from torchsep.rig.changes import silenced
+from torchsep.rig.findings import (
+    Rig,
+    are_alike,
+    is_hopeless,
+    narrowed,
+    unless_out,
+    warn_of,
+    with_findings,
+)
+from torchsep.rig.streams import RigFollower, View, mended_preview
 from torchsep.runtime.limits import check_number
 from torchsep.runtime.precision import full_precision
 
@@ -84,7 +84,9 @@ class Stream:
 
     def _run(self, buffer: StreamBuffer, preview: Tensor | None) -> Iterator[Tensor]:
         overlap, tail = round(OVERLAP * self._config.sample_rate), None
-        rigs, memories = RigFollower(buffer, self._config), self._memories
+        config, memories = self._config, self._memories
+        examine = partial(find_rig, config=config)
+        rigs = RigFollower(buffer, config.sample_rate, config.repair, examine)
         for block, is_last in spans(buffer.reach, self._block, overlap):
             rigs.look(block)
             if rigs.rig is None or not rigs.rig.is_conclusive:
@@ -127,7 +129,7 @@ class Stream:
             raise ValueError(f"every block must have {wanted} channels, found {len(block)}")
         absent: set[int] = set()
         if self._config.repair:
-            preview, absent = mended(preview, block, rig, self._config.sample_rate)
+            preview, absent = mended_preview(preview, block, rig, self._config.sample_rate)
         sampled = find_rig(preview, self._config)
         if rig.is_mistimed or sampled.is_mistimed:
             return rig
@@ -154,7 +156,7 @@ class Stream:
 
     def _take_steps(self, view: View, memory: Memory) -> Tensor:
         """Take one block through the three steps. The memory joins it in the method's channels."""
-        config, guide, (audio, wanted, rig, partial, _) = self._config, self._guide, view
+        config, guide, (audio, wanted, rig, left_out, _) = self._config, self._guide, view
         if memory.mixture is None and self.first is not None and not audio.any():
             n_images = self.first.n_sources + config.noise
             return audio[:, wanted.samples].expand(n_images, -1, -1).clone()
@@ -165,7 +167,7 @@ class Stream:
             images = self._estimate_as_first(prepared)
         images = memory.update(prepared.mixture, images)
         edges = separate_edges(prepared, config, guide, len(images), wanted)
-        return restore_channels(images, prepared, config, edges, wanted, partial)
+        return restore_channels(images, prepared, config, edges, wanted, left_out)
 
     def _estimate_afresh(self, prepared: Prepared, rig: Rig) -> Tensor:
         found = estimate(prepared, self._config, self._guide, "model")

@@ -18,7 +18,6 @@ from torch import Tensor
 from torchsep.algorithm.bleed import turns
 from torchsep.algorithm.bleed.blocks import Block, blocks_of, stitched
 from torchsep.algorithm.bleed.survey import Survey, stretches_of, survey
-from torchsep.algorithm.channels.rig import Finding
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Description, Result
@@ -29,6 +28,7 @@ from torchsep.io.reader import FileLayout, Reader
 from torchsep.io.writer import check_format
 from torchsep.pages.tracks import Listener, render_tracks
 from torchsep.pipelines import bleed
+from torchsep.rig.findings import Finding
 from torchsep.runtime import limits
 from torchsep.runtime.devices import all_fetched
 from torchsep.tasks import writers

@@ -18,8 +18,6 @@ import safetensors.numpy
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import Rig, from_plain, is_hopeless
-from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job
@@ -31,6 +29,7 @@ from torchsep.dsp.times import Span, Turn
 from torchsep.io.matching import Match
 from torchsep.io.writer import gain_for
 from torchsep.pipelines import diarization, meeting
+from torchsep.rig.findings import Rig, from_plain, is_hopeless, summary
 from torchsep.runtime.devices import all_fetched
 from torchsep.tasks import writers
 from torchsep.tasks.finished import TURN_FILES, FinishedMeetings

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.task import Written
 from torchsep.io.formats import Header
 from torchsep.io.reader import FileLayout
 from torchsep.io.writer import file_names
+from torchsep.rig.findings import Rig
 
 EMPTY_TURNS = "turns of no length, or past the end, have no file"
 NO_TURNS = "its file of turns holds none, so nothing was enhanced"

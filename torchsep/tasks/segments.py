@@ -10,7 +10,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from torchsep.algorithm.channels.summary import summary
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.choices import Choice
 from torchsep.arguments.checks import check_given_speakers
@@ -23,6 +22,7 @@ from torchsep.dsp.times import Span, Turn
 from torchsep.io.reader import Source
 from torchsep.io.writer import safe_name
 from torchsep.pipelines import meeting
+from torchsep.rig.findings import summary
 from torchsep.runtime.devices import all_fetched
 from torchsep.tasks.messages import EMPTY_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask

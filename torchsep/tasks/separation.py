@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.algorithm.estimate import CPU_PIECE
 from torchsep.algorithm.guide import Guide
@@ -26,6 +25,7 @@ from torchsep.pages.report import render
 from torchsep.pipelines import clips
 from torchsep.pipelines.stream import Stream
 from torchsep.results import Separation, source_labels
+from torchsep.rig.findings import Rig
 from torchsep.runtime import limits, memory
 from torchsep.runtime.devices import fetched, sent
 from torchsep.runtime.overlap import ahead, behind

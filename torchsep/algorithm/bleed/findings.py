@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchsep.algorithm.bleed.survey import Survey
-from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.dsp.times import Turn
+from torchsep.rig.findings import Finding, Rig
 
 NOTICEABLE = 0.05  # seconds of offset; less may be the sound's own way across the room
 

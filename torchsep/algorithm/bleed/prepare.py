@@ -9,10 +9,10 @@ from torch import Tensor
 from torchsep.algorithm.bleed import bands
 from torchsep.algorithm.bleed.levels import levels_of
 from torchsep.algorithm.bleed.survey import Survey
-from torchsep.algorithm.channels import clocks
 from torchsep.dsp.stft import Grid, stft
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Read
+from torchsep.rig import clocks
 
 FINE_BAND = 1500.0  # Hz; below it bleed is cancelled and masked in each bin, and above in bands
 

@@ -9,11 +9,11 @@ from copy import copy
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.repair import mixed, mixing_matrix, on_one_clock
-from torchsep.algorithm.channels.rig import Rig
 from torchsep.algorithm.configuration import SeparatorConfig
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.times import Span
+from torchsep.rig.findings import Rig
+from torchsep.rig.repair import mixed, mixing_matrix, on_one_clock
 
 OVERLAP = 1.0  # seconds, between blocks
 EXCERPT = 0.8  # seconds

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.changes.timeline import Changes
-from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.meeting.spells import Spell
 from torchsep.dsp.stft import shifted
 from torchsep.dsp.times import Span
+from torchsep.rig.changes import Changes
+from torchsep.rig.findings import Finding, Rig
 
 FRAME, FADE = 0.05, 0.02  # seconds
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchsep.algorithm.changes.timeline import Changes
 from torchsep.algorithm.meeting.spells import Spell
 from torchsep.dsp.times import Span
+from torchsep.rig.changes import Changes
 
 
 @dataclass(frozen=True)

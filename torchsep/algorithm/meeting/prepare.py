@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels import dereverberation, repair
-from torchsep.algorithm.channels.rig import Rig
+from torchsep.algorithm.channels import dereverberation
 from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.dsp.stft import Grid, spectra_of
 from torchsep.dsp.times import Span
+from torchsep.rig import repair
+from torchsep.rig.findings import Rig
 from torchsep.runtime.pieces import large_empty
 
 # A long window holds more of the echoes, so that a beam can follow and remove them.

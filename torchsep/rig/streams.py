@@ -1,30 +1,32 @@
 """Follow a stream's rig: examine it once, then track its clocks and watch for changes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchsep.algorithm.changes.timeline import silenced
-from torchsep.algorithm.changes.watch import PAST, Watch
-from torchsep.algorithm.channels.rig import (
+from torchsep.dsp.stft import shifted
+from torchsep.dsp.times import Span
+from torchsep.io.audio import StreamBuffer
+from torchsep.rig.changes import PAST, Watch, find_changes, silenced
+from torchsep.rig.findings import (
     Finding,
     Rig,
     RigWarning,
     during,
     is_hopeless,
+    merged,
     narrowed,
+    open_ended,
+    unless_out,
     with_findings,
 )
-from torchsep.algorithm.channels.summary import merged, open_ended, unless_out
-from torchsep.algorithm.channels.tracking import Tracker
-from torchsep.algorithm.configuration import SeparatorConfig
-from torchsep.algorithm.prepare import find_rig
-from torchsep.dsp.times import Span
-from torchsep.io.audio import StreamBuffer
+from torchsep.rig.health import decimated
+from torchsep.rig.tracking import Tracker
 
 HISTORY = PAST + 1  # seconds kept behind a block, for the watch and for a channel that is early
 
@@ -42,8 +44,10 @@ class View(NamedTuple):
 class RigFollower:
     """Call `look` on each block in turn. The other methods then concern that block."""
 
-    def __init__(self, buffer: StreamBuffer, config: SeparatorConfig) -> None:
-        self._buffer, self._config, self._rate = buffer, config, config.sample_rate
+    def __init__(
+        self, buffer: StreamBuffer, rate: int, repairs: bool, examine: Callable[[Tensor], Rig]
+    ) -> None:
+        self._buffer, self._rate, self._repairs, self._examine = buffer, rate, repairs, examine
         self._watch = Watch(buffer.read, buffer.reach, self._rate)
         self._tracker: Tracker | None = None
         self._lone: list[Finding] = []
@@ -54,8 +58,8 @@ class RigFollower:
         """Find the changes in the next block."""
         self._block, n_channels = block, self._buffer.n_channels
         self._span = span = (old := self._watch.changes).covering(block, n_channels)
-        self._unmended = cache(lambda: find_rig(old.undone(self._buffer.read, span), self._config))
-        if self._config.repair:
+        self._unmended = cache(lambda: self._examine(old.undone(self._buffer.read, span)))
+        if self._repairs:
             clocks = self._tracker
             if clocks is None or not clocks.rig.is_conclusive:
                 clocks = Tracker(self._unmended(), span.start, self._rate)
@@ -73,7 +77,7 @@ class RigFollower:
         absent, gaps = set(rig.kept) - live, changes.gaps(live, span)
         if is_hopeless(rig) or not (absent or gaps or changes.gain_steps or changes.drops):
             return rig
-        mended = find_rig(silenced(self.read(), span.start, absent, gaps), self._config)
+        mended = self._examine(silenced(self.read(), span.start, absent, gaps))
         if is_hopeless(mended):  # too little is left to judge by
             return replace(rig, is_conclusive=False)
         return with_findings(mended, unless_out(mended.findings, absent))
@@ -136,3 +140,26 @@ class RigFollower:
                 warnings.warn(str(change), RigWarning, stacklevel=4)
             self._warned |= keys
         return with_findings(self.rig, [*unless_out(self.rig.findings, out), *changes])
+
+
+SPARED = 0.25  # the share of a preview that is given up sooner than a channel that is out in it
+
+
+def mended_preview(
+    preview: Tensor, block: Tensor, rig: Rig, sample_rate: int
+) -> tuple[Tensor, set[int]]:
+    """Bring a preview to the gains and clocks of a block with that rig.
+
+    Also returns those of the rig's channels that are out for too much of it, which are silenced.
+    """
+    audio = torch.cat([block.to(preview), preview], -1)
+    whole, part = (Span(start, audio.shape[-1]) for start in (0, block.shape[-1]))
+    changes = find_changes(decimated(audio, sample_rate), whole, whole.stop, rig, sample_rate)
+    live = frozenset(rig.kept)
+    if changes.missed(live, part) > SPARED * part.length:
+        live = changes.most_live(live, part)
+    if changes.missed(live, part) == part.length:
+        return preview, set()
+    absent = set(rig.kept) - live
+    preview = changes.undone(lambda start, stop: shifted(audio, start, stop - start), part)
+    return silenced(preview, part.start, absent, changes.gaps(live, part)), absent

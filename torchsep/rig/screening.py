@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels import clocks, dependence, examination
 from torchsep.dsp.stft import Grid, irfft, stft
 from torchsep.dsp.tdoa import gcc_phat
+from torchsep.rig import clocks, examination
 from torchsep.runtime.devices import sent
 
 
@@ -102,7 +102,7 @@ def _share_a_clock(spectrum: Tensor, grid: Grid, max_delay: float) -> Tensor:
 
 def _are_independent(spectrum: Tensor, low: Tensor) -> list[Tensor]:
     """Check that no channel is a copy or a sum of others, and that they are not matrixed."""
-    limits, n_channels = dependence.DEPENDENCE, spectrum.shape[1]
+    limits, n_channels = examination.DEPENDENCE, spectrum.shape[1]
     upper, thinned = low[:, :, low.shape[2] // 4 :], spectrum[:, :, ::4]
     bands = upper[:, :, ::4], thinned[:, :, thinned.shape[2] // 8 :]
     # The matrices are few and small, and only the host has double precision everywhere.
@@ -126,7 +126,7 @@ def _are_independent(spectrum: Tensor, low: Tensor) -> list[Tensor]:
 
 
 def _real_covariance(spectrum: Tensor) -> Tensor:
-    rows = dependence.levelled_rows(spectrum).nan_to_num()
+    rows = examination.levelled_rows(spectrum).nan_to_num()
     return rows @ rows.mT
 
 
@@ -135,7 +135,7 @@ def _are_not_matrixed(spectrum: Tensor, matrices: Tensor) -> Tensor:
 
     `matrices` is (2, batch, channel, channel): the one that levels, and the one that whitens.
     """
-    weights = (onsets := dependence.onsets_of(spectrum)).flatten(1).unsqueeze(1).float()
+    weights = (onsets := examination.onsets_of(spectrum)).flatten(1).unsqueeze(1).float()
     weights = weights / weights.sum(-1, keepdim=True).clamp_min(1)
     parts = matrices.unsqueeze(2) @ torch.view_as_real(spectrum).flatten(2, 3).movedim(-1, 1)
     powers = parts.square().sum(2)
@@ -152,7 +152,7 @@ def _are_not_matrixed(spectrum: Tensor, matrices: Tensor) -> Tensor:
     squares = real * real, 2**0.5 * real * imag, imag * imag
     half = (differences - 4 * sum((square * weights) @ square.mT for square in squares)) / 2
     gains = (half + (half.square() + mixed.square()).sqrt()).triu(1).sum((1, 2))
-    n_channels, limits = spectrum.shape[1], dependence.DEPENDENCE
+    n_channels, limits = spectrum.shape[1], examination.DEPENDENCE
     rotated = whitened - (SCREENING.rotation if n_channels > 2 else 1) * gains / (2 * n_channels)
     gains_nothing = rotated > _within(1, 1 - limits.balancing) * torch.minimum(before, whitened)
     if n_channels > 2:

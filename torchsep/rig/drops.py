@@ -1,27 +1,114 @@
 """Find where a device loses samples, after which its channels are early by as many.
 
-After it no signature matches an earlier one, unless it is delayed by the samples that were lost.
+The cross-spectrum of two channels over a second is a signature of the talker's position. After a
+drop no signature matches an earlier one, unless it is delayed by the samples that were lost.
+Audio and lags are at the low rate of `health`.
+
+    signatures  complex (..., second, freq), each against the reference and of unit length
 """
 
 import math
 from dataclasses import dataclass
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.changes.low_rate import LowRate
-from torchsep.algorithm.changes.residual_lags import lags_between
-from torchsep.algorithm.changes.signatures import (
-    FRAME,
-    SECOND,
-    best_cosines,
-    cosines,
-    delayed,
-    signatures_of,
-)
 from torchsep.dsp.resampling import warped
 from torchsep.dsp.stft import shifted
+from torchsep.rig.health import LowRate
+
+# Frames last half a second, which is far longer than a drop or a room's early response.
+FRAME, HOP, SECOND, LOWEST_BIN = 2048, 1024, 4096, 64
+
+
+def signatures_of(audio: Tensor, reference: int) -> Tensor:
+    """Compute them for each of (channel, time). The reference's own are zero."""
+    count, window = audio.shape[-1] // SECOND, torch.hann_window(FRAME)
+
+    def phases(row: Tensor) -> Tensor:
+        frames = shifted(row, (HOP - FRAME) // 2, count * SECOND + FRAME - HOP)
+        spectrum = torch.fft.rfft(frames.unfold(0, FRAME, HOP) * window)[:, : FRAME // 2]
+        power = _power(spectrum)
+        power[:, :LOWEST_BIN] = torch.inf  # there every talker looks alike
+        return spectrum * (power + 1e-20).rsqrt()
+
+    known = phases(audio[reference]).conj().resolve_conj()
+    sums = torch.stack([(phases(row) * known).unflatten(0, (count, -1)).sum(1) for row in audio])
+    sums[reference] = 0
+    return sums * (_power(sums).sum(-1, keepdim=True) + 1e-20).rsqrt()
+
+
+def delayed(signatures: Tensor, lag: float) -> Tensor:
+    """Make them what they would be if the channel were later by a lag."""
+    angles = torch.arange(FRAME // 2) * (-2 * math.pi * lag / FRAME)
+    return signatures * torch.polar(torch.ones(()), angles)
+
+
+def cosines(later: Tensor, earlier: Tensor) -> Tensor:
+    return _power(later @ earlier.mH).sqrt()
+
+
+def best_cosines(later: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
+    """For each lag, find the best cosine of any pair of seconds. Also returns the lags."""
+    matches = torch.fft.ifft(later[:, None] * earlier.conj(), norm="forward")
+    return _power(matches).amax((0, 1)).sqrt(), 2 * torch.fft.fftfreq(FRAME // 2, 2 / FRAME)
+
+
+def _power(values: Tensor) -> Tensor:
+    return values.real.square().addcmul_(values.imag, values.imag)
+
+
+# Check the lengths of several drops against each other.
+#
+# A drop between two talkers who are not heard on both sides of it is measured wrong by the difference
+# of their TDOAs. Once all drops are undone, they may be heard again beyond the next one.
+
+
+NEAREST = 32  # seconds of each stretch that are compared with another's
+
+
+def lags_between(signatures: Tensor, cuts: list[int], largest: float, factor: int) -> list[int]:
+    """Find how many samples later (channel, second, freq) is after each of the seconds `cuts`.
+
+    The stretches between the cuts are joined by their best matches first, as a spanning tree.
+    `largest` is a lag at the low rate, which is `factor` times slower than the samples.
+    """
+    starts, stops = [0, *(cut + 1 for cut in cuts)], [*cuts, signatures.shape[1]]
+    parts = [signatures[:, start:stop] for start, stop in zip(starts, stops, strict=True)]
+    matches = [
+        (
+            *_best_match(parts[early][:, -NEAREST:], parts[late][:, :NEAREST], largest, factor),
+            early,
+            late,
+        )
+        for early, late in combinations(range(len(parts)), 2)
+        if len(cuts) > 1 and late - early <= 4 and parts[early].numel() and parts[late].numel()
+    ]
+    neighbours = [(0.0, 0, early, early + 1) for early in range(len(cuts))]
+    trees, lags = list(range(len(parts))), [0] * len(parts)
+    for _, lag, early, late in [*sorted(matches, reverse=True), *neighbours]:
+        if (tree := trees[late]) != trees[early]:
+            more = lags[early] + lag - lags[late]
+            for part in [part for part, its in enumerate(trees) if its == tree]:
+                trees[part], lags[part] = trees[early], lags[part] + more
+    return [after - before for before, after in pairwise(lags)]
+
+
+def _best_match(earlier: Tensor, later: Tensor, largest: float, factor: int) -> tuple[float, int]:
+    """Find the best cosine of any two seconds, over lags, and its lag in samples."""
+    tried = [float(lag) for lag in range(-int(largest), int(largest) + 1)]
+    heights = torch.stack([cosines(later, delayed(earlier, lag)).mean(0) for lag in tried])
+    _, late, early = torch.unravel_index(heights.argmax(), heights.shape)
+    cross, reach = (later[:, late] * earlier[:, early].conj()).sum(0), round(largest * factor)
+    correlation = torch.fft.irfft(cross, FRAME * factor).roll(reach)[: 2 * reach + 1]
+    return float(heights.max()), int(correlation.argmax()) - reach
+
+
+# Find where a device loses samples, after which its channels are early by as many.
+#
+# After it no signature matches an earlier one, unless it is delayed by the samples that were lost.
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from torchsep.algorithm.channels.rig import Finding, Rig
 from torchsep.dsp.stft import Grid, stft
+from torchsep.rig.findings import Finding, Rig
 
 
 @dataclass(frozen=True)

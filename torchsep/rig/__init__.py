@@ -1,0 +1,1 @@
+"""The recording rig: examine its channels and clocks, follow their changes, and repair them."""
