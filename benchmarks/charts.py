@@ -5,9 +5,9 @@ from pathlib import Path
 
 from benchmarks.measurements import BASE_CASE
 from benchmarks.tables import Row
-from torchsep.arguments.presets import PRESETS
 from torchsep.pages.report import can_report
 from torchsep.plots import MISSING
+from torchsep.separation.settings import PRESETS
 
 
 def draw(results: dict[str, list[Row]], out: Path) -> None:

@@ -29,7 +29,7 @@ from torchsep.demo import _heard, _responses
 from torchsep.dsp.linalg import best_assignment
 from torchsep.io.turns import write_turns
 from torchsep.metrics import image_sdr
-from torchsep.pipelines import clips
+from torchsep.separation import pipeline as separation
 
 
 def run_command(source: Path, out: Path, preset: str) -> tuple[float, float]:
@@ -98,7 +98,7 @@ def files(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
     for threads, kind in itertools.product(sorted({1, most}), ("wav", "flac")):
         torch.set_num_threads(threads)
         options = ["-n", "3", "-q", "--format", kind, "--workers", str(threads - 1)]
-        with mock.patch.object(clips, "separate", instant):
+        with mock.patch.object(separation, "separate", instant):
             began = time.perf_counter()
             if command(
                 [

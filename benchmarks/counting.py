@@ -24,10 +24,9 @@ from benchmarks.simulate import speech
 from benchmarks.tables import markdown
 from benchmarks.wide_scenes import HALVES, LENGTH, heard, talkers_of
 from torchsep import Separator
-from torchsep.algorithm.guide import Guide
-from torchsep.algorithm.initialisation.counting import MOST_COUNTED
-from torchsep.algorithm.initialisation.source_features import Features, features_of
-from torchsep.algorithm.prepare import prepare
+from torchsep.separation.channels import prepare
+from torchsep.separation.configuration import Guide
+from torchsep.separation.counting import MOST_COUNTED, Features, features_of
 
 NEAR_AND_FAR, IN_NOISE = "one talker, near or far in `reverb`", "one talker in noise at 5 dB"
 TARGETS = {NEAR_AND_FAR: 0.9, IN_NOISE: 0.9}

@@ -14,10 +14,10 @@ from benchmarks.steps import Contest, step_contests
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Separator
-from torchsep.arguments.presets import PRESETS
 from torchsep.metrics import bss_eval_images, image_sdr
 from torchsep.runtime.compiling import Compiler, Fuse, eager
 from torchsep.runtime.devices import Timing, time_in_turns
+from torchsep.separation.settings import PRESETS
 
 BASE_CASE: dict[str, Any] = {
     "preset": "fast",

@@ -9,10 +9,10 @@ from benchmarks.peers import Work
 from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Separator, keeping_freed_memory
-from torchsep.algorithm.model.voices import Voices
 from torchsep.dsp import nmf
 from torchsep.dsp.stft import Grid
 from torchsep.runtime.devices import time_in_turns
+from torchsep.separation.voices import Voices
 
 Pair = tuple[str, Work, Work, float]  # name, smaller, larger, the most that their ratio may be
 

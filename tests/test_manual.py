@@ -8,7 +8,8 @@ from nbclient import NotebookClient
 
 from tests.examples import run_examples
 from tests.helpers import ROOT
-from torchsep.arguments.presets import MEETING_PRESETS, PRESETS
+from torchsep.meeting.settings import MEETING_PRESETS
+from torchsep.separation.settings import PRESETS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from tests.helpers import PRESETS, closeness, noise, quick
 from torchsep import Separator
-from torchsep.algorithm import estimate
+from torchsep.separation import estimate
 
 
 @pytest.fixture(scope="module")

@@ -42,7 +42,7 @@ _HOMES = {
 }
 
 if "torch" in sys.modules:  # so that `torch.export.load` finds the operator
-    import_module("torchsep.exporting")
+    import_module("torchsep.separation.export")
 
 
 def __getattr__(name: str) -> Any:

@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchsep.arguments import checks
 from torchsep.pipelines import bleed
 from torchsep.rig.findings import warn_of
-from torchsep.runtime import limits
+from torchsep.runtime import checks, limits
 
 
 class Debleeder(nn.Module):

@@ -6,16 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsep.algorithm.configuration import EnhancerConfig
-from torchsep.arguments import checks
-from torchsep.arguments.presets import DEFAULT_PRESET, MEETING_PRESETS, meeting_settings_for
 from torchsep.dsp.times import Span, Turn
 from torchsep.io.audio import Audio
 from torchsep.library import Library, check_library
+from torchsep.meeting.settings import MEETING_PRESETS, EnhancerConfig, meeting_settings_for
 from torchsep.pipelines import diarization, meeting
 from torchsep.rig.findings import is_hopeless, summary, warn_of
-from torchsep.runtime import limits
+from torchsep.runtime import checks, limits
 from torchsep.runtime.configured import ConfiguredModule, configured, described
+from torchsep.runtime.limits import DEFAULT_PRESET
 
 
 class Enhancer(ConfiguredModule):

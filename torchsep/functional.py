@@ -14,11 +14,11 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.initialisation.directions import SEARCHES, propose
-from torchsep.algorithm.observation import Recording
-from torchsep.arguments import checks
 from torchsep.dsp import hermitian, nmf, tdoa, wiener
+from torchsep.runtime import checks
 from torchsep.runtime.precision import full_precision
+from torchsep.separation.directions import SEARCHES, propose
+from torchsep.separation.observation import Recording
 
 __all__ = [
     "beta_divergence",

@@ -11,13 +11,13 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.model.voices import train_bases, train_print
-from torchsep.arguments.checks import check_floating
 from torchsep.dsp import voice
 from torchsep.dsp.stft import Grid
 from torchsep.runtime import limits
+from torchsep.runtime.checks import check_floating
 from torchsep.runtime.limits import check_integer, check_number, check_sample_rate, check_window
 from torchsep.runtime.precision import full_precision
+from torchsep.separation.voices import train_bases, train_print
 
 FORMAT = "torchsep-library"
 FORMAT_VERSION = 1

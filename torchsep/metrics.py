@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.arguments.checks import check_floating
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.stft import irfft
+from torchsep.runtime.checks import check_floating
 from torchsep.runtime.precision import full_precision
 
 __all__ = ["ImageScores", "bss_eval_images", "image_sdr"]

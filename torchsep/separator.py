@@ -7,20 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsep import exporting
-from torchsep.algorithm.configuration import SeparatorConfig
-from torchsep.algorithm.guide import Guide
-from torchsep.arguments.checks import Lengths
-from torchsep.arguments.configuring import completed
-from torchsep.arguments.guides import guided
-from torchsep.arguments.presets import DEFAULT_PRESET, preset_for, settings_for
 from torchsep.dsp.stft import Grid, stft
 from torchsep.library import Library, check_library
-from torchsep.pipelines import clips
-from torchsep.pipelines.stream import Stream
 from torchsep.results import Model, Separation
+from torchsep.runtime.checks import Lengths
 from torchsep.runtime.compiling import Compiler, Replayer
 from torchsep.runtime.configured import ConfiguredModule, configured, described
+from torchsep.runtime.limits import DEFAULT_PRESET
+from torchsep.separation import export
+from torchsep.separation import pipeline as separation
+from torchsep.separation.configuration import Guide, SeparatorConfig, completed, guided
+from torchsep.separation.settings import preset_for, settings_for
+from torchsep.separation.stream import Stream
 
 
 class Separator(ConfiguredModule):
@@ -117,7 +115,7 @@ class Separator(ConfiguredModule):
         if torch.compiler.is_compiling():
             if is_plain:
                 held = self.bases, self.voiceprints
-                return exporting.traced(self._recipe, mixture, lengths, given, *held)
+                return export.traced(self._recipe, mixture, lengths, given, *held)
             return torch.compiler.disable(self._images)(mixture, lengths, masks, variances, model)
         if self._replayer is not None and is_plain:
             held = self.bases, self.voiceprints
@@ -153,7 +151,7 @@ class Separator(ConfiguredModule):
             3
         """
         guide = guided(self._guide, self.configuration, mixture, masks, variances, model)
-        return clips.separate(mixture, self.configuration, guide, lengths, costs)
+        return separation.separate(mixture, self.configuration, guide, lengths, costs)
 
     def stream(
         self, blocks: Iterable[Tensor], *, preview: Tensor | None = None, block: float = 30.0
@@ -234,18 +232,18 @@ class Separator(ConfiguredModule):
 
     def _images(self, mixture: Tensor, lengths: Lengths, *given: Any) -> Tensor:
         guide = guided(self._guide, self.configuration, mixture, *given)
-        return clips.images_of(mixture, self.configuration, guide, lengths)
+        return separation.images_of(mixture, self.configuration, guide, lengths)
 
     def _replayed(
         self, mixture: Tensor, lengths: Lengths, masks: Tensor | None, *library: Any
     ) -> Tensor:
         guide = guided(Guide(*library), self.configuration, mixture, masks, None, None)
-        return clips.images_of(mixture, self.configuration, guide, lengths)
+        return separation.images_of(mixture, self.configuration, guide, lengths)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "configuration":  # a trace can read a ready string, but cannot make one
-            self._recipe = exporting.recipe_of(value)
+            self._recipe = export.recipe_of(value)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_replayer": self._replayer is not None}

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from torchsep.algorithm.transcription.recognisers import OwnRecogniser, Recogniser
 from torchsep.algorithm.transcription.words import text_of
-from torchsep.arguments import checks
-from torchsep.arguments.presets import DEFAULT_MODEL
 from torchsep.dsp.times import Turn
 from torchsep.pipelines.transcription import Transcription
-from torchsep.runtime import limits
+from torchsep.runtime import checks, limits
+from torchsep.separation.settings import DEFAULT_MODEL
 from torchsep.whisper import Whisper
 
 _last_loaded = lru_cache(1)(Whisper)

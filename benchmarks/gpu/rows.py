@@ -18,7 +18,7 @@ from benchmarks.gpu import calls, commands
 from benchmarks.gpu.cases import CASES
 from benchmarks.tables import Row
 from torchsep import RigWarning
-from torchsep.arguments.presets import PRESETS
+from torchsep.separation.settings import PRESETS
 
 Measure = Callable[[torch.device, Namespace], Row]
 LONGEST_ROW = 240.0  # seconds

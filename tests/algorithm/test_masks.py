@@ -6,10 +6,9 @@ from torch.testing import assert_close
 
 from tests.helpers import noise, sdr
 from torchsep import Separator
-from torchsep.algorithm.initialisation.echoes import with_echoes
-from torchsep.algorithm.model.posterior import InitialPosterior, MaskedPosterior, Masks
-from torchsep.algorithm.model.softening import masked_powers
-from torchsep.algorithm.observation import Recording
+from torchsep.separation.clustering import with_echoes
+from torchsep.separation.model import InitialPosterior, MaskedPosterior, Masks, masked_powers
+from torchsep.separation.observation import Recording
 
 
 def observed(waveform, **options):

@@ -6,9 +6,8 @@ import torch
 from benchmarks.scenes import read, training_speech
 from tests.helpers import in_room, noise, sdr
 from torchsep import Separator, demo
-from torchsep.algorithm.channels import early_sound
-from torchsep.algorithm.initialisation import directions, first_images
-from torchsep.algorithm.observation import Recording
+from torchsep.separation import directions, initialisation, reverberation
+from torchsep.separation.observation import Recording
 
 
 def rumble(*shape):
@@ -50,7 +49,7 @@ def test_echoes_stay_with_their_talkers_in_a_lively_room(dry, monkeypatch):
     mixture = images.sum(0) + hiss_like(images[0], in_room(torch.arange(6.0), 4, 0.9), 5)
     separator = Separator(2, 16000, preset="fast", noise=True)
     on_early_sound = sdr(images, separator(mixture))
-    monkeypatch.setattr(early_sound, "early_part", lambda *_: None)
+    monkeypatch.setattr(reverberation, "early_part", lambda *_: None)
     assert on_early_sound > sdr(images, separator(mixture)) + 0.7
 
 
@@ -59,7 +58,7 @@ def test_a_lone_talkers_class_narrows_in_a_dry_room(dry):
         image = demo._heard(dry[:1], in_room([1.0], 4, 0.8)[..., :n_taps])[0]
         mixture = image + hiss_like(image, in_room(torch.arange(6.0), 4, 0.3), 5)
         recording = Recording(mixture[None], None, 16000, has_noise=True)
-        return first_images.by_directions(
+        return initialisation.by_directions(
             recording, 1, Separator(1, 16000, noise=True).settings
         ).pull
 
@@ -109,9 +108,9 @@ def test_a_search_that_misses_a_talker_loses_to_the_other(scene, monkeypatch):
             found.evidence *= (found.tdoas[:, 1] > 0).unsqueeze(-1)
         return found
 
-    monkeypatch.setattr(first_images, "propose", one_sided)
-    for spoilt in first_images.STARTS[:2]:  # noqa: B007
+    monkeypatch.setattr(initialisation, "propose", one_sided)
+    for spoilt in initialisation.STARTS[:2]:  # noqa: B007
         images = Separator(3, 16000, preset="fast", n_searches=2)(scene.mixture)
         assert sdr(scene.images, images) > 7
-    spoilt = first_images.STARTS[0]
+    spoilt = initialisation.STARTS[0]
     assert sdr(scene.images, Separator(3, 16000, preset="fast")(scene.mixture)) < 5

@@ -8,8 +8,8 @@ from torch.nn.functional import pad
 
 from tests.helpers import closeness, in_room, noise, quick, read, read_images, sdr, write
 from torchsep import Separator, demo
-from torchsep.algorithm import estimate
 from torchsep.cli.main import main
+from torchsep.separation import estimate
 
 ALL = {"noise": True, "dereverberate": True, "moving": True}
 

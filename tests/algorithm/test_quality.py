@@ -7,8 +7,8 @@ from torchaudio.functional import resample
 from benchmarks.scenes import load_scenes, read
 from tests.helpers import array_images, closeness, sdr
 from torchsep import Library, Separator, demo_speech
-from torchsep.algorithm.model.blend import blend
-from torchsep.algorithm.observation import Recording
+from torchsep.separation.observation import Recording
+from torchsep.separation.stages import blend
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,8 @@ from benchmarks.scenes import load_scenes
 from tests.helpers import closeness, in_room, noise, quick, sdr
 from tests.runtime.test_devices import WAITING
 from torchsep import Separator, demo
-from torchsep.dsp import hermitian
-from torchsep.ops import multiframe
-from torchsep.ops.multiframe import Stacking
+from torchsep.dsp import hermitian, multiframe
+from torchsep.dsp.multiframe import Stacking
 from torchsep.runtime import pieces
 
 LATE = {"n_late_iterations": 4}
@@ -87,7 +86,7 @@ def test_best_on_a_real_recording(data):
 
 @pytest.mark.parametrize("options", [{"noise": True}, {"noise": True, "dereverberate": True}])
 def test_a_ragged_batch_with_gradients(scene, options, monkeypatch):
-    monkeypatch.setattr("torchsep.algorithm.estimate.CPU_PIECE", 10**9)
+    monkeypatch.setattr("torchsep.separation.estimate.CPU_PIECE", 10**9)
     separator, short = Separator(3, 16000, **options), scene.mixture[:, 50000:80001]
     batch = torch.zeros(3, 2, 48000)  # the last item is silence
     batch[0], batch[1, :, :30001] = scene.mixture[:, :48000], short

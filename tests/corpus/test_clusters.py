@@ -10,7 +10,6 @@ import pytest
 import torch
 
 from tests.helpers import quick, write
-from torchsep.algorithm.guide import Guide
 from torchsep.cli.main import main
 from torchsep.corpus import batches, locks, ranks
 from torchsep.corpus.jobs import Job
@@ -18,8 +17,9 @@ from torchsep.corpus.ranks import Rank
 from torchsep.corpus.results import Description
 from torchsep.io.formats import Header
 from torchsep.io.reader import Source
-from torchsep.pipelines import clips
 from torchsep.runtime import memory
+from torchsep.separation import pipeline as separation
+from torchsep.separation.configuration import Guide
 from torchsep.tasks.separation import Separating
 
 CUDA = torch.device("cuda", 0)
@@ -43,7 +43,7 @@ def command(tmp_path, scene):
     ],
 )
 def test_each_wording_of_out_of_memory_is_retried(command, monkeypatch, message):
-    events, real = [], clips.separate
+    events, real = [], separation.separate
 
     def scarce(mixture, *args, **options):
         events.append(mixture.ndim)
@@ -51,7 +51,7 @@ def test_each_wording_of_out_of_memory_is_retried(command, monkeypatch, message)
             raise RuntimeError(message)
         return real(mixture, *args, **options)
 
-    monkeypatch.setattr(clips, "separate", scarce)
+    monkeypatch.setattr(separation, "separate", scarce)
     monkeypatch.setattr(memory, "release", lambda device: events.append("released"))
     assert main(command) == 0
     assert events == [3, "released", 2, 2]

@@ -17,7 +17,7 @@ from torchsep.cli.parser import build_parser
 from torchsep.corpus import jobs
 from torchsep.corpus.store import Store
 from torchsep.io import writer
-from torchsep.pipelines import clips
+from torchsep.separation import pipeline as separation
 
 
 def leftovers():
@@ -95,7 +95,9 @@ def test_a_failed_write_in_debleed_is_one_line(talk, target, capsys):
     assert not leftovers()
 
 
-@pytest.mark.parametrize("target", [(jobs, "probe"), (clips, "separate"), (writer, "write_images")])
+@pytest.mark.parametrize(
+    "target", [(jobs, "probe"), (separation, "separate"), (writer, "write_images")]
+)
 def test_an_unexpected_error_in_one_file_stops_no_other(talk, target, capsys):
     for name in "abc":
         write(Path(f"in/{name}.wav"), talk[:, :20000])

@@ -12,7 +12,7 @@ from tests.helpers import closeness, noise, quick, read, read_images, sdr, write
 from torchsep import Library
 from torchsep.cli.main import main
 from torchsep.io import writer as image_files
-from torchsep.pipelines import clips
+from torchsep.separation import pipeline as separation
 
 
 @pytest.fixture
@@ -200,7 +200,7 @@ def test_large_outputs_are_rf64(tmp_path, clip, monkeypatch):
 
 
 def test_a_batch_is_halved_after_running_out_of_memory(tmp_path, clip, monkeypatch):
-    sizes, real = [], clips.separate
+    sizes, real = [], separation.separate
 
     def scarce(mixture, *args, **options):
         sizes.append(len(mixture) if mixture.ndim == 3 else 1)
@@ -208,7 +208,7 @@ def test_a_batch_is_halved_after_running_out_of_memory(tmp_path, clip, monkeypat
             raise torch.OutOfMemoryError("CUDA out of memory")
         return real(mixture, *args, **options)
 
-    monkeypatch.setattr(clips, "separate", scarce)
+    monkeypatch.setattr(separation, "separate", scarce)
     for index in range(4):
         write(tmp_path / "in" / f"{index}.wav", clip[:, 300 * index :], subtype="FLOAT")
     assert separate("in") == 0
@@ -278,6 +278,6 @@ def test_a_folder_says_what_it_passed_over_or_could_not_list(tmp_path, clip, mon
 
 
 def test_an_unwritable_output_is_noticed_first(tmp_path, clip, monkeypatch, capsys):
-    monkeypatch.delattr(clips, "separate")
+    monkeypatch.delattr(separation, "separate")
     assert separate(write(tmp_path / "a.wav", clip), out="a.wav/out") == 1
     assert "cannot be written (Not a directory)" in capsys.readouterr().err

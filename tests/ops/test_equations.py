@@ -7,13 +7,14 @@ from torch.testing import assert_close
 from tests import plain
 from tests.helpers import noise
 from torchsep import functional
-from torchsep.algorithm.model import bases, posterior
-from torchsep.algorithm.observation import Recording
-from torchsep.arguments.presets import PRESETS
 from torchsep.dsp import hermitian, nmf, wiener
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.stft import Grid, istft, stft
 from torchsep.runtime import pieces
+from torchsep.separation import sources
+from torchsep.separation.model import expect
+from torchsep.separation.observation import Recording
+from torchsep.separation.settings import PRESETS
 
 CHANNELS = pytest.mark.parametrize("n_channels", [2, 3, 8, 16])
 BETAS = pytest.mark.parametrize("beta", [-0.5, 0, 0.3, 0.5, 0.75, 1, 1.4, 2])
@@ -88,7 +89,7 @@ def test_posterior(n_channels, preset, monkeypatch):
     )
     settings, weights = PRESETS[preset], positive(*v.shape, seed=2)
     expected = plain.posterior(x, v, R, settings.smoothing)
-    found = posterior.expect(observation, v[None], planes(R)[None], settings)
+    found = expect(observation, v[None], planes(R)[None], settings)
     powers = expected.diagonal(0, -2, -1).real.movedim(-1, 1)
     if settings.pool_channels:
         powers = (powers / R.diagonal(0, -2, -1).real.mT[..., None]).mean(1, keepdim=True)
@@ -122,8 +123,8 @@ def test_extraction(beta):
     )
     observation.floor, (n_bins, n_frames) = NO_FLOOR, observation.power.shape[-2:]
     V, U, W = positive(2, n_bins, n_frames), positive(n_bins, 4), positive(4, n_frames, seed=1)
-    factors = bases.Factors(U[None, None], W[None, None], torch.ones(()))
-    found = bases.extract(bases.Target(observation, V[None, None], 0), factors, 2, beta)
+    factors = sources.Factors(U[None, None], W[None, None], torch.ones(()))
+    found = sources.extract(sources.Target(observation, V[None, None], 0), factors, 2, beta)
     U, W = plain.extraction_step(V, *plain.extraction_step(V, U, W, beta), beta)
     assert_close(found.bases[0, 0], U)
     assert_close(found.activations[0, 0], W.mean(0))

@@ -6,10 +6,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsep.arguments.presets import PRESETS
 from torchsep.cli import meeting as meeting_command
 from torchsep.cli import options
 from torchsep.io.terminal import say, warn_of
+from torchsep.separation.settings import PRESETS
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -9,9 +9,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.cli import options
 from torchsep.io.terminal import say, warn_of
+from torchsep.meeting.settings import MEETING_PRESETS
 
 if TYPE_CHECKING:
     from torchsep.algorithm.times import Turn

@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsep.arguments.presets import DEFAULT_MODEL, MEETING_PRESETS
 from torchsep.cli import options
+from torchsep.meeting.settings import MEETING_PRESETS
+from torchsep.separation.settings import DEFAULT_MODEL
 
 if TYPE_CHECKING:
     import torch

@@ -4,8 +4,8 @@ from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 from typing import Any
 
-from torchsep.arguments.presets import DEFAULT_PRESET
 from torchsep.io.formats import FORMATS
+from torchsep.runtime.limits import DEFAULT_PRESET
 
 EDITED = "replace this command's outputs even where they were edited"
 

@@ -5,8 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsep.arguments.presets import PRESETS
 from torchsep.cli import options
+from torchsep.separation.settings import PRESETS
 
 if TYPE_CHECKING:
     from torchsep.corpus.results import Description
@@ -57,10 +57,10 @@ def add_to(commands: Any) -> ArgumentParser:
 
 def run(args: Namespace) -> int:
     from torchsep import plots
-    from torchsep.algorithm.guide import Guide
     from torchsep.cli import corpus_run
     from torchsep.corpus.runner import Runner
     from torchsep.pages.report import can_report
+    from torchsep.separation.configuration import Guide
     from torchsep.tasks.separation import Separating
 
     if args.report and not can_report():

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.diarization.blocks import Block, block_of
 from torchsep.algorithm.diarization.diarization import Diarization
 from torchsep.algorithm.diarization.points import bins_for, grid_for
@@ -13,6 +12,7 @@ from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.prepare import prepare
 from torchsep.dsp.times import Span, Turn
 from torchsep.io.audio import Audio
+from torchsep.meeting.settings import EnhancerConfig
 from torchsep.pipelines import personal
 from torchsep.pipelines.meeting import rig_options
 from torchsep.rig.changes import Watch

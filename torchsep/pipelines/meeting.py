@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.choices import Choice, n_selected, rows_of
 from torchsep.algorithm.meeting.estimate import estimate, reclaim
@@ -19,6 +18,7 @@ from torchsep.algorithm.meeting.spells import Spell, spells_of
 from torchsep.dsp import blocks
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
+from torchsep.meeting.settings import EnhancerConfig
 from torchsep.pipelines import personal
 from torchsep.rig.changes import Changes, silenced
 from torchsep.rig.findings import (

@@ -13,13 +13,13 @@ from torchsep.algorithm.bleed.prepare import prepare, read_aligned, room_of
 from torchsep.algorithm.bleed.restore import restore
 from torchsep.algorithm.bleed.speakers import Speakers, personal_survey
 from torchsep.algorithm.bleed.survey import Survey
-from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.diarization.beams import Beams
 from torchsep.algorithm.diarization.names import speaker_names
 from torchsep.algorithm.diarization.voices import FEWEST_FRAMES, Voice
 from torchsep.algorithm.meeting.plan import Block
 from torchsep.dsp.times import Span, Turn, bursts_of
 from torchsep.io.audio import Audio
+from torchsep.meeting.settings import EnhancerConfig
 from torchsep.rig.findings import Finding, Rig
 from torchsep.runtime.precision import full_precision
 

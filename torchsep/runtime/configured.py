@@ -1,6 +1,6 @@
 """What `Separator` and `Enhancer` share: each holds one frozen configuration, and its buffers."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any, ClassVar
 
 from torch import nn
@@ -40,3 +40,16 @@ class ConfiguredModule(nn.Module):
         configuration = self._configuration_type.taken_from(state)
         super().__setstate__(state)
         self.configuration = configuration
+
+
+def fields_from(config: Any, saved: dict[str, Any], **nested: type) -> dict[str, Any]:
+    """Pop a configuration's fields from what was saved, and make its `nested` objects again.
+
+    Earlier releases saved those as objects, and some fields with a leading underscore.
+    """
+    names = {field.name for field in fields(config)}
+    taken = {key.lstrip("_"): saved.pop(key) for key in list(saved) if key.lstrip("_") in names}
+    for name, kind in nested.items():
+        if isinstance(taken.get(name), dict):
+            taken[name] = kind(**taken[name])
+    return taken

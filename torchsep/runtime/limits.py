@@ -70,3 +70,17 @@ def check_switches(**switches: object) -> None:
 def check_speaker_count(n_speakers: int | None) -> None:
     if n_speakers is not None:
         check_integer("n_speakers", n_speakers, 1, MAX_FOUND_SPEAKERS)
+
+
+DEFAULT_PRESET = "balanced"
+
+
+def checked_overrides(
+    presets: dict[str, Any], preset: str, overrides: dict[str, Any]
+) -> dict[str, Any]:
+    if not isinstance(preset, str) or preset not in presets:
+        raise ValueError(f"preset must be one of {', '.join(presets)}, found {preset!r}")
+    names = [field.name for field in fields(presets[preset])]
+    if unknown := [name for name in overrides if name not in names]:
+        raise TypeError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(names)}")
+    return {name: value for name, value in overrides.items() if value is not None}

@@ -6,10 +6,10 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchsep.arguments.presets import MEETING_PRESETS
 from torchsep.demo import demo_meeting, demo_scene
 from torchsep.dsp.times import Turn
 from torchsep.enhancer import Enhancer
+from torchsep.meeting.settings import MEETING_PRESETS
 from torchsep.metrics import image_sdr
 from torchsep.runtime.devices import time_in_turns
 from torchsep.runtime.memory import is_out_of_memory, release

@@ -19,7 +19,6 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.meeting import plan
-from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Result, digest_of
@@ -30,6 +29,7 @@ from torchsep.io.matching import Match
 from torchsep.io.writer import gain_for
 from torchsep.pipelines import diarization, meeting
 from torchsep.rig.findings import Rig, from_plain, is_hopeless, summary
+from torchsep.runtime.checks import check_given_speakers
 from torchsep.runtime.devices import all_fetched
 from torchsep.tasks import writers
 from torchsep.tasks.finished import TURN_FILES, FinishedMeetings

@@ -12,7 +12,6 @@ from typing import NamedTuple, cast
 
 from torchsep.algorithm.meeting import plan
 from torchsep.algorithm.meeting.choices import Choice
-from torchsep.arguments.checks import check_given_speakers
 from torchsep.corpus.jobs import Job, cause_of
 from torchsep.corpus.replacing import Conflict, Rule
 from torchsep.corpus.results import MAIN, Description, Result, digest_of
@@ -23,6 +22,7 @@ from torchsep.io.reader import Source
 from torchsep.io.writer import safe_name
 from torchsep.pipelines import meeting
 from torchsep.rig.findings import summary
+from torchsep.runtime.checks import check_given_speakers
 from torchsep.runtime.devices import all_fetched
 from torchsep.tasks.messages import EMPTY_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask

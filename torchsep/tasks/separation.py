@@ -11,9 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.configuration import SeparatorConfig
-from torchsep.algorithm.estimate import CPU_PIECE
-from torchsep.algorithm.guide import Guide
 from torchsep.corpus.batches import Loaded, group, read_ahead
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.results import Description, Result
@@ -22,13 +19,15 @@ from torchsep.io.formats import FORMATS
 from torchsep.io.reader import Reader, references_beside
 from torchsep.io.writer import ImageWriter, check_format, file_names
 from torchsep.pages.report import render
-from torchsep.pipelines import clips
-from torchsep.pipelines.stream import Stream
 from torchsep.results import Separation, source_labels
 from torchsep.rig.findings import Rig
 from torchsep.runtime import limits, memory
 from torchsep.runtime.devices import fetched, sent
 from torchsep.runtime.overlap import ahead, behind
+from torchsep.separation import pipeline as separation
+from torchsep.separation.configuration import Guide, SeparatorConfig
+from torchsep.separation.estimate import CPU_PIECE
+from torchsep.separation.stream import Stream
 from torchsep.tasks.messages import (
     check_channel_limit,
     counted,
@@ -139,11 +138,11 @@ class Separating(Task):
         mixture = sent(torch.from_numpy(batch), self.device)
         if len(jobs) == 1 and (self.report or lengths[0] == batch.shape[-1]):
             mixture = mixture[0, :, : lengths[0]]
-            found = clips.separate(mixture, config, self.guide, costs=self.report)
+            found = separation.separate(mixture, config, self.guide, costs=self.report)
             images, speakers, rigs = found.images[None], [found.speakers], [found.rig]
             page = self._page(jobs[0], jobs[0].path.name, mixture, found)
         else:
-            found = clips.separate(mixture, config, self.guide, lengths)
+            found = separation.separate(mixture, config, self.guide, lengths)
             images, speakers, rigs = found.images, found.speakers or [None] * len(jobs), found.rig
         if found.noise is not None:
             images = torch.cat([images, found.noise.reshape(len(jobs), 1, *images.shape[2:])], 1)

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.poses import Poses
 from torchsep.algorithm.meeting.prepare import Prepared, frequency_subset
 from torchsep.algorithm.meeting.segments import Band, Segments
@@ -24,6 +23,7 @@ from torchsep.dsp import beamforming, cacgmm, levels
 from torchsep.dsp.cacgmm import MEETING_EXPONENT, directions_of
 from torchsep.dsp.levels import SPEECH_BAND
 from torchsep.dsp.times import Span
+from torchsep.meeting.settings import EnhancerConfig
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import large_empty

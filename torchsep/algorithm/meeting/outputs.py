@@ -10,9 +10,9 @@ from torchsep.algorithm.channels import dereverberation
 from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.meeting.prepare import Prepared
 from torchsep.algorithm.meeting.segments import Segments
-from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.dsp.stft import istft
 from torchsep.dsp.times import Span
+from torchsep.meeting.settings import MeetingSettings
 from torchsep.runtime.devices import sent
 from torchsep.runtime.pieces import large_empty
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchsep.algorithm.channels import dereverberation
-from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.dsp.stft import Grid, spectra_of
 from torchsep.dsp.times import Span
+from torchsep.meeting.settings import EnhancerConfig
 from torchsep.rig import repair
 from torchsep.rig.findings import Rig
 from torchsep.runtime.pieces import large_empty

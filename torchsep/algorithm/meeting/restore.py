@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.configuration import EnhancerConfig
 from torchsep.algorithm.meeting.choices import Choice
 from torchsep.algorithm.meeting.estimate import REFIT_BINS, SpeakerMasks, refitted_by_pose
 from torchsep.algorithm.meeting.outputs import Outputs
@@ -20,6 +19,7 @@ from torchsep.algorithm.meeting.segments import Band, Segments, n_frames_of
 from torchsep.dsp import beamforming, hermitian, levels
 from torchsep.dsp.levels import SPEECH_BAND
 from torchsep.dsp.times import Span
+from torchsep.meeting.settings import EnhancerConfig
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import count_of, large_empty, piecewise
 

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.algorithm.meeting.prepare import Prepared
-from torchsep.algorithm.meeting.settings import MeetingSettings
 from torchsep.dsp.times import Span
+from torchsep.meeting.settings import MeetingSettings
 from torchsep.runtime.devices import sent
 
 N_FRAMES = 12  # in a segment

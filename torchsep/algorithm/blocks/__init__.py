@@ -1,1 +1,0 @@
-"""Long recordings, in overlapping blocks."""

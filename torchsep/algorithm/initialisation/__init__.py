@@ -1,1 +1,0 @@
-"""Initialisation, the first estimate of the sources: how many, where, and in which points."""

@@ -1,1 +1,0 @@
-"""The paper's loop, and the models of each source's variance."""

@@ -1,0 +1,1 @@
+"""Enhance the turns of a meeting by guided source separation: WPE, cACGMM masks, a beamformer."""

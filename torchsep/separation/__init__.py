@@ -1,0 +1,1 @@
+"""Separate clips and streams. Within the estimate, every tensor has one leading batch axis."""
