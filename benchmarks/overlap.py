@@ -18,14 +18,14 @@ from torch import Tensor
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import timed
 from torchsep import Turn, demo_meeting
-from torchsep.algorithm.meeting.plan import Block
 from torchsep.cli.main import main as command
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
 from torchsep.io.formats import Header
 from torchsep.io.reader import Reader
 from torchsep.io.turns import write_turns
-from torchsep.pipelines import meeting
+from torchsep.meeting import pipeline as meeting
+from torchsep.meeting.segments import Block
 from torchsep.tasks import writers
 
 RATE, TARGET = 16000, 1.3

@@ -22,12 +22,11 @@ from benchmarks.tables import markdown
 from benchmarks.tuning_examples import Labelled, Taught, fitted
 from benchmarks.tuning_scenes import Recording, one_talker, recordings
 from benchmarks.turn_scores import TurnScores
-from torchsep.algorithm.diarization import occupants, people, tuned, vad
-from torchsep.algorithm.diarization.beams import Beams
-from torchsep.algorithm.diarization.blocks import Block
-from torchsep.algorithm.diarization.diarization import Diarization
-from torchsep.algorithm.diarization.evidence import Evidence
-from torchsep.algorithm.diarization.places import Place
+from torchsep.diarization import speakers, vad
+from torchsep.diarization.clusters import ClusteredBlock, Place
+from torchsep.diarization.pipeline import Diarization
+from torchsep.diarization.vad import Evidence
+from torchsep.diarization.voices import Beams
 
 FRAME_RIDGE, PAIR_RIDGE = 3e-5, 3e-4
 # Read turns hold the readers' pauses, and a real recording has none, so those count speakers only.
@@ -35,12 +34,12 @@ FRAME_WEIGHTS = {"conversation": 1.0, "excerpt": 1.0, "babble": 0.3, "movers": 0
 THRESHOLDS_ONLY = "real", "sharers"  # whose places have no one owner that is known
 CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
     # Less doubt leaves no margin for a real voice, which varies more than a read one.
-    (people, "PEOPLE", {"same_person": [-0.5, -0.25, 0.0], "doubt": [1.5, 2.0]}),
-    (people, "PEOPLE", {"alone": [2.0, 1.5]}),
-    (people, "PEOPLE", {"wide": [1.0, 0.5, 1.5]}),
-    (people, "PEOPLE", {"least_speech": [1.0, 0.5]}),
-    (occupants, "OCCUPANTS", {"least_contrast": [3.5, 3.0]}),
-    (occupants, "OCCUPANTS", {"least_frames": [100, 75]}),
+    (speakers, "PEOPLE", {"same_person": [-0.5, -0.25, 0.0], "doubt": [1.5, 2.0]}),
+    (speakers, "PEOPLE", {"alone": [2.0, 1.5]}),
+    (speakers, "PEOPLE", {"wide": [1.0, 0.5, 1.5]}),
+    (speakers, "PEOPLE", {"least_speech": [1.0, 0.5]}),
+    (speakers, "OCCUPANTS", {"least_contrast": [3.5, 3.0]}),
+    (speakers, "OCCUPANTS", {"least_frames": [100, 75]}),
     (vad, "VAD", {"sure": [0.65, 0.75, 0.85]}),
     (vad, "VAD", {"audible": [0.3, 0.45, 0.6]}),
     (vad, "VAD", {"shortest_speech": [0.05, 0.15]}),
@@ -60,14 +59,16 @@ class Trial(Diarization):
         super().__init__()
         blocks, self.true = recording.clustered()
         self.kind = recording.kind
-        self.kept: list[tuple[Block, list[list[Place]], Evidence]] = []
+        self.kept: list[tuple[ClusteredBlock, list[list[Place]], Evidence]] = []
         for block in blocks:
             self.add(block)
         self.finish()
         last = blocks[-1]
         self.timing = last.grid.sample_rate, last.origin + last.grid.hop * last.spectrum.shape[-1]
 
-    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> Tensor:
+    def find_speech(
+        self, block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence
+    ) -> Tensor:
         nothing = Beams(torch.zeros(1, 1), block.grid, 0)
         light = replace(block, beams=nothing, spectrum=torch.zeros(0), clusters=None)
         self.kept.append((light, groups, evidence))
@@ -92,7 +93,7 @@ def fit_regressions(tuning: list[Recording]) -> None:
     for recording in tuning:
         if recording.kind not in THRESHOLDS_ONLY:
             pairs += Labelled(*recording.clustered()).pairs()
-    people.SAME_PERSON = fitted(pairs, PAIR_RIDGE)
+    speakers.SAME_PERSON = fitted(pairs, PAIR_RIDGE)
 
 
 def by_kind(trials: list[Trial]) -> dict[str, TurnScores]:
@@ -126,11 +127,11 @@ def report(title: str, trials: list[Trial]) -> None:
 
 
 def write() -> None:
-    rules: dict[str, Any] = {"VAD": vad.VAD, "PEOPLE": people.PEOPLE}
-    rules |= {"OCCUPANTS": occupants.OCCUPANTS}
-    rules |= {"SAME_PERSON": people.SAME_PERSON, "SPEAKS": vad.SPEAKS}
+    rules: dict[str, Any] = {"VAD": vad.VAD, "PEOPLE": speakers.PEOPLE}
+    rules |= {"OCCUPANTS": speakers.OCCUPANTS}
+    rules |= {"SAME_PERSON": speakers.SAME_PERSON, "SPEAKS": vad.SPEAKS}
     values = {name: asdict(rule) for name, rule in rules.items()}
-    tuned.FILE.write_text(json.dumps(values, indent=1) + "\n")
+    vad.FILE.write_text(json.dumps(values, indent=1) + "\n")
 
 
 @torch.no_grad()

@@ -11,12 +11,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad
 
 from benchmarks.turn_scores import SHORT
 from torchsep import Turn
-from torchsep.algorithm.diarization import people, vad
-from torchsep.algorithm.diarization.blocks import Block
-from torchsep.algorithm.diarization.diarization import Diarization
-from torchsep.algorithm.diarization.evidence import Evidence
-from torchsep.algorithm.diarization.places import Place
-from torchsep.algorithm.diarization.tuned import Features, Regression
+from torchsep.diarization import speakers, vad
+from torchsep.diarization.clusters import ClusteredBlock, Place
+from torchsep.diarization.pipeline import Diarization
+from torchsep.diarization.vad import Evidence, Features, Regression
 
 SHORT_WEIGHT = 3.0  # of the frames of a short turn, which are few
 BRIEF = 60  # frames; a place with so few counts by half, since it seldom decides a count
@@ -35,7 +33,7 @@ class Examples(NamedTuple):
 class Labelled(Diarization):
     """Diarizes as usual, but knows whose each place is."""
 
-    def __init__(self, blocks: list[Block], turns: list[Turn]) -> None:
+    def __init__(self, blocks: list[ClusteredBlock], turns: list[Turn]) -> None:
         super().__init__()
         self.true = turns
         self.names = sorted({turn.speaker for turn in turns})
@@ -44,7 +42,7 @@ class Labelled(Diarization):
             self.add(block)
         self.finish()
 
-    def link(self, block: Block) -> list[Place]:
+    def link(self, block: ClusteredBlock) -> list[Place]:
         places = super().link(block)
         if block.clusters:
             sides = torch.stack([speaking := self._speaking(block), 1 - speaking])
@@ -68,12 +66,12 @@ class Labelled(Diarization):
             return []
         is_owned = (odds := self.true_odds()).diagonal() > 0
         is_pair = is_owned.outer(is_owned).triu(1)
-        picked = {name: each[is_pair] for name, each in people.features_of(self.places).items()}
+        picked = {name: each[is_pair] for name, each in speakers.pair_features(self.places).items()}
         labels = (odds > 0)[is_pair].float()
         lesser = picked["frames of the lesser"].exp()
         return [Examples(picked, labels, lesser / (lesser + BRIEF) / max(1, len(labels)) ** 0.5)]
 
-    def _speaking(self, block: Block, longest: float = math.inf) -> Tensor:
+    def _speaking(self, block: ClusteredBlock, longest: float = math.inf) -> Tensor:
         samples = block.origin + block.grid.hop * torch.arange(block.spectrum.shape[-1])
         seconds, rows = samples / block.grid.sample_rate, torch.zeros(len(self.names), len(samples))
         for who, start, end in self.true:
@@ -85,20 +83,22 @@ class Labelled(Diarization):
 class Taught(Labelled):
     """Groups the places as the true turns say, and collects each person's frames."""
 
-    def __init__(self, blocks: list[Block], turns: list[Turn]) -> None:
+    def __init__(self, blocks: list[ClusteredBlock], turns: list[Turn]) -> None:
         self.frames = list[Examples]()
         super().__init__(blocks, turns)
 
     def log_odds(self) -> Tensor:
         return self.true_odds()
 
-    def find_speech(self, block: Block, groups: list[list[Place]], evidence: Evidence) -> Tensor:
+    def find_speech(
+        self, block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence
+    ) -> Tensor:
         owners, short = [self.owner(group[0]) for group in groups], self._speaking(block, SHORT)
         labels, is_short = (
             pad(rows, (0, 0, 0, 1))[owners, ::FRAME_STEP].flatten()  # noise never speaks
             for rows in (self._speaking(block), short)
         )
-        features = vad.features_of(evidence.measures)
+        features = vad.frame_features(evidence.measures)
         picked = {name: each[:, ::FRAME_STEP].flatten() for name, each in features.items()}
         self.frames.append(Examples(picked, labels, 1 + (SHORT_WEIGHT - 1) * is_short))
         return torch.zeros(len(groups), short.shape[-1], dtype=torch.bool)  # no voice is needed

@@ -14,10 +14,10 @@ from benchmarks.meeting_scenes import Meeting
 from benchmarks.movers import movers, sharers
 from benchmarks.scenes import SAMPLE_RATE, read
 from torchsep import Enhancer, Turn
-from torchsep.algorithm.diarization.blocks import Block
+from torchsep.diarization.clusters import ClusteredBlock
+from torchsep.diarization.pipeline import clustered_blocks
 from torchsep.dsp.resampling import resampled
 from torchsep.io.audio import Audio
-from torchsep.pipelines.diarization import blocks_of
 
 OWN_MICROPHONES = "lapels", "podcast"  # their turns are found on the tracks
 Made = tuple[Tensor, list[Turn], int]  # a recording, its turns and its rate
@@ -30,10 +30,10 @@ class Recording:
     make: Callable[[], Made]
     keep: Path
 
-    def clustered(self) -> tuple[list[Block], list[Turn]]:
+    def clustered(self) -> tuple[list[ClusteredBlock], list[Turn]]:
         if not (path := self.keep / f"{self.kind}-{self.name}.pt").exists():
             mixture, turns, rate = self.make()
-            blocks = list(blocks_of(Audio.of(mixture), Enhancer(rate).configuration, []))
+            blocks = list(clustered_blocks(Audio.of(mixture), Enhancer(rate).configuration, []))
             path.parent.mkdir(parents=True, exist_ok=True)
             torch.save((blocks, turns), path)
         blocks, turns = torch.load(path, weights_only=False)

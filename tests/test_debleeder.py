@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from tests.helpers import closeness, drifting, late, noise
 from torchsep import Debleeder, RigWarning
-from torchsep.algorithm.bleed import survey
+from torchsep.bleed import pipeline as bleed
+from torchsep.bleed import survey
 from torchsep.dsp.resampling import resampled
-from torchsep.pipelines import bleed
 
 pytestmark = pytest.mark.filterwarnings("error::torchsep.RigWarning")
 DEBLEED = Debleeder(16000)

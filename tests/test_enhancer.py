@@ -10,11 +10,11 @@ from torchaudio.functional import resample
 from benchmarks.operators import Operators
 from tests.helpers import closeness, drifting, late, noise, read, turn_sdr
 from torchsep import Enhancer, Library, demo, demo_speech
-from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.estimate import estimate
-from torchsep.algorithm.meeting.prepare import prepare
-from torchsep.algorithm.meeting.restore import restore
 from torchsep.dsp.times import Span
+from torchsep.meeting import segments
+from torchsep.meeting.beamformer import beamform
+from torchsep.meeting.masks import guided_masks
+from torchsep.meeting.spectrum import analyse
 from torchsep.rig.findings import untouched
 
 FAST = Enhancer(16000, "fast")
@@ -94,8 +94,8 @@ def test_another_sample_rate(meeting, sound):
 
 
 def test_blocks_and_pieces_of_long_turns(meeting, sound, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 12)
-    monkeypatch.setattr(plan, "LONGEST_PIECE", 3)
+    monkeypatch.setattr(segments, "BLOCK", 12)
+    monkeypatch.setattr(segments, "LONGEST_PIECE", 3)
     found = Enhancer(16000, "fast", context=5.0)(meeting.mixture, meeting.turns)
     assert [len(one) for one in found] == [len(one) for one in sound]
     assert turn_sdr(meeting, found) > turn_sdr(meeting, sound) - 2
@@ -106,7 +106,7 @@ def test_blocks_do_not_grow_with_the_meeting():
         Span(0, 7200 * 16000, "a"),
         *(Span(n * 160000, n * 160000 + 99999, "b") for n in range(720)),
     ]
-    sizes = [block.span.length for block in plan.plan(turns, 7200 * 16000, 16000, 15)]
+    sizes = [block.span.length for block in segments.plan(turns, 7200 * 16000, 16000, 15)]
     assert max(sizes) < 160 * 16000
     assert sum(sizes) < 1.2 * 7200 * 16000
 
@@ -115,8 +115,8 @@ def test_a_block_reads_nothing_back():
     turns = [Span(0, 90000, "a"), Span(50000, 160000, "b")]
     with Operators() as operators:
         config = FAST.configuration
-        prepared = prepare(torch.empty(4, 160000, device="meta"), config, untouched(4))
-        restore(estimate(prepared, config, turns), prepared, config, turns, turns)
+        prepared = analyse(torch.empty(4, 160000, device="meta"), config, untouched(4))
+        beamform(guided_masks(prepared, config, turns), prepared, config, turns, turns)
     assert "bmm" in operators.names
     assert not {"_local_scalar_dense", "_linalg_check_errors", "nonzero"} & set(operators.names)
 
@@ -148,7 +148,7 @@ def test_turns_are_found(meeting):
 
 
 def test_labels_last_through_blocks_silence_and_drift(meeting, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 23)
+    monkeypatch.setattr(segments, "BLOCK", 23)
     mixture = torch.cat([meeting.mixture, torch.zeros_like(meeting.mixture), meeting.mixture], -1)
     true = meeting.turns + [(name, start + 46, end + 46) for name, start, end in meeting.turns]
     assert error_rate(true, FAST.find_turns(drifting(mixture, [3], 120))) < 0.05
@@ -203,7 +203,7 @@ def test_turns_are_tight_and_hold_a_word_under_anothers_speech():
 
 
 def test_the_count_does_not_grow_with_the_length(meeting, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 17)
+    monkeypatch.setattr(segments, "BLOCK", 17)
     assert len({turn.speaker for turn in FAST.find_turns(meeting.mixture.tile(12))}) == 3
 
 

@@ -10,8 +10,7 @@ from torch.nn.functional import pad
 
 from tests.helpers import closeness, late, noise, quick, sdr, turn_sdr
 from torchsep import Enhancer, RigWarning
-from torchsep.algorithm.meeting import plan
-from torchsep.pipelines import meeting as pipeline
+from torchsep.meeting import pipeline, segments
 from torchsep.rig.health import LowRate, decimated, find_gain_steps
 
 FAST = Enhancer(16000, "fast")
@@ -119,7 +118,7 @@ def test_talk_without_a_pause_does_not_hide_whose_gain_was_turned(decibels, din)
     "spoil", [lambda x: dropped(x, [0], (12, 0.064)), lambda x: turned(x, [0, 1], 12, -20)]
 )
 def test_a_later_block_knows_of_an_earlier_change(meeting, monkeypatch, spoil):
-    monkeypatch.setattr(plan, "BLOCK", 24.0)
+    monkeypatch.setattr(segments, "BLOCK", 24.0)
     mixture = meeting.mixture.tile(3)
     turns = [(who, start + 46, end + 46) for who, start, end in meeting.turns]
     found, _ = said(FAST, spoil(mixture), turns)
@@ -127,7 +126,7 @@ def test_a_later_block_knows_of_an_earlier_change(meeting, monkeypatch, spoil):
 
 
 def test_an_outage_over_several_blocks_is_said_once(meeting, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 24.0)
+    monkeypatch.setattr(segments, "BLOCK", 24.0)
     turns = [(who, a + 23 * n, b + 23 * n) for n in range(3) for who, a, b in meeting.turns]
     _, messages = said(FAST, out(meeting.mixture.tile(3), [2, 3], (0, 32)), turns)
     assert messages == ["channels 2, 3 are out from 0.0 s to 32.0 s: the others are used there"]

@@ -10,13 +10,11 @@ from transformers import WhisperForConditionalGeneration, WhisperProcessor
 import torchsep
 from tests.helpers import TINY, noise, plain_words
 from torchsep import Turn, transcribe
-from torchsep.algorithm.transcription import guards, languages, utterances
-from torchsep.algorithm.transcription.alignment import aligned
-from torchsep.algorithm.transcription.recognisers import Hypothesis, Recogniser
-from torchsep.algorithm.transcription.words import text_of, words_of
 from torchsep.dsp.resampling import resampled
-from torchsep.pipelines.transcription import Transcription
-from torchsep.whisper import Whisper
+from torchsep.transcription import guards, recognisers, utterances
+from torchsep.transcription.pipeline import Transcription
+from torchsep.transcription.recognisers import Hypothesis, Recogniser, text_of, words_of
+from torchsep.transcription.whisper import Whisper, _aligned
 
 CPU = torch.device("cpu")
 
@@ -63,8 +61,8 @@ def test_whisper_times_words_and_invents_none(clean, tiny):
 
 
 def test_a_turn_that_runs_out_of_tokens_is_heard_again_in_halves(clean, tiny, monkeypatch):
-    monkeypatch.setattr("torchsep.whisper.TOKENS_A_SECOND", 0)
-    monkeypatch.setattr("torchsep.whisper.SPARE_TOKENS", 18)
+    monkeypatch.setattr("torchsep.transcription.whisper.TOKENS_A_SECOND", 0)
+    monkeypatch.setattr("torchsep.transcription.whisper.SPARE_TOKENS", 18)
     heard = plain_words(alone(torch.cat([clean[0], clean[3]]), tiny))
     assert (heard.split()[0], heard.split()[-1]) == ("rain", "water")
 
@@ -183,7 +181,7 @@ def test_a_turn_that_is_passed_over_among_others_is_heard_alone(clean):
 
 def test_a_speaker_has_their_own_language_only_on_good_evidence():
     judged = [{"en": 0.99}, {"fr": 0.95}, {"cy": 0.6, "en": 0.4}, {"ko": 0.99}]
-    assert languages.chosen(judged, [30, 20, 20, 1]) == ["en", "fr", "en", "en"]
+    assert recognisers.chosen_languages(judged, [30, 20, 20, 1]) == ["en", "fr", "en", "en"]
 
 
 def test_turns_are_joined_by_speaker_up_to_what_whisper_hears():
@@ -203,7 +201,7 @@ def test_alignment_keeps_the_order_against_a_stray_peak():
     for token, frame in enumerate([5, 15, 30, 41]):
         attention[0, token, frame - 4 : frame + 5] = 0.05
     attention[0, 1, 46:] = 0.6
-    assert aligned(attention) == [5, 15, 30, 41]
+    assert _aligned(attention) == [5, 15, 30, 41]
 
 
 def test_unsure_words_are_invented_only_without_a_voice(clean):

@@ -11,7 +11,7 @@ from benchmarks.tuning_scenes import Recording
 from benchmarks.turn_scores import TurnScores
 from tests.helpers import noise
 from torchsep import Turn
-from torchsep.algorithm.diarization import occupants, people, tuned, vad
+from torchsep.diarization import speakers, vad
 
 
 def test_a_regression_recovers_the_weights_that_its_labels_were_drawn_by():
@@ -33,12 +33,12 @@ def test_refitting_gives_values_like_those_shipped(meeting, tmp_path, monkeypatc
     for module, name in (
         (vad, "SPEAKS"),
         (vad, "VAD"),
-        (people, "SAME_PERSON"),
-        (people, "PEOPLE"),
-        (occupants, "OCCUPANTS"),
+        (speakers, "SAME_PERSON"),
+        (speakers, "PEOPLE"),
+        (speakers, "OCCUPANTS"),
     ):
         monkeypatch.setattr(module, name, getattr(module, name))  # so that they are put back
-    monkeypatch.setattr(tuned, "FILE", tmp_path / "tuned.json")
+    monkeypatch.setattr(vad, "FILE", tmp_path / "tuned.json")
     moved = torch.cat([meeting.mixture, meeting.early["low"][[2, 3, 0, 1]]], -1)
     turns = meeting.turns + [
         Turn(who, a + 23, b + 23) for who, a, b in meeting.turns if who == "low"
@@ -48,7 +48,7 @@ def test_refitting_gives_values_like_those_shipped(meeting, tmp_path, monkeypatc
     tuning.search_thresholds(trials := list(map(tuning.Trial, recordings)))
     assert trials[0].scores().error_rate < 5
     tuning.write()
-    written = json.loads(tuned.FILE.read_text())
+    written = json.loads(vad.FILE.read_text())
     for name in ("SPEAKS", "SAME_PERSON"):
-        assert written[name]["weights"].keys() == tuned.VALUES[name]["weights"].keys()
-        assert written[name] != tuned.VALUES[name]
+        assert written[name]["weights"].keys() == vad.VALUES[name]["weights"].keys()
+        assert written[name] != vad.VALUES[name]

@@ -36,7 +36,7 @@ _HOMES = {
     "results": ("Model", "Separation"),
     "runtime.memory": ("keeping_freed_memory",),
     "separator": ("Separator",),
-    "transcription": ("transcribe",),
+    "transcription.pipeline": ("transcribe",),
     "dsp.times": ("Turn",),
     "io.matching": ("read_turns",),
 }

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchsep.pipelines import bleed
+from torchsep.bleed import pipeline as bleed
 from torchsep.rig.findings import warn_of
 from torchsep.runtime import checks, limits
 

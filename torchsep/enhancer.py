@@ -6,11 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsep.diarization import pipeline as diarization
 from torchsep.dsp.times import Span, Turn
 from torchsep.io.audio import Audio
 from torchsep.library import Library, check_library
+from torchsep.meeting import pipeline as meeting
 from torchsep.meeting.settings import MEETING_PRESETS, EnhancerConfig, meeting_settings_for
-from torchsep.pipelines import diarization, meeting
 from torchsep.rig.findings import is_hopeless, summary, warn_of
 from torchsep.runtime import checks, limits
 from torchsep.runtime.configured import ConfiguredModule, configured, described

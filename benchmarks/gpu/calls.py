@@ -16,10 +16,10 @@ from benchmarks.tables import Row
 from benchmarks.workload import images_of, peak_megabytes
 from torchsep import Enhancer, Separator, demo_meeting
 from torchsep.dsp.linalg import right_divided
-from torchsep.pipelines.transcription import Transcription
 from torchsep.runtime.devices import time_in_turns
 from torchsep.runtime.memory import is_out_of_memory, release
-from torchsep.whisper import Whisper
+from torchsep.transcription.pipeline import Transcription
+from torchsep.transcription.whisper import Whisper
 
 CHECKED_SECONDS = 4  # of a clip; the CPU's result takes most of a row's time
 SLOWEST_CALL = 1.0  # seconds, past which no larger batch is tried

@@ -7,19 +7,14 @@ import torch
 
 from tests.helpers import noise
 from torchsep import demo_speech
-from torchsep.algorithm.diarization import diarization, people, vad
-from torchsep.algorithm.diarization.beams import Beams
-from torchsep.algorithm.diarization.blocks import Block
-from torchsep.algorithm.diarization.cepstral_means import log_likelihood_ratios
-from torchsep.algorithm.diarization.delays import delay_similarities
-from torchsep.algorithm.diarization.diarization import Diarization
-from torchsep.algorithm.diarization.embeddings import cosine_similarities
-from torchsep.algorithm.diarization.occupants import occupants_of
-from torchsep.algorithm.diarization.places import Place
-from torchsep.algorithm.diarization.spatial_clusters import find_clusters
-from torchsep.algorithm.diarization.talkers import are_talkers
-from torchsep.algorithm.diarization.tuned import Regression
-from torchsep.algorithm.diarization.voices import distances
+from torchsep.diarization import pipeline as diarization
+from torchsep.diarization import speakers, vad
+from torchsep.diarization.clusters import ClusteredBlock, Place, are_talkers, find_clusters
+from torchsep.diarization.embeddings import cosine_similarities, delay_similarities
+from torchsep.diarization.pipeline import Diarization
+from torchsep.diarization.speakers import occupants_of
+from torchsep.diarization.vad import Regression
+from torchsep.diarization.voices import Beams, distances, log_likelihood_ratios
 from torchsep.dsp.cacgmm import directions_of
 from torchsep.dsp.stft import Grid
 from torchsep.dsp.times import Span
@@ -122,17 +117,17 @@ def test_the_vad_bridges_short_pauses_and_drops_blips():
 
 
 def test_a_second_speaker_needs_more_proof_than_a_third():
-    doubtful, sizes = torch.full((3, 3), people.PEOPLE.same_person - 0.5), torch.full((3,), 900.0)
-    assert len(people.grouped(doubtful, sizes)) == 3
-    assert len(people.grouped(doubtful[1:, 1:], sizes[1:])) == 1
+    doubtful, sizes = torch.full((3, 3), speakers.PEOPLE.same_person - 0.5), torch.full((3,), 900.0)
+    assert len(speakers.grouped(doubtful, sizes)) == 3
+    assert len(speakers.grouped(doubtful[1:, 1:], sizes[1:])) == 1
 
 
 def test_a_speaker_has_to_be_proven():
-    doubtful = torch.full((2, 2), people.PEOPLE.same_person - people.PEOPLE.alone - 1)
-    assert len(people.grouped(doubtful, torch.tensor([900.0, 900.0]))) == 2
-    assert len(people.grouped(doubtful, torch.tensor([900.0, 30.0]))) == 1
-    assert len(people.grouped(doubtful - 9, torch.tensor([900.0, 30.0]))) == 2
-    assert len(people.grouped(doubtful - 9, torch.tensor([900.0, 900.0]), count=1)) == 1
+    doubtful = torch.full((2, 2), speakers.PEOPLE.same_person - speakers.PEOPLE.alone - 1)
+    assert len(speakers.grouped(doubtful, torch.tensor([900.0, 900.0]))) == 2
+    assert len(speakers.grouped(doubtful, torch.tensor([900.0, 30.0]))) == 1
+    assert len(speakers.grouped(doubtful - 9, torch.tensor([900.0, 30.0]))) == 2
+    assert len(speakers.grouped(doubtful - 9, torch.tensor([900.0, 900.0]), count=1)) == 1
 
 
 def test_proof_is_speech_that_is_heard_alone_and_among_distant_microphones_recurs():
@@ -142,7 +137,7 @@ def test_proof_is_speech_that_is_heard_alone_and_among_distant_microphones_recur
         heard = [[Span(0, 460800)]] * 12, [[Span(0, 20 * 512)]] * 12, [[Span(0, 460800)]] * 3
         places = [Place(sums, None, voice_of("low"), 300.0, speech) for speech in heard]
         places.append(replace(places[0], voice=places[0].voice.only(slice(2))))
-        return people.proofs_of(places, 16000).round().tolist()
+        return speakers.proofs_of(places, 16000).round().tolist()
 
     assert proofs(tdoa=2) == [300, 20, 300, 16]
     assert proofs(tdoa=30) == [300, 20, 150, 16]
@@ -164,7 +159,7 @@ def diarized(*blocks, count=None):
         )
         beams = Beams(waveform, GRID, N_FRAMES, origin)
         heard = beams, spectrum, hertz, clusters, voices, torch.ones(N_FRAMES)
-        found.add(Block(origin, (0, 1, 2, 3), GRID, *heard))
+        found.add(ClusteredBlock(origin, (0, 1, 2, 3), GRID, *heard))
     turns = found.turns(16000, len(blocks) * N_FRAMES * GRID.hop, None, [])
     return "".join(turn.speaker[-1] for turn in turns)
 
@@ -229,7 +224,7 @@ def test_places_that_are_forgotten_keep_their_speech(monkeypatch):
 
 
 def test_the_regressions_can_be_replaced_from_outside():
-    with mock.patch.object(people, "SAME_PERSON", Regression(9.0, {"pitch": 0.0})):
+    with mock.patch.object(speakers, "SAME_PERSON", Regression(9.0, {"pitch": 0.0})):
         assert diarized(*in_turn((0, "low"), (1, "high"))) == "11"
 
 

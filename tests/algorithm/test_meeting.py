@@ -6,14 +6,14 @@ from torch.testing import assert_close
 
 from tests.helpers import closeness, drifting, noise
 from torchsep import Enhancer, demo, demo_speech
-from torchsep.algorithm.meeting import outputs, poses
-from torchsep.algorithm.meeting.estimate import estimate
-from torchsep.algorithm.meeting.prepare import prepare
-from torchsep.algorithm.meeting.restore import restore
-from torchsep.algorithm.meeting.segments import N_FRAMES, Segments
 from torchsep.dsp import wpe
 from torchsep.dsp.stft import Grid, stft
 from torchsep.dsp.times import Span
+from torchsep.meeting import beamformer, covariances
+from torchsep.meeting.beamformer import beamform
+from torchsep.meeting.covariances import N_FRAMES, Subsegments
+from torchsep.meeting.masks import guided_masks
+from torchsep.meeting.spectrum import analyse
 from torchsep.rig import clocks
 from torchsep.rig.clocks import Clock
 from torchsep.rig.findings import untouched
@@ -37,9 +37,9 @@ def with_hiss(mixture):
 
 
 def test_segments_hold_each_turns_frames_and_know_their_rivals():
-    prepared = prepare(noise(2, 160000), CONFIG, untouched(2))
+    prepared = analyse(noise(2, 160000), CONFIG, untouched(2))
     turns = [Span(0, 50000, "b"), Span(40000, 45000, "a"), Span(41000, 160000, "c")]
-    segments = Segments([*turns, late := Span(120000, 160000, "b")], prepared)
+    segments = Subsegments([*turns, late := Span(120000, 160000, "b")], prepared)
     laid_out = segments.cut(prepared.spectrum).transpose(1, 2)
     for turn in (*turns, late):
         frames, rows = prepared.frames_of(turn), segments.of_turn(turn)
@@ -53,12 +53,12 @@ def test_segments_hold_each_turns_frames_and_know_their_rivals():
 
 
 def test_a_segment_takes_the_covariance_of_its_own_pose():
-    segments = Segments([Span(0, 320000, "a")], prepare(noise(2, 320000), CONFIG, untouched(2)))
+    segments = Subsegments([Span(0, 320000, "a")], analyse(noise(2, 320000), CONFIG, untouched(2)))
     directions = noise(40, 2, 4, 1, dtype=torch.cfloat)[:, torch.arange(len(segments)) // 5 % 2]
     spectrum = directions * noise(40, len(segments), 1, N_FRAMES, seed=1, dtype=torch.cfloat)
     spectrum += 0.1 * noise(*spectrum.shape, seed=2, dtype=torch.cfloat)
     masks = segments.active.expand(40, -1, -1)
-    found = poses.Poses(spectrum, masks, segments).covariances(spectrum, masks)
+    found = covariances.Attention(spectrum, masks, segments).covariances(spectrum, masks)
     unit = directions / directions.norm(dim=-2, keepdim=True)
     assert (unit.mH @ found @ unit).real.mean(0).min() > 0.9  # one for both would give 0.6
 
@@ -78,11 +78,11 @@ def test_a_pair_removes_one_talker_and_then_another_from_one_turn():
 
 def test_filtering_segments_that_are_not_wanted_changes_no_turn(meeting, monkeypatch):
     turns = [Span(round(16000 * a), round(16000 * b), who) for who, a, b, *_ in meeting.turns]
-    prepared = prepare(meeting.mixture, CONFIG, untouched(len(meeting.mixture)))
-    masks, found = estimate(prepared, CONFIG, turns), []
+    prepared = analyse(meeting.mixture, CONFIG, untouched(len(meeting.mixture)))
+    masks, found = guided_masks(prepared, CONFIG, turns), []
     for share in (0.0, 1.0):
-        monkeypatch.setattr(outputs, "NEARLY_ALL", share)
-        found.append(torch.cat(restore(masks, prepared, CONFIG, turns, turns[1::2])))
+        monkeypatch.setattr(beamformer, "NEARLY_ALL", share)
+        found.append(torch.cat(beamform(masks, prepared, CONFIG, turns, turns[1::2])))
     assert closeness(*found) > 60
 
 
@@ -91,7 +91,7 @@ def test_a_spectrum_in_pieces_is_the_stft_over_the_peak(monkeypatch, level):
     audio, config = noise(3, 40001), Enhancer(16000, "fast", dereverberate=False).configuration
     with monkeypatch.context() as patch:
         patch.setattr(pieces, "PIECE", 15000)
-        prepared = prepare(level * audio, config, untouched(3))
+        prepared = analyse(level * audio, config, untouched(3))
     expected = stft(audio / audio.abs().max(), prepared.grid).transpose(0, 1)
     assert_close(prepared.spectrum, expected, rtol=0, atol=1e-4)
 

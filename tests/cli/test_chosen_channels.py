@@ -11,9 +11,8 @@ import torch
 
 from tests.helpers import closeness, read, write
 from torchsep import Enhancer
-from torchsep.algorithm.meeting import choices
 from torchsep.cli.main import main
-from torchsep.pipelines import meeting as pipeline
+from torchsep.meeting import pipeline, segments
 
 
 def enhanced(mixture, turns, named, *flags):
@@ -84,7 +83,7 @@ def test_a_segment_whose_channels_the_block_left_out_is_enhanced_alone(meeting):
 def test_choices_are_grouped_so_that_each_keeps_its_channels(size, most_groups):
     draw = random.Random(0)
     named = [tuple(sorted(draw.sample(range(24), size))) for _ in range(40)]
-    groups = choices.grouped(named, 10)
+    groups = segments.grouped(named, 10)
     assert sorted(itertools.chain(*groups)) == sorted(set(named))
     assert len(groups) <= most_groups
-    assert size > 4 or all(len(choices.union_of(group)) <= 16 for group in groups)
+    assert size > 4 or all(len(segments.union_of(group)) <= 16 for group in groups)

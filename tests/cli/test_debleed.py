@@ -12,9 +12,9 @@ from torchaudio.functional import resample
 
 from tests.helpers import closeness, late, read, write
 from torchsep import Debleeder, read_turns
-from torchsep.algorithm.bleed import survey
+from torchsep.bleed import pipeline as bleed
+from torchsep.bleed import survey
 from torchsep.cli.main import main
-from torchsep.pipelines import bleed
 
 
 @pytest.fixture(autouse=True)

@@ -16,9 +16,8 @@ from pyannote.database.util import load_rttm
 
 from tests.helpers import as_srun_task, closeness, read, write
 from torchsep import Enhancer, read_turns
-from torchsep.algorithm.meeting import plan
 from torchsep.cli.main import main
-from torchsep.pipelines import meeting as pipeline
+from torchsep.meeting import pipeline, segments
 from torchsep.tasks import recordings
 
 LENGTH = 12 * 16000
@@ -123,7 +122,7 @@ def test_a_file_with_another_id_or_with_no_turns(tmp_path, audio, capsys, comman
 
 
 def test_two_ranks_share_one_meeting(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 6)
+    monkeypatch.setattr(segments, "BLOCK", 6)
     command = "meeting talk.wav --turns talk.rttm -o "
     assert run(command + "alone") == 0
     for rank in (1, 0):
@@ -226,7 +225,7 @@ def test_a_command_or_url_is_refused(cuts, tmp_path, capsys, kind, source):
     ["meeting talk.wav -o out --turns talk.rttm", "enhance recording talk.wav talk.rttm out"],
 )
 def test_a_recording_is_opened_once_for_all_its_blocks(monkeypatch, command):
-    monkeypatch.setattr(plan, "BLOCK", 4)
+    monkeypatch.setattr(segments, "BLOCK", 4)
     with mock.patch.object(recordings, "Reader", wraps=recordings.Reader) as opened:
         assert run(command) == 0
     assert opened.call_count == 1

@@ -10,12 +10,11 @@ import torch
 
 from tests.helpers import read, write
 from torchsep import Turn
-from torchsep.algorithm.meeting import plan
 from torchsep.cli.main import main
 from torchsep.io import audio, decoders, writer
 from torchsep.io.reader import Reader
 from torchsep.io.turns import write_turns
-from torchsep.pipelines import meeting as pipeline
+from torchsep.meeting import pipeline, segments
 
 TURNS = [Turn("ab"[n % 2], 10 * n + 1, 10 * n + 9) for n in range(8)]
 COMMANDS = [
@@ -28,8 +27,8 @@ COMMANDS = [
 def talk(tmp_path, monkeypatch, meeting):
     """Eight blocks of 10 s, which an enhancer that passes a channel on makes quick."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(plan, "BLOCK", 10)
-    monkeypatch.setattr(plan, "LONGEST_PIECE", 9)
+    monkeypatch.setattr(segments, "BLOCK", 10)
+    monkeypatch.setattr(segments, "LONGEST_PIECE", 9)
     monkeypatch.setattr(audio, "AROUND", 1)
     monkeypatch.setattr(audio, "CHUNK", 16000)
     write_turns(Path("talk"), "talk", TURNS)

@@ -12,13 +12,14 @@ import srt
 import torch
 
 from tests.helpers import ROOT, as_srun_task, plain_words, read, write
-from torchsep import read_turns, whisper
-from torchsep.algorithm.transcription.recognisers import OwnRecogniser
+from torchsep import read_turns
 from torchsep.cli.main import main
 from torchsep.corpus.records import Record
 from torchsep.io.turns import write_turns
-from torchsep.pipelines import meeting as pipeline
-from torchsep.pipelines import transcription
+from torchsep.meeting import pipeline
+from torchsep.transcription import pipeline as transcription
+from torchsep.transcription import whisper
+from torchsep.transcription.recognisers import OwnRecogniser
 
 OUT = Path("out/talk")
 GIVEN = "talk.wav --turns talk.json"

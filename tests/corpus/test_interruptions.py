@@ -12,11 +12,11 @@ import pytest
 
 from tests.corpus.conftest import COMMANDS
 from tests.helpers import closeness, contents, read, write
-from torchsep.algorithm.meeting import plan
 from torchsep.cli.parser import build_parser
 from torchsep.corpus import jobs
 from torchsep.corpus.store import Store
 from torchsep.io import writer
+from torchsep.meeting import segments
 from torchsep.separation import pipeline as separation
 
 
@@ -38,7 +38,7 @@ def failing(real, at, error):
 
 @pytest.mark.filterwarnings("ignore")
 def test_two_identical_commands_at_once_both_succeed(each, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 6)
+    monkeypatch.setattr(segments, "BLOCK", 6)
     both, met, status = threading.Barrier(2), set(), Store.status
 
     def together(store, result):  # so that each finds the work still to be done
@@ -59,7 +59,7 @@ def test_two_identical_commands_at_once_both_succeed(each, monkeypatch):
 
 
 def test_a_stop_at_any_move_is_finished_by_the_next_run(each, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 6)
+    monkeypatch.setattr(segments, "BLOCK", 6)
     with mock.patch.object(Path, "replace", autospec=True, side_effect=Path.replace) as moved:
         assert each.run() == 0
     whole, first = contents("out/talk"), read(each.first)

@@ -11,7 +11,7 @@ from tests.helpers import write
 from torchsep import Enhancer, Turn
 from torchsep.cli.main import main
 from torchsep.io.turns import write_turns
-from torchsep.pipelines import meeting as pipeline
+from torchsep.meeting import pipeline
 from torchsep.runtime import limits
 
 TURNS = ["meeting a.wav -o out --turns {}", "utils rttm-to-supervisions {} said.jsonl"]

@@ -12,9 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsep import Turn, read_turns
-from torchsep.algorithm.transcription.words import Word, words_of
-from torchsep.files.cues import cues_of
-from torchsep.files.transcripts import write_transcripts
+from torchsep.transcription.recognisers import Word, words_of
+from torchsep.transcription.subtitles import cues_of, write_transcripts
 
 HOSTILE = ["<b>x</b> & y", "a --> b", "{\\an8}c\\Nd", "e\n\n7\r\nf\u2028g", "&lt; AT&T", "Zoë 語"]
 

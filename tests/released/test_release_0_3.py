@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import contents, edit
-from torchsep import whisper
-from torchsep.algorithm.transcription.recognisers import OwnRecogniser
 from torchsep.cli.main import main
+from torchsep.transcription import whisper
+from torchsep.transcription.recognisers import OwnRecogniser
 
 MEETING = "meeting talk.flac --turns talk.json --preset fast --format flac -o meeting"
 WHOLE = f"{MEETING} --transcribe --report"

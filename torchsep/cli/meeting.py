@@ -99,7 +99,7 @@ def _transcribing(
     """Load the model before any work is done, so that a mistake shows at once."""
     from torchsep.corpus.results import Description
     from torchsep.tasks.transcription import Transcribing
-    from torchsep.whisper import Whisper
+    from torchsep.transcription.whisper import Whisper
 
     model = DEFAULT_MODEL if args.model is None else args.model
     model = str(Path(model).resolve()) if model and Path(model).is_dir() else model

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.channels.dereverberation import NONE_ABOVE, SHORTER_ABOVE, bands_of
 from torchsep.dsp import hermitian, levels, multiframe, nmf, wpe
 from torchsep.dsp.multiframe import Stacking
 from torchsep.dsp.stft import Grid, stft
+from torchsep.meeting.spectrum import NONE_ABOVE, SHORTER_ABOVE, bands_of
 from torchsep.runtime.pieces import count_of, piecewise
 from torchsep.separation import model
 from torchsep.separation.configuration import SeparatorConfig

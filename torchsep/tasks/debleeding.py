@@ -15,9 +15,10 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.bleed import turns
-from torchsep.algorithm.bleed.blocks import Block, blocks_of, stitched
-from torchsep.algorithm.bleed.survey import Survey, stretches_of, survey
+from torchsep.bleed import activity
+from torchsep.bleed import pipeline as bleed
+from torchsep.bleed.pipeline import Block, blocks_of, stitched
+from torchsep.bleed.survey import Survey, stretches_of, survey_of
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Description, Result
@@ -27,7 +28,6 @@ from torchsep.io.audio import Audio
 from torchsep.io.reader import FileLayout, Reader
 from torchsep.io.writer import check_format
 from torchsep.pages.tracks import Listener, render_tracks
-from torchsep.pipelines import bleed
 from torchsep.rig.findings import Finding
 from torchsep.runtime import limits
 from torchsep.runtime.devices import all_fetched
@@ -125,7 +125,7 @@ class Debleeding(Task):
             rows, length = picked if job.source.channels else slice(None), reader.header.length
             audio = read_ahead(reader, self.device, self.open_files, rows)
             *stretches, last = _stretches(job)  # a lossy file's header gives its length roughly
-            found = survey(audio, job.header.sample_rate, [*stretches, Span(last.start, length)])
+            found = survey_of(audio, job.header.sample_rate, [*stretches, Span(last.start, length)])
             if found.owners.is_array:
                 raise ValueError(f"{Finding('array')}; {MIX}")
             self._opened = _Opened(
@@ -169,5 +169,5 @@ def _chunks(
 def _turns(names: list[str], abouts: list[dict[str, Any]], rate: int) -> Iterator[Turn]:
     for track, name in enumerate(names):
         bursts = [Span(*burst) for about in abouts for burst in about["speech"][track]]
-        for _, start, end in turns.turns_of(bursts, rate):
+        for _, start, end in activity.turns_of(bursts, rate):
             yield Turn(name, max(start, 0.0), max(end, 0.0))

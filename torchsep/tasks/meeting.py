@@ -18,16 +18,17 @@ import safetensors.numpy
 import torch
 from torch import Tensor
 
-from torchsep.algorithm.meeting import plan
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Result, digest_of
 from torchsep.corpus.task import Save, Work, Write, Written
+from torchsep.diarization import pipeline as diarization
 from torchsep.dsp.blocks import crossfaded
 from torchsep.dsp.times import Span, Turn
 from torchsep.io.matching import Match
 from torchsep.io.writer import gain_for
-from torchsep.pipelines import diarization, meeting
+from torchsep.meeting import pipeline as meeting
+from torchsep.meeting import segments
 from torchsep.rig.findings import Rig, from_plain, is_hopeless, summary
 from torchsep.runtime.checks import check_given_speakers
 from torchsep.runtime.devices import all_fetched
@@ -36,7 +37,7 @@ from torchsep.tasks.finished import TURN_FILES, FinishedMeetings
 from torchsep.tasks.messages import EMPTY_TURNS, NO_TURNS, counted, reading_warnings, with_rig
 from torchsep.tasks.recordings import MeetingTask, read_about
 
-Plan = tuple[list[Turn], list[Span], list[plan.Block]]
+Plan = tuple[list[Turn], list[Span], list[segments.Block]]
 
 
 @dataclass
@@ -60,7 +61,7 @@ class Enhancing(MeetingTask):
 
     def parts(self, job: Job) -> list[float]:
         rate = job.header.sample_rate
-        return [span.length / rate for span in plan.stretches(job.header.length, rate)]
+        return [span.length / rate for span in segments.stretches(job.header.length, rate)]
 
     def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
         began, (_, spans, blocks) = time.perf_counter(), self._plan(job, folder)
@@ -125,7 +126,7 @@ class Enhancing(MeetingTask):
             turns, length = self._turns(job, folder), self.opened(job)[0].length
             rate, context = job.header.sample_rate, self.config.settings.context
             spans = [Span.of(turn, rate, length) for turn in turns]
-            blocks = plan.plan(spans, length, rate, context, job.header.length)
+            blocks = segments.plan(spans, length, rate, context, job.header.length)
             self._planned = job, (turns, spans, blocks)
         return self._planned[1]
 
@@ -155,7 +156,7 @@ def _save(waveforms: list[Tensor], rig: Rig | None, seconds: float, file: Path) 
 
 
 def _waveforms(
-    spans: list[Span], blocks: list[plan.Block], parts: Parts, speakers: Collection[str]
+    spans: list[Span], blocks: list[segments.Block], parts: Parts, speakers: Collection[str]
 ) -> Iterator[tuple[int, Tensor | None]]:
     """Yield those speakers' turns that have a length, by their starts. None is one that failed."""
     places: dict[int, list[tuple[Span, int, str]]] = {}

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from torchsep.bleed import pipeline as bleed
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.results import MAIN, Result, content_hash
 from torchsep.corpus.task import Work, Write, Written
@@ -11,7 +12,6 @@ from torchsep.dsp.times import Span
 from torchsep.pages.meeting import SOUNDS, render_meeting, sound_files
 from torchsep.pages.players import compressed_pair
 from torchsep.pages.report import REPORT
-from torchsep.pipelines import personal
 from torchsep.tasks import writers
 from torchsep.tasks.finished import TURNS, FinishedMeeting, FinishedMeetings
 from torchsep.tasks.recordings import MeetingTask
@@ -55,7 +55,7 @@ class Reporting(MeetingTask):
         """Encode each turn, before and after. Before is its speaker's microphone, or the first."""
         (audio, config), first_used = self.opened(job), entry.get("rig", {}).get("kept", [0])[0]
         spans = [Span.of(turn, config.sample_rate, audio.length) for turn in meeting.turns]
-        for index, own in enumerate(personal.own_tracks(audio, config, spans)):
+        for index, own in enumerate(bleed.own_tracks(audio, config, spans)):
             channel, span = own or (first_used, spans[index])
             before = audio.read(span.start, span.stop)[channel].cpu() * entry.get("gain", 1)
             yield compressed_pair(before, meeting.waveform(index), config.sample_rate)

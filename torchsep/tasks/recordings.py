@@ -9,7 +9,6 @@ from typing import Any
 import safetensors
 import torch
 
-from torchsep.algorithm.meeting.plan import BLOCK
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.results import Description
 from torchsep.corpus.task import Task
@@ -17,6 +16,7 @@ from torchsep.io.audio import Audio, ReadAhead
 from torchsep.io.formats import Header
 from torchsep.io.reader import Reader, Source
 from torchsep.io.writer import check_format
+from torchsep.meeting.segments import BLOCK
 from torchsep.meeting.settings import EnhancerConfig
 from torchsep.runtime import limits
 from torchsep.tasks.messages import channel_names, check_channel_limit, one_channel

@@ -10,8 +10,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from torchsep.algorithm.meeting import plan
-from torchsep.algorithm.meeting.choices import Choice
 from torchsep.corpus.jobs import Job, cause_of
 from torchsep.corpus.replacing import Conflict, Rule
 from torchsep.corpus.results import MAIN, Description, Result, digest_of
@@ -20,7 +18,9 @@ from torchsep.corpus.task import Work, Write, Written
 from torchsep.dsp.times import Span, Turn
 from torchsep.io.reader import Source
 from torchsep.io.writer import safe_name
-from torchsep.pipelines import meeting
+from torchsep.meeting import pipeline as meeting
+from torchsep.meeting import segments
+from torchsep.meeting.segments import Choice
 from torchsep.rig.findings import summary
 from torchsep.runtime.checks import check_given_speakers
 from torchsep.runtime.devices import all_fetched
@@ -116,7 +116,9 @@ class EnhancingSegments(MeetingTask):
         block, (audio, config) = cast(_Block, job.group), self.opened(job)
         whole, rate, context = Span(0, audio.length), config.sample_rate, config.settings.context
         coming = (each.spans for each in (block, block.following) if each)
-        audio.expect_blocks((plan.around(spans, whole, rate, context) for spans in coming), rate)
+        audio.expect_blocks(
+            (segments.around(spans, whole, rate, context) for spans in coming), rate
+        )
         choices = [segment.choice for segment in block.segments.values() if segment.choice]
         waveforms, rigs = meeting.enhance(audio, config, block.spans, block.guide, choices)
         named = dict(zip(block.segments, all_fetched(waveforms), strict=True))
@@ -168,7 +170,7 @@ class EnhancingSegments(MeetingTask):
         guide = [Span.of(turn, rate, length) for turn in session.guide]
         description = self.description.including(turns=digest_of(sorted(guide)))
         guide += [segment.span for segment in wanted.values()]
-        starts = [stretch.start for stretch in plan.stretches(length, rate)]
+        starts = [stretch.start for stretch in segments.stretches(length, rate)]
         blocks = [_Block(guide, description, {}) for _ in starts]
         for name, (span, choice) in wanted.items():
             block = blocks[bisect(starts, (span.start + span.stop) // 2) - 1]

@@ -4,11 +4,11 @@ from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from torchsep.algorithm.meeting.choices import Choice, grouped, union_of
 from torchsep.dsp.times import Turn
 from torchsep.io.cuts import Cut, read_cuts
 from torchsep.io.matching import Recording, TurnFiles
 from torchsep.io.reader import Source
+from torchsep.meeting.segments import Choice, grouped, union_of
 from torchsep.tasks.messages import NO_TURNS
 from torchsep.tasks.segments import Session
 

@@ -6,16 +6,15 @@ from pathlib import Path
 
 import torch
 
-from torchsep.algorithm.transcription.recognisers import Recogniser
-from torchsep.algorithm.transcription.words import Word, text_of
 from torchsep.corpus.jobs import Job
 from torchsep.corpus.parts import Parts
 from torchsep.corpus.results import Description, Result
 from torchsep.corpus.task import Save, Task, Work, Write, Written
-from torchsep.files.transcripts import SUFFIXES, write_transcripts
 from torchsep.io.turns import write_seglst
-from torchsep.pipelines.transcription import Batch, Transcription
 from torchsep.tasks.finished import TURNS, FinishedMeetings
+from torchsep.transcription.pipeline import Batch, Transcription
+from torchsep.transcription.recognisers import Recogniser, Word, text_of
+from torchsep.transcription.subtitles import SUFFIXES, write_transcripts
 
 TRANSCRIPT = "transcript"
 

@@ -1,1 +1,0 @@
-"""Examine, repair, select, level and dereverberate channels."""

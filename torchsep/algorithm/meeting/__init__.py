@@ -1,1 +1,0 @@
-"""People who take turns: guided masks, and a filter for each turn."""

@@ -1,0 +1,1 @@
+"""Who speaks when: spatial clusters, the speakers that they belong to, and their speech."""

@@ -1,0 +1,282 @@
+"""Take a meeting through its blocks in order, to find who speaks when."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchsep.bleed import activity
+from torchsep.bleed import pipeline as bleed
+from torchsep.bleed.activity import find_activity, room_of
+from torchsep.bleed.filter import read_aligned
+from torchsep.bleed.pipeline import blocks_of
+from torchsep.bleed.survey import Survey, personal_finding, rig_with_clocks
+from torchsep.diarization import speakers, vad
+from torchsep.diarization.clusters import ClusteredBlock, Place, Places, block_of
+from torchsep.diarization.embeddings import among, bins_for, grid_for, smoothed
+from torchsep.diarization.speakers import occupants_of
+from torchsep.diarization.vad import Evidence, evidence_of
+from torchsep.diarization.voices import FEWEST_FRAMES, Beams, Voice, clear_frames, speaker_names
+from torchsep.dsp.times import Span, Turn, bursts_of
+from torchsep.io.audio import Audio
+from torchsep.meeting import segments
+from torchsep.meeting.pipeline import rig_options
+from torchsep.meeting.settings import EnhancerConfig
+from torchsep.meeting.spectrum import analyse
+from torchsep.rig.changes import Watch
+from torchsep.rig.findings import Finding, Rig, summary, with_findings
+from torchsep.rig.meetings import examined_tracker, followed_tracker
+from torchsep.runtime.precision import full_precision
+
+NO_SPEECH = "no speech was found, so there are no turns"
+
+
+@torch.no_grad()
+def find_turns(
+    audio: Audio,
+    config: EnhancerConfig,
+    n_speakers: int | None,
+    voiceprints: Tensor | None,
+    track_names: Sequence[str] = (),
+) -> tuple[list[Turn], Rig]:
+    """Diarize. A speaker with a microphone of their own takes its name, if the tracks have any."""
+    if survey := bleed.surveyed(audio, config):
+        library = voiceprints, config.candidates
+        return _turns_on_tracks(audio, survey, n_speakers, library, track_names)
+    diarization, rigs = Diarization(n_speakers), list[Rig]()
+    with full_precision(audio.device):
+        for block in clustered_blocks(audio, config, rigs):
+            diarization.add(block)
+        turns = diarization.turns(config.sample_rate, audio.length, voiceprints, config.candidates)
+    return turns, summary(rigs)
+
+
+def clustered_blocks(
+    audio: Audio, config: EnhancerConfig, rigs: list[Rig]
+) -> Iterator[ClusteredBlock]:
+    """Cluster each block, and add to `rigs` what is found of the channels.
+
+    The first block with speech fixes the channels and the bins, so that clusters can be compared.
+    """
+    rate, grid, fixed = config.sample_rate, grid_for(config.sample_rate), None
+    watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
+    for index, span in enumerate(stretches := segments.stretches(audio.length, rate)):
+        audio.expect_blocks(stretches[index : index + 2], rate)
+        if fixed is None:
+            tracker = examined_tracker(watch, span, rig_options(config), rigs)
+            bins = bins_for(grid, len(tracker.rig.kept))
+        else:
+            tracker = followed_tracker(watch, span, rig_options(config), fixed)
+        margin = tracker.margin(span.stop)
+        samples = watch.read(Span(span.start - margin, span.stop + margin))
+        samples, rig = tracker.follow_jumps(samples, span.start - margin, tracker.rig.kept)
+        prepared = analyse(samples, config, rig, margin, grid, bins)
+        block = block_of(prepared, bins, span.start, rig.kept)
+        fixed = tracker if block.clusters else fixed
+        yield block
+    rigs[-1] = with_findings(rigs[-1], [*rigs[-1].findings, *watch.findings()])
+
+
+# Diarization, block by block: learn the places, decide whose they are, and find their speech.
+#
+# A block's speech is found once the next block is clustered, so that it gains from both. It is then
+# enhanced, and the voices in it decide anew who is who.
+
+
+MOST_PLACES = 48  # that are remembered
+
+
+class Diarization:
+    """Collects who speaks when, from the blocks of a meeting in order."""
+
+    def __init__(self, count: int | None = None) -> None:
+        self.count, self.places = count, Places()
+        self._waiting: tuple[ClusteredBlock, list[Place]] | None = None
+        self._noise: Tensor | None = None  # its scatter, in the last block with clusters
+
+    def add(self, block: ClusteredBlock) -> None:
+        if self._waiting and (channels := self._waiting[0].channels) != block.channels:
+            self._narrow([channels.index(channel) for channel in block.channels])
+        heard = self.link(block)
+        self.finish()
+        if block.clusters:
+            self._noise = block.clusters.scatter[-1:]
+        self._forget_the_least_heard(heard)
+        if self.places.all:
+            self._waiting = block, heard
+
+    def link(self, block: ClusteredBlock) -> list[Place]:
+        """Find the place of each of a block's clusters."""
+        if not block.clusters:
+            return []
+        return self.places.add(block.clusters, block.voices)
+
+    def finish(self) -> None:
+        """Find the speech of the block that still waits."""
+        if self._waiting:
+            (block, heard), self._waiting = self._waiting, None
+            everyone = self._people(self.places.all, self.log_odds(), self.places.sizes)
+            groups = [self._competing(group, heard) for group in everyone]
+            evidence = self._evidence(block, groups)
+            sample_speech(block, groups, evidence, self.find_speech(block, groups, evidence))
+
+    def log_odds(self) -> Tensor:
+        """Judge whether each (place, other) is one person."""
+        return speakers.same_person_odds(self.places)
+
+    def find_speech(
+        self, block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence
+    ) -> Tensor:
+        """Decide in which (person, frame) they speak.
+
+        Each burst is given to the place that it most came from, since people may be regrouped.
+        """
+        speech = vad.speech_of(evidence.measures)
+        for group, row, activity in zip(groups, speech, evidence.activities, strict=True):
+            bursts = bursts_of(row, block.origin, block.grid)
+            frames = [[-((block.origin - end) // block.grid.hop) for end in b[:2]] for b in bursts]
+            nearest = [int(activity[:, first:last].sum(1).argmax()) for first, last in frames]
+            for index in set(nearest):
+                own = [burst for burst, n in zip(bursts, nearest, strict=True) if n == index]
+                group[index].speech.append(own)
+        return speech
+
+    def turns(
+        self, sample_rate: int, length: int, prints: Tensor | None, candidates: Sequence[str]
+    ) -> list[Turn]:
+        """Group and name the speakers, and return their turns by time."""
+        self.finish()
+        speakers = []
+        for group in self._speakers(sample_rate):
+            bursts = [burst for place in group for some in place.speech for burst in some]
+            if turns := vad.turns_of("", bursts, sample_rate, length):
+                speakers.append((turns, reduce(Voice.with_more, (place.voice for place in group))))
+        speakers.sort(key=lambda speaker: speaker[0][0])
+        names = speaker_names([voice for _, voice in speakers], prints, candidates)
+        named = zip(names, speakers, strict=True)
+        found = [turn._replace(speaker=name) for name, (turns, _) in named for turn in turns]
+        return sorted(found, key=lambda turn: turn[1:])
+
+    def _speakers(self, sample_rate: int) -> list[list[Place]]:
+        """Group all who spoke in any place. Leave out who says next to nothing, unless all do."""
+        if not any(place.speech for place in self.places.all):
+            return []
+        occupants = occupants_of(self.places.all, sample_rate)
+        places = self.places.of_occupants(occupants)
+        odds = speakers.told_apart(speakers.same_person_odds(places), list(map(len, occupants)))
+        rows = [row for row, place in enumerate(places.all) if place.speech]
+        some = [places.all[row] for row in rows]
+        groups = self._people(some, odds[rows][:, rows], speakers.proofs_of(some, sample_rate))
+        lengths = [max(place.most_speech for place in group) for group in groups]
+        least = min(max(lengths), speakers.PEOPLE.least_speech * sample_rate)
+        return [group for group, length in zip(groups, lengths, strict=True) if length >= least]
+
+    def _people(self, places: list[Place], log_odds: Tensor, sizes: Tensor) -> list[list[Place]]:
+        """Group places by person, with the most heard first."""
+        groups = speakers.grouped(log_odds, sizes, self.count)
+        return [[places[n] for n in sorted(group, key=lambda n: -sizes[n])] for group in groups]
+
+    @staticmethod
+    def _competing(group: list[Place], heard: list[Place]) -> list[Place]:
+        """Pick a person's most heard place, and those that the block found."""
+        return [place for place in group if place is group[0] or place in heard]
+
+    def _evidence(self, block: ClusteredBlock, groups: list[list[Place]]) -> Evidence:
+        assert self._noise is not None
+        scatter = torch.cat([*(p.scatter[None] for group in groups for p in group), self._noise])
+        return evidence_of(block, scatter, list(map(len, groups)))
+
+    def _narrow(self, rows: list[int]) -> None:
+        self.finish()
+        self.places.narrow(rows)
+        self._noise = None if self._noise is None else among(self._noise, rows)
+
+    def _forget_the_least_heard(self, kept: list[Place]) -> None:
+        while len(self.places.all) > MOST_PLACES:
+            is_kept = torch.tensor([place in kept for place in self.places.all])
+            least = int(self.places.sizes.masked_fill(is_kept, torch.inf).argmin())
+            self.places.fold(least, int(self.log_odds().fill_diagonal_(-torch.inf)[least].argmax()))
+
+
+# Enhance the speech that was found in a block, to sample the voice in each place again.
+#
+# A cluster's voice is heard before it is known who else is there. By now everyone has competed for
+# the block, so more of the frames are usable and fewer are someone else's.
+
+
+CLEAR_SPEECH = 0.15  # of a person's clearest frame, for a frame of their speech to be sampled
+STAY = 15  # frames, over which the place that someone speaks from is judged
+
+
+def sample_speech(
+    block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence, speech: Tensor
+) -> None:
+    """Give each person's places a sample of their `speech`, which is (person, frame)."""
+    activities = evidence.activities
+    wholes = torch.stack([activity.sum(0) for activity in activities])
+    clear = speech & clear_frames(wholes, CLEAR_SPEECH)
+    for group, activity, whole, is_clear in zip(groups, activities, wholes, clear, strict=True):
+        nearest = smoothed(activity, STAY).argmax(0)
+        for index, place in enumerate(group):
+            if len(frames := (is_clear & (nearest == index)).nonzero()[:, 0]) >= FEWEST_FRAMES:
+                place.add_sample(block.beams.voice(frames, whole))
+
+
+def _turns_on_tracks(
+    audio: Audio,
+    survey: Survey,
+    n_speakers: int | None,
+    library: tuple[Tensor | None, Sequence[str]],
+    track_names: Sequence[str],
+) -> tuple[list[Turn], Rig]:
+    """Diarize by the tracks. `library` is its voiceprints and names. Guests are one speaker."""
+    rate, talkers = survey.grid.sample_rate, survey.owners.talkers
+    with full_precision(audio.device):
+        bursts, guest, voices = _heard(audio, survey, library[0] is not None)
+    each: dict[int | None, list[Turn]] = {t: activity.turns_of(bursts[t], rate) for t in talkers}
+    each[None] = activity.turns_of(guest, rate, is_guest=True)
+    most_heard = sorted(each, key=lambda track: -sum(end - start for _, start, end in each[track]))
+    tracks = sorted(filter(each.get, most_heard[:n_speakers]), key=lambda track: each[track][0])
+    given = [track_names[track] if track_names and track is not None else None for track in tracks]
+    names = speaker_names([voices.get(track) for track in tracks], *library, given)
+    found, flaws, duration = [], [personal_finding(survey)], audio.length / rate
+    for name, track in zip(names, tracks, strict=True):
+        inside = [Turn(name, max(a, 0.0), min(b, duration)) for _, a, b in each[track]]
+        found += [turn for turn in inside if turn.end > turn.start]
+        lost = sum(
+            max(0.0, min(b, 0) - a) + max(0.0, b - max(a, duration)) for _, a, b in each[track]
+        )
+        if lost > 0.5 and track is not None:
+            flaws.append(Finding("outside", (track,), seconds=lost))
+    return sorted(found, key=lambda turn: turn[1:]), rig_with_clocks(survey, *flaws)
+
+
+def _heard(
+    audio: Audio, survey: Survey, wants_voices: bool
+) -> tuple[list[list[Span]], list[Span], dict[int | None, Voice]]:
+    """Find the bursts of each track's talker and of guests, on the reference's clock."""
+    grid, guest, voices = survey.grid, list[Span](), dict[int | None, Voice]()
+    bursts: list[list[Span]] = [[] for _ in survey.owners.is_twin]
+    spare = torch.zeros(len(bursts))  # frames that each track leads, beyond those it must
+    for block in blocks_of(survey, audio.length):
+        span = Span(block.span.start // grid.hop * grid.hop, block.span.stop)
+        room, _ = room_of(survey.powers_in(span, block.offsets)[None].to(audio.device), [survey])
+        speaking = activity.find_speaking(room, find_activity(room))
+        speech, leading, is_guest = (each[0].cpu() for each in speaking)
+        spare += leading.sum(-1) - activity.TURNS.least_leading * speech.sum(-1)
+        guest += bursts_of(is_guest, span.start, grid)
+        for track, row in enumerate(speech):
+            bursts[track] += bursts_of(row, span.start, grid)
+        if wants_voices:
+            samples, talkers = read_aligned(audio.read, span, block.offsets), survey.owners.talkers
+            for row, track in enumerate(talkers):
+                if speech[track].sum() >= FEWEST_FRAMES:
+                    beams = Beams(samples[track, None], grid, speech.shape[-1])
+                    voice = beams.voices(speech[talkers].float())[row]
+                    voices[track] = voices[track].with_more(voice) if track in voices else voice
+    return (
+        [some if left > 0 else [] for some, left in zip(bursts, spare, strict=True)],
+        guest,
+        voices,
+    )

@@ -1,0 +1,145 @@
+"""Voice activity detection (VAD): from the evidence for each person to their speech and turns."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.diarization.clusters import ClusteredBlock, scatter_of, weights_of
+from torchsep.diarization.embeddings import Points, peaks_of, smoothed
+from torchsep.dsp import cacgmm
+from torchsep.dsp.times import Span, Turn, runs_of
+
+FILE = Path(__file__).with_name("tuned.json")
+VALUES = json.loads(FILE.read_text())
+Features = Mapping[str, Tensor]  # by name, all of one shape
+
+
+@dataclass(frozen=True)
+class Regression:
+    bias: float
+    weights: dict[str, float]
+
+    def log_odds(self, features: Features) -> Tensor:
+        values = torch.stack([features[name] for name in self.weights], -1)
+        return values @ values.new_tensor(list(self.weights.values())) + self.bias
+
+
+# Let everyone who is known compete for a block's points, and measure what each wins.
+#
+# So a speaker is found in a block where they say too little to make a cluster of their own.
+
+
+LOW, HIGH = 1000.0, 3000.0  # Hz
+KEPT = 0.5  # the weight of a place's known scatter, beside that of the block
+
+
+class Evidence(NamedTuple):
+    """On the CPU."""
+
+    measures: dict[str, Tensor]  # each (person, frame): a weighted mean over the bins
+    activities: tuple[Tensor, ...]  # (place, frame) for each person
+
+
+def evidence_of(block: ClusteredBlock, scatter: Tensor, counts: list[int]) -> Evidence:
+    """Fit the cACGMM from the `scatter` of each place and of the noise.
+
+    `counts` has the number of each person's places, which follow each other.
+    """
+    points = Points.of(block.spectrum)
+    members = torch.block_diag(*(torch.ones(1, count) for count in counts))
+    known, members = scatter.to(points.presence), members.to(points.presence)
+
+    def e_step(scatter: Tensor, weights: Tensor) -> cacgmm.Expectation:
+        precisions = cacgmm.precisions(scatter.transpose(0, 1)[None], points.spatial.regulariser)
+        return cacgmm.e_step(points.spatial, cacgmm.CACGMM(weights, precisions))
+
+    # Without weights, the first posteriors are too vague to refit the matrices by.
+    fitted = e_step(known, weights_of(e_step(known, known.new_ones(())).posteriors))
+    weights = weights_of(fitted.posteriors)
+    fitted = e_step(scatter_of(points, fitted) + KEPT * known, weights)
+    unweighted = fitted.posteriors[0] / weights
+    unweighted = members @ (unweighted[:, :-1] / unweighted.sum(1, keepdim=True))
+    by_place = fitted.posteriors[0, :, :-1]
+    posteriors = members @ by_place
+    heard, fits = posteriors * points.presence, unweighted.square() * points.presence
+    n_low, n_below_high = (int((block.hertz < edge).sum()) for edge in (LOW, HIGH))
+    measures = {
+        "share": posteriors,
+        "heard": heard,
+        "low": heard[:n_low],  # voiced speech has more here than a knock,
+        "high": heard[n_below_high:],  # and less here
+        "voiced": heard[:n_low] * block.voicing,
+        "onsets": heard * points.onsets,  # which an echo lacks
+        "sure": heard * cacgmm.whole_power(posteriors, 4),
+        "loud": posteriors * points.magnitudes,
+        "fit": fits,  # by direction alone, since the weights feed on themselves
+        "fit of onsets": fits * points.onsets,
+    }
+    means = torch.stack([values.mean(0) for values in measures.values()]).float().cpu()
+    activity = (by_place * points.presence).mean(0).float().cpu()
+    return Evidence(dict(zip(measures, means, strict=True)), activity.split(counts))
+
+
+NOW, AROUND = 5, 23  # frames of 32 ms
+LOUDEST = 30  # frames, whose mean is a peak
+OWN_FLOOR, OTHERS_FLOOR = 0.005, 0.03  # of a peak
+
+
+@dataclass(frozen=True)
+class VADLimits:
+    """See `tuned`. Times are in seconds."""
+
+    sure: float  # the probability that a burst of speech reaches,
+    audible: float  # and that it stays above
+    longest_pause: float  # within a turn
+    shortest_speech: float  # in a turn
+    padding: float  # on each side of a turn
+
+
+SPEAKS, VAD = Regression(**VALUES["SPEAKS"]), VADLimits(**VALUES["VAD"])
+
+
+def frame_features(measures: Features) -> dict[str, Tensor]:
+    """Put each measure (person, frame) beside its context and the others', in logarithms."""
+    features = {}
+    for name, own in measures.items():
+        whole = own.sum(0, keepdim=True)
+        peak, scale = (peaks_of(smoothed(each, NOW), LOUDEST) + 1e-6 for each in (own, whole))
+        features[f"{name}: peak"] = (peak / scale).log().expand_as(own)
+        features[f"{name}: peak of all"] = scale.log().expand_as(own)
+        sides = {"own": own + OWN_FLOOR * peak, "others": whole - own + OTHERS_FLOOR * scale}
+        for side, values in sides.items():
+            now = (smoothed(values, NOW) / scale).log()
+            features[f"{name}: {side} now"] = now
+            for when, step in (("before", -NOW), ("after", NOW)):
+                frames = (torch.arange(now.shape[-1]) + step).clamp(0, now.shape[-1] - 1)
+                features[f"{name}: {side} {when}"] = now[:, frames]
+            features[f"{name}: {side} around"] = (smoothed(values, AROUND) / scale).log()
+    return features
+
+
+def speech_of(measures: Features) -> Tensor:
+    """Decide in which (person, frame) they speak."""
+    probabilities = smoothed(SPEAKS.log_odds(frame_features(measures)), 3).sigmoid()
+    is_audible = probabilities > VAD.audible
+    bursts = (~is_audible).cumsum(-1)  # a number for each
+    highest = pad(torch.zeros_like(probabilities), (0, 1))
+    highest.scatter_reduce_(1, bursts, probabilities, "amax")
+    return is_audible & (highest.gather(1, bursts) > VAD.sure)
+
+
+def turns_of(speaker: str, bursts: list[Span], sample_rate: int, length: int) -> list[Turn]:
+    """Join bursts across short pauses, and pad them within a recording of that length."""
+    turns = []
+    for run, spoken in runs_of(bursts, round(VAD.longest_pause * sample_rate)):
+        if spoken >= VAD.shortest_speech * sample_rate:
+            start = round(max(0.0, run.start / sample_rate - VAD.padding), 3)
+            end = min(round(run.stop / sample_rate + VAD.padding, 3), length / sample_rate)
+            turns += [Turn(speaker, start, end)] * (end > start)
+    return turns

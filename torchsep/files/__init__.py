@@ -1,1 +1,0 @@
-"""Reading and writing audio files, and finding them."""

@@ -1,0 +1,173 @@
+"""Masks from a cACGMM that the turns guide, as in guided source separation.
+
+The mixture weights change with time and are shared by all frequencies. They are learnt on a subset
+of the bins. Each band then needs only a few iterations, and stays in the cache.
+
+    spectrum       complex (freq, channel, frame)
+    activity mask  (class, frame), one where a class may sound; noise is the last class
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsep.dsp import beamforming, cacgmm, levels
+from torchsep.dsp.cacgmm import MEETING_EXPONENT, directions_of
+from torchsep.dsp.levels import SPEECH_BAND
+from torchsep.dsp.times import Span
+from torchsep.meeting.covariances import Attention, Band, Subsegments
+from torchsep.meeting.settings import EnhancerConfig
+from torchsep.meeting.spectrum import Analysis, frequency_subset
+from torchsep.runtime.devices import sent
+from torchsep.runtime.memory import rows_at_once
+from torchsep.runtime.pieces import large_empty
+
+BAND_BINS, REFIT_BINS = 8, 16  # that share weights of their own
+KEPT = 0.5  # the share of a band's weights that stays as the subset gave it
+QUICK_BAND = 6000.0  # Hz; where work is saved, the bins above it take the masks from below
+EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
+FEW_CHANNELS = 4  # up to which all the iterations are run
+LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
+TAKEN = 0.25  # of the noise class's power in a turn; sound turns have over 0.5, lost ones far less
+
+
+class SpeakerMasks(NamedTuple):
+    speakers: list[str]  # sorted
+    values: Tensor  # (freq, speaker, frame)
+
+
+def guided_masks(prepared: Analysis, config: EnhancerConfig, turns: Sequence[Span]) -> SpeakerMasks:
+    """Find a mask for each speaker of the turns. Nothing is read from the device."""
+    spectrum, grid, settings = prepared.spectrum, prepared.grid, config.settings
+    speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
+    active = _activity_mask(turns, speakers, prepared, settings.noise_class)
+    count = _fewer(settings.n_iterations, n_channels)
+    # A pair's bins each say less of who speaks, so it needs them all.
+    subset = spectrum[frequency_subset(grid)][:: 1 + (settings.saves_work and n_channels > 2)]
+    weights = _mixture_weights(subset, active, count)
+    masks = large_empty(active, n_bins, len(speakers), n_frames)
+    n_fitted = grid.bins_below(QUICK_BAND if settings.saves_work else SPEECH_BAND)
+    n_fitted -= n_fitted % BAND_BINS
+    floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active)) // 2
+    size = BAND_BINS * rows_at_once(spectrum.device, floats)
+    # The last may be `refitted_by_pose`, which needs the poses that these masks give.
+    count = _fewer(settings.n_band_iterations - settings.follows_poses, n_channels)
+    for first in range(0, n_fitted, size):
+        bins = slice(first, min(first + size, n_fitted))
+        _fit_bands(spectrum[bins], weights, active, count, masks[bins])
+    masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
+    return SpeakerMasks(speakers, masks)
+
+
+def refitted_masks(
+    band: Band, poses: Attention, segments: Subsegments, given: Tensor, has_noise: bool
+) -> Tensor:
+    """Run one iteration in which each segment has its pose's matrix, and return the new masks.
+
+    The band's own mixture weights count as much as those `given`, which are (segment, frame).
+    """
+    spectrum, power, masks, noise = band
+    own_forms, noise_forms = (
+        beamforming.quadratic_forms(beamforming.precisions(each, cacgmm.LOADING), spectrum)
+        for each in (poses.covariances(spectrum, masks / power), noise)
+    )
+    exponent = min(spectrum.shape[2], MEETING_EXPONENT)
+    odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
+    weights = (masks.unflatten(0, (-1, REFIT_BINS)).mean(1) + given) / 2
+    least = (LEAST_GIVEN + cacgmm.LEAST_WEIGHT) / 2
+    left = (1 - weights - segments.of_rivals(weights)).clamp_min(0) + least
+    weights = (weights + least) * segments.active / (left if has_noise else 1e-10)
+    odds = odds * weights.repeat_interleave(REFIT_BINS, 0)
+    return odds / (1 + odds + segments.of_rivals(odds))
+
+
+def reclaim(masks: SpeakerMasks, prepared: Analysis, turns: Sequence[Span]) -> None:
+    """Give each turn back to its speaker if the noise class has taken it.
+
+    That happens when they speak only briefly from a new place, since their class fits the old one.
+    """
+    bins, values = frequency_subset(prepared.grid), masks.values
+    edges = np.array([prepared.frames_of(turn).indices(values.shape[-1])[:2] for turn in turns])
+    owners = [masks.speakers.index(turn.speaker) for turn in turns]
+    first, last, owners = sent(torch.tensor(np.c_[edges, owners].T), values.device)
+    frames = torch.arange(values.shape[-1], device=values.device)
+    inside = ((frames >= first[:, None]) & (frames < last[:, None])).to(values)
+    noise = (1 - values.sum(1, keepdim=True)).clamp_min_(0)
+    power = levels.mean_power_of(prepared.spectrum[bins])
+    own, taken = ((each[bins] * power).sum(0) for each in (values, noise))
+    is_lost = ((own[owners] - TAKEN * taken) * inside).sum(-1, keepdim=True) < 0
+    claims = torch.zeros_like(own).index_add_(0, owners, inside * is_lost).clamp_max_(1)
+    values.addcmul_(noise, claims / claims.sum(0).clamp_min(1))
+
+
+def _fewer(n_iterations: int, n_channels: int) -> int:
+    """Run fewer iterations on many channels, where a class soon learns whoever overlaps it."""
+    return min(n_iterations, max(2, round(n_iterations * FEW_CHANNELS / n_channels)))
+
+
+def _activity_mask(
+    turns: Sequence[Span], speakers: list[str], prepared: Analysis, has_noise: bool
+) -> Tensor:
+    """Mark each speaker's frames. Without noise, the last class has those where nobody speaks."""
+    mask = pad(prepared.activity_of(turns, speakers), (0, 0, 0, 1))
+    mask[-1] = 1 if has_noise else 1 - mask.amax(0) + 1e-6
+    return sent(mask.to(prepared.spectrum.real.dtype), prepared.spectrum.device)
+
+
+def _mixture_weights(spectrum: Tensor, mask: Tensor, count: int) -> Tensor:
+    """Learn weights (class, frame) that some bins share."""
+    given = (1 + LEAST_GIVEN) * mask
+    return _em(_points(directions_of(spectrum)), given, mask, count, 0.0).posteriors.mean((0, 1))
+
+
+def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int, out: Tensor) -> None:
+    """Fit bands of `BAND_BINS`, and write the speakers' posteriors to (freq, speaker, frame).
+
+    Frames overlap so much that the even ones are enough to fit the matrices of an array.
+    """
+
+    def points_of(frames: slice) -> cacgmm.Points:
+        return _points(directions_of(spectrum[..., frames])[0].unflatten(0, (-1, BAND_BINS)))
+
+    fitted, *others = (EVEN, ODD) if spectrum.shape[1] > 2 else (slice(None),)
+    given, points = (weights + LEAST_GIVEN) * mask, points_of(fitted)
+    posteriors, inverse_forms = _em(points, given[:, fitted], mask[:, fitted], count - 1, KEPT)
+    if count > 1:
+        learnt = posteriors.mean(1, keepdim=True)
+        if others:
+            odd = (learnt + pad(learnt[..., 1:], (0, 1))) / 2
+            learnt = torch.stack([learnt, odd], -1).flatten(-2)[..., : mask.shape[-1]]
+        given = _blended(learnt, given, mask, KEPT)
+    model = cacgmm.m_step(points, inverse_forms.mul_(posteriors), given)
+    for frames in (fitted, *others):
+        points = points if frames is fitted else points_of(frames)
+        found, _ = cacgmm.e_step(points, replace(model, weights=given[..., frames].contiguous()))
+        out[..., frames] = found.flatten(0, 1)[:, :-1]
+
+
+def _points(directions: Tensor) -> cacgmm.Points:
+    return cacgmm.Points.of(directions, MEETING_EXPONENT)
+
+
+def _em(
+    points: cacgmm.Points, given: Tensor, mask: Tensor, count: int, kept: float
+) -> cacgmm.Expectation:
+    """Fit the cACGMM within the activity mask, to posteriors (group, freq, class, frame).
+
+    The bins of a group learn their mixture weights together, but keep a part of those `given`.
+    """
+
+    def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
+        return _blended(posteriors.mean(1, keepdim=True), given, mask, kept) if iteration else given
+
+    first = (given / given.sum(-2, keepdim=True)).expand(*points.directions.shape[:2], -1, -1)
+    return cacgmm.fit(points, first, rule, count)
+
+
+def _blended(learnt: Tensor, given: Tensor, mask: Tensor, kept: float) -> Tensor:
+    return torch.lerp((learnt + cacgmm.LEAST_WEIGHT) * mask, given, kept)
