@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.measurements import BASE_CASE
 from benchmarks.tables import Row
-from torchsep.pages.report import can_report
+from torchsep.cli.reports import can_report
 from torchsep.plots import MISSING
 from torchsep.separation.settings import PRESETS
 

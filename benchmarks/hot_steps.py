@@ -21,8 +21,8 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import images_of
 from torchsep import Enhancer, Separator
+from torchsep.cli.bench import long_meeting
 from torchsep.runtime.devices import time_in_turns
-from torchsep.tasks.bench import long_meeting
 
 CPU = torch.device("cpu")
 # An operator belongs to the first step that has a module among its callers.

@@ -18,15 +18,15 @@ from torch import Tensor
 from benchmarks.tables import Row, markdown
 from benchmarks.workload import timed
 from torchsep import Turn, demo_meeting
+from torchsep.cli import meeting
 from torchsep.cli.main import main as command
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
 from torchsep.io.formats import Header
 from torchsep.io.reader import Reader
 from torchsep.io.turns import write_turns
-from torchsep.meeting import pipeline as meeting
+from torchsep.meeting import pipeline
 from torchsep.meeting.segments import Block
-from torchsep.tasks import writers
 
 RATE, TARGET = 16000, 1.3
 
@@ -53,8 +53,8 @@ def _write(turns: list[Turn], length: int, kind: str, folder: Path) -> None:
     row, spans = demo_meeting().mixture[0], [Span.of(turn, RATE, length) for turn in turns]
     waveforms = [(turn, span, row[: span.length]) for turn, span in zip(turns, spans, strict=True)]
     folder.mkdir()
-    result = writers.Enhanced("", Header(RATE, 1, length), turns, lambda _: waveforms, 0.5)
-    writers.write_meeting(result, kind, folder)
+    result = meeting.Enhanced("", Header(RATE, 1, length), turns, lambda _: waveforms, 0.5)
+    meeting.write_meeting(result, kind, folder)
 
 
 def measure(path: Path, turns: list[Turn], kind: str, folder: Path) -> Row:
@@ -67,7 +67,7 @@ def measure(path: Path, turns: list[Turn], kind: str, folder: Path) -> Row:
         return [samples[p.span.after(block.span.start).samples] for p in block.pieces], None
 
     options = ["--turns", str(path.with_suffix(".rttm")), "--format", kind, "-q"]
-    with mock.patch.object(meeting, "enhance_block", sleeping):
+    with mock.patch.object(pipeline, "enhance_block", sleeping):
         status, whole = timed(command, ["meeting", str(path), *options, "-o", str(folder / "out")])
     if status:
         raise SystemExit("torchsep failed")

@@ -7,19 +7,18 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchsep.jobs.migrations import register_pickled_classes
+
 if TYPE_CHECKING:
     from torchsep import functional, metrics, plots
-    from torchsep.algorithm.channels.rig import Finding, Rig, RigWarning
     from torchsep.debleeder import Debleeder
     from torchsep.demo import demo_meeting, demo_scene, demo_speech
     from torchsep.enhancer import Enhancer
     from torchsep.library import Library
-    from torchsep.ops.stft import Grid
     from torchsep.results import Model, Separation
-    from torchsep.runtime.heap import keeping_freed_memory
     from torchsep.separator import Separator
-    from torchsep.transcription import transcribe
-    from torchsep.turns import Turn, read_turns
+    from torchsep.transcription.pipeline import transcribe
+
 
 __version__ = "0.3.0"
 __all__ = ["Enhancer", "Finding", "Grid", "Library", "Model", "Rig", "RigWarning", "Separation"]
@@ -41,6 +40,7 @@ _HOMES = {
     "io.matching": ("read_turns",),
 }
 
+register_pickled_classes()
 if "torch" in sys.modules:  # so that `torch.export.load` finds the operator
     import_module("torchsep.separation.export")
 

@@ -81,7 +81,7 @@ class Separation:
 
     def _repr_html_(self) -> str | None:
         """Show players in a notebook, for one mixture."""
-        from torchsep.pages.players import players
+        from torchsep.io.pages import players
 
         if self.images.ndim > 3:
             return None

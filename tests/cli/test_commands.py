@@ -11,8 +11,8 @@ from torchaudio.functional import resample
 from tests.helpers import closeness, quick, write
 from torchsep import Library, Separator, demo_speech
 from torchsep.cli.main import main
+from torchsep.cli.reports import separation_report
 from torchsep.dsp.resampling import resampled
-from torchsep.pages.report import render
 
 
 def run(*arguments):
@@ -92,7 +92,9 @@ def test_the_report_in_a_browser(tmp_path, scene, library):
         [...document.querySelectorAll("audio")].filter(audio => audio.duration == 6).length,
         document.querySelectorAll("b").length] }</script>"""
     page = tmp_path / "report.html"
-    page.write_text(render(markup, scene.mixture, result, {"name": markup}, scene.images) + probe)
+    page.write_text(
+        separation_report(markup, scene.mixture, result, {"name": markup}, scene.images) + probe
+    )
     flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
     command = ["chromium", *flags, f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout

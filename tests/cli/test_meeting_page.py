@@ -10,8 +10,8 @@ from playwright.sync_api import sync_playwright
 from tests.helpers import closeness, read, write
 from torchsep import Turn
 from torchsep.cli.main import main
+from torchsep.io.pages import render_meeting
 from torchsep.io.turns import write_turns
-from torchsep.pages.meeting import render_meeting
 
 MARKUP = "</span><img src=x onerror=alert(1)></script>&amp; \"'語"
 STATE = """() => { const audio = document.querySelector("audio");

@@ -16,9 +16,9 @@ from pyannote.database.util import load_rttm
 
 from tests.helpers import as_srun_task, closeness, read, write
 from torchsep import Enhancer, read_turns
+from torchsep.cli import common
 from torchsep.cli.main import main
 from torchsep.meeting import pipeline, segments
-from torchsep.tasks import recordings
 
 LENGTH = 12 * 16000
 TURNS = [("low", 0.5, 4.69), ("high", 3.0, 7.09), ("middle", 7.5, 11.5)]
@@ -226,7 +226,7 @@ def test_a_command_or_url_is_refused(cuts, tmp_path, capsys, kind, source):
 )
 def test_a_recording_is_opened_once_for_all_its_blocks(monkeypatch, command):
     monkeypatch.setattr(segments, "BLOCK", 4)
-    with mock.patch.object(recordings, "Reader", wraps=recordings.Reader) as opened:
+    with mock.patch.object(common, "Reader", wraps=common.Reader) as opened:
         assert run(command) == 0
     assert opened.call_count == 1
 

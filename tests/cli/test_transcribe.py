@@ -14,8 +14,8 @@ import torch
 from tests.helpers import ROOT, as_srun_task, plain_words, read, write
 from torchsep import read_turns
 from torchsep.cli.main import main
-from torchsep.corpus.records import Record
 from torchsep.io.turns import write_turns
+from torchsep.jobs.records import Record
 from torchsep.meeting import pipeline
 from torchsep.transcription import pipeline as transcription
 from torchsep.transcription import whisper

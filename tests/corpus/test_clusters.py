@@ -11,16 +11,16 @@ import torch
 
 from tests.helpers import quick, write
 from torchsep.cli.main import main
-from torchsep.corpus import batches, locks, ranks
-from torchsep.corpus.jobs import Job
-from torchsep.corpus.ranks import Rank
-from torchsep.corpus.results import Description
+from torchsep.cli.separate import Separating
 from torchsep.io.formats import Header
 from torchsep.io.reader import Source
+from torchsep.jobs import inputs, ranks, store
+from torchsep.jobs.inputs import Job
+from torchsep.jobs.ranks import Rank
+from torchsep.jobs.records import Description
 from torchsep.runtime import memory
 from torchsep.separation import pipeline as separation
 from torchsep.separation.configuration import Guide
-from torchsep.tasks.separation import Separating
 
 CUDA = torch.device("cuda", 0)
 
@@ -69,7 +69,7 @@ def test_a_library_and_shared_gpus_shrink_the_batch(library, monkeypatch):
     blind, named = (Separating(Description({}), config, Guide(), CUDA) for config in configs)
     budget = 12 * blind.bytes_needed(jobs[0])
     limits = (partial(task.largest_batch, budget=budget) for task in (blind, named))
-    assert [len(batches.group(jobs, largest)[0]) for largest in limits] == [12, 4]
+    assert [len(inputs.batches_of(jobs, largest)[0]) for largest in limits] == [12, 4]
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     assert Rank(local_count=5).sharing(CUDA) == 3
     assert Rank(local_count=2).sharing(CUDA) == 1
@@ -88,9 +88,9 @@ def test_a_file_system_without_flock(command, tmp_path, monkeypatch, code):
 
 
 def test_a_lock_left_by_a_killed_rank_is_taken_over(tmp_path, monkeypatch):
-    monkeypatch.setattr(locks, "STALE_SECONDS", 0.05)
+    monkeypatch.setattr(store, "STALE_SECONDS", 0.05)
     (tmp_path / "held").mkdir()
-    with locks._by_folder(tmp_path / "held"):
+    with store._by_folder(tmp_path / "held"):
         pass
     assert not (tmp_path / "held").exists()
 

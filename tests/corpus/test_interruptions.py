@@ -13,9 +13,9 @@ import pytest
 from tests.corpus.conftest import COMMANDS
 from tests.helpers import closeness, contents, read, write
 from torchsep.cli.parser import build_parser
-from torchsep.corpus import jobs
-from torchsep.corpus.store import Store
 from torchsep.io import writer
+from torchsep.jobs import inputs
+from torchsep.jobs.store import Store
 from torchsep.meeting import segments
 from torchsep.separation import pipeline as separation
 
@@ -96,7 +96,7 @@ def test_a_failed_write_in_debleed_is_one_line(talk, target, capsys):
 
 
 @pytest.mark.parametrize(
-    "target", [(jobs, "probe"), (separation, "separate"), (writer, "write_images")]
+    "target", [(inputs, "probe"), (separation, "separate"), (writer, "write_images")]
 )
 def test_an_unexpected_error_in_one_file_stops_no_other(talk, target, capsys):
     for name in "abc":

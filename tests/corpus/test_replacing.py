@@ -12,8 +12,8 @@ from tests.corpus.conftest import COMMANDS, OUT
 from tests.helpers import closeness, contents, edit, read, read_images, write
 from torchsep import read_turns
 from torchsep.cli.main import main
-from torchsep.corpus.store import Store
 from torchsep.io.turns import write_turns
+from torchsep.jobs.store import Store
 
 SEPARATE, MEETING, DEBLEED, ENHANCE = COMMANDS.values()
 
@@ -192,7 +192,9 @@ def test_a_named_output_follows_its_input_until_it_is_edited(talk, panel):
 
 
 def test_the_demo_replaces_only_its_own_files(talk, capsys, monkeypatch):
-    monkeypatch.setattr("torchsep.pages.report.render", lambda *_: "a page")  # plots are slow
+    monkeypatch.setattr(
+        "torchsep.cli.reports.separation_report", lambda *_: "a page"
+    )  # plots are slow
     line = "demo -o . --preset fast"
     before = write(Path("meeting.wav"), talk).read_bytes()
     assert run(f"{line} --overwrite") == 1

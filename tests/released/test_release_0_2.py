@@ -12,7 +12,7 @@ from tests.helpers import closeness, read, sdr, turn_sdr
 from tests.released.interface import interface
 from torchsep import Turn, read_turns
 from torchsep.cli.main import main
-from torchsep.corpus import jobs, store
+from torchsep.jobs import inputs, store
 
 HERE = Path(__file__).parent / "0_2"
 PAGES = dict(page.split("\n", 1) for page in (HERE / "manual.md").read_text().split("\n## ")[1:])
@@ -87,7 +87,7 @@ def test_a_finished_meeting_is_not_done_again(folder, capsys):
 def test_a_half_done_meeting_keeps_its_turns_and_its_block(folder, monkeypatch, capsys):
     # Parts are tied to the input's file times, which no checkout keeps.
     then = json.loads((HERE / "stamp.json").read_text())
-    for module in (jobs, store):
+    for module in (inputs, store):
         monkeypatch.setattr(module, "stamp", lambda *_: then)
     (part,) = folder.glob("half/.torchsep/parts/*/0")
     part.write_bytes(part.read_bytes()[:-80000] + bytes(80000))  # to know the stored block again

@@ -29,7 +29,7 @@ STEP = """
 import torch, warnings
 from torch._dynamo.utils import counters
 from torchsep.runtime.compiling import Compiler
-from torchsep.ops.nmf import frame_weights
+from torchsep.dsp.nmf import frame_weights
 compiler, inputs = Compiler(), (torch.rand(1, 2, 9, 7) + 1, 0.5, torch.ones(1, 1, 1, 7))
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")

@@ -1,1 +1,1 @@
-"""The command line: a file for each command. `--help` imports no torch."""
+"""The command line: the arguments in `parser`, and a file for each command with its task."""

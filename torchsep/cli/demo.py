@@ -1,41 +1,28 @@
 """`torchsep demo`"""
 
 import io
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
+import soundfile
+from torch import Tensor
+
+from torchsep import plots
 from torchsep.cli import meeting as meeting_command
-from torchsep.cli import options
+from torchsep.cli.parser import build_parser
+from torchsep.cli.reports import can_report, separation_report
+from torchsep.demo import demo_meeting, demo_scene
 from torchsep.io.terminal import say, warn_of
-from torchsep.separation.settings import PRESETS
-
-if TYPE_CHECKING:
-    from torch import Tensor
-
-
-def add_to(commands: Any) -> ArgumentParser:
-    summary = "separate three synthesised voices, and enhance their meeting"
-    parser = options.new_command(commands, "demo", summary)
-    default = Path("torchsep-demo")
-    parser.add_argument("-o", "--output", type=Path, default=default, help="default: %(default)s")
-    options.add_preset(parser, PRESETS)
-    options.add_device(parser)
-    parser.add_argument("--overwrite", action="store_true", help=options.EDITED)
-    return parser
+from torchsep.jobs.replacing import Rule
+from torchsep.jobs.store import save_files
+from torchsep.metrics import image_sdr
+from torchsep.results import source_labels
+from torchsep.runtime.devices import choose_device
+from torchsep.separator import Separator
 
 
 def run(args: Namespace) -> int:
-    from torchsep import plots
-    from torchsep.corpus.replacing import Rule
-    from torchsep.corpus.store import save_files
-    from torchsep.demo import demo_meeting, demo_scene
-    from torchsep.metrics import image_sdr
-    from torchsep.pages.report import can_report, render
-    from torchsep.results import source_labels
-    from torchsep.runtime.devices import choose_device
-    from torchsep.separator import Separator
 
     mixture, reference, _, sample_rate = demo_scene()
     device, count = choose_device(args.device), len(reference)
@@ -53,7 +40,9 @@ def run(args: Namespace) -> int:
     if can_report():
         settings = {"preset": args.preset, **asdict(separator.settings)}
         title = "torchsep demo: three synthesised voices"
-        files["report.html"] = render(title, mixture, result, settings, reference).encode()
+        files["report.html"] = separation_report(
+            title, mixture, result, settings, reference
+        ).encode()
     paths = {args.output / name: data for name, data in files.items()}
     warn_of(save_files(paths, Rule("demo", args.overwrite)))
     for path in paths:
@@ -63,8 +52,7 @@ def run(args: Namespace) -> int:
     return _meeting(args, args.output / "meeting.wav")
 
 
-def _wav(audio: "Tensor", sample_rate: int, subtype: str) -> bytes:
-    import soundfile
+def _wav(audio: Tensor, sample_rate: int, subtype: str) -> bytes:
 
     soundfile.write(file := io.BytesIO(), audio.T.numpy(), sample_rate, subtype, format="WAV")
     return file.getvalue()
@@ -76,7 +64,6 @@ def _meeting(args: Namespace, path: Path) -> int:
     arguments = [f"--output={args.output}", "--report", str(path.absolute())]
     arguments += ["--overwrite"] if args.overwrite else []
     arguments += [f"--device={args.device}"] if args.device else []
-    meeting_command.add_to((parser := ArgumentParser()).add_subparsers(dest="command"))
-    if not (status := meeting_command.run(parser.parse_args(["meeting", *arguments]))):
+    if not (status := meeting_command.run(build_parser().parse_args(["meeting", *arguments]))):
         say(f"wrote {args.output / 'meeting' / 'report.html'}: each turn, before and after")
     return status

@@ -1,90 +1,65 @@
-"""`torchsep enhance recording` and `enhance cuts`, with the arguments of gss."""
+"""`torchsep enhance`, as in gss. Each segment is a job, and those of a block are a batch."""
 
 import cProfile
 import marshal
 import math
-from argparse import SUPPRESS, ArgumentParser, Namespace
-from contextlib import nullcontext
-from dataclasses import asdict, replace
+from argparse import Namespace
+from bisect import bisect
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple, cast
 
-from torchsep.cli import options
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsep.cli import common, sessions
+from torchsep.cli.common import (
+    EMPTY_TURNS,
+    MeetingTask,
+    counted,
+    gain_notes,
+    reading_warnings,
+    with_rig,
+)
+from torchsep.cli.finished import inside, turn_stem
+from torchsep.cli.sessions import Session
+from torchsep.dsp import times
+from torchsep.dsp.times import Span, Turn
+from torchsep.enhancer import Enhancer
+from torchsep.io import cuts, writer
+from torchsep.io.reader import probe
 from torchsep.io.terminal import say, warn_of
-from torchsep.meeting.settings import MEETING_PRESETS
-
-if TYPE_CHECKING:
-    from torchsep.algorithm.times import Turn
-
-_IGNORED = "accepted and ignored: the work is done once for each stretch of a recording"
-_SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
-
-
-def add_to(commands: Any) -> ArgumentParser:
-    more = "Each turn goes to DIR/REC/REC-SPEAKER-SSSSSS_EEEEEE.flac, in hundredths of a second."
-    parser = options.new_command(commands, "enhance", "enhance turns, as gss does", more)
-    kinds = parser.add_subparsers(dest="kind", required=True, metavar="KIND")
-    recording = options.new_command(kinds, "recording", "one recording and its RTTM", more)
-    recording.add_argument("recording", type=Path, metavar="RECORDING")
-    recording.add_argument("rttm", type=Path, metavar="RTTM")
-    recording.add_argument("--recording-id", metavar="ID", help="default: the file's name")
-    cuts = options.new_command(kinds, "cuts", "lhotse cut sets", more)
-    cuts.add_argument("cuts_per_recording", type=Path, metavar="CUTS_PER_RECORDING")
-    cuts.add_argument("cuts_per_segment", type=Path, metavar="CUTS_PER_SEGMENT")
-    text = "by how much a recording's files may differ in length (at least 3 s, or 2%%)"
-    cuts.add_argument("--duration-tolerance", default=0.0, help=text, **_SECONDS)
-    _add_shared(recording)
-    _add_shared(cuts)
-    return parser
-
-
-def _add_shared(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("output", type=Path, metavar="DIR")
-    add("-c", "--channels", type=options.channel_list, metavar="0,2,4", help="counted from 0")
-    add("-i", "--bss-iterations", type=options.positive, metavar="N", help="default: the preset's")
-    for name, text in (("wpe", "dereverberation"), ("garbage-class", "a class for noise")):
-        dest, without = name.replace("-", "_"), f"no {text.removeprefix('a ')}"
-        text = f"{text} (the default)"
-        add(f"--use-{name}", dest=dest, action="store_true", default=True, help=text)
-        add(f"--no-{name}", dest=dest, action="store_false", default=SUPPRESS, help=without)
-    for name, default, text in (
-        ("--context-duration", 15.0, "audio used around a lone turn"),
-        ("--min-segment-length", 0.0, "shorter turns are dropped"),
-        ("--max-segment-length", 15.0, "longer turns are cut"),
-    ):
-        add(name, default=default, help=f"{text} (default: {default:g})", **_SECONDS)
-    add("--max-batch-duration", help=_IGNORED, **_SECONDS)
-    for name in ("--max-batch-cuts", "--num-buckets", "--num-workers"):
-        add(name, type=int, metavar="N", help=_IGNORED)
-    add("--profiler-output", type=Path, metavar="FILE", help="write cProfile's statistics there")
-    add("-o", "--enhanced-manifest", type=Path, metavar="FILE", help="the outputs' lhotse cut set")
-    add("--force-overwrite", action="store_true", help="make every segment again, edited ones too")
-    options.add_reading(parser)
-    options.add_preset(parser, MEETING_PRESETS)
-    options.add_device(parser)
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+from torchsep.io.writer import safe_name
+from torchsep.jobs.inputs import Job, cause_of
+from torchsep.jobs.records import MAIN, Description, Result, digest_of
+from torchsep.jobs.replacing import Conflict, Rule
+from torchsep.jobs.runner import Runner
+from torchsep.jobs.store import Store, save_files
+from torchsep.jobs.task import Work, Write, Written
+from torchsep.meeting import pipeline as meeting
+from torchsep.meeting import segments
+from torchsep.meeting.segments import Choice
+from torchsep.rig.findings import summary
+from torchsep.runtime import limits
+from torchsep.runtime.checks import check_given_speakers
+from torchsep.runtime.devices import all_fetched
 
 
 def run(args: Namespace) -> int:
-    from torchsep.cli import corpus_run
-    from torchsep.corpus.replacing import Rule
-    from torchsep.corpus.results import Description
-    from torchsep.corpus.runner import Runner
-    from torchsep.corpus.store import Store, save_files
-    from torchsep.enhancer import Enhancer
-    from torchsep.runtime import limits
-    from torchsep.tasks import sessions
-    from torchsep.tasks.segments import EnhancingSegments
 
     if not args.max_segment_length >= 0.02 or not math.isfinite(args.min_segment_length):
         raise ValueError("--max-segment-length must be at least 0.02 s, and the minimum a number")
-    rank, device = corpus_run.begin(args)
+    rank, device = common.begin(args)
     chosen = {"n_iterations": args.bss_iterations, "context": args.context_duration}
     chosen |= {"dereverberate": args.wpe, "noise_class": args.garbage_class}
     chosen["repair"] = not args.no_repair
     config = Enhancer(limits.MIN_SAMPLE_RATE, args.preset, **chosen).configuration
-    reading = corpus_run.reading_of(args)
+    reading = common.reading_of(args)
     if args.kind == "cuts":
         paths = args.cuts_per_recording, args.cuts_per_segment
         reading = replace(reading, slack=args.duration_tolerance)
@@ -98,7 +73,7 @@ def run(args: Namespace) -> int:
         rule.check_is_no_input(path)
     settings = asdict(config.settings) | {"preset": args.preset, "no_repair": args.no_repair}
     defaulted = [name for name in asdict(config.settings) if chosen.get(name) is None]
-    description = Description(settings | corpus_run.reading_settings(args), defaulted)
+    description = Description(settings | common.reading_settings(args), defaulted)
     lengths = args.min_segment_length, args.max_segment_length
     task = EnhancingSegments(
         description, config, device, "flac", *lengths, bool(args.enhanced_manifest)
@@ -124,10 +99,173 @@ def run(args: Namespace) -> int:
     return int(bool(tally.failed))
 
 
-def _manifest(path: Path, segments: "dict[Path, Turn]") -> bytes:
-    from torchsep.io import cuts
-    from torchsep.io.reader import probe
+def _manifest(path: Path, segments: dict[Path, Turn]) -> bytes:
 
     return cuts.encoded(
         path, [cuts.cut_of(file, probe(file), turn) for file, turn in segments.items()]
     )
+
+
+def windows(segment: times.Turn, longest: float) -> list[times.Turn]:
+    count = max(1, math.ceil((segment.end - segment.start) / longest - 1e-6))
+    inner = (round(segment.start + index * longest, 8) for index in range(1, count))
+    edges = pairwise([segment.start, *inner, segment.end])
+    return [segment._replace(start=start, end=end) for start, end in edges]
+
+
+class _Segment(NamedTuple):
+    span: Span
+    choice: Choice
+
+
+@dataclass(eq=False)
+class _Block:
+    guide: list[Span]
+    description: Description
+    segments: dict[str, _Segment]  # by file name
+    following: "_Block | None" = None  # of the same recording, if this rank will come to it
+
+    @property
+    def spans(self) -> list[Span]:
+        return [segment.span for segment in self.segments.values()]
+
+
+@dataclass
+class EnhancingSegments(MeetingTask):
+    shortest: float
+    longest: float
+    wants_whole: bool  # whether a segment that is cut into windows is written whole too
+    listed: dict[Job, times.Turn] = field(default_factory=dict)  # those that hold each segment once
+    warnings: list[str] = field(default_factory=list)
+    _said: set[object] = field(default_factory=set)
+
+    def jobs_of(self, session: Session) -> list[Job]:
+        whole = Job(session.source, Path(safe_name(session.name)), session.error)
+        self.warnings += [f"{whole.path}: {warning}" for warning in session.warnings]
+        try:
+            if whole.error is None:
+                check_given_speakers([*session.guide, *session.segments])
+                whole.read_header()
+                self.check(whole)
+                self.warnings += [f"{whole.path}: {said}" for said in reading_warnings(whole)]
+                return self._jobs(session, whole)
+        except Exception as error:
+            whole.error = cause_of(error)
+        return [whole]
+
+    def result(self, job: Job) -> Result:
+        block, name = cast(_Block, job.group), job.name.name
+        span, choice = block.segments[name]
+        read = job.source.channels
+        channels = [read[row] for row in choice] if read and choice else read
+        description = block.description.including(span=span, channels=channels)
+        return job.result(description, expected=[name], is_file=True, follows=True)
+
+    def batches(self, jobs: list[Job]) -> list[list[Job]]:
+        """Take a recording's blocks in order of time, so that it is opened and decoded once."""
+        blocks: dict[_Block, list[Job]] = {}
+        for job in jobs:
+            blocks.setdefault(cast(_Block, job.group), []).append(job)
+        order = {source: n for n, source in enumerate(dict.fromkeys(job.source for job in jobs))}
+        ordered = sorted(blocks, key=lambda block: (order[blocks[block][0].source], block.spans[0]))
+        for block, following in pairwise(ordered):
+            is_same = blocks[block][0].source == blocks[following][0].source
+            block.following = following if is_same else None
+        return [blocks[block] for block in ordered]
+
+    def compute(self, batch: list[Work]) -> list[Write]:
+        """Enhance the whole block, so that a segment does not depend on which others are done."""
+        job = batch[0].job
+        block, (audio, config) = cast(_Block, job.group), self.opened(job)
+        whole, rate, context = Span(0, audio.length), config.sample_rate, config.settings.context
+        coming = (each.spans for each in (block, block.following) if each)
+        audio.expect_blocks(
+            (segments.around(spans, whole, rate, context) for spans in coming), rate
+        )
+        choices = [segment.choice for segment in block.segments.values() if segment.choice]
+        waveforms, rigs = meeting.enhance(audio, config, block.spans, block.guide, choices)
+        named = dict(zip(block.segments, all_fetched(waveforms), strict=True))
+        rig = summary(rigs) if rigs else None
+        is_new = rig is not None and (job.path, rig.kept, rig.warnings) not in self._said
+        self._said |= {(job.path, rig.kept, rig.warnings)} if rig else set()
+
+        def write(work: Work) -> Written:
+            written = write_segment(
+                named[work.job.name.name], rate, work.folder / work.job.name.name
+            )
+            return with_rig(written, rig, job) if is_new and work is batch[0] else written
+
+        return [partial(write, work) for work in batch]
+
+    def finished_segments(self, store: Store, known: set[Job]) -> dict[Path, times.Turn]:
+        """List the segments that are up to date. Those not `known` to be may be another rank's."""
+        unforced, finished = Store(store.root, Rule("enhance", False, as_gss=True), False), {}
+        for job, turn in self.listed.items():
+            with suppress(Conflict):
+                if job in known or unforced.status(self.result(job)).is_done:
+                    finished[store.root / job.name] = turn
+        return finished
+
+    def leftovers(self, jobs: list[Job], store: Store) -> list[str]:
+        """Warn of segments that other turns of a recording gave. Those may still be wanted."""
+        blocks = {job.name.parent: job.group for job in jobs if isinstance(job.group, _Block)}
+        wanted, warnings = {job.name for job in jobs}, []
+        for folder, block in blocks.items():
+            names = {folder / path.name for path in (store.root / folder).glob("*.flac")} - wanted
+            steps = (store.record(name, folder).steps.get(MAIN) for name in names)
+            turns = block.description.settings["turns"]
+            if count := sum(step.settings.get("turns") != turns for step in steps if step):
+                kept = f"{counted(count, 'segment')} of other turns, which these do not replace"
+                warnings.append(f"{store.root / folder} also holds {kept}")
+        return warnings
+
+    def _jobs(self, session: Session, whole: Job) -> list[Job]:
+        rate, length, jobs = whole.header.sample_rate, whole.header.length, []
+        wanted, listed = dict[str, _Segment](), dict[str, times.Turn]()
+        for stem, segment, choice in self._named_segments(session, whole):
+            parts = windows(segment, self.longest)
+            once = [segment] if self.wants_whole else parts
+            for turn in parts + once:
+                if (span := Span.of(turn, rate, length)).length > 0:
+                    name = f"{whole.name}-{turn_stem(stem, turn)}.flac"
+                    wanted[name] = _Segment(span, choice)
+                    listed |= {name: turn} if turn in once else {}
+        guide = [Span.of(turn, rate, length) for turn in session.guide]
+        description = self.description.including(turns=digest_of(sorted(guide)))
+        guide += [segment.span for segment in wanted.values()]
+        starts = [stretch.start for stretch in segments.stretches(length, rate)]
+        blocks = [_Block(guide, description, {}) for _ in starts]
+        for name, (span, choice) in wanted.items():
+            block = blocks[bisect(starts, (span.start + span.stop) // 2) - 1]
+            block.segments[name] = _Segment(span, choice)
+            header = replace(whole.header, length=span.length)
+            jobs.append(replace(whole, name=whole.name / name, header=header, group=block))
+            self.listed |= {jobs[-1]: listed[name]} if name in listed else {}
+        return jobs
+
+    def _named_segments(
+        self, session: Session, whole: Job
+    ) -> Iterator[tuple[str, times.Turn, Choice]]:
+        segments = inside(session.segments, whole.header)
+        if n_empty := len(session.segments) - len(segments):
+            if not segments:
+                raise ValueError(f"{EMPTY_TURNS}: {n_empty}")
+            self.warnings.append(f"{whole.path}: {EMPTY_TURNS}: {n_empty}")
+        stems = {segment.speaker: safe_name(segment.speaker) for segment in segments}
+        for number, name in enumerate(stems, 1):  # names that become one must stay apart
+            if stems[name] != name and list(stems.values()).count(stems[name]) > 1:
+                stems[name] += f"_{number}"
+        choices = session.choices or [()] * len(session.segments)
+        for given, choice in zip(session.segments, choices, strict=True):
+            for segment in inside([given], whole.header):
+                if round(segment.end - segment.start, 8) >= self.shortest:
+                    yield stems[segment.speaker], segment, choice
+
+
+def write_segment(waveform: Tensor, sample_rate: int, path: Path) -> Written:
+    """Write one of gss's files, with a gain of its own."""
+    if not len(waveform) or not np.isfinite(samples := waveform.numpy()).all():
+        raise ValueError(f"{path.name} has no finite result, and was not written")
+    gain = writer.gain_for(float(abs(samples).max()), "flac")
+    writer.write_mono(path, torch.from_numpy(gain * samples), sample_rate, "flac")
+    return Written([path.name], {}, [f"{path.name}: {note}" for note in gain_notes(gain)])

@@ -4,6 +4,7 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from torchsep.cli.parser import build_parser
 from torchsep.io.terminal import remark
@@ -18,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), keeping_freed_memory():
             warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment, misc]
-            return int(args.run(args))
+            return int(import_module(f"torchsep.cli.{args.command}").run(args))
     except KeyboardInterrupt:
         remark("torchsep: interrupted; the same command finishes what is missing")
         return 130

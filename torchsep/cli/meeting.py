@@ -1,64 +1,275 @@
-"""`torchsep meeting`"""
+"""`torchsep meeting`. Each block is a part, so ranks share even a single long meeting."""
 
-from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
-from functools import partial
+import json
+import math
+import shutil
+import time
+import uuid
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from torchsep.cli import options
-from torchsep.meeting.settings import MEETING_PRESETS
-from torchsep.separation.settings import DEFAULT_MODEL
+import numpy as np
+import safetensors
+import safetensors.numpy
+import torch
+from torch import Tensor
 
-if TYPE_CHECKING:
-    import torch
+from torchsep.cli.common import (
+    EMPTY_TURNS,
+    NO_TURNS,
+    MeetingTask,
+    begin,
+    counted,
+    find_jobs,
+    finish,
+    gain_notes,
+    read_about,
+    reading_settings,
+    reading_warnings,
+    store_of,
+    with_rig,
+)
+from torchsep.cli.finished import (
+    TURN_FILES,
+    FinishedMeetings,
+    Reporting,
+    Transcribing,
+    inside,
+    speaker_stems,
+    turn_stem,
+)
+from torchsep.diarization import pipeline as diarization
+from torchsep.dsp.blocks import crossfaded
+from torchsep.dsp.times import Span, Turn
+from torchsep.enhancer import Enhancer
+from torchsep.io import writer
+from torchsep.io.formats import FORMATS, Header
+from torchsep.io.matching import Match, Recording, TurnFiles
+from torchsep.io.turns import write_turns
+from torchsep.io.writer import gain_for
+from torchsep.jobs.inputs import Job
+from torchsep.jobs.records import Description, Result, content_hash, digest_of
+from torchsep.jobs.runner import Runner
+from torchsep.jobs.task import Parts, Save, Work, Write, Written
+from torchsep.library import Library
+from torchsep.meeting import pipeline as meeting
+from torchsep.meeting import segments
+from torchsep.rig.findings import Rig, from_plain, is_hopeless, summary
+from torchsep.runtime import limits
+from torchsep.runtime.checks import check_given_speakers
+from torchsep.runtime.devices import all_fetched
+from torchsep.runtime.limits import DEFAULT_MODEL, check_speaker_count
+from torchsep.transcription import whisper
 
-    from torchsep.corpus.jobs import Job
-    from torchsep.io.matching import Match
-    from torchsep.tasks.finished import FinishedMeetings
-    from torchsep.tasks.transcription import Transcribing
+OPEN_TRACKS = 32  # at a time, since a process may open only so many files
 
 
-def add_to(commands: Any) -> ArgumentParser:
-    more = (
-        "talk.flac gives, under OUT/talk, a file for each turn in turns/, a full-length track for "
-        "each speaker, and turns.rttm and turns.json (SegLST). After any interruption, the same "
-        "command finishes what is missing. --transcribe and --report can be added to a finished "
-        "folder."
-    )
-    parser = options.new_command(commands, "meeting", "enhance each turn of meetings", more)
-    add = parser.add_argument
-    text = "RTTM, SegLST, STM, WebVTT, TextGrid or whisperX's JSON (default: find the turns)"
-    add("--turns", type=Path, metavar="FILE_OR_FOLDER", help=text)
-    add("-n", "--n-speakers", type=int, metavar="SPEAKERS", help="default: count them")
-    add("--library", type=Path, metavar="FILE", help="trained speakers, to name those found")
-    text = "write the words too: transcript.txt, .srt and .vtt, and `words` in turns.json"
-    add("--transcribe", action="store_true", help=text)
-    add("--model", metavar="NAME_OR_FOLDER", help=f"a Whisper model (default: {DEFAULT_MODEL})")
-    add("--language", metavar="CODE", help="that is spoken, such as en (default: detect it)")
-    options.add_preset(parser, MEETING_PRESETS)
-    options.add_corpus(parser)
-    return parser
+@dataclass(frozen=True)
+class Enhanced:
+    """One meeting's turns, as they were given. A turn that failed has None for a waveform."""
+
+    name: str
+    header: Header
+    turns: list[Turn]
+    # Gives some speakers' turns that have a length, by their starts.
+    spoken_by: Callable[[Collection[str]], Iterable[tuple[Turn, Span, Tensor | None]]]
+    peak: float
+
+
+def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
+    """Write a file for each turn, a track for each speaker, and the turns as RTTM and SegLST."""
+    kept, gain = inside(result.turns, result.header), writer.gain_for(result.peak, format_name)
+    stems = speaker_stems(kept)
+    entry = {"speakers": (speakers := list(stems)), "n_turns": len(kept), "gain": gain}
+    tracks = [stem + FORMATS[format_name].suffix for stem in stems.values()]
+    written = Written(tracks, entry, gain_notes(gain))
+    for first in range(0, len(speakers), OPEN_TRACKS):
+        some = {speaker: stems[speaker] for speaker in speakers[first : first + OPEN_TRACKS]}
+        _write_speakers(result, some, format_name, folder, written)
+    written.outputs += write_turns(folder / "turns", result.name, kept)
+    return written
+
+
+def _write_speakers(
+    result: Enhanced, stems: dict[str, str], format_name: str, folder: Path, written: Written
+) -> None:
+    (rate, length), gain = (result.header.sample_rate, result.header.length), written.entry["gain"]
+    suffix, tracks, counts = FORMATS[format_name].suffix, {}, Counter[str]()
+    with ExitStack() as stack:
+        for speaker, stem in stems.items():
+            track = writer.MonoWriter(folder / (stem + suffix), rate, length, format_name)
+            tracks[speaker] = stack.enter_context(closing(track))
+        for turn, span, waveform in result.spoken_by(stems):
+            if waveform is None:
+                which = f"the turn of {turn.speaker} from {turn.start:.2f} to {turn.end:.2f} s"
+                written.errors.append(f"{which} overflowed, and was not written")
+                continue
+            stem = f"turns/{turn_stem(stems[turn.speaker], turn)}"
+            n_alike, counts[stem] = counts[stem], counts[stem] + 1
+            name = stem + ("+" * n_alike if n_alike < 4 else f"+{n_alike}") + suffix
+            waveform = waveform if gain == 1 else gain * waveform
+            (folder / "turns").mkdir(exist_ok=True)
+            writer.write_mono(folder / name, waveform, rate, format_name)
+            tracks[turn.speaker].write(span.start, waveform)
+            written.outputs.append(name)
+
+
+Plan = tuple[list[Turn], list[Span], list[segments.Block]]
+
+
+@dataclass
+class Enhancing(MeetingTask):
+    finished: FinishedMeetings
+    n_speakers: int | None = None
+    voiceprints: Tensor | None = None
+    _planned: tuple[Job, Plan] | None = field(default=None, init=False)
+
+    def result(self, job: Job) -> Result:
+        self.check(job)
+        given, seconds = self.finished.given.get(job.name, Match()).turns, job.header.seconds
+        check_given_speakers(given)
+        if given and all(turn.start >= seconds for turn in given):
+            raise ValueError(f"every turn starts past its end at {seconds:.1f} s")
+        description = self.description
+        if job.name in self.finished.given:
+            listed = [[*turn, turn.words or ""] for turn in given]
+            description = description.including(turns=digest_of(listed))
+        return job.result(description, expected=TURN_FILES)
+
+    def parts(self, job: Job) -> list[float]:
+        rate = job.header.sample_rate
+        return [span.length / rate for span in segments.stretches(job.header.length, rate)]
+
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
+        began, (_, spans, blocks) = time.perf_counter(), self._plan(job, folder)
+        audio, config = self.opened(job)
+        coming = (blocks[n] for n in (index, following) if n is not None)
+        audio.expect_blocks((block.span for block in coming if block.pieces), config.sample_rate)
+        waveforms, rig = meeting.enhance_block(audio, config, blocks[index], spans)
+        return partial(_save, all_fetched(waveforms), rig, time.perf_counter() - began)
+
+    def compute(self, batch: list[Work]) -> list[Write]:
+        return [partial(self._assemble, work.job, work.parts, work.folder) for work in batch]
+
+    def _assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+        turns, spans, blocks = self._plan(job, parts.folder)
+        header = replace(job.header, length=self.opened(job)[0].length)
+
+        def spoken_by(speakers: Collection[str]) -> Iterator[tuple[Turn, Span, Tensor | None]]:
+            for index, waveform in _waveforms(spans, blocks, parts, speakers):
+                yield turns[index], spans[index], waveform
+
+        def write(peak: float) -> Written:
+            result = Enhanced(job.label or job.name.name, header, turns, spoken_by, peak)
+            return write_meeting(result, self.format, folder)
+
+        written = write(max((read_about(part)["peak"] for part in parts.present()), default=0.0))
+        abouts = list(map(read_about, parts))
+        if (
+            gain_for(peak := max(one["peak"] for one in abouts), self.format)
+            < written.entry["gain"]
+        ):
+            shutil.rmtree(folder)  # a part that came later would clip
+            folder.mkdir()
+            written = write(peak)
+        written.entry["time"] = round(sum(about["time"] for about in abouts), 3)
+        rigs = [from_plain(about["rig"]) for about in abouts if about["rig"]]
+        # Only finding the turns has seen the blocks that have none.
+        if (found := parts.folder / "turns" / "rig.json").exists():
+            rigs.append(from_plain(json.loads(found.read_text())))
+        self._remark(job, turns, rig := summary(rigs) if rigs else None, written)
+        return with_rig(written, rig, job)
+
+    def _turns(self, job: Job, folder: Path) -> list[Turn]:
+        """Give the job's turns. Found ones wait with the parts: the first rank to save decides."""
+        if job.name in self.finished.given:
+            return self.finished.given[job.name].turns
+        if not (file := folder / "turns" / "found.json").exists():
+            if earlier := self.finished.earlier_turns(self.result(job)):
+                return earlier
+            turns, rig = diarization.find_turns(
+                *self.opened(job), self.n_speakers, self.voiceprints, self.track_names(job)
+            )
+            (staged := folder / uuid.uuid4().hex).mkdir(parents=True)
+            (staged / file.name).write_text(json.dumps(turns))
+            (staged / "rig.json").write_text(json.dumps(asdict(rig)))
+            with suppress(OSError):  # a folder does not replace one that is filled
+                staged.rename(file.parent)
+        return [Turn(*triple) for triple in json.loads(file.read_text())]
+
+    def _plan(self, job: Job, folder: Path) -> Plan:
+        """Plan the blocks. A lossy file's true length may differ a little from its header's."""
+        if self._planned is None or self._planned[0] is not job:
+            turns, length = self._turns(job, folder), self.opened(job)[0].length
+            rate, context = job.header.sample_rate, self.config.settings.context
+            spans = [Span.of(turn, rate, length) for turn in turns]
+            blocks = segments.plan(spans, length, rate, context, job.header.length)
+            self._planned = job, (turns, spans, blocks)
+        return self._planned[1]
+
+    def _remark(self, job: Job, turns: list[Turn], rig: Rig | None, written: Written) -> None:
+        n_turns, speakers = written.entry["n_turns"], written.entry["speakers"]
+        written.warnings += reading_warnings(job)
+        if (match := self.finished.given.get(job.name)) is not None:
+            written.warnings += match.warnings + [NO_TURNS] * (not turns)
+        elif not turns and not (rig and is_hopeless(rig)):
+            written.warnings.append(diarization.NO_SPEECH)
+        if n_empty := len(turns) - n_turns:
+            written.warnings.append(f"{EMPTY_TURNS}: {n_empty}")
+        if n_cut := sum(turn.start < job.header.seconds < turn.end - 0.02 for turn in turns):
+            written.warnings.append(f"turns that run past the end were cut there: {n_cut}")
+        if n_turns and job.name not in self.finished.given:
+            written.notes.append(f"found {counted(len(speakers), 'speaker')} in {n_turns} turns")
+
+
+def _save(waveforms: list[Tensor], rig: Rig | None, seconds: float, file: Path) -> None:
+    """Save the waveforms that are finite. NumPy does it, as torch would wake more threads."""
+    rows = [waveform.numpy() for waveform in waveforms]
+    peaks = [float(np.abs(row).max(initial=0)) for row in rows]
+    sound = {str(n): row for n, row in enumerate(rows) if math.isfinite(peaks[n])}
+    peak = max(filter(math.isfinite, peaks), default=0.0)
+    about = {"rig": rig and asdict(rig), "peak": peak, "time": seconds}
+    file.write_bytes(safetensors.numpy.save(sound, {"about": json.dumps(about)}))
+
+
+def _waveforms(
+    spans: list[Span], blocks: list[segments.Block], parts: Parts, speakers: Collection[str]
+) -> Iterator[tuple[int, Tensor | None]]:
+    """Yield those speakers' turns that have a length, by their starts. None is one that failed."""
+    places: dict[int, list[tuple[Span, int, str]]] = {}
+    for part, block in enumerate(blocks):
+        for number, piece in enumerate(block.pieces):
+            if piece.span.speaker in speakers:
+                places.setdefault(piece.turn, []).append((piece.span, part, str(number)))
+
+    @lru_cache(maxsize=3)  # opening a part reads the names of all its pieces
+    def opened(part: int) -> tuple[Any, set[str]]:
+        file = safetensors.safe_open(parts[part], "np")
+        return file, set(file.keys())
+
+    for index in sorted(places, key=lambda index: spans[index].start):
+        pieces = []
+        for span, part, key in places[index]:
+            file, keys = opened(part)
+            if key in keys:
+                pieces.append((span, torch.from_numpy(file.get_tensor(key))))
+        yield index, crossfaded(pieces) if len(pieces) == len(places[index]) else None
 
 
 def run(args: Namespace) -> int:
-    from torchsep.cli import corpus_run
-    from torchsep.corpus.results import Description, content_hash
-    from torchsep.corpus.runner import Runner
-    from torchsep.enhancer import Enhancer
-    from torchsep.library import Library
-    from torchsep.runtime import limits
-    from torchsep.runtime.limits import check_speaker_count
-    from torchsep.tasks.finished import FinishedMeetings
-    from torchsep.tasks.meeting import Enhancing
-    from torchsep.tasks.meeting_report import Reporting
 
     if args.turns is not None and (args.n_speakers is not None or args.library is not None):
         raise ValueError("--turns names the speakers, so -n and --library cannot go with it")
     if not args.transcribe and (args.model is not None or args.language is not None):
         raise ValueError("--model and --language are for a transcript; pass --transcribe too")
     check_speaker_count(args.n_speakers)
-    rank, device = corpus_run.begin(args)
+    rank, device = begin(args)
     library = None if args.library is None else Library.load(args.library)
     rate, repair = limits.MIN_SAMPLE_RATE, not args.no_repair  # each file has its own rate
     enhancer = Enhancer(rate, args.preset, library=library, repair=repair)
@@ -66,16 +277,16 @@ def run(args: Namespace) -> int:
     defaults = asdict(enhancer.settings)
     settings = {name: getattr(args, name) for name in chosen} | defaults
     settings |= {"library": args.library and content_hash(args.library), "turns": None}
-    settings |= corpus_run.reading_settings(args)
+    settings |= reading_settings(args)
     description, config = Description(settings, list(defaults), ["report"]), enhancer.configuration
-    finished = FinishedMeetings(store := corpus_run.store_of(args), args.format, {})
+    finished = FinishedMeetings(store := store_of(args), args.format, {})
     common = config, device, args.format, finished
     task = Enhancing(description, *common, args.n_speakers, enhancer.voiceprints)
     transcribing = _transcribing(args, finished, device) if args.transcribe else None
     runner = partial(Runner, store=store, rank=rank, device=device, quiet=args.quiet)
     with rank.leaving_together(), store:
         with task.open_files:
-            jobs = corpus_run.find_jobs(args, store, rank)
+            jobs = find_jobs(args, store, rank)
             if args.turns is not None:
                 finished.given.update(_given_turns(args.turns, jobs))
                 paths = (path for match in finished.given.values() for path in match.paths)
@@ -89,29 +300,25 @@ def run(args: Namespace) -> int:
         if args.report:
             with (reporting := Reporting(Description({}), *common)).open_files:
                 n_failed = len(runner(reporting, shares=False, title="report").run(jobs).failed)
-    statuses = [corpus_run.finish(args, rank, tally, verb) for verb, tally in tallies.items()]
+    statuses = [finish(args, rank, tally, verb) for verb, tally in tallies.items()]
     return int(any(statuses) or n_failed > 0)
 
 
 def _transcribing(
-    args: Namespace, finished: "FinishedMeetings", device: "torch.device"
-) -> "Transcribing":
+    args: Namespace, finished: FinishedMeetings, device: torch.device
+) -> Transcribing:
     """Load the model before any work is done, so that a mistake shows at once."""
-    from torchsep.corpus.results import Description
-    from torchsep.tasks.transcription import Transcribing
-    from torchsep.transcription.whisper import Whisper
 
     model = DEFAULT_MODEL if args.model is None else args.model
     model = str(Path(model).resolve()) if model and Path(model).is_dir() else model
-    recogniser = Whisper(model, device)
+    recogniser = whisper.Whisper(model, device)
     language = None if args.language is None else recogniser.code_of(args.language)
     description = Description({"model": model, "language": language}, ["model"] * (not args.model))
     return Transcribing(finished, recogniser, device, description)
 
 
-def _given_turns(path: Path, jobs: list["Job"]) -> dict[Path, "Match"]:
+def _given_turns(path: Path, jobs: list[Job]) -> dict[Path, Match]:
     """Read each job's turns. A job that has none gets the cause as its error."""
-    from torchsep.io.matching import Recording, TurnFiles
 
     recordings, given = [], {}
     for job in jobs:

@@ -1,67 +1,55 @@
-"""`torchsep separate`"""
+"""`torchsep separate`: short recordings in batches, and long ones in blocks."""
 
-from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from torchsep.cli import options
-from torchsep.separation.settings import PRESETS
+import numpy as np
+import torch
+from torch import Tensor
 
-if TYPE_CHECKING:
-    from torchsep.corpus.results import Description
-    from torchsep.separator import Separator
-
-SETTING_FLAGS = {
-    "n_bases": (int, "spectral bases for each source (the paper's K)"),
-    "beta_extraction": (float, "beta for extracting bases"),
-    "beta_detection": (float, "beta for the paper's detection"),
-    "beta_estimation": (float, "beta for the activations and spatial covariances"),
-    "mu": (float, "smoothing of the Wiener filter; above 0 the images no longer add up"),
-    "window": (float, "STFT window in seconds"),
-    "hop": (float, "STFT hop in seconds"),
-    "n_iterations": (int, "outer iterations on each window"),
-    "n_basis_iterations": (int, "extraction or detection steps in each outer iteration"),
-    "n_estimation_iterations": (int, "estimation steps in each outer iteration"),
-    "n_late_iterations": (int, "iterations of the model of late reverberation; 0 leaves it out"),
-    "max_delay": (float, "largest delay between microphones, in seconds (default: 0.006, 2 m)"),
-}
-
-
-def add_to(commands: Any) -> ArgumentParser:
-    more = (
-        "talk.flac gives OUT/talk/source_1.wav, ..., or OUT/talk/NAME.wav for a known speaker. "
-        "After any interruption, the same command finishes what is missing."
-    )
-    summary = "separate files, folders or lists of files"
-    parser = options.new_command(commands, "separate", summary, more)
-    add = parser.add_argument
-    add("-n", "--n-sources", type=int, metavar="N", help="how many sources (default: count them)")
-    options.add_preset(parser, PRESETS)
-    add("--library", type=Path, metavar="FILE", help="trained speakers, to name the outputs")
-    add("--speakers", metavar="A,B,C", help="the library's speakers who are in the recordings")
-    add("--noise", action="store_true", help="put diffuse noise in noise.wav; -n may then be 1")
-    add("--dereverberate", action="store_true", help="keep the direct sound and the first 50 ms")
-    add("--moving", action="store_true", help="let the sources move slowly")
-    options.add_corpus(parser)
-    add("--compile", action="store_true", help="fuse the steps; for GPUs, as a CPU gains nothing")
-    add("--batch-size", type=options.positive, metavar="N", help="default: what fits in memory")
-    add("--block", type=float, metavar="SECONDS", help="block for long files (default: up to 30)")
-    add("--workers", type=int, default=1, metavar="N", help="reading processes (default: 1)")
-    add("--seed", type=int, default=0, help="default: 0")
-    settings = parser.add_argument_group("settings that override the preset")
-    for name, (kind, text) in SETTING_FLAGS.items():
-        settings.add_argument(f"--{name.replace('_', '-')}", type=kind, metavar="X", help=text)
-    return parser
+from torchsep import plots
+from torchsep.cli import common
+from torchsep.cli.common import (
+    check_channel_limit,
+    counted,
+    gain_notes,
+    one_channel,
+    reading_settings,
+    reading_warnings,
+    with_rig,
+)
+from torchsep.cli.parser import SETTING_FLAGS
+from torchsep.cli.reports import can_report, separation_report
+from torchsep.io import writer
+from torchsep.io.formats import FORMATS
+from torchsep.io.pages import write_report
+from torchsep.io.reader import Reader, references_beside
+from torchsep.io.writer import ImageWriter, check_format, file_names
+from torchsep.jobs.inputs import Job, Loaded, batches_of, read_batches
+from torchsep.jobs.records import Description, Result, content_hash
+from torchsep.jobs.runner import Runner
+from torchsep.jobs.task import Task, Work, Write, Written
+from torchsep.library import Library
+from torchsep.results import Separation, source_labels
+from torchsep.rig.findings import Rig
+from torchsep.runtime import limits, memory
+from torchsep.runtime.devices import fetched, sent
+from torchsep.runtime.overlap import ahead, behind
+from torchsep.separation import pipeline as separation
+from torchsep.separation.configuration import Guide, SeparatorConfig
+from torchsep.separation.estimate import CPU_PIECE
+from torchsep.separation.stream import Stream
+from torchsep.separator import Separator
 
 
 def run(args: Namespace) -> int:
-    from torchsep import plots
-    from torchsep.cli import corpus_run
-    from torchsep.corpus.runner import Runner
-    from torchsep.pages.report import can_report
-    from torchsep.separation.configuration import Guide
-    from torchsep.tasks.separation import Separating
 
     if args.report and not can_report():
         raise ImportError(f"--report: {plots.MISSING}")
@@ -69,22 +57,19 @@ def run(args: Namespace) -> int:
         raise ValueError(f"--block is in seconds and must be at least 4, found {args.block}")
     if args.workers < 0:
         raise ValueError(f"--workers must be at least 0, found {args.workers}")
-    rank, device = corpus_run.begin(args)
+    rank, device = common.begin(args)
     separator = _separator(args).to(device)
     config, guide = separator.configuration, Guide(separator.bases, separator.voiceprints)
     chosen = args.format, args.report, args.block, args.batch_size, args.workers
     description = _description(args, separator)
     task = Separating(description, config, guide, device, *chosen, rank.sharing(device))
-    with rank.leaving_together(), corpus_run.store_of(args) as store:
-        jobs = corpus_run.find_jobs(args, store, rank)
+    with rank.leaving_together(), common.store_of(args) as store:
+        jobs = common.find_jobs(args, store, rank)
         tally = Runner(task, store, rank, device, args.quiet).run(jobs)
-    return corpus_run.finish(args, rank, tally, "separated")
+    return common.finish(args, rank, tally, "separated")
 
 
-def _separator(args: Namespace) -> "Separator":
-    from torchsep.library import Library
-    from torchsep.runtime import limits
-    from torchsep.separator import Separator
+def _separator(args: Namespace) -> Separator:
 
     names = None if args.speakers is None else list(map(str.strip, args.speakers.split(",")))
     passed = ("preset", "noise", "dereverberate", "moving", "seed", *SETTING_FLAGS)
@@ -95,9 +80,7 @@ def _separator(args: Namespace) -> "Separator":
     return separator.compile() if args.compile else separator
 
 
-def _description(args: Namespace, separator: "Separator") -> "Description":
-    from torchsep.cli.corpus_run import reading_settings
-    from torchsep.corpus.results import Description, content_hash
+def _description(args: Namespace, separator: Separator) -> Description:
 
     chosen = {"preset": args.preset, "n_sources": separator.n_sources}
     chosen["speakers"] = separator.speakers
@@ -108,3 +91,182 @@ def _description(args: Namespace, separator: "Separator") -> "Description":
     switches = {key: vars(args)[key] for key in ("no_repair", "noise", "dereverberate", "moving")}
     defaulted += [name for name, is_set in switches.items() if not is_set]
     return Description(chosen | switches | settings | reading_settings(args), defaulted)
+
+
+@dataclass(frozen=True)
+class Separated:
+    """One recording's images: whole, or collected block by block. Any noise is the last."""
+
+    audio: Tensor | writer.ImageWriter
+    sample_rate: int
+    has_noise: bool
+    speakers: list[Any] | None
+
+
+def write_separation(result: Separated, format_name: str, folder: Path) -> Written:
+    audio = result.audio
+    n_images = len(audio) if isinstance(audio, Tensor) else len(audio.files)
+    labels = source_labels(result.speakers, n_images - result.has_noise)
+    every = labels + ["noise"] * result.has_noise
+    if isinstance(audio, Tensor):
+        names, gain = writer.write_images(folder, audio, result.sample_rate, every, format_name)
+    else:
+        names, gain = audio.finish(every, format_name)
+    entry = {"n_sources": len(labels), "speakers": result.speakers, "gain": gain}
+    return Written(names, entry, [", ".join(labels)] * bool(result.speakers) + gain_notes(gain))
+
+
+# Memory is estimated for this many sources when they have yet to be counted.
+TYPICAL_SOURCES = 4
+BLOCK_BYTES = 2.5e9
+LIBRARY_FACTOR = 3
+
+
+@dataclass
+class Separating(Task):
+    description: Description
+    config: SeparatorConfig  # each recording's own sample rate replaces the one here
+    guide: Guide
+    device: torch.device
+    format: str = "wav"
+    report: bool = False
+    block: float | None = None
+    batch_size: int | None = None
+    n_workers: int = 1  # that read clips
+    n_sharing: int = 1  # the ranks that use the device
+    _loaded: dict[Job, Loaded] = field(default_factory=dict, init=False)
+
+    out_of_memory_advice = "pass a shorter --block"
+
+    def result(self, job: Job) -> Result:
+        check_channel_limit(job.header, limits.MAX_CHANNELS)
+        if job.header.n_channels == 1 and self.config.speakers is None:
+            raise ValueError(f"{one_channel(job.header)}; or else pass --library and --speakers")
+        check_format(self.format, job.header)
+        is_named = self.config.candidates is not None
+        labels = [] if is_named else source_labels(None, self.config.n_sources or 1)
+        return job.result(
+            self.description, expected=file_names(labels, FORMATS[self.format].suffix)
+        )
+
+    def batches(self, jobs: list[Job]) -> Iterator[list[Job]]:
+        budget = 0.6 * memory.free_memory(self.device) / self.n_sharing
+        short = [job for job in jobs if self._is_clip(job)]
+        grouped = batches_of(short, partial(self.largest_batch, budget=budget))
+        read = read_batches(grouped, self.n_workers)
+        return chain(self._as_read(grouped, read), ([j] for j in jobs if not self._is_clip(j)))
+
+    def _as_read(
+        self, grouped: list[list[Job]], read: Iterator[list[Loaded]]
+    ) -> Iterator[list[Job]]:
+        """Yield each batch while its samples are held. A clip that has none comes alone."""
+        for batch, loaded in zip(grouped, read, strict=True):
+            self._loaded = dict(zip(batch, loaded, strict=True))
+            yield from ([job] for job in batch if isinstance(self._loaded[job], str))
+            if sound := [job for job in batch if not isinstance(self._loaded[job], str)]:
+                yield sound
+        self._loaded = {}
+
+    def compute(self, batch: list[Work]) -> list[Write]:
+        if not self._is_clip(batch[0].job):
+            return list(map(self._streamed, batch))
+        samples = []
+        for work in batch:
+            if isinstance(loaded := self._loaded[work.job], str):
+                raise ValueError(loaded)
+            samples.append(loaded)
+        return self._together(batch, samples)
+
+    def _is_clip(self, job: Job) -> bool:
+        return job.header.seconds <= 1.25 * self._block(job)
+
+    def bytes_needed(self, job: Job) -> float:
+        """Estimate a clip's peak memory in a batch."""
+        factor = 1 if self.config.candidates is None else LIBRARY_FACTOR
+        return factor * self._bytes_per_sample(job) * self._padded(job.header.length)
+
+    def largest_batch(self, job: Job, budget: float) -> float:
+        if self.report or self.config.n_sources is None:
+            return 1
+        fitting = budget // self.bytes_needed(job)
+        if self.batch_size is None and self.device.type == "cpu":
+            return min(fitting, CPU_PIECE // (job.header.n_channels * job.header.length))
+        return min(fitting, self.batch_size or fitting)
+
+    def _bytes_per_sample(self, job: Job) -> int:
+        """Bound the peaks that were measured with `balanced`."""
+        n_channels, n_sources = job.header.n_channels, self.config.n_sources or TYPICAL_SOURCES
+        n_images, most = n_sources + self.config.noise, self.config.settings.most_channels
+        n_modelled = min(n_channels, max(most, n_sources + 1))
+        return 20 * n_modelled**2 + 100 * n_channels * n_images + 400
+
+    def _block(self, job: Job) -> float:
+        fitting = BLOCK_BYTES / (self._bytes_per_sample(job) * job.header.sample_rate)
+        return self.block or min(30.0, max(8.0, fitting))
+
+    def _padded(self, length: int) -> int:
+        return memory.rounded_up(length) if self.device.type == "cuda" else length
+
+    def _together(self, works: list[Work], samples: list[np.ndarray]) -> list[Write]:
+        jobs = [work.job for work in works]
+        began, lengths = time.perf_counter(), [clip.shape[-1] for clip in samples]
+        config, page = replace(self.config, sample_rate=jobs[0].header.sample_rate), None
+        batch = np.zeros((len(jobs), len(samples[0]), self._padded(max(lengths))), np.float32)
+        for row, clip in zip(batch, samples, strict=True):
+            row[:, : clip.shape[-1]] = clip
+        mixture = sent(torch.from_numpy(batch), self.device)
+        if len(jobs) == 1 and (self.report or lengths[0] == batch.shape[-1]):
+            mixture = mixture[0, :, : lengths[0]]
+            found = separation.separate(mixture, config, self.guide, costs=self.report)
+            images, speakers, rigs = found.images[None], [found.speakers], [found.rig]
+            page = self._page(jobs[0], jobs[0].path.name, mixture, found)
+        else:
+            found = separation.separate(mixture, config, self.guide, lengths)
+            images, speakers, rigs = found.images, found.speakers or [None] * len(jobs), found.rig
+        if found.noise is not None:
+            images = torch.cat([images, found.noise.reshape(len(jobs), 1, *images.shape[2:])], 1)
+        images, writes = fetched(images), list[Write]()
+        pace = (time.perf_counter() - began) / sum(lengths)
+        each = zip(works, lengths, images, speakers, rigs, strict=True)
+        for work, length, audio, names, rig in each:
+            result = Separated(audio[..., :length], config.sample_rate, config.noise, names)
+            writes.append(partial(self._write, work, result, rig, pace * length, page))
+        return writes
+
+    def _streamed(self, work: Work) -> Write:
+        job = work.job
+        began, rate, block = time.perf_counter(), job.header.sample_rate, self._block(job)
+        config = replace(self.config, sample_rate=rate)
+        with Reader(job.source) as reader, ExitStack() as stack:
+            preview = reader.excerpts(round(block), rate).to(self.device)
+            read = stack.enter_context(closing(ahead(reader.blocks(16 * rate))))
+            pieces = (sent(piece, self.device) for piece in read)
+            stream = Stream(pieces, config, self.guide, preview, block)
+            writer = stack.enter_context(closing(ImageWriter(work.folder, job.header)))
+            with behind(writer.write) as write:
+                for piece in stream:
+                    write(piece if stream.noise is None else torch.cat([piece, stream.noise[None]]))
+                    work.advance(piece.shape[-1] / rate)
+        first, seconds = stream.first, time.perf_counter() - began
+        title = f"{job.path.name} (excerpts)"
+        page = self._page(job, title, first.labelled()[1].sum(0), first) if first else None
+        result = Separated(writer, rate, config.noise, stream.speakers)
+        return partial(self._write, work, result, stream.rig, seconds, page)
+
+    def _page(self, job: Job, title: str, mixture: Tensor, result: Separation) -> str | None:
+        if not self.report:
+            return None
+        reference = references_beside(job.path, result.images.shape)
+        return separation_report(title, mixture, result, self.description.settings, reference)
+
+    def _write(
+        self, work: Work, result: Separated, rig: Rig | None, took: float, page: str | None
+    ) -> Written:
+        job, folder = work.job, work.folder
+        written = write_separation(result, self.format, folder)
+        write_report(page, folder)
+        written.entry["time"] = round(took, 3)
+        written.warnings += reading_warnings(job)
+        if self.config.n_sources is None:
+            written.notes.insert(0, f"found {counted(written.entry['n_sources'], 'source')}")
+        return with_rig(written, rig, job)

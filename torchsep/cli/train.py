@@ -1,34 +1,23 @@
-"""`torchsep train`"""
+"""`torchsep train`: a library from a folder of speakers."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-from torchsep.cli import options
+import torch
+from torch import Tensor
+
+from torchsep.dsp.resampling import resampled
+from torchsep.dsp.times import one_spelling
+from torchsep.io.finding import look_in
+from torchsep.io.formats import AudioError
+from torchsep.io.reader import probe, read_named
 from torchsep.io.terminal import say
-
-
-def add_to(commands: Any) -> ArgumentParser:
-    more = "SPEAKERS_DIR holds one subfolder of clean speech for each speaker."
-    parser = options.new_command(commands, "train", "train a library of speakers", more)
-    add = parser.add_argument
-    add("folder", type=Path, metavar="SPEAKERS_DIR")
-    add("-o", "--output", type=Path, required=True, metavar="FILE", help="e.g. voices.safetensors")
-    add("--n-bases", type=int, default=35, metavar="K", help="for each speaker (default: 35)")
-    add("--beta", type=float, default=0.9, help="default: 0.9")
-    add("--window", type=float, default=0.128, metavar="SECONDS", help="default: 0.128")
-    add("--n-iterations", type=int, default=100, metavar="N", help="default: 100")
-    add("--sample-rate", type=int, metavar="HZ", help="default: the lowest among the files")
-    add("--seed", type=int, default=0, help="default: 0")
-    add("--overwrite", action="store_true", help="replace an existing library")
-    options.add_device(parser)
-    return parser
+from torchsep.library import Library
+from torchsep.runtime.devices import choose_device
 
 
 def run(args: Namespace) -> int:
-    from torchsep.library import Library
-    from torchsep.runtime.devices import choose_device
-    from torchsep.tasks.training import Speech
 
     if replaces := args.output.exists():
         try:
@@ -44,3 +33,46 @@ def run(args: Namespace) -> int:
     library.save(args.output)
     say(f"{'replaced' if replaces else 'wrote'} {args.output}: {library}")
     return 0
+
+
+class Speech(Mapping[str, list[Tensor]]):
+    """Reads one speaker at a time, so that only one is ever in memory."""
+
+    def __init__(self, folder: Path, sample_rate: int | None, device: torch.device) -> None:
+        folders = [path for path in sorted(folder.iterdir()) if path.is_dir()]
+        self.files: dict[str, list[Path]] = {}
+        for path in (path for path in folders if path.name[0] != "."):
+            self.files.setdefault(one_spelling(path.name), []).extend(_audio_in(path))
+        if not self.files:
+            raise ValueError(
+                f"{folder} must hold one subfolder of speech for each speaker, found none"
+            )
+        lowest = min(_rate(path) for paths in self.files.values() for path in paths)
+        self.sample_rate, self.device = lowest if sample_rate is None else sample_rate, device
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.files)
+
+    def __getitem__(self, name: str) -> list[Tensor]:
+        say(f"training {name} ({list(self.files).index(name) + 1} of {len(self)})")
+        read = map(read_named, self.files[name])
+        return [resampled(*file, self.sample_rate).to(self.device) for file in read]
+
+
+def _audio_in(folder: Path) -> list[Path]:
+    contents = look_in(folder)
+    if contents.unreadable:
+        raise contents.unreadable[0]
+    if not contents.audio:
+        raise ValueError(f"{folder} holds no audio files")
+    return contents.audio
+
+
+def _rate(path: Path) -> int:
+    try:
+        return probe(path).sample_rate
+    except AudioError as error:
+        raise AudioError(f"{path}: {error}") from error

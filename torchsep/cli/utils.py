@@ -1,47 +1,75 @@
 """`torchsep utils`: the three helpers that gss's recipes call."""
 
-from argparse import REMAINDER, ArgumentParser, Namespace
+from argparse import Namespace
+from collections import Counter
 from pathlib import Path
-from typing import Any
 
-from torchsep.cli import options
+import torch
+
+from torchsep.io import cuts
+from torchsep.io.matching import read_folder
 from torchsep.io.terminal import warn_of
-
-
-def add_to(commands: Any) -> ArgumentParser:
-    parser = options.new_command(commands, "utils", "helpers for the recipes of gss")
-    helpers = parser.add_subparsers(dest="helper", required=True, metavar="HELPER")
-    summary = "write RTTM as a lhotse supervision set"
-    add = options.new_command(helpers, "rttm-to-supervisions", summary).add_argument
-    add("rttm", type=Path, metavar="RTTM", help="a file, or a folder searched at any depth")
-    add("output", type=Path, metavar="OUT")
-    text = "each supervision gets channels 0 to N-1 (default: 1)"
-    add("-c", "--channels", type=options.positive, default=1, metavar="N", help=text)
-    add("--overwrite", action="store_true", help=options.EDITED)
-    more = "segments.jsonl.gz gives DIR/segments.1.jsonl.gz, ... Each part is a stretch of time."
-    add = options.new_command(helpers, "split", "split a cut set into parts", more).add_argument
-    add("n_parts", type=options.positive, metavar="N")
-    add("manifest", type=Path, metavar="MANIFEST")
-    add("output", type=Path, metavar="DIR")
-    add("--overwrite", action="store_true", help=options.EDITED)
-    summary = "fail if run.pl would start more jobs than this machine has GPUs"
-    add = options.new_command(helpers, "gpu_check", summary).add_argument
-    add("n_jobs", type=options.positive, metavar="JOBS")
-    add("launcher", metavar="CMD", help="Kaldi's run.pl, queue.pl, ...")
-    add("launcher_options", nargs=REMAINDER, metavar="...", help="ignored")
-    return parser
+from torchsep.io.turns import read_file
+from torchsep.jobs.replacing import Rule
+from torchsep.jobs.store import save_files
 
 
 def run(args: Namespace) -> int:
-    from torchsep.corpus.replacing import Rule
-    from torchsep.tasks import recipes
 
     rule = Rule(f"utils {args.helper}", getattr(args, "overwrite", False))
     if args.helper == "rttm-to-supervisions":
-        warnings = recipes.write_supervisions(args.rttm, args.output, args.channels, rule)
+        warnings = write_supervisions(args.rttm, args.output, args.channels, rule)
     elif args.helper == "split":
-        warnings = recipes.split_cuts(args.manifest, args.n_parts, args.output, rule)
+        warnings = split_cuts(args.manifest, args.n_parts, args.output, rule)
     else:
-        warnings = recipes.check_gpus(args.n_jobs, args.launcher)
+        warnings = check_gpus(args.n_jobs, args.launcher)
     warn_of(warnings)
     return 0
+
+
+def write_supervisions(rttm: Path, output: Path, n_channels: int, rule: Rule) -> list[str]:
+    files, faults = read_folder(rttm, {".rttm"}) if rttm.is_dir() else ([read_file(rttm)], {})
+    if faults or not files:
+        raise ValueError(next(iter(faults.values()), f"{rttm} holds no .rttm file"))
+    entries, counts, n_empty = [], Counter[str](), 0
+    for file in files:
+        for name, turns in file.recordings.items():
+            name = name or file.path.stem
+            for turn in turns:
+                entry = cuts.supervision(f"{name}-{counts[name]:06d}", name, turn, n_channels)
+                counts[name] += 1
+                if entry["duration"] > 0:
+                    entries.append(entry)
+                else:
+                    n_empty += 1
+    rule.protect(file.path for file in files)
+    warnings = [warning for file in files for warning in file.warnings]
+    warnings += save_files({output: cuts.encoded(output, entries)}, rule)
+    return warnings + [f"turns of no length were left out: {n_empty}"] * bool(n_empty)
+
+
+def split_cuts(manifest: Path, n_parts: int, folder: Path, rule: Rule) -> list[str]:
+    """Give each part a stretch of time, since the cuts of one stretch share their work."""
+    found = sorted(
+        cuts.read_cuts(manifest), key=lambda cut: (cut.recording_id, cut.start + cut.end)
+    )
+    if len(found) < n_parts:  # lhotse could not combine the empty results
+        raise ValueError(f"{manifest} has {len(found)} cuts, too few for {n_parts} parts")
+    plain, files = Path(manifest.name.removesuffix(".gz")), {}
+    for index in range(n_parts):
+        first, last = (-(-len(found) * n // n_parts) for n in (index, index + 1))
+        name = f"{plain.stem}.{index + 1}{manifest.name.removeprefix(plain.stem)}"
+        files[folder / name] = cuts.encoded(folder / name, [cut.entry for cut in found[first:last]])
+    rule.protect([manifest])
+    return save_files(files, rule)
+
+
+def check_gpus(n_jobs: int, launcher: str) -> list[str]:
+    """Check the GPUs if the jobs are to run on this machine, as they do under run.pl."""
+    if n_jobs == 1 or [Path(word).name for word in launcher.split()[:1]] != ["run.pl"]:
+        return []
+    if (count := torch.cuda.device_count()) < n_jobs:
+        found = f"run.pl would start {n_jobs} jobs on this machine, which has {count} GPUs"
+        raise ValueError(f"{found}; set the number of jobs to {max(1, count)}")
+    mode = "in exclusive mode (`nvidia-smi -c 3`)"
+    return [f"each job takes a GPU of its own only {mode}; otherwise they share the first"]

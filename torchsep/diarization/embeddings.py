@@ -166,9 +166,9 @@ def unpacked(rows: Tensor) -> Tensor:
 
 # Compare places by their time differences of arrival (TDOA), where microphones lie far apart.
 #
-# There, someone who leans changes every phase, and so their spatial embedding. But their delays move
-# by under a millisecond, and those of the next seat by several. Lags count in units of one over the
-# bandwidth, which is 0.17 ms at 16 kHz and above. `sums` are as in `embeddings`.
+# There, someone who leans changes every phase, and so their spatial embedding. But their delays
+# move by under a millisecond, and those of the next seat by several. Lags count in units of one
+# over the bandwidth, which is 0.17 ms at 16 kHz and above. `sums` are as in `embeddings`.
 
 
 @dataclass(frozen=True)

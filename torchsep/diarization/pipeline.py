@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchsep.bleed import activity
+from torchsep.bleed import activity as tracks_activity
 from torchsep.bleed import pipeline as bleed
 from torchsep.bleed.activity import find_activity, room_of
 from torchsep.bleed.filter import read_aligned
@@ -234,8 +234,10 @@ def _turns_on_tracks(
     rate, talkers = survey.grid.sample_rate, survey.owners.talkers
     with full_precision(audio.device):
         bursts, guest, voices = _heard(audio, survey, library[0] is not None)
-    each: dict[int | None, list[Turn]] = {t: activity.turns_of(bursts[t], rate) for t in talkers}
-    each[None] = activity.turns_of(guest, rate, is_guest=True)
+    each: dict[int | None, list[Turn]] = {
+        t: tracks_activity.turns_of(bursts[t], rate) for t in talkers
+    }
+    each[None] = tracks_activity.turns_of(guest, rate, is_guest=True)
     most_heard = sorted(each, key=lambda track: -sum(end - start for _, start, end in each[track]))
     tracks = sorted(filter(each.get, most_heard[:n_speakers]), key=lambda track: each[track][0])
     given = [track_names[track] if track_names and track is not None else None for track in tracks]
@@ -262,9 +264,9 @@ def _heard(
     for block in blocks_of(survey, audio.length):
         span = Span(block.span.start // grid.hop * grid.hop, block.span.stop)
         room, _ = room_of(survey.powers_in(span, block.offsets)[None].to(audio.device), [survey])
-        speaking = activity.find_speaking(room, find_activity(room))
+        speaking = tracks_activity.find_speaking(room, find_activity(room))
         speech, leading, is_guest = (each[0].cpu() for each in speaking)
-        spare += leading.sum(-1) - activity.TURNS.least_leading * speech.sum(-1)
+        spare += leading.sum(-1) - tracks_activity.TURNS.least_leading * speech.sum(-1)
         guest += bursts_of(is_guest, span.start, grid)
         for track, row in enumerate(speech):
             bursts[track] += bursts_of(row, span.start, grid)

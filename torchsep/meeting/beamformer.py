@@ -113,12 +113,6 @@ class Outputs:
         return sent(torch.tensor(indices, dtype=torch.long), self._prepared.spectrum.device)
 
 
-# Step 3 of a meeting: one clean channel for each turn, at the caller's timing and level.
-#
-# Each segment has a beamformer of its own, against those who speak in it and the noise. Tensors are
-# laid out as in `poses`.
-
-
 POSE_BAND, POSE_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
 # A beam of more channels has removed the others already, and a mask would cut holes in the speech.
 MASKED_CHANNELS = 4

@@ -141,9 +141,9 @@ def _rivals_of(slots: list[int]) -> Tensor:
 # Find in which segments a speaker holds the same pose, so that those can share a covariance.
 #
 # Someone who leans by 10 cm has other echoes, which one covariance for the meeting blurs. One for
-# each turn has too few frames, and too much of whoever speaks at the same time. So each segment's is
-# a weighted sum over its speaker's segments, as in Ochiai and others, "Mask-based neural beamforming
-# for moving speakers with self-attention-based tracking" (2023), but with no network.
+# each turn has too few frames, and too much of whoever speaks at the same time. So each segment's
+# is a weighted sum over its speaker's segments, as in Ochiai and others, "Mask-based neural
+# beamforming for moving speakers with self-attention-based tracking" (2023), but with no network.
 #
 #     spectrum     complex (freq, segment, channel, frame)
 #     masks        (freq, segment, frame)

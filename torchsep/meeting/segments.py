@@ -1,4 +1,4 @@
-"""Plan a meeting: which segments each block enhances, and on which channels. Times are in samples."""
+"""Plan which segments each block enhances, and on which channels. Times are in samples."""
 
 import math
 from bisect import bisect
@@ -50,11 +50,6 @@ def rows_of(choice: Choice, kept: Sequence[int], most_channels: int) -> Choice |
     """Find a choice's places among the channels that were kept, unless too few are left."""
     rows = tuple(row for row, channel in enumerate(kept) if channel in choice)
     return rows if len(rows) >= max(2, LEAST_SHARE * min(len(choice), most_channels)) else None
-
-
-# Which turns each block of a meeting enhances, and how long turns are cut and joined again.
-#
-# Times here are in samples.
 
 
 BLOCK, LONGEST_PIECE, CROSSFADE, MARGIN = 135.0, 20.0, 0.25, 1.5  # seconds

@@ -62,8 +62,8 @@ def _power(values: Tensor) -> Tensor:
 
 # Check the lengths of several drops against each other.
 #
-# A drop between two talkers who are not heard on both sides of it is measured wrong by the difference
-# of their TDOAs. Once all drops are undone, they may be heard again beyond the next one.
+# A drop between two talkers who are not heard on both sides of it is measured wrong by the
+# difference of their TDOAs. Once all drops are undone, they may be heard again beyond the next one.
 
 
 NEAREST = 32  # seconds of each stretch that are compared with another's
@@ -104,11 +104,6 @@ def _best_match(earlier: Tensor, later: Tensor, largest: float, factor: int) -> 
     cross, reach = (later[:, late] * earlier[:, early].conj()).sum(0), round(largest * factor)
     correlation = torch.fft.irfft(cross, FRAME * factor).roll(reach)[: 2 * reach + 1]
     return float(heights.max()), int(correlation.argmax()) - reach
-
-
-# Find where a device loses samples, after which its channels are early by as many.
-#
-# After it no signature matches an earlier one, unless it is delayed by the samples that were lost.
 
 
 @dataclass(frozen=True)

@@ -79,12 +79,6 @@ def _echoes(known: Tensor) -> Tensor:
     return normalize(torch.fft.fft(correlation * (1 - direct)), dim=0)
 
 
-# Keep clocks together through a long recording.
-#
-# An SRO that is wrong by one ppm is 3.6 ms after an hour. So each block's cross-spectrum is compared
-# with those before it, and the lag between them corrects the STO and the SRO.
-
-
 @dataclass(frozen=True)
 class TrackingLimits:
     """How far a block may correct a clock. Tuned on simulated long recordings with an SRO."""

@@ -84,3 +84,6 @@ def checked_overrides(
     if unknown := [name for name in overrides if name not in names]:
         raise TypeError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(names)}")
     return {name: value for name, value in overrides.items() if value is not None}
+
+
+DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why

@@ -51,11 +51,6 @@ class Levels:
         return torch.addcmul(share, images, self._scale.unsqueeze(1))
 
 
-# Step 1, prepare: from the caller's channels to the method's.
-#
-# Examine, repair, level and dereverberate. Only examining reads values from the device.
-
-
 @dataclass(frozen=True)
 class Prepared:
     recording: Recording  # what the estimate works on

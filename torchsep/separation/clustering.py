@@ -239,7 +239,8 @@ def _redo_low_bins(clustering: Clustering, fitted: Expectation, count: int) -> E
 # Carry masks from a dereverberated mixture over to the reverberant one.
 #
 # In a lively room, clustering gives a talker's echoes to the noise or to another talker, since they
-# come from everywhere. So the early sound is clustered, and its echoes go to whoever sounded before.
+# come from everywhere. So the early sound is clustered, and its echoes go to whoever sounded
+# before.
 
 
 N_FRAMES_BEFORE = 4

@@ -190,7 +190,6 @@ PRESETS = {
 _IN_HARD_ROOMS = PRESETS | {
     "balanced": replace(_BALANCED.closing(), n_searches=2, n_late_iterations=8)
 }
-DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
 
 
 def preset_for(name: str, is_hard_room: bool, is_moving: bool) -> Settings:

@@ -78,11 +78,6 @@ class LowBand:
         return self._observation.waveforms(spectra, low, *above, n_sources=masks.shape[1])
 
 
-# One run: the paper's outer loop on each stage's window, from the first images to the last.
-#
-# Stages hand each other waveforms, so each is free to choose its grid.
-
-
 # The earlier stages' part in the low band's mean with the last stage.
 EARLIER_SHARE = 0.5
 
@@ -193,8 +188,8 @@ def _source_of_bases(run: Run, grid: Grid, images: Tensor | Masks) -> Bases:
 
 # Blend the results of runs on different windows, with no knowledge of the true sources.
 #
-# A reverberant room wants a long window and a dry one a short window. Real sources seldom overlap in
-# time and frequency, so the run whose images overlap least is most likely the best.
+# A reverberant room wants a long window and a dry one a short window. Real sources seldom overlap
+# in time and frequency, so the run whose images overlap least is most likely the best.
 
 
 JUDGING_WINDOW = 0.256  # seconds

@@ -140,12 +140,6 @@ def _unit(audio: Tensor) -> Tensor:
     return audio / audio.abs().max().clamp_min(1e-37)
 
 
-# Separate a recording of any length in overlapping blocks, at constant memory.
-#
-# The spatial model is carried from block to block by a few seconds of audio, the memory. It is
-# separated again in front of every block.
-
-
 class Stream:
     """An iterator of images (source, channel, time); see `Separator.stream`.
 

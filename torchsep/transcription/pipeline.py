@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsep.dsp.resampling import resampled
 from torchsep.dsp.times import Turn
 from torchsep.runtime import checks, limits
-from torchsep.separation.settings import DEFAULT_MODEL
+from torchsep.runtime.limits import DEFAULT_MODEL
 from torchsep.transcription import guards, recognisers, utterances
 from torchsep.transcription.recognisers import (
     SAMPLE_RATE,

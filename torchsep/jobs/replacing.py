@@ -10,8 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from torchsep.corpus.records import Record, State
-from torchsep.corpus.results import MAIN, content_hash
+from torchsep.jobs.records import MAIN, Record, State, content_hash
 
 ELSEWHERE = "choose another place for the output"
 

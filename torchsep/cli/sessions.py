@@ -1,16 +1,29 @@
 """What gss's two commands are asked to enhance."""
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from torchsep.cli.common import NO_TURNS
 from torchsep.dsp.times import Turn
 from torchsep.io.cuts import Cut, read_cuts
 from torchsep.io.matching import Recording, TurnFiles
 from torchsep.io.reader import Source
 from torchsep.meeting.segments import Choice, grouped, union_of
-from torchsep.tasks.messages import NO_TURNS
-from torchsep.tasks.segments import Session
+
+
+@dataclass
+class Session:
+    """One recording: the turns that guide, and the segments to write."""
+
+    name: str
+    source: Source
+    guide: list[Turn]
+    segments: list[Turn]
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    choices: list[Choice] = field(default_factory=list)  # for each segment, unless all have all
+    inputs: list[Path] = field(default_factory=list)  # all files that it names, read or not
 
 
 def of_rttm(recording: Path, rttm: Path, name: str | None, reading: Source) -> Session:

@@ -5,30 +5,115 @@ long ones. A record is written before its files are moved into place and again a
 is stopped at any point leaves either a finished result or one that the next run may redo.
 """
 
+import errno
 import hashlib
 import json
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torchsep.corpus.locks import is_held, locked
-from torchsep.corpus.manifest import Manifest
-from torchsep.corpus.records import Output, Record, State, Step
-from torchsep.corpus.replacing import Changes, Conflict, Rule
-from torchsep.corpus.results import (
+from filelock import FileLock, Timeout
+
+from torchsep.jobs.records import (
     CHANGED_MEANWHILE,
     MAIN,
     Description,
+    Output,
+    Record,
     Result,
+    State,
+    Step,
     hashes_in,
     input_hash,
     stamp,
 )
+from torchsep.jobs.replacing import ELSEWHERE, Changes, Conflict, Rule
+
+_UNSUPPORTED = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS}
+# Without `flock`, a lock is waited for this long, and its holder counts as alive for a day.
+STALE_SECONDS, ALIVE_SECONDS = 30, 86400
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(path).acquire(poll_interval=0.005))
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in _UNSUPPORTED:
+                raise
+            stack.enter_context(_by_folder(path.with_suffix(".held")))
+        yield
+
+
+def is_held(path: Path) -> bool:
+    with suppress(FileNotFoundError):
+        return time.time() - path.with_suffix(".held").stat().st_mtime < ALIVE_SECONDS
+    try:
+        with FileLock(path, timeout=0):
+            return False
+    except (Timeout, PermissionError):  # the second is another user's
+        return True
+    except (OSError, NotImplementedError):
+        return False
+
+
+@contextmanager
+def _by_folder(folder: Path) -> Iterator[None]:
+    """Lock by making a folder, which is atomic on every network file system."""
+    deadline = time.monotonic() + STALE_SECONDS
+    while True:
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+        if time.monotonic() > deadline:
+            break
+        time.sleep(0.02)
+    try:
+        yield
+    finally:
+        with suppress(FileNotFoundError):
+            folder.rmdir()
+
+
+MANIFEST = "manifest.jsonl"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    folder: Path
+    lock: Path
+
+    def check(self) -> None:
+        """Refuse to add to a file of that name that is the user's own. Other tools use it too."""
+        if not (path := self.folder / MANIFEST).is_file():
+            return
+        with path.open("rb") as file:
+            line = file.readline(2**20).removeprefix(b"\xef\xbb\xbf")
+        is_whole = line.endswith(b"\n")
+        has_ours = all(key in line for key in (b'"input"', b'"status"', b'"settings"'))
+        if not (has_ours or (not is_whole and b'{"input"'.startswith(line[:8]))):
+            raise Conflict(f"{path} exists, and is not torchsep's; move it away, or {ELSEWHERE}")
+
+    def append(self, sources: Sequence[Path], entry: dict[str, Any]) -> None:
+        """Append one whole line."""
+        inputs = list(map(os.path.abspath, sources))
+        line = json.dumps(
+            {"input": inputs[0], **({"inputs": inputs} if inputs[1:] else {}), **entry}
+        )
+        with locked(self.lock), (self.folder / MANIFEST).open("ab+", 0) as file:
+            end = file.seek(0, os.SEEK_END)
+            file.seek(max(0, end - 1))
+            data = (b"" if file.read(1) in (b"", b"\n") else b"\n") + line.encode() + b"\n"
+            if file.write(data) != len(data):
+                file.truncate(end)
+                raise OSError("the manifest could not be written; is the disk full?")
 
 
 class Status(NamedTuple):

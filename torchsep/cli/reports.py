@@ -1,18 +1,89 @@
-"""One self-contained HTML page about the bleed that was removed from some tracks."""
+"""What the reports of `separate` and `debleed` show."""
 
+import base64
+import io
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from html import escape
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsep import plots
 from torchsep.dsp.times import Turn
-from torchsep.pages.players import compressed_pair, compressed_player
-from torchsep.pages.report import findings, page, table
-from torchsep.pages.timeline import clock, talk_of, timeline
+from torchsep.io.pages import (
+    clock,
+    compressed_pair,
+    compressed_player,
+    findings,
+    page,
+    players,
+    table,
+    talk_of,
+    timeline,
+)
+from torchsep.metrics import bss_eval_images
+from torchsep.results import Separation
 from torchsep.rig.findings import Rig
+
+
+def can_report() -> bool:
+    try:
+        return find_spec("matplotlib") is not None
+    except ImportError:
+        return False
+
+
+def separation_report(
+    title: str,
+    mixture: Tensor,
+    result: Separation,
+    settings: Mapping[str, object],
+    reference: Tensor | None = None,
+) -> str:
+    labels, images = result.labelled()
+    audio = torch.cat([mixture[None].to(images), images])
+    sections = {"Listen": players(["mixture", *labels], audio, result.sample_rate)}
+    sections |= findings(result.rig)
+    if reference is not None:
+        sections["Scores (dB)"] = _scores(reference, result, labels)
+    sections["Plots"] = _figures(mixture, result)
+    sections["Settings"] = table(["setting", "value"], settings.items())
+    return page(title, sections)
+
+
+def _scores(reference: Tensor, result: Separation, labels: list[str]) -> str:
+    *metrics, order = bss_eval_images(reference.cpu(), result.images.cpu())
+    rows = [
+        [row + 1, labels[index], *(f"{metric[row]:.2f}" for metric in metrics)]
+        for row, index in enumerate(order.tolist())
+    ]
+    return table(["reference", "output", "SDR", "ISR", "SIR", "SAR"], rows)
+
+
+def _figures(mixture: Tensor, result: Separation) -> str:
+    figures = {"spectrograms": plots.spectrograms(mixture, result)}
+    if len(mixture) > 1:
+        figures["delay spectrum"] = plots.delay_spectrum(mixture, result)
+    if result.costs is not None:
+        figures["cost per iteration"] = plots.costs(result)
+    if result.model.bases is not None:
+        figures["bases"] = plots.bases(result)
+    if result.score_history is not None:
+        figures["speaker scores"] = plots.speaker_scores(result)
+    images = []
+    for name, figure in figures.items():
+        file = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the page's own text shows every script
+            figure.savefig(file, format="png", dpi=100)
+        data = base64.b64encode(file.getvalue()).decode()
+        images.append(f'<img alt="{name}" src="data:image/png;base64,{data}">')
+    return "\n".join(images)
+
 
 EXCERPT = 10  # seconds
 

@@ -1,4 +1,4 @@
-"""Turn the command line's inputs into jobs, each with an output folder of its own."""
+"""Turn the command line's inputs into jobs, each with an output folder, and clips into batches."""
 
 import hashlib
 import os
@@ -9,16 +9,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import soundfile
+from torch.utils.data import DataLoader
 
-from torchsep.corpus.manifest import MANIFEST
-from torchsep.corpus.results import Description, Result, stamp
-from torchsep.corpus.store import Store
 from torchsep.io.finding import Listed, by_array, look_in, read_list, shared_start
 from torchsep.io.formats import LIST_SUFFIXES, Header, NoSound
 from torchsep.io.layout import looks_like_audio
-from torchsep.io.reader import Source, probe
+from torchsep.io.reader import Source, probe, read
 from torchsep.io.writer import safe_name
+from torchsep.jobs.records import CHANGED_MEANWHILE, Description, Result, stamp
+from torchsep.jobs.store import MANIFEST, Store
 from torchsep.runtime import limits
 
 Grouping = Callable[[Sequence[Path]], dict[Path, tuple[Path, ...]]]
@@ -201,3 +202,45 @@ def _clashing(jobs: list[Job]) -> list[Job]:
 def _rename(jobs: list[Job], tag: Callable[[Job], str]) -> None:
     for job in jobs:
         job.name = job.name.with_name(f"{job.name.name}_{tag(job)}")
+
+
+# A batch's shortest item is at least this share of its longest, which bounds the padding.
+LEAST_FILL = 0.85
+# A clip's samples, or why there are none. Tensors would need shared memory, which is often scarce.
+Loaded = np.ndarray | str
+
+
+def batches_of(jobs: Sequence[Job], largest: Callable[[Job], float]) -> list[list[Job]]:
+    """Batch by rate and channel count, and by length. The longest job sets the `largest` size."""
+    batches: list[list[Job]] = []
+    for job in sorted(jobs, key=lambda job: (*_kind(job), -job.header.length)):
+        if batches and _kind(job) == _kind(longest := batches[-1][0]):
+            is_alike = job.header.length >= LEAST_FILL * longest.header.length
+            if is_alike and len(batches[-1]) < largest(longest):
+                batches[-1].append(job)
+                continue
+        batches.append([job])
+    return batches
+
+
+def _kind(job: Job) -> tuple[int, int]:
+    return job.header.sample_rate, job.header.n_channels
+
+
+def _load_all(batch: list[Job]) -> list[Loaded]:
+    return [_load(job) for job in batch]
+
+
+def _load(job: Job) -> Loaded:
+    try:
+        samples, sample_rate = read(job.source)
+    except Exception as error:
+        return cause_of(error)
+    if (sample_rate, len(samples)) != _kind(job):
+        return CHANGED_MEANWHILE
+    return samples.numpy()
+
+
+def read_batches(batches: list[list[Job]], n_workers: int) -> Iterator[list[Loaded]]:
+    n_workers = min(n_workers, max(0, len(batches) - 1))
+    return iter(DataLoader(batches, batch_size=None, collate_fn=_load_all, num_workers=n_workers))  # type: ignore[arg-type]

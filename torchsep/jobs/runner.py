@@ -13,13 +13,12 @@ from itertools import pairwise
 import torch
 from tqdm import tqdm
 
-from torchsep.corpus.jobs import Job, cause_of
-from torchsep.corpus.parts import Parts
-from torchsep.corpus.ranks import Rank
-from torchsep.corpus.results import MAIN, Result, input_hash
-from torchsep.corpus.store import Store
-from torchsep.corpus.task import Save, Task, Work, Write, Written
 from torchsep.io.terminal import remark
+from torchsep.jobs.inputs import Job, cause_of
+from torchsep.jobs.ranks import Rank
+from torchsep.jobs.records import MAIN, Result, input_hash
+from torchsep.jobs.store import Store
+from torchsep.jobs.task import Parts, Save, Task, Work, Write, Written
 from torchsep.runtime import memory
 from torchsep.runtime.overlap import behind
 

@@ -1,1 +1,0 @@
-"""Dealing, batching, resuming and ranks, for any task that turns a recording into files."""

@@ -1,1 +1,0 @@
-"""HTML: the reports, and the players of a notebook."""
