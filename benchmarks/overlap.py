@@ -20,13 +20,13 @@ from benchmarks.workload import timed
 from torchsep import Turn, demo_meeting
 from torchsep.cli import meeting
 from torchsep.cli.main import main as command
+from torchsep.dsp.blocks import Block
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
 from torchsep.io.formats import Header
 from torchsep.io.reader import Reader
 from torchsep.io.turns import write_turns
 from torchsep.meeting import pipeline
-from torchsep.meeting.segments import Block
 
 RATE, TARGET = 16000, 1.3
 
@@ -64,7 +64,7 @@ def measure(path: Path, turns: list[Turn], kind: str, folder: Path) -> Row:
     def sleeping(audio: Audio, _: Any, block: Block, guide: Any) -> tuple[list[Tensor], None]:
         samples = audio.read(block.span.start, block.span.stop)[0]
         time.sleep(reading * block.span.length / length)
-        return [samples[p.span.after(block.span.start).samples] for p in block.pieces], None
+        return [samples[p.span.after(block.span.start).samples] for p in block.segments], None
 
     options = ["--turns", str(path.with_suffix(".rttm")), "--format", kind, "-q"]
     with mock.patch.object(pipeline, "enhance_block", sleeping):

@@ -11,8 +11,9 @@ from torchsep.dsp.times import Span, Turn
 from torchsep.io.audio import Audio
 from torchsep.library import Library, check_library
 from torchsep.meeting import pipeline as meeting
-from torchsep.meeting.settings import MEETING_PRESETS, EnhancerConfig, meeting_settings_for
-from torchsep.rig.findings import is_hopeless, summary, warn_of
+from torchsep.meeting.pipeline import EnhancerConfig
+from torchsep.meeting.settings import MEETING_PRESETS, meeting_settings_for
+from torchsep.rig.findings import is_hopeless, warn_of
 from torchsep.runtime import checks, limits
 from torchsep.runtime.configured import ConfiguredModule, configured, described
 from torchsep.runtime.limits import DEFAULT_PRESET
@@ -83,9 +84,9 @@ class Enhancer(ConfiguredModule):
         checks.check_meeting(mixture)
         rate, length = self.sample_rate, mixture.shape[-1]
         spans = [Span.of(turn, rate, length) for turn in checks.checked_turns(turns)]
-        waveforms, rigs = meeting.enhance(Audio.of(mixture), self.configuration, spans, spans)
-        if rigs:
-            warn_of(summary(rigs))
+        waveforms, rig = meeting.enhance(Audio.of(mixture), self.configuration, spans, spans)
+        if rig:
+            warn_of(rig)
         return [waveform.to(mixture.dtype) for waveform in waveforms]
 
     def find_turns(self, mixture: Tensor, n_speakers: int | None = None) -> list[Turn]:

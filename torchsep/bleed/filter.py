@@ -137,20 +137,20 @@ MASKS = MaskSettings()
 @dataclass(frozen=True)
 class BleedFilter:
     activity: Activity
-    bleed: Tensor  # complex, to subtract from `Prepared.fine`
+    bleed: Tensor  # complex, to subtract from `Equalised.fine`
     fine_mask: Tensor  # for what that leaves
     band_mask: Tensor  # (batch, band, track, frame), for the bins above
 
 
 @torch.no_grad()
-def find_filter(prepared: Equalised, guide: Tensor | None = None) -> BleedFilter:
+def find_filter(equalised: Equalised, guide: Tensor | None = None) -> BleedFilter:
     """Estimate each talker by a mask, cancel their bleed with that, and mask what is left.
 
     With a `guide` of turns (batch, track, frame), nothing is muted and knocks stay.
     """
-    room, fine = prepared.room, prepared.fine.detach()
+    room, fine = equalised.room, equalised.fine.detach()
     activity = find_activity(room, guide)
-    bank = leakage.filterbank(prepared.grid)[:, : fine.shape[1]]
+    bank = leakage.filterbank(equalised.grid)[:, : fine.shape[1]]
     bank = bank[: int(bank.any(1).sum())].to(fine.device)  # the bands that reach the fine bins
     to_bands, to_bins = bank / bank.sum(1, keepdim=True), bank.T
     presence, quiet = activity.presence[:, None], room.quiet(activity.presence)
@@ -185,17 +185,17 @@ def _across(matrix: Tensor, values: Tensor) -> Tensor:
     return (matrix @ values[:, : matrix.shape[1]].flatten(2)).unflatten(2, values.shape[2:])
 
 
-def apply_filter(estimate: BleedFilter, prepared: Equalised, samples: Tensor) -> Tensor:
+def apply_filter(found: BleedFilter, equalised: Equalised, samples: Tensor) -> Tensor:
     """Filter (batch, track, time). A track that shares a room with none comes back as it is."""
-    fine = (prepared.fine - estimate.bleed) * estimate.fine_mask / prepared.to_fine
-    bank = leakage.filterbank(prepared.grid).to(samples.device)
+    fine = (equalised.fine - found.bleed) * found.fine_mask / equalised.to_fine
+    bank = leakage.filterbank(equalised.grid).to(samples.device)
     n_fine, n_bands = fine.shape[1], bank.shape[1]
-    has_neighbours, restored = prepared.room.neighbours.any(-1, keepdim=True), samples.clone()
-    for track, spectrum in enumerate(prepared.spectra):
-        mask = estimate.band_mask[:, :, track].mT  # frames before bins, as in the FFT's memory
+    has_neighbours, restored = equalised.room.neighbours.any(-1, keepdim=True), samples.clone()
+    for track, spectrum in enumerate(equalised.spectra):
+        mask = found.band_mask[:, :, track].mT  # frames before bins, as in the FFT's memory
         middle = spectrum.mT[..., n_fine:n_bands] * (mask @ bank[:, n_fine:])
         top = spectrum.mT[..., n_bands:] * mask[..., -1:]
         filtered = torch.cat([fine[:, :, track].mT, middle, top], -1).mT
-        waveform = istft(filtered, prepared.grid, samples.shape[-1]) * prepared.scales[:, track]
+        waveform = istft(filtered, equalised.grid, samples.shape[-1]) * equalised.scales[:, track]
         restored[:, track] = torch.where(has_neighbours[:, track], waveform, samples[:, track])
     return restored

@@ -170,7 +170,7 @@ class Owners:
 
 
 def owners_of(powers: Iterable[Tensor], found: Sequence[Levels], is_linked: Tensor) -> Owners:
-    """Judge a recording by the powers and the levels of each of its stretches."""
+    """Judge a recording by the powers and the levels of each of its blocks."""
     is_twin = _twins(found)
     pairs = zip(powers, found, strict=True)
     counts = torch.stack([_patches(each, one.gains, is_linked, ~is_twin) for each, one in pairs])

@@ -1,50 +1,52 @@
 """Remove the bleed between tracks, block by block, or from each turn on its speaker's track."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.bleed import activity, survey
+from torchsep.bleed import survey
+from torchsep.bleed.activity import TURNS, find_activity, find_speaking, room_of, turns_of
 from torchsep.bleed.filter import apply_filter, equalise, find_filter, read_aligned
 from torchsep.bleed.speakers import Speakers, personal_survey
 from torchsep.bleed.survey import (
-    STRETCH_SAMPLES,
+    BLOCK_SAMPLES,
     Survey,
     personal_finding,
     rig_with_clocks,
     survey_of,
 )
-from torchsep.dsp.blocks import crossfaded
-from torchsep.dsp.times import Span, bursts_of
+from torchsep.dsp.blocks import Block, Segment, crossfaded
+from torchsep.dsp.stft import Grid
+from torchsep.dsp.times import Span, Turn, bursts_of, extent
 from torchsep.io.audio import Audio, Read
-from torchsep.meeting import segments
-from torchsep.meeting.settings import EnhancerConfig
-from torchsep.rig.findings import Rig
+from torchsep.rig.findings import Finding, Rig
 from torchsep.runtime.precision import full_precision
+
+# What other features may use.
+__all__ = ["Survey", "debleed", "find_turns", "from_own_tracks", "own_tracks", "personal_survey"]
 
 CROSSFADE, MARGIN = 0.05, 1.0  # seconds
 
 
-class Block(NamedTuple):
-    span: Span  # on the reference's clock
-    offsets: list[int]
-    wanted: list[Span]  # of each track, on its own clock
-
-
 def blocks_of(survey: Survey, length: int) -> list[Block]:
-    """Make a block for each stretch. The first and the last reach to each track's own ends."""
+    """Make blocks on the reference's clock, with a segment for each track on its own clock.
+
+    The first and the last reach to each track's own ends.
+    """
     fade, margin = (round(seconds * survey.grid.sample_rate) for seconds in (CROSSFADE, MARGIN))
-    starts = np.array([stretch.start for stretch in survey.stretches])[:, None] + survey.offsets
+    starts = np.array([span.start for span in survey.spans])[:, None] + survey.offsets
     starts[0] = 0
     starts = np.maximum.accumulate(starts.clip(0, length))
     stops = np.vstack([starts[1:] + fade, np.full(starts.shape[1], length)]).clip(0, length)
     blocks = []
     for start, stop, offsets in zip(starts, stops, survey.offsets, strict=True):
         span = Span(int((start - offsets).min()) - margin, int((stop - offsets).max()) + margin)
-        blocks.append(Block(span, offsets.tolist(), list(map(Span, start.tolist(), stop.tolist()))))
+        wanted = map(Span, start.tolist(), stop.tolist())
+        segments = [Segment(own, [track]) for track, own in enumerate(wanted)]
+        blocks.append(Block(span, segments, offsets.tolist()))
     return blocks
 
 
@@ -55,10 +57,10 @@ def stitched(blocks: Sequence[Block], results: Iterable[Sequence[Tensor]]) -> It
     for index, (block, waveforms) in enumerate(zip(blocks, results, strict=True)):
         if held:
             earlier = [(Span(done, done + len(waveform)), waveform) for waveform in held]
-            later = zip(block.wanted, waveforms, strict=True)
+            later = zip((segment.span for segment in block.segments), waveforms, strict=True)
             waveforms = [crossfaded(pair) for pair in zip(earlier, later, strict=True)]
-        following = blocks[index + 1].wanted if blocks[index + 1 :] else ()
-        count = min((span.start - done for span in following), default=len(waveforms[0]))
+        following = blocks[index + 1].segments if blocks[index + 1 :] else ()
+        count = min((span.start - done for span, *_ in following), default=len(waveforms[0]))
         yield torch.stack([waveform[:count] for waveform in waveforms])
         held, done = [waveform[count:].clone() for waveform in waveforms], done + count
 
@@ -91,41 +93,38 @@ def has_bleed(known: Survey) -> bool:
 
 
 def rig_of(known: Survey, guest: list[Span]) -> Rig:
-    return survey.of_debleeding(known, activity.turns_of(guest, known.grid.sample_rate, True))
+    return survey.of_debleeding(known, turns_of(guest, known.grid.sample_rate, True))
 
 
 def _groups(surveys: Sequence[Survey], length: int) -> list[list[int]]:
     """Batch the items that have bleed and are on one clock. The others with bleed go alone."""
     wanted = [item for item, known in enumerate(surveys) if has_bleed(known)]
     in_time = [item for item in wanted if not surveys[item].offsets.any()]
-    size = max(1, int(STRETCH_SAMPLES / length / surveys[0].offsets.shape[1]))
+    size = max(1, int(BLOCK_SAMPLES / length / surveys[0].offsets.shape[1]))
     together = [in_time[first : first + size] for first in range(0, len(in_time), size)]
     return together + [[item] for item in wanted if item not in in_time]
 
 
 def debleed_block(reads: Sequence[Read], surveys: Sequence[Survey], block: Block) -> list[Cleaned]:
     """Clean the same block of several recordings."""
-    each = [read_aligned(read, block.span, block.offsets) for read in reads]
-    samples = torch.stack(each) if each[1:] else each[0][None]
+    aligned = [read_aligned(read, block.span, block.offsets) for read in reads]
+    samples = torch.stack(aligned) if len(aligned) > 1 else aligned[0][None]
     with full_precision(samples.device):
-        prepared = equalise(samples, surveys)
-        estimated = find_filter(prepared)
-        restored = apply_filter(estimated, prepared, samples)
-    start, speaks = (
-        block.span.start,
-        activity.find_speaking(prepared.room, estimated.activity).talkers,
-    )
-    is_removed = estimated.activity.guest > 0.5
-    cuts = [
-        span.after(start + late) for span, late in zip(block.wanted, block.offsets, strict=True)
-    ]
+        equalised = equalise(samples, surveys)
+        bleed_filter = find_filter(equalised)
+        cleaned = apply_filter(bleed_filter, equalised, samples)
+    start, grid = block.span.start, equalised.grid
+    talkers = find_speaking(equalised.room, bleed_filter.activity).talkers.cpu()
+    guests = (bleed_filter.activity.guest > 0.5).cpu()
+    wanted = zip(block.segments, block.offsets, strict=True)
+    cuts = [segment.span.after(start + late).samples for segment, late in wanted]
     return [
         Cleaned(
-            [row[cut.samples] for row, cut in zip(item, cuts, strict=True)],
-            [bursts_of(row, start, prepared.grid) for row in speech],
-            bursts_of(guest, start, prepared.grid),
+            [row[cut] for row, cut in zip(item, cuts, strict=True)],
+            [bursts_of(row, start, grid) for row in speech],
+            bursts_of(guest, start, grid),
         )
-        for item, speech, guest in zip(restored, speaks.cpu(), is_removed.cpu(), strict=True)
+        for item, speech, guest in zip(cleaned, talkers, guests, strict=True)
     ]
 
 
@@ -133,19 +132,10 @@ SLIGHT = 0.01  # of a turn's energy; filtering out less bleed than this gains a 
 CONTEXT = 60.0  # seconds, from which the leakage of a lone turn is learnt
 
 
-def surveyed(audio: Audio, config: EnhancerConfig) -> Survey | None:
-    """Give the survey of a meeting that has a microphone each, and None for any other."""
-    if not config.repair:
-        return None
-    return audio.once("tracks", lambda: personal_survey(audio, config.sample_rate))
-
-
 def own_tracks(
-    audio: Audio, config: EnhancerConfig, turns: Sequence[Span]
+    audio: Audio, survey: Survey, turns: Sequence[Span]
 ) -> list[tuple[int, Span] | None]:
     """Find each turn on its speaker's own microphone, if they have one."""
-    if not (survey := surveyed(audio, config)):
-        return [None] * len(turns)
     return list(map(_speakers(audio, survey, turns).on_own_track, turns))
 
 
@@ -154,11 +144,11 @@ def _speakers(audio: Audio, survey: Survey, guide: Sequence[Span]) -> Speakers:
 
 
 def from_own_tracks(
-    audio: Audio, survey: Survey, block: segments.Block, guide: Sequence[Span]
+    audio: Audio, survey: Survey, block: Block, guide: Sequence[Span]
 ) -> tuple[dict[int, Tensor], Rig]:
-    """Enhance the pieces whose speakers have a microphone, unless they choose their channels."""
+    """Enhance the segments whose speakers have a microphone, unless they choose their channels."""
     speakers = _speakers(audio, survey, guide)
-    placed = [not piece.choice and speakers.on_own_track(piece.span) for piece in block.pieces]
+    placed = [not channels and speakers.on_own_track(span) for span, _, channels in block.segments]
     own = {index: place for index, place in enumerate(placed) if place}
     near = (turn for turn in guide if turn.within(block.span).length)
     known = [place for turn in near if (place := speakers.on_own_track(turn))]
@@ -173,24 +163,74 @@ def _cleaned(
     """Remove the bleed from some spans of tracks, guided by the turns that are `known`."""
     grid, offsets = survey.grid, survey.offsets_at(wanted[len(wanted) // 2][1].start)
     spans = [span.after(offsets[track]) for track, span in wanted]
-    start, stop = min(span.start for span in spans), max(span.stop for span in spans)
-    more = round(max(grid.sample_rate, (CONTEXT * grid.sample_rate - (stop - start)) / 2))
-    whole = Span(start - more, stop + more).within(Span(min(start, 0), max(stop, audio.length)))
+    whole = extent(spans)
+    margin = round(max(grid.sample_rate, (CONTEXT * grid.sample_rate - whole.length) / 2))
+    whole = whole.widened(margin).within(extent([whole, Span(0, audio.length)]))
     samples = read_aligned(audio.read, whole, offsets)[None]
     guide = torch.zeros(*samples.shape[:2], grid.n_frames(whole.length))
     for track, span in known + wanted:
         first, last, _ = span.after(offsets[track]).within(whole).after(whole.start)
         guide[0, survey.owners.is_twin[track], first // grid.hop : -(-last // grid.hop)] = 1
-    restored = samples
+    cleaned = samples
     if survey.owners.neighbours.any():
         with full_precision(audio.device):
-            prepared = equalise(samples, [survey])
-            restored = apply_filter(
-                find_filter(prepared, guide.to(audio.device)), prepared, samples
-            )
+            equalised = equalise(samples, [survey])
+            bleed_filter = find_filter(equalised, guide.to(audio.device))
+            cleaned = apply_filter(bleed_filter, equalised, samples)
     waveforms = []
     for (track, _), span in zip(wanted, spans, strict=True):
         cut = 0, track, span.after(whole.start).samples
-        removed, heard = map(torch.linalg.vector_norm, (samples[cut] - restored[cut], samples[cut]))
-        waveforms.append(torch.where(removed > SLIGHT**0.5 * heard, restored[cut], samples[cut]))
+        removed, heard = map(torch.linalg.vector_norm, (samples[cut] - cleaned[cut], samples[cut]))
+        waveforms.append(torch.where(removed > SLIGHT**0.5 * heard, cleaned[cut], samples[cut]))
     return waveforms
+
+
+# Told of each block: the talkers' tracks, their aligned samples, their speech by frame, the grid.
+Listen = Callable[[list[int], Tensor, Tensor, Grid], None]
+
+
+def find_turns(
+    audio: Audio, survey: Survey, n_speakers: int | None, listen: Listen | None
+) -> tuple[dict[int | None, list[Turn]], Rig]:
+    """Find the turns of each track that has a talker, in the order in which they first speak.
+
+    Those who have no microphone are one speaker, under None. The turns have no names yet.
+    """
+    rate, duration = survey.grid.sample_rate, audio.length / survey.grid.sample_rate
+    with full_precision(audio.device):
+        bursts = _bursts(audio, survey, listen)
+    found = {track: turns_of(own, rate, is_guest=track is None) for track, own in bursts.items()}
+    most_heard = sorted(found, key=lambda track: -_seconds_in(found[track]))[:n_speakers]
+    by_track, findings = {}, [personal_finding(survey)]
+    for track in sorted(filter(found.get, most_heard), key=lambda track: found[track][0]):
+        cut = (Turn("", max(start, 0.0), min(end, duration)) for _, start, end in found[track])
+        by_track[track] = [turn for turn in cut if turn.end > turn.start]
+        lost = _seconds_in(found[track]) - _seconds_in(by_track[track])
+        if lost > 0.5 and track is not None:
+            findings.append(Finding("outside", (track,), seconds=lost))
+    return by_track, rig_with_clocks(survey, *findings)
+
+
+def _seconds_in(turns: list[Turn]) -> float:
+    return sum(turn.end - turn.start for turn in turns)
+
+
+def _bursts(audio: Audio, survey: Survey, listen: Listen | None) -> dict[int | None, list[Span]]:
+    """Find the bursts of each track's talker and of guests, on the reference's clock."""
+    grid, talkers = survey.grid, survey.owners.talkers
+    bursts: dict[int | None, list[Span]] = {track: [] for track in (*talkers, None)}
+    spare = torch.zeros(len(survey.owners.is_twin))  # frames that each leads, beyond those it must
+    for block in blocks_of(survey, audio.length):
+        span = Span(block.span.start // grid.hop * grid.hop, block.span.stop)
+        room, _ = room_of(survey.powers_in(span, block.offsets)[None].to(audio.device), [survey])
+        speaking = find_speaking(room, find_activity(room))
+        speech, leading, is_guest = (flags[0].cpu() for flags in speaking)
+        spare += leading.sum(-1) - TURNS.least_leading * speech.sum(-1)
+        for track, own in bursts.items():
+            own += bursts_of(is_guest if track is None else speech[track], span.start, grid)
+        if listen:
+            samples = read_aligned(audio.read, span, block.offsets)
+            listen(talkers, samples[talkers], speech[talkers], grid)
+    return {
+        track: own if track is None or spare[track] > 0 else [] for track, own in bursts.items()
+    }

@@ -4,7 +4,6 @@ Lags are found from the harmonics that two tracks share. Levels would not do: tw
 may say the same words in the same rhythm.
 """
 
-from bisect import bisect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from torch.nn.functional import avg_pool2d
 
 from torchsep.bleed import leakage
 from torchsep.bleed.owners import STEP, Owners, levels_of, owners_of
-from torchsep.dsp.blocks import even_spans
+from torchsep.dsp.blocks import even_spans, index_at
 from torchsep.dsp.levels import power_of
 from torchsep.dsp.stft import Grid, irfft, shifted, stft
 from torchsep.dsp.times import Span, Turn
@@ -44,7 +43,7 @@ LAGS = LagLimits()
 
 
 class Peaks(NamedTuple):
-    """Of one stretch, each (track, other)."""
+    """Of one block, each (track, other)."""
 
     heights: Tensor  # zero where the two share nothing
     lags: Tensor  # in seconds, of the track behind the other
@@ -91,15 +90,15 @@ def peaks_of(harmonics: np.ndarray, is_sounding: Tensor, grid: Grid) -> Peaks:
     return Peaks((top * is_peak.any(-1)).fill_diagonal_(0), lags)
 
 
-def offsets_and_links(stretches: Sequence[Peaks]) -> tuple[np.ndarray, Tensor]:
-    """Find each track's STO (stretch, track) in seconds, and which (track, other) share a room.
+def offsets_and_links(blocks: Sequence[Peaks]) -> tuple[np.ndarray, Tensor]:
+    """Find each track's STO (block, track) in seconds, and which (track, other) share a room.
 
     The tracks are joined along their strongest links, since two may hear a third and not each
     other. In each room, the clock that most tracks keep is the reference.
     """
-    heights, lags = (torch.stack(each).numpy() for each in zip(*stretches, strict=True))
+    heights, lags = (torch.stack(each).numpy() for each in zip(*blocks, strict=True))
     ties, offsets = heights.sum(0), np.zeros(heights.shape[:2])
-    ties[ties < LAGS.at_zero * len(heights) ** 0.5] = 0  # many stretches are many chances
+    ties[ties < LAGS.at_zero * len(heights) ** 0.5] = 0  # many blocks are many chances
     left, is_linked = list(range(len(ties))), np.zeros(ties.shape, bool)
     while left:
         room = [left.pop(0)]
@@ -117,7 +116,7 @@ def offsets_and_links(stretches: Sequence[Peaks]) -> tuple[np.ndarray, Tensor]:
 
 
 def _filled(lags: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-    """Drop a lone stray lag, and interpolate over the stretches in which nothing was shared."""
+    """Drop a lone stray lag, and interpolate over the blocks in which nothing was shared."""
     known = lags[is_known]
     if len(known) > 2:
         triples = np.lib.stride_tricks.sliding_window_view(np.pad(known, 1, "reflect"), 3)
@@ -127,8 +126,8 @@ def _filled(lags: np.ndarray, is_known: np.ndarray) -> np.ndarray:
     return filled * (abs(filled).max() > LAGS.harmless)
 
 
-STRETCH_SAMPLES, STRETCH_LIMITS = 18e6, (45.0, 135.0)  # of all tracks together; seconds
-LAG_CONTEXT = 30.0  # seconds on each side of a stretch
+BLOCK_SAMPLES, BLOCK_LIMITS = 18e6, (45.0, 135.0)  # of all tracks together; seconds
+LAG_CONTEXT = 30.0  # seconds on each side of a block
 FRAMES_AT_ONCE = 256
 EXPECTED = 16 * FRAMES_AT_ONCE  # frames that a file decodes ahead
 
@@ -136,44 +135,43 @@ EXPECTED = 16 * FRAMES_AT_ONCE  # frames that a file decodes ahead
 @dataclass(frozen=True)
 class Survey:
     grid: Grid
-    stretches: list[Span]  # on the reference's clock
-    offsets: np.ndarray  # (stretch, track), in samples late
+    spans: list[Span]  # of its blocks, on the reference's clock
+    offsets: np.ndarray  # (block, track), in samples late
     log_powers: Tensor  # (band, track, frame), each track on its own clock
     owners: Owners  # its windows are on the reference's clock
 
     def offsets_at(self, sample: int) -> list[int]:
-        index = bisect([stretch.start for stretch in self.stretches], sample)
-        return list(map(int, self.offsets[max(0, index - 1)]))
+        return list(map(int, self.offsets[index_at(self.spans, sample)]))
 
     def powers_in(self, span: Span, offsets: Sequence[int]) -> Tensor:
         """Give the powers of the frames that are centred in a span of the reference's clock."""
         return _powers(self.log_powers, span, offsets, self.grid)
 
 
-def stretches_of(length: int, n_tracks: int, sample_rate: int) -> list[Span]:
+def block_spans_of(length: int, n_tracks: int, sample_rate: int) -> list[Span]:
     """Cut a recording up by its header alone, so that ranks can share it. Memory sets the size."""
-    shortest, longest = (seconds * sample_rate for seconds in STRETCH_LIMITS)
-    return even_spans(length, round(min(max(STRETCH_SAMPLES / n_tracks, shortest), longest)))
+    shortest, longest = (seconds * sample_rate for seconds in BLOCK_LIMITS)
+    return even_spans(length, round(min(max(BLOCK_SAMPLES / n_tracks, shortest), longest)))
 
 
 @torch.no_grad()
-def survey_of(audio: Audio, sample_rate: int, stretches: Sequence[Span] = ()) -> Survey:
+def survey_of(audio: Audio, sample_rate: int, spans: Sequence[Span] = ()) -> Survey:
     """Read a recording once. What is kept of it takes 6 MB for an hour of one track."""
     grid = leakage.grid_for(sample_rate)
     with full_precision(audio.device):
         log_powers, harmonics = _features(audio, grid)
-    stretches = list(stretches or stretches_of(audio.length, len(harmonics), sample_rate))
+    spans = list(spans or block_spans_of(audio.length, len(harmonics), sample_rate))
     with full_precision(log_powers.device):
-        peaks = [_peaks(log_powers, harmonics, stretch, grid) for stretch in stretches]
+        peaks = [_peaks(log_powers, harmonics, block, grid) for block in spans]
         seconds, is_linked = offsets_and_links(peaks)
         offsets = np.round(seconds * sample_rate).astype(int)
-        aligned = list(zip(_in_whole_windows(stretches, grid), offsets.tolist(), strict=True))
+        aligned = list(zip(_in_whole_windows(spans, grid), offsets.tolist(), strict=True))
 
         def powers() -> Iterator[Tensor]:
             return (_powers(log_powers, span, late, grid) for span, late in aligned if span.length)
 
         owners = owners_of(powers(), [levels_of(each, is_linked) for each in powers()], is_linked)
-    return Survey(grid, stretches, offsets, log_powers, owners)
+    return Survey(grid, spans, offsets, log_powers, owners)
 
 
 def _features(audio: Audio, grid: Grid) -> tuple[Tensor, np.ndarray]:
@@ -198,16 +196,16 @@ def _features(audio: Audio, grid: Grid) -> tuple[Tensor, np.ndarray]:
     return log_powers, harmonics
 
 
-def _peaks(log_powers: Tensor, harmonics: np.ndarray, stretch: Span, grid: Grid) -> Peaks:
+def _peaks(log_powers: Tensor, harmonics: np.ndarray, block: Span, grid: Grid) -> Peaks:
     more = leakage.frames_in(LAG_CONTEXT)
-    frames = slice(max(0, stretch.start // grid.hop - more), stretch.stop // grid.hop + more)
+    frames = slice(max(0, block.start // grid.hop - more), block.stop // grid.hop + more)
     return peaks_of(harmonics[..., frames], log_powers[0, :, frames].isfinite(), grid)
 
 
-def _in_whole_windows(stretches: Sequence[Span], grid: Grid) -> list[Span]:
-    """Move the stretches' ends to those of windows."""
+def _in_whole_windows(spans: Sequence[Span], grid: Grid) -> list[Span]:
+    """Move the blocks' ends to those of windows."""
     step = STEP * grid.hop
-    return [Span(-(-start // step) * step, -(-stop // step) * step) for start, stop, _ in stretches]
+    return [Span(-(-start // step) * step, -(-stop // step) * step) for start, stop, _ in spans]
 
 
 def _powers(log_powers: Tensor, span: Span, offsets: Sequence[int], grid: Grid) -> Tensor:
@@ -229,7 +227,7 @@ def rig_with_clocks(survey: Survey, *findings: Finding) -> Rig:
     """Describe the tracks' clocks, after the findings that are given."""
     rate = survey.grid.sample_rate
     seconds = survey.offsets / rate
-    middles = np.array([(start + stop) / 2 / rate for start, stop, _ in survey.stretches])
+    middles = np.array([(start + stop) / 2 / rate for start, stop, _ in survey.spans])
     offsets, drifts = seconds.mean(0), np.zeros(seconds.shape[1])
     if (is_drifting := np.ptp(seconds, axis=0) > NOTICEABLE).any():
         slopes, offsets[is_drifting] = np.polyfit(middles, seconds[:, is_drifting], 1)

@@ -25,8 +25,8 @@ from torchsep.jobs.replacing import Rule
 from torchsep.jobs.runner import Tally
 from torchsep.jobs.store import Store
 from torchsep.jobs.task import Task, Written
+from torchsep.meeting.pipeline import EnhancerConfig
 from torchsep.meeting.segments import BLOCK
-from torchsep.meeting.settings import EnhancerConfig
 from torchsep.rig.findings import Rig, RigWarning
 from torchsep.runtime import limits
 from torchsep.runtime.devices import choose_device

@@ -19,8 +19,8 @@ from torch import Tensor
 
 from torchsep.bleed import activity
 from torchsep.bleed import pipeline as bleed
-from torchsep.bleed.pipeline import Block, blocks_of, stitched
-from torchsep.bleed.survey import Survey, stretches_of, survey_of
+from torchsep.bleed.pipeline import blocks_of, stitched
+from torchsep.bleed.survey import Survey, block_spans_of, survey_of
 from torchsep.cli import common
 from torchsep.cli.common import (
     channel_names,
@@ -33,6 +33,7 @@ from torchsep.cli.common import (
 )
 from torchsep.cli.reports import Listener, render_tracks
 from torchsep.dsp import resampling
+from torchsep.dsp.blocks import Block
 from torchsep.dsp.times import Span, Turn
 from torchsep.io import pages, writer
 from torchsep.io.audio import Audio
@@ -96,7 +97,7 @@ class Debleeding(Task):
         return job.result(self.description, expected=[*track_files(layouts, self.format)])
 
     def parts(self, job: Job) -> list[float]:
-        return [span.length / job.header.sample_rate for span in _stretches(job)]
+        return [span.length / job.header.sample_rate for span in _spans(job)]
 
     def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
         began, opened = time.perf_counter(), self._open(job)
@@ -145,8 +146,8 @@ class Debleeding(Task):
             picked = list(job.source.channels or range(reader.header.n_channels))
             rows, length = picked if job.source.channels else slice(None), reader.header.length
             audio = read_ahead(reader, self.device, self.open_files, rows)
-            *stretches, last = _stretches(job)  # a lossy file's header gives its length roughly
-            found = survey_of(audio, job.header.sample_rate, [*stretches, Span(last.start, length)])
+            *spans, last = _spans(job)  # a lossy file's header gives its length roughly
+            found = survey_of(audio, job.header.sample_rate, [*spans, Span(last.start, length)])
             if found.owners.is_array:
                 raise ValueError(f"{Finding('array')}; {MIX}")
             self._opened = _Opened(
@@ -155,8 +156,8 @@ class Debleeding(Task):
         return self._opened
 
 
-def _stretches(job: Job) -> list[Span]:
-    return stretches_of(job.header.length, job.header.n_channels, job.header.sample_rate)
+def _spans(job: Job) -> list[Span]:
+    return block_spans_of(job.header.length, job.header.n_channels, job.header.sample_rate)
 
 
 def _save(waveforms: dict[str, Tensor], about: dict[str, Any], file: Path) -> None:
@@ -176,9 +177,9 @@ def _chunks(
         return
     # A reader of its own, since the other may be some blocks further on.
     with Reader(replace(source, channels=None)) as reader:
-        for stretch in opened.survey.stretches:
+        for span in opened.survey.spans:
             chunk = next(cleaned) if has_bleed else None
-            start, done = done, stretch.stop if chunk is None else done + chunk.shape[-1]
+            start, done = done, span.stop if chunk is None else done + chunk.shape[-1]
             whole = reader.read(start, done)
             chunk = whole[opened.picked] if chunk is None else chunk
             if listener:

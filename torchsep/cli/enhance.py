@@ -4,14 +4,13 @@ import cProfile
 import marshal
 import math
 from argparse import Namespace
-from bisect import bisect
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -28,7 +27,7 @@ from torchsep.cli.common import (
 )
 from torchsep.cli.finished import inside, turn_stem
 from torchsep.cli.sessions import Session
-from torchsep.dsp import times
+from torchsep.dsp.blocks import Segment, index_at
 from torchsep.dsp.times import Span, Turn
 from torchsep.enhancer import Enhancer
 from torchsep.io import cuts, writer
@@ -42,9 +41,7 @@ from torchsep.jobs.runner import Runner
 from torchsep.jobs.store import Store, save_files
 from torchsep.jobs.task import Work, Write, Written
 from torchsep.meeting import pipeline as meeting
-from torchsep.meeting import segments
-from torchsep.meeting.segments import Choice
-from torchsep.rig.findings import summary
+from torchsep.meeting.segments import Channels, with_context
 from torchsep.runtime import limits
 from torchsep.runtime.checks import check_given_speakers
 from torchsep.runtime.devices import all_fetched
@@ -106,24 +103,21 @@ def _manifest(path: Path, segments: dict[Path, Turn]) -> bytes:
     )
 
 
-def windows(segment: times.Turn, longest: float) -> list[times.Turn]:
+def windows(segment: Turn, longest: float) -> list[Turn]:
     count = max(1, math.ceil((segment.end - segment.start) / longest - 1e-6))
     inner = (round(segment.start + index * longest, 8) for index in range(1, count))
     edges = pairwise([segment.start, *inner, segment.end])
     return [segment._replace(start=start, end=end) for start, end in edges]
 
 
-class _Segment(NamedTuple):
-    span: Span
-    choice: Choice
-
-
 @dataclass(eq=False)
-class _Block:
+class _Group:
+    """The jobs that are enhanced together."""
+
     guide: list[Span]
     description: Description
-    segments: dict[str, _Segment]  # by file name
-    following: "_Block | None" = None  # of the same recording, if this rank will come to it
+    segments: dict[str, Segment]  # by file name
+    following: "_Group | None" = None  # of the same recording, if this rank will come to it
 
     @property
     def spans(self) -> list[Span]:
@@ -135,7 +129,7 @@ class EnhancingSegments(MeetingTask):
     shortest: float
     longest: float
     wants_whole: bool  # whether a segment that is cut into windows is written whole too
-    listed: dict[Job, times.Turn] = field(default_factory=dict)  # those that hold each segment once
+    listed: dict[Job, Turn] = field(default_factory=dict)  # those that hold each segment once
     warnings: list[str] = field(default_factory=list)
     _said: set[object] = field(default_factory=set)
 
@@ -154,8 +148,8 @@ class EnhancingSegments(MeetingTask):
         return [whole]
 
     def result(self, job: Job) -> Result:
-        block, name = cast(_Block, job.group), job.name.name
-        span, choice = block.segments[name]
+        block, name = cast(_Group, job.group), job.name.name
+        span, _, choice = block.segments[name]
         read = job.source.channels
         channels = [read[row] for row in choice] if read and choice else read
         description = block.description.including(span=span, channels=channels)
@@ -163,9 +157,9 @@ class EnhancingSegments(MeetingTask):
 
     def batches(self, jobs: list[Job]) -> list[list[Job]]:
         """Take a recording's blocks in order of time, so that it is opened and decoded once."""
-        blocks: dict[_Block, list[Job]] = {}
+        blocks: dict[_Group, list[Job]] = {}
         for job in jobs:
-            blocks.setdefault(cast(_Block, job.group), []).append(job)
+            blocks.setdefault(cast(_Group, job.group), []).append(job)
         order = {source: n for n, source in enumerate(dict.fromkeys(job.source for job in jobs))}
         ordered = sorted(blocks, key=lambda block: (order[blocks[block][0].source], block.spans[0]))
         for block, following in pairwise(ordered):
@@ -176,16 +170,13 @@ class EnhancingSegments(MeetingTask):
     def compute(self, batch: list[Work]) -> list[Write]:
         """Enhance the whole block, so that a segment does not depend on which others are done."""
         job = batch[0].job
-        block, (audio, config) = cast(_Block, job.group), self.opened(job)
+        block, (audio, config) = cast(_Group, job.group), self.opened(job)
         whole, rate, context = Span(0, audio.length), config.sample_rate, config.settings.context
         coming = (each.spans for each in (block, block.following) if each)
-        audio.expect_blocks(
-            (segments.around(spans, whole, rate, context) for spans in coming), rate
-        )
-        choices = [segment.choice for segment in block.segments.values() if segment.choice]
-        waveforms, rigs = meeting.enhance(audio, config, block.spans, block.guide, choices)
+        audio.expect_blocks((with_context(spans, whole, rate, context) for spans in coming), rate)
+        choices = [segment.channels for segment in block.segments.values() if segment.channels]
+        waveforms, rig = meeting.enhance(audio, config, block.spans, block.guide, choices)
         named = dict(zip(block.segments, all_fetched(waveforms), strict=True))
-        rig = summary(rigs) if rigs else None
         is_new = rig is not None and (job.path, rig.kept, rig.warnings) not in self._said
         self._said |= {(job.path, rig.kept, rig.warnings)} if rig else set()
 
@@ -197,7 +188,7 @@ class EnhancingSegments(MeetingTask):
 
         return [partial(write, work) for work in batch]
 
-    def finished_segments(self, store: Store, known: set[Job]) -> dict[Path, times.Turn]:
+    def finished_segments(self, store: Store, known: set[Job]) -> dict[Path, Turn]:
         """List the segments that are up to date. Those not `known` to be may be another rank's."""
         unforced, finished = Store(store.root, Rule("enhance", False, as_gss=True), False), {}
         for job, turn in self.listed.items():
@@ -208,7 +199,7 @@ class EnhancingSegments(MeetingTask):
 
     def leftovers(self, jobs: list[Job], store: Store) -> list[str]:
         """Warn of segments that other turns of a recording gave. Those may still be wanted."""
-        blocks = {job.name.parent: job.group for job in jobs if isinstance(job.group, _Block)}
+        blocks = {job.name.parent: job.group for job in jobs if isinstance(job.group, _Group)}
         wanted, warnings = {job.name for job in jobs}, []
         for folder, block in blocks.items():
             names = {folder / path.name for path in (store.root / folder).glob("*.flac")} - wanted
@@ -221,31 +212,29 @@ class EnhancingSegments(MeetingTask):
 
     def _jobs(self, session: Session, whole: Job) -> list[Job]:
         rate, length, jobs = whole.header.sample_rate, whole.header.length, []
-        wanted, listed = dict[str, _Segment](), dict[str, times.Turn]()
+        wanted, listed = dict[str, Segment](), dict[str, Turn]()
         for stem, segment, choice in self._named_segments(session, whole):
             parts = windows(segment, self.longest)
             once = [segment] if self.wants_whole else parts
             for turn in parts + once:
                 if (span := Span.of(turn, rate, length)).length > 0:
                     name = f"{whole.name}-{turn_stem(stem, turn)}.flac"
-                    wanted[name] = _Segment(span, choice)
+                    wanted[name] = Segment(span, (), choice)
                     listed |= {name: turn} if turn in once else {}
         guide = [Span.of(turn, rate, length) for turn in session.guide]
         description = self.description.including(turns=digest_of(sorted(guide)))
         guide += [segment.span for segment in wanted.values()]
-        starts = [stretch.start for stretch in segments.stretches(length, rate)]
-        blocks = [_Block(guide, description, {}) for _ in starts]
-        for name, (span, choice) in wanted.items():
-            block = blocks[bisect(starts, (span.start + span.stop) // 2) - 1]
-            block.segments[name] = _Segment(span, choice)
-            header = replace(whole.header, length=span.length)
+        spans = meeting.block_spans_of(length, rate)
+        groups = [_Group(guide, description, {}) for _ in spans]
+        for name, own in wanted.items():
+            block = groups[index_at(spans, own.span.middle)]
+            block.segments[name] = own
+            header = replace(whole.header, length=own.span.length)
             jobs.append(replace(whole, name=whole.name / name, header=header, group=block))
             self.listed |= {jobs[-1]: listed[name]} if name in listed else {}
         return jobs
 
-    def _named_segments(
-        self, session: Session, whole: Job
-    ) -> Iterator[tuple[str, times.Turn, Choice]]:
+    def _named_segments(self, session: Session, whole: Job) -> Iterator[tuple[str, Turn, Channels]]:
         segments = inside(session.segments, whole.header)
         if n_empty := len(session.segments) - len(segments):
             if not segments:

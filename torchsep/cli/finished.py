@@ -23,6 +23,7 @@ from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import MAIN, Description, Result, State, content_hash
 from torchsep.jobs.store import Store
 from torchsep.jobs.task import Parts, Save, Task, Work, Write, Written
+from torchsep.meeting.pipeline import surveyed
 from torchsep.transcription.pipeline import Batch, Transcription
 from torchsep.transcription.recognisers import Recogniser, Word, text_of
 from torchsep.transcription.subtitles import SUFFIXES, write_transcripts
@@ -200,7 +201,9 @@ class Reporting(MeetingTask):
         """Encode each turn, before and after. Before is its speaker's microphone, or the first."""
         (audio, config), first_used = self.opened(job), entry.get("rig", {}).get("kept", [0])[0]
         spans = [Span.of(turn, config.sample_rate, audio.length) for turn in meeting.turns]
-        for index, own in enumerate(bleed.own_tracks(audio, config, spans)):
+        survey = surveyed(audio, config)
+        places = bleed.own_tracks(audio, survey, spans) if survey else [None] * len(spans)
+        for index, own in enumerate(places):
             channel, span = own or (first_used, spans[index])
             before = audio.read(span.start, span.stop)[channel].cpu() * entry.get("gain", 1)
             yield compressed_pair(before, meeting.waveform(index), config.sample_rate)

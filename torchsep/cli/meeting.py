@@ -45,7 +45,7 @@ from torchsep.cli.finished import (
     turn_stem,
 )
 from torchsep.diarization import pipeline as diarization
-from torchsep.dsp.blocks import crossfaded
+from torchsep.dsp.blocks import Block, crossfaded
 from torchsep.dsp.times import Span, Turn
 from torchsep.enhancer import Enhancer
 from torchsep.io import writer
@@ -120,7 +120,7 @@ def _write_speakers(
             written.outputs.append(name)
 
 
-Plan = tuple[list[Turn], list[Span], list[segments.Block]]
+Plan = tuple[list[Turn], list[Span], list[Block]]
 
 
 @dataclass
@@ -144,13 +144,13 @@ class Enhancing(MeetingTask):
 
     def parts(self, job: Job) -> list[float]:
         rate = job.header.sample_rate
-        return [span.length / rate for span in segments.stretches(job.header.length, rate)]
+        return [span.length / rate for span in meeting.block_spans_of(job.header.length, rate)]
 
     def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
         began, (_, spans, blocks) = time.perf_counter(), self._plan(job, folder)
         audio, config = self.opened(job)
         coming = (blocks[n] for n in (index, following) if n is not None)
-        audio.expect_blocks((block.span for block in coming if block.pieces), config.sample_rate)
+        audio.expect_blocks((block.span for block in coming if block.segments), config.sample_rate)
         waveforms, rig = meeting.enhance_block(audio, config, blocks[index], spans)
         return partial(_save, all_fetched(waveforms), rig, time.perf_counter() - began)
 
@@ -239,27 +239,27 @@ def _save(waveforms: list[Tensor], rig: Rig | None, seconds: float, file: Path) 
 
 
 def _waveforms(
-    spans: list[Span], blocks: list[segments.Block], parts: Parts, speakers: Collection[str]
+    spans: list[Span], blocks: list[Block], parts: Parts, speakers: Collection[str]
 ) -> Iterator[tuple[int, Tensor | None]]:
     """Yield those speakers' turns that have a length, by their starts. None is one that failed."""
     places: dict[int, list[tuple[Span, int, str]]] = {}
     for part, block in enumerate(blocks):
-        for number, piece in enumerate(block.pieces):
-            if piece.span.speaker in speakers:
-                places.setdefault(piece.turn, []).append((piece.span, part, str(number)))
+        for number, (span, (turn,), _) in enumerate(block.segments):
+            if span.speaker in speakers:
+                places.setdefault(turn, []).append((span, part, str(number)))
 
-    @lru_cache(maxsize=3)  # opening a part reads the names of all its pieces
+    @lru_cache(maxsize=3)  # opening a part reads the names of all its segments
     def opened(part: int) -> tuple[Any, set[str]]:
         file = safetensors.safe_open(parts[part], "np")
         return file, set(file.keys())
 
     for index in sorted(places, key=lambda index: spans[index].start):
-        pieces = []
+        results = []
         for span, part, key in places[index]:
             file, keys = opened(part)
             if key in keys:
-                pieces.append((span, torch.from_numpy(file.get_tensor(key))))
-        yield index, crossfaded(pieces) if len(pieces) == len(places[index]) else None
+                results.append((span, torch.from_numpy(file.get_tensor(key))))
+        yield index, crossfaded(results) if len(results) == len(places[index]) else None
 
 
 def run(args: Namespace) -> int:

@@ -9,7 +9,7 @@ from torchsep.dsp.times import Turn
 from torchsep.io.cuts import Cut, read_cuts
 from torchsep.io.matching import Recording, TurnFiles
 from torchsep.io.reader import Source
-from torchsep.meeting.segments import Choice, grouped, union_of
+from torchsep.meeting.segments import Channels, sharing_blocks
 
 
 @dataclass
@@ -22,7 +22,7 @@ class Session:
     segments: list[Turn]
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
-    choices: list[Choice] = field(default_factory=list)  # for each segment, unless all have all
+    choices: list[Channels] = field(default_factory=list)  # for each segment, unless all have all
     inputs: list[Path] = field(default_factory=list)  # all files that it names, read or not
 
 
@@ -45,7 +45,7 @@ def of_cuts(
     guides: dict[str, list[Turn]] = {}
     for cut in read_cuts(per_recording):
         guides.setdefault(cut.recording_id, []).extend(cut.supervisions)
-    alike: dict[str, dict[Choice, list[Cut]]] = defaultdict(lambda: defaultdict(list))
+    alike: dict[str, dict[Channels, list[Cut]]] = defaultdict(lambda: defaultdict(list))
     for cut in read_cuts(per_segment):
         is_chosen = len(cut.channels) > 1 and not reading.channels
         alike[cut.recording_id][cut.channels if is_chosen else ()].append(cut)
@@ -58,7 +58,7 @@ def of_cuts(
             continue
         each = {choice: _session(some, guides[name], reading) for choice, some in cuts.items()}
         sound = [choice for choice, session in each.items() if choice and session.error is None]
-        for group in grouped(sound, most_channels):
+        for group in sharing_blocks(sound, most_channels):
             if len(group) > 1:
                 shared = {choice: each.pop(choice) for choice in group}
                 sessions.append(_joined(shared, cuts[group[0]][0], reading))
@@ -80,9 +80,9 @@ def _session(cuts: list[Cut], guide: list[Turn], reading: Source) -> Session:
     return session
 
 
-def _joined(sessions: dict[Choice, Session], cut: Cut, reading: Source) -> Session:
+def _joined(sessions: dict[Channels, Session], cut: Cut, reading: Source) -> Session:
     """Join sessions into one that reads all their channels. The `cut` is any of theirs."""
-    channels, segments, choices = sorted(union_of(sessions)), [], []
+    channels, segments, choices = sorted(set().union(*sessions)), [], []
     for choice, session in sessions.items():
         segments += session.segments
         choices += [tuple(sorted(set(map(channels.index, choice))))] * len(session.segments)

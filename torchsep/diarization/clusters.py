@@ -20,7 +20,6 @@ from torchsep.dsp import cacgmm
 from torchsep.dsp.cacgmm import directions_of
 from torchsep.dsp.stft import Grid
 from torchsep.dsp.times import Span
-from torchsep.meeting.spectrum import Analysis
 
 
 @dataclass(frozen=True)
@@ -209,14 +208,18 @@ class ClusteredBlock:
     voicing: Tensor  # (frame,), from 0 to 1
 
 
-def block_of(
-    prepared: Analysis, bins: slice, origin: int, channels: tuple[int, ...]
+def clustered(
+    waveform: Tensor,
+    spectrum: Tensor,
+    grid: Grid,
+    bins: slice,
+    origin: int,
+    channels: tuple[int, ...],
 ) -> ClusteredBlock:
-    """Cluster a block that was prepared in those `bins`. Every second frame says enough."""
-    grid = replace(prepared.grid, hop=2 * prepared.grid.hop)
-    spectrum = prepared.spectrum[..., 1::2].contiguous()
+    """Cluster a block by its spectrum in those `bins`. Every second frame says enough."""
+    grid, spectrum = replace(grid, hop=2 * grid.hop), spectrum[..., 1::2].contiguous()
     clusters = find_clusters(spectrum)
-    beams = Beams(prepared.waveform, grid, spectrum.shape[-1], origin)
+    beams = Beams(waveform, grid, spectrum.shape[-1], origin)
     voices = beams.voices(clusters.activity) if clusters else []
     hertz = torch.arange(grid.n_bins)[bins] * grid.bin_width
     return ClusteredBlock(

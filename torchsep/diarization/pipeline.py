@@ -1,31 +1,24 @@
 """Take a meeting through its blocks in order, to find who speaks when."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torchsep.bleed import activity as tracks_activity
 from torchsep.bleed import pipeline as bleed
-from torchsep.bleed.activity import find_activity, room_of
-from torchsep.bleed.filter import read_aligned
-from torchsep.bleed.pipeline import blocks_of
-from torchsep.bleed.survey import Survey, personal_finding, rig_with_clocks
 from torchsep.diarization import speakers, vad
-from torchsep.diarization.clusters import ClusteredBlock, Place, Places, block_of
+from torchsep.diarization.clusters import ClusteredBlock, Place, Places, clustered
 from torchsep.diarization.embeddings import among, bins_for, grid_for, smoothed
 from torchsep.diarization.speakers import occupants_of
 from torchsep.diarization.vad import Evidence, evidence_of
 from torchsep.diarization.voices import FEWEST_FRAMES, Beams, Voice, clear_frames, speaker_names
-from torchsep.dsp.times import Span, Turn, bursts_of
+from torchsep.dsp.stft import Grid
+from torchsep.dsp.times import Turn, bursts_of
 from torchsep.io.audio import Audio
-from torchsep.meeting import segments
-from torchsep.meeting.pipeline import rig_options
-from torchsep.meeting.settings import EnhancerConfig
-from torchsep.meeting.spectrum import analyse
+from torchsep.meeting import pipeline as meeting
 from torchsep.rig.changes import Watch
-from torchsep.rig.findings import Finding, Rig, summary, with_findings
+from torchsep.rig.findings import Rig, summary, with_findings
 from torchsep.rig.meetings import examined_tracker, followed_tracker
 from torchsep.runtime.precision import full_precision
 
@@ -35,13 +28,13 @@ NO_SPEECH = "no speech was found, so there are no turns"
 @torch.no_grad()
 def find_turns(
     audio: Audio,
-    config: EnhancerConfig,
+    config: meeting.EnhancerConfig,
     n_speakers: int | None,
     voiceprints: Tensor | None,
     track_names: Sequence[str] = (),
 ) -> tuple[list[Turn], Rig]:
     """Diarize. A speaker with a microphone of their own takes its name, if the tracks have any."""
-    if survey := bleed.surveyed(audio, config):
+    if survey := meeting.surveyed(audio, config):
         library = voiceprints, config.candidates
         return _turns_on_tracks(audio, survey, n_speakers, library, track_names)
     diarization, rigs = Diarization(n_speakers), list[Rig]()
@@ -53,7 +46,7 @@ def find_turns(
 
 
 def clustered_blocks(
-    audio: Audio, config: EnhancerConfig, rigs: list[Rig]
+    audio: Audio, config: meeting.EnhancerConfig, rigs: list[Rig]
 ) -> Iterator[ClusteredBlock]:
     """Cluster each block, and add to `rigs` what is found of the channels.
 
@@ -61,18 +54,18 @@ def clustered_blocks(
     """
     rate, grid, fixed = config.sample_rate, grid_for(config.sample_rate), None
     watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
-    for index, span in enumerate(stretches := segments.stretches(audio.length, rate)):
-        audio.expect_blocks(stretches[index : index + 2], rate)
+    for index, span in enumerate(spans := meeting.block_spans_of(audio.length, rate)):
+        audio.expect_blocks(spans[index : index + 2], rate)
         if fixed is None:
-            tracker = examined_tracker(watch, span, rig_options(config), rigs)
+            tracker = examined_tracker(watch, span, config.rig_options, rigs)
             bins = bins_for(grid, len(tracker.rig.kept))
         else:
-            tracker = followed_tracker(watch, span, rig_options(config), fixed)
+            tracker = followed_tracker(watch, span, config.rig_options, fixed)
         margin = tracker.margin(span.stop)
-        samples = watch.read(Span(span.start - margin, span.stop + margin))
+        samples = watch.read(span.widened(margin))
         samples, rig = tracker.follow_jumps(samples, span.start - margin, tracker.rig.kept)
-        prepared = analyse(samples, config, rig, margin, grid, bins)
-        block = block_of(prepared, bins, span.start, rig.kept)
+        analysis = meeting.analyse(samples, rate, config.settings, rig, margin, grid, bins)
+        block = clustered(analysis.waveform, analysis.spectrum, grid, bins, span.start, rig.kept)
         fixed = tracker if block.clusters else fixed
         yield block
     rigs[-1] = with_findings(rigs[-1], [*rigs[-1].findings, *watch.findings()])
@@ -154,9 +147,7 @@ class Diarization:
                 speakers.append((turns, reduce(Voice.with_more, (place.voice for place in group))))
         speakers.sort(key=lambda speaker: speaker[0][0])
         names = speaker_names([voice for _, voice in speakers], prints, candidates)
-        named = zip(names, speakers, strict=True)
-        found = [turn._replace(speaker=name) for name, (turns, _) in named for turn in turns]
-        return sorted(found, key=lambda turn: turn[1:])
+        return _named(names, (turns for turns, _ in speakers))
 
     def _speakers(self, sample_rate: int) -> list[list[Place]]:
         """Group all who spoke in any place. Leave out who says next to nothing, unless all do."""
@@ -225,60 +216,29 @@ def sample_speech(
 
 def _turns_on_tracks(
     audio: Audio,
-    survey: Survey,
+    survey: bleed.Survey,
     n_speakers: int | None,
     library: tuple[Tensor | None, Sequence[str]],
     track_names: Sequence[str],
 ) -> tuple[list[Turn], Rig]:
-    """Diarize by the tracks. `library` is its voiceprints and names. Guests are one speaker."""
-    rate, talkers = survey.grid.sample_rate, survey.owners.talkers
-    with full_precision(audio.device):
-        bursts, guest, voices = _heard(audio, survey, library[0] is not None)
-    each: dict[int | None, list[Turn]] = {
-        t: tracks_activity.turns_of(bursts[t], rate) for t in talkers
-    }
-    each[None] = tracks_activity.turns_of(guest, rate, is_guest=True)
-    most_heard = sorted(each, key=lambda track: -sum(end - start for _, start, end in each[track]))
-    tracks = sorted(filter(each.get, most_heard[:n_speakers]), key=lambda track: each[track][0])
-    given = [track_names[track] if track_names and track is not None else None for track in tracks]
-    names = speaker_names([voices.get(track) for track in tracks], *library, given)
-    found, flaws, duration = [], [personal_finding(survey)], audio.length / rate
-    for name, track in zip(names, tracks, strict=True):
-        inside = [Turn(name, max(a, 0.0), min(b, duration)) for _, a, b in each[track]]
-        found += [turn for turn in inside if turn.end > turn.start]
-        lost = sum(
-            max(0.0, min(b, 0) - a) + max(0.0, b - max(a, duration)) for _, a, b in each[track]
-        )
-        if lost > 0.5 and track is not None:
-            flaws.append(Finding("outside", (track,), seconds=lost))
-    return sorted(found, key=lambda turn: turn[1:]), rig_with_clocks(survey, *flaws)
+    """Diarize a meeting with a microphone each. `library` is its voiceprints and names."""
+    voices: dict[int | None, Voice] = {}
+
+    def listen(tracks: list[int], samples: Tensor, speech: Tensor, grid: Grid) -> None:
+        for row, track in enumerate(tracks):
+            if speech[row].sum() >= FEWEST_FRAMES:
+                beams = Beams(samples[row, None], grid, speech.shape[-1])
+                voice = beams.voices(speech.float())[row]
+                voices[track] = voices[track].with_more(voice) if track in voices else voice
+
+    found, rig = bleed.find_turns(audio, survey, n_speakers, None if library[0] is None else listen)
+    given = [track_names[track] if track_names and track is not None else None for track in found]
+    names = speaker_names([voices.get(track) for track in found], *library, given)
+    return _named(names, found.values()), rig
 
 
-def _heard(
-    audio: Audio, survey: Survey, wants_voices: bool
-) -> tuple[list[list[Span]], list[Span], dict[int | None, Voice]]:
-    """Find the bursts of each track's talker and of guests, on the reference's clock."""
-    grid, guest, voices = survey.grid, list[Span](), dict[int | None, Voice]()
-    bursts: list[list[Span]] = [[] for _ in survey.owners.is_twin]
-    spare = torch.zeros(len(bursts))  # frames that each track leads, beyond those it must
-    for block in blocks_of(survey, audio.length):
-        span = Span(block.span.start // grid.hop * grid.hop, block.span.stop)
-        room, _ = room_of(survey.powers_in(span, block.offsets)[None].to(audio.device), [survey])
-        speaking = tracks_activity.find_speaking(room, find_activity(room))
-        speech, leading, is_guest = (each[0].cpu() for each in speaking)
-        spare += leading.sum(-1) - tracks_activity.TURNS.least_leading * speech.sum(-1)
-        guest += bursts_of(is_guest, span.start, grid)
-        for track, row in enumerate(speech):
-            bursts[track] += bursts_of(row, span.start, grid)
-        if wants_voices:
-            samples, talkers = read_aligned(audio.read, span, block.offsets), survey.owners.talkers
-            for row, track in enumerate(talkers):
-                if speech[track].sum() >= FEWEST_FRAMES:
-                    beams = Beams(samples[track, None], grid, speech.shape[-1])
-                    voice = beams.voices(speech[talkers].float())[row]
-                    voices[track] = voices[track].with_more(voice) if track in voices else voice
-    return (
-        [some if left > 0 else [] for some, left in zip(bursts, spare, strict=True)],
-        guest,
-        voices,
-    )
+def _named(names: Sequence[str], by_speaker: Iterable[list[Turn]]) -> list[Turn]:
+    """Name each speaker's turns, and sort them all by time."""
+    pairs = zip(names, by_speaker, strict=True)
+    named = [turn._replace(speaker=name) for name, turns in pairs for turn in turns]
+    return sorted(named, key=lambda turn: turn[1:])

@@ -1,41 +1,78 @@
-"""Cut a long recording into blocks, and cross-fade their results."""
+"""Cut a long recording into blocks, and cross-fade their results. Times are in samples."""
 
-from collections.abc import Callable, Iterator, Sequence
+from bisect import bisect
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.dsp.times import Span
 
+GAP_FADE = 0.02  # seconds
 
-def spans(reach: Callable[[int], int], block: int, overlap: int) -> Iterator[tuple[Span, bool]]:
-    """Yield each block, and whether it is the last, which takes up any short remainder.
+
+class Segment(NamedTuple):
+    """A span whose result is wanted."""
+
+    span: Span
+    serves: Sequence[int]  # the indices of the turns, tracks or shorter segments that it is for
+    channels: tuple[int, ...] = ()  # that it must be made from, if not all
+
+
+class Block(NamedTuple):
+    span: Span  # the audio that is worked on
+    segments: list[Segment]
+    offsets: Sequence[int] = ()  # by which each channel is late, where they have separate clocks
+
+
+def block_spans(
+    reach: Callable[[int], int], size: int, overlap: int
+) -> Iterator[tuple[Span, bool]]:
+    """Yield each block's span, and whether it is the last, which takes up any short remainder.
 
     `reach(n)` is n, or the recording's length if that is less.
     """
-    start, most = 0, block + block // 4
+    start, most = 0, size + size // 4
     while (known := reach(start + most + 1)) > start + most:
-        yield Span(start, start + block), False
-        start += block - overlap
+        yield Span(start, start + size), False
+        start += size - overlap
     if known > start:
         yield Span(start, known), True
 
 
 def even_spans(length: int, longest: int) -> list[Span]:
-    """Cut a known length into blocks that meet, of one size but for the last few samples."""
+    """Cut a known length into spans that meet, of one size but for the last few samples."""
     size = -(-length // max(1, -(-length // longest)))
-    return [span for span, _ in spans(lambda stop: min(stop, length), size, 0)]
+    return [span for span, _ in block_spans(lambda stop: min(stop, length), size, 0)]
 
 
-def crossfaded(pieces: Sequence[tuple[Span, Tensor]]) -> Tensor:
-    """Cross-fade a turn's pieces, given in order, into one waveform."""
-    if len(pieces) == 1:
-        return pieces[0][1]
-    first = pieces[0][0].start
-    whole, covered = pieces[0][1].new_zeros(pieces[-1][0].stop - first), 0
-    for span, waveform in pieces:
-        start = span.start - first
-        fade = torch.linspace(0, 1, covered - start, device=whole.device).to(whole.dtype)
-        whole[start:covered].lerp_(waveform[: len(fade)], fade)
-        whole[covered : (covered := span.stop - first)] = waveform[len(fade) :]
+def index_at(spans: Sequence[Span], sample: int) -> int:
+    """Find which of some consecutive spans holds a sample, or else is nearest to it."""
+    return max(0, bisect(spans, sample, key=lambda span: span.start) - 1)
+
+
+def crossfaded(results: Sequence[tuple[Span, Tensor]]) -> Tensor:
+    """Join waveforms (..., time) whose spans are in order, with a fade wherever two overlap."""
+    first_span, first = results[0]
+    if len(results) == 1:
+        return first
+    whole = first.new_empty(*first.shape[:-1], results[-1][0].stop - first_span.start)
+    covered = 0
+    for span, waveform in results:
+        start, stop, _ = span.after(first_span.start)
+        if n_shared := covered - start:
+            fade = torch.linspace(0, 1, n_shared, device=whole.device).to(whole.dtype)
+            whole[..., start:covered].lerp_(waveform[..., :n_shared], fade)
+        whole[..., covered:stop] = waveform[..., n_shared:]
+        covered = stop
     return whole
+
+
+def gap_weights(gaps: Iterable[Span], span: Span, sample_rate: int) -> Tensor:
+    """Weigh a span's samples: one within the gaps, and fading to zero just outside them."""
+    times, weights = torch.arange(span.start, span.stop), torch.zeros(span.length)
+    for gap in gaps:
+        depth = torch.minimum(times - gap.start, gap.stop - 1 - times)
+        weights = weights.maximum(1 + depth / (GAP_FADE * sample_rate))
+    return weights.clamp_max(1)

@@ -1,7 +1,7 @@
 """Stretches of a recording: a `Turn` in seconds, and a `Span` in samples."""
 
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -70,6 +70,10 @@ class Span(NamedTuple):
         return self.stop - self.start
 
     @property
+    def middle(self) -> int:
+        return (self.start + self.stop) // 2
+
+    @property
     def samples(self) -> slice:
         return slice(self.start, self.stop)
 
@@ -78,9 +82,18 @@ class Span(NamedTuple):
         start, stop = (min(max(end, other.start), other.stop) for end in self[:2])
         return Span(start, stop, self.speaker)
 
+    def widened(self, margin: int) -> "Span":
+        return Span(self.start - margin, self.stop + margin, self.speaker)
+
     def after(self, origin: int) -> "Span":
         """Count the same samples from `origin`."""
         return Span(self.start - origin, self.stop - origin, self.speaker)
+
+
+def extent(spans: Sequence[Span]) -> Span:
+    """Find the shortest span that holds them all."""
+    start = min((span.start for span in spans), default=0)
+    return Span(start, max((span.stop for span in spans), default=0))
 
 
 def united(spans: Iterable[Span], gap: int = 0) -> list[Span]:

@@ -46,7 +46,7 @@ class Audio:
     def expect_blocks(self, blocks: Iterable[Span], sample_rate: int) -> None:
         """Expect some blocks, and the audio around them that following a rig may need."""
         more, whole = round(AROUND * sample_rate), Span(0, self.length)
-        wider = (Span(span.start - more, span.stop + more) for span in blocks if span.length)
+        wider = (span.widened(more) for span in blocks if span.length)
         self.expect(*(span.within(whole) for span in wider))
 
     def once(self, key: Hashable, find: Callable[[], Found]) -> Found:

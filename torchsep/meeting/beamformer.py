@@ -17,8 +17,8 @@ from torchsep.dsp.stft import istft
 from torchsep.dsp.times import Span
 from torchsep.meeting.covariances import Attention, Band, Subsegments, n_frames_of
 from torchsep.meeting.masks import REFIT_BINS, SpeakerMasks, refitted_masks
-from torchsep.meeting.segments import Choice
-from torchsep.meeting.settings import EnhancerConfig, MeetingSettings
+from torchsep.meeting.segments import Channels
+from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import Analysis, apart
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
@@ -39,12 +39,12 @@ class Outputs:
 
     def __init__(
         self,
-        prepared: Analysis,
+        analysis: Analysis,
         segments: Subsegments,
         wanted: Sequence[Span],
-        choices: list[Choice],
+        choices: list[Channels],
     ) -> None:
-        self._prepared, self._segments = prepared, segments
+        self._analysis, self._segments = analysis, segments
         self._wanted = list(zip(choices or [()] * len(wanted), wanted, strict=True))
         self._slots = {
             (choice, row): slot
@@ -67,9 +67,9 @@ class Outputs:
         )
         self.is_chosen: Tensor | None = None
         if choices:
-            channels = range(prepared.spectrum.shape[1])
+            channels = range(analysis.spectrum.shape[1])
             flags = [[channel in choice for channel in channels] for choice, _ in self._places]
-            self.is_chosen = self._sent(flags).to(prepared.waveform.dtype)
+            self.is_chosen = self._sent(flags).to(analysis.waveform.dtype)
 
     def __len__(self) -> int:
         return len(self._places)
@@ -81,18 +81,18 @@ class Outputs:
 
     def dereverberated_apart(self, settings: MeetingSettings) -> Tensor:
         """Make complex (freq, output, channel, frame), each from its chosen channels alone."""
-        prepared, size, slots = self._prepared, self._segments.size, defaultdict(list)
-        n_bins, n_channels, n_frames = prepared.spectrum.shape
+        analysis, size, slots = self._analysis, self._segments.size, defaultdict(list)
+        n_bins, n_channels, n_frames = analysis.spectrum.shape
         for key in self._places:
             slots[key[0]].append(self._slots[key])
-        steps = torch.arange(size, device=prepared.spectrum.device)
+        steps = torch.arange(size, device=analysis.spectrum.device)
         parts = [
             (self._sent(choice), (size * self._sent(some)[:, None] + steps).clamp_max(n_frames - 1))
             for choice, some in slots.items()
         ]
-        heard, order = prepared.reverberant_spectrum(), settings.wpe_order
-        spectra = apart(heard, prepared.spectrum, prepared.grid, order, settings.saves_work, parts)
-        whole = large_empty(prepared.spectrum, n_bins, len(self), n_channels, size).zero_()
+        heard, order = analysis.reverberant_spectrum(), settings.wpe_order
+        spectra = apart(heard, analysis.spectrum, analysis.grid, order, settings.saves_work, parts)
+        whole = large_empty(analysis.spectrum, n_bins, len(self), n_channels, size).zero_()
         places = whole.split([len(some) for some in slots.values()], 1)
         for place, (channels, _), spectrum in zip(places, parts, spectra, strict=True):
             place.index_copy_(2, channels, spectrum.transpose(1, 2))
@@ -100,17 +100,17 @@ class Outputs:
 
     def waveforms(self, beams: Tensor) -> list[Tensor]:
         """Turn complex (freq, output * frame) into each wanted turn, at the caller's level."""
-        grid, segments, cuts = self._prepared.grid, self._segments, []
+        grid, segments, cuts = self._analysis.grid, self._segments, []
         # A turn's samples lie in its own frames alone, so one inverse serves all, end to end.
         whole = istft(beams, grid, beams.shape[-1] * grid.hop)
         for choice, span in self._wanted:
             first = choice, segments.of_turn(span).start
             shift = (self._slots[first] - self._places[first]) * segments.size * grid.hop
             cuts.append(whole[span.after(shift).samples])
-        return list(torch._foreach_mul(cuts, self._prepared.peak))
+        return list(torch._foreach_mul(cuts, self._analysis.peak))
 
     def _sent(self, indices: Sequence[object]) -> Tensor:
-        return sent(torch.tensor(indices, dtype=torch.long), self._prepared.spectrum.device)
+        return sent(torch.tensor(indices, dtype=torch.long), self._analysis.spectrum.device)
 
 
 POSE_BAND, POSE_STEP = (400.0, 6000.0), 6  # Hz, and bins; these tell poses apart
@@ -135,26 +135,26 @@ REFERENCE = ReferenceLimits()
 
 def beamform(
     masks: SpeakerMasks,
-    prepared: Analysis,
-    config: EnhancerConfig,
+    analysis: Analysis,
+    settings: MeetingSettings,
     turns: Sequence[Span],
     wanted: Sequence[Span],
-    choices: Sequence[Choice] = (),
+    choices: Sequence[Channels] = (),
 ) -> list[Tensor]:
     """Filter the spans that are `wanted`, of the `turns` that the masks were estimated by.
 
     With `choices`, each span is made from its own rows of the spectrum.
     """
-    grid, n_bins, n_channels = prepared.grid, *prepared.spectrum.shape[:2]
-    segments = Subsegments([*turns, *wanted], prepared, n_frames_of(config.settings, n_channels))
-    outputs = Outputs(prepared, segments, wanted, list(choices))
-    beamformer = _Beamformer(masks, prepared, segments, config, outputs)
-    beams = large_empty(prepared.spectrum, len(outputs) * segments.size, n_bins).T
+    grid, n_bins, n_channels = analysis.grid, *analysis.spectrum.shape[:2]
+    segments = Subsegments([*turns, *wanted], analysis, n_frames_of(settings, n_channels))
+    outputs = Outputs(analysis, segments, wanted, list(choices))
+    beamformer = _Beamformer(masks, analysis, segments, settings, outputs)
+    beams = large_empty(analysis.spectrum, len(outputs) * segments.size, n_bins).T
     n_rows = n_channels + 2  # the masks and powers take as much room as two channels
     floats = REFIT_BINS * len(segments) * n_rows * (n_channels + segments.size)
     size = REFIT_BINS * rows_at_once(beams.device, floats)
     n_refitted = grid.bins_below(SPEECH_BAND) // REFIT_BINS * REFIT_BINS
-    n_refitted *= config.settings.follows_poses
+    n_refitted *= settings.follows_poses
     for low, high in ((0, n_refitted), (n_refitted, n_bins)):
         for first in range(low, high, size):
             bins = slice(first, min(first + size, high))
@@ -168,23 +168,23 @@ class _Beamformer:
     def __init__(
         self,
         masks: SpeakerMasks,
-        prepared: Analysis,
+        analysis: Analysis,
         segments: Subsegments,
-        config: EnhancerConfig,
+        settings: MeetingSettings,
         outputs: Outputs,
     ) -> None:
         assert masks.speakers == segments.speakers, "a turn is wanted that did not guide"
         self._masks, self._outputs, self._apart = masks.values, outputs, None
-        if outputs.is_chosen is not None and config.settings.dereverberate:
-            self._apart = outputs.dereverberated_apart(config.settings)
-        self._spectrum, self._segments = prepared.spectrum, segments
-        saves_work = config.settings.saves_work
+        if outputs.is_chosen is not None and settings.dereverberate:
+            self._apart = outputs.dereverberated_apart(settings)
+        self._spectrum, self._segments = analysis.spectrum, segments
+        saves_work = settings.saves_work
         self._n_turnings = 1 if saves_work else 2
         self._noise_frames = slice(None, None, 4 if saves_work else 2)
-        self._has_noise = config.settings.noise_class
-        strength = min(1, MASKED_CHANNELS / prepared.spectrum.shape[1]) ** 2
-        self._floor = 1 - strength * (1 - config.settings.mask_floor)
-        low, high = map(prepared.grid.bins_below, POSE_BAND)
+        self._has_noise = settings.noise_class
+        strength = min(1, MASKED_CHANNELS / analysis.spectrum.shape[1]) ** 2
+        self._floor = 1 - strength * (1 - settings.mask_floor)
+        low, high = map(analysis.grid.bins_below, POSE_BAND)
         spectrum, _, own, noise = self._band(slice(min(low, high - 1), high, POSE_STEP))
         few = slice(None, None, 1 + saves_work)
         self._poses, self._weights = Attention(spectrum[few], own[few], segments), own.mean(0)

@@ -60,10 +60,10 @@ class Subsegments:
         runs: (segment,), a number that those share which follow each other without a gap.
     """
 
-    def __init__(self, turns: Sequence[Span], prepared: Analysis, size: int = N_FRAMES) -> None:
+    def __init__(self, turns: Sequence[Span], analysis: Analysis, size: int = N_FRAMES) -> None:
         self.size = size
-        self._prepared, self.speakers = prepared, sorted({turn.speaker for turn in turns})
-        active = self._by_slot(prepared.activity_of(turns, self.speakers))
+        self._analysis, self.speakers = analysis, sorted({turn.speaker for turn in turns})
+        active = self._by_slot(analysis.activity_of(turns, self.speakers))
         touched = np.argwhere(active.any(-1).numpy())
         self._rows = {(owner, slot): row for row, (owner, slot) in enumerate(touched.tolist())}
         self.counts = np.bincount(touched[:, 0], minlength=len(self.speakers)).tolist()
@@ -73,7 +73,7 @@ class Subsegments:
         steps = (slots[:, None] - slots).abs().where(owners[:, None] == owners, torch.inf)
         runs = pad(steps.diagonal(1) > 1, (1, 0)).cumsum(0)
 
-        dtype, device = prepared.spectrum.real.dtype, prepared.spectrum.device
+        dtype, device = analysis.spectrum.real.dtype, analysis.spectrum.device
         self.active, self.steps = (
             sent(x.to(dtype), device) for x in (active[owners, slots], steps)
         )
@@ -119,7 +119,7 @@ class Subsegments:
 
     def slots_of(self, turn: Span) -> range:
         """Find the stretches of a segment's size that a turn touches, from the block's start."""
-        frames = self._prepared.frames_of(turn)
+        frames = self._analysis.frames_of(turn)
         return range(frames.start // self.size, -(-frames.stop // self.size))
 
     def _by_slot(self, values: Tensor) -> Tensor:

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep.dsp.blocks import GAP_FADE, Segment, gap_weights
 from torchsep.dsp.stft import shifted
 from torchsep.dsp.times import Span
-from torchsep.meeting.segments import Choice, Spell
+from torchsep.meeting.segments import Channels
 from torchsep.rig.changes import Changes
 from torchsep.rig.findings import Finding, Rig
 
-FRAME, FADE = 0.05, 0.02  # seconds
+FRAME = 0.05  # seconds
 
 
 @dataclass(frozen=True)
@@ -55,32 +56,32 @@ class Guard:
         count = sum(speaking.values())
         self._alone = {speaker: flags & (count == 1) for speaker, flags in speaking.items()}
 
-    def patched(self, waveform: Tensor, spell: Spell, gaps: Sequence[Span], rig: Rig) -> Tensor:
-        """Fill the gaps in a turn's waveform from a microphone, with fades outside them."""
-        fade, turn = round(FADE * self._rate), spell.span
+    def patched(self, waveform: Tensor, segment: Segment, gaps: Sequence[Span], rig: Rig) -> Tensor:
+        """Fill the gaps in a segment's waveform from a microphone, with fades outside them."""
+        turn, _, channels = segment
         for gap in gaps:
-            span = Span(gap.start - fade, gap.stop + fade, turn.speaker).within(turn)
+            span = gap.widened(round(GAP_FADE * self._rate)).within(turn)
             if span.length:
-                times = torch.arange(span.start, span.stop)
-                inside = torch.minimum(times - gap.start, gap.stop - times)
-                share = (1 + inside / fade).clamp(0, 1).to(waveform)
-                raw = self._read(self._microphone(span, spell.choice), span, rig)
-                waveform[span.after(turn.start).samples].lerp_(raw.to(waveform), share)
+                raw = self._read(
+                    self._microphone(span._replace(speaker=turn.speaker), channels), span, rig
+                )
+                weights = gap_weights([gap], span, self._rate).to(waveform)
+                waveform[span.after(turn.start).samples].lerp_(raw.to(waveform), weights)
         return waveform
 
     def checked(
-        self, waveforms: Sequence[Tensor], spells: Sequence[Spell], rig: Rig
+        self, waveforms: Sequence[Tensor], segments: Sequence[Segment], rig: Rig
     ) -> tuple[list[Tensor], list[Finding]]:
         """Replace each waveform that is far quieter than what was heard of its turn."""
         norms = torch.stack(torch._foreach_norm(list(waveforms))).tolist()
         checked, findings = list(waveforms), []
-        for index, (norm, (turn, _, choice)) in enumerate(zip(norms, spells, strict=True)):
+        for index, (norm, (turn, _, channels)) in enumerate(zip(norms, segments, strict=True)):
             frames = self._frames(turn, inward=True)
             weights = np.where(self._alone[turn.speaker][frames], 1, 10 ** (-GUARD.overlapped / 10))
-            rows = [row for row in choice or range(len(self._heard)) if row not in rig.derived]
+            rows = [row for row in channels or range(len(self._heard)) if row not in rig.derived]
             heard = (self._heard[rows, frames] @ weights).max()
             if norm**2 < heard * 10 ** (-GUARD.too_quiet / 10):
-                channel = self._microphone(turn, choice)
+                channel = self._microphone(turn, channels)
                 checked[index] = raw = self._read(channel, turn, rig)
                 ratio = norm / max(float(torch.linalg.vector_norm(raw)), 1e-37)
                 start, end = turn.start / self._rate, turn.stop / self._rate
@@ -95,7 +96,7 @@ class Guard:
             (start + more * inward) // self._size, (stop + more * (not inward)) // self._size
         )
 
-    def _microphone(self, turn: Span, choice: Choice) -> int:
+    def _microphone(self, turn: Span, channels: Channels) -> int:
         """Choose, of the channels that are out the least, the one that hears the speaker best."""
         here = self._heard[:, self._frames(turn)].sum(1)
         alone = self._heard[:, self._alone[turn.speaker]].sum(1)
@@ -104,7 +105,7 @@ class Guard:
             missed = self._changes.missed([channel], turn)
             return here[channel] > 0, -missed, alone[channel], here[channel]
 
-        return max(choice or range(len(here)), key=merit)
+        return max(channels or range(len(here)), key=merit)
 
     def _read(self, channel: int, span: Span, rig: Rig) -> Tensor:
         start = span.start - self._block.start

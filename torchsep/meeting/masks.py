@@ -21,7 +21,7 @@ from torchsep.dsp.cacgmm import MEETING_EXPONENT, directions_of
 from torchsep.dsp.levels import SPEECH_BAND
 from torchsep.dsp.times import Span
 from torchsep.meeting.covariances import Attention, Band, Subsegments
-from torchsep.meeting.settings import EnhancerConfig
+from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import Analysis, frequency_subset
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
@@ -41,11 +41,13 @@ class SpeakerMasks(NamedTuple):
     values: Tensor  # (freq, speaker, frame)
 
 
-def guided_masks(prepared: Analysis, config: EnhancerConfig, turns: Sequence[Span]) -> SpeakerMasks:
+def guided_masks(
+    analysis: Analysis, settings: MeetingSettings, turns: Sequence[Span]
+) -> SpeakerMasks:
     """Find a mask for each speaker of the turns. Nothing is read from the device."""
-    spectrum, grid, settings = prepared.spectrum, prepared.grid, config.settings
+    spectrum, grid = analysis.spectrum, analysis.grid
     speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
-    active = _activity_mask(turns, speakers, prepared, settings.noise_class)
+    active = _activity_mask(turns, speakers, analysis, settings.noise_class)
     count = _fewer(settings.n_iterations, n_channels)
     # A pair's bins each say less of who speaks, so it needs them all.
     subset = spectrum[frequency_subset(grid)][:: 1 + (settings.saves_work and n_channels > 2)]
@@ -86,19 +88,19 @@ def refitted_masks(
     return odds / (1 + odds + segments.of_rivals(odds))
 
 
-def reclaim(masks: SpeakerMasks, prepared: Analysis, turns: Sequence[Span]) -> None:
+def reclaim(masks: SpeakerMasks, analysis: Analysis, turns: Sequence[Span]) -> None:
     """Give each turn back to its speaker if the noise class has taken it.
 
     That happens when they speak only briefly from a new place, since their class fits the old one.
     """
-    bins, values = frequency_subset(prepared.grid), masks.values
-    edges = np.array([prepared.frames_of(turn).indices(values.shape[-1])[:2] for turn in turns])
+    bins, values = frequency_subset(analysis.grid), masks.values
+    edges = np.array([analysis.frames_of(turn).indices(values.shape[-1])[:2] for turn in turns])
     owners = [masks.speakers.index(turn.speaker) for turn in turns]
     first, last, owners = sent(torch.tensor(np.c_[edges, owners].T), values.device)
     frames = torch.arange(values.shape[-1], device=values.device)
     inside = ((frames >= first[:, None]) & (frames < last[:, None])).to(values)
     noise = (1 - values.sum(1, keepdim=True)).clamp_min_(0)
-    power = levels.mean_power_of(prepared.spectrum[bins])
+    power = levels.mean_power_of(analysis.spectrum[bins])
     own, taken = ((each[bins] * power).sum(0) for each in (values, noise))
     is_lost = ((own[owners] - TAKEN * taken) * inside).sum(-1, keepdim=True) < 0
     claims = torch.zeros_like(own).index_add_(0, owners, inside * is_lost).clamp_max_(1)
@@ -111,12 +113,12 @@ def _fewer(n_iterations: int, n_channels: int) -> int:
 
 
 def _activity_mask(
-    turns: Sequence[Span], speakers: list[str], prepared: Analysis, has_noise: bool
+    turns: Sequence[Span], speakers: list[str], analysis: Analysis, has_noise: bool
 ) -> Tensor:
     """Mark each speaker's frames. Without noise, the last class has those where nobody speaks."""
-    mask = pad(prepared.activity_of(turns, speakers), (0, 0, 0, 1))
+    mask = pad(analysis.activity_of(turns, speakers), (0, 0, 0, 1))
     mask[-1] = 1 if has_noise else 1 - mask.amax(0) + 1e-6
-    return sent(mask.to(prepared.spectrum.real.dtype), prepared.spectrum.device)
+    return sent(mask.to(analysis.spectrum.real.dtype), analysis.spectrum.device)
 
 
 def _mixture_weights(spectrum: Tensor, mask: Tensor, count: int) -> Tensor:

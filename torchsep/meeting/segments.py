@@ -1,74 +1,31 @@
 """Plan which segments each block enhances, and on which channels. Times are in samples."""
 
 import math
-from bisect import bisect
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
 
-from torchsep.dsp.blocks import even_spans
-from torchsep.dsp.times import Span, united
+from torchsep.dsp.blocks import Block, Segment, even_spans, index_at
+from torchsep.dsp.times import Span, extent, united
 from torchsep.rig.changes import Changes
 
-Choice = tuple[int, ...]  # channels, in order
+Channels = tuple[int, ...]  # in order
 
+BLOCK, LONGEST_SEGMENT, CROSSFADE, MARGIN = 135.0, 20.0, 0.25, 1.5  # seconds
+BLOCK_RATE = 24000  # Hz; blocks are shorter above this rate, so that memory does not grow with it
+LONGEST_GAP = 0.1  # seconds between segments that adjoin
+SHORTEST_SEGMENT = 3.0  # seconds; a segment is widened to this within its speaker's speech
+
+# Where channels fail part of the way. Tuned on the simulated meetings.
+LEAST_LIVE = 12.0  # seconds for which a set of channels must be live, for its model to fit well
+MOST_LIVE_SETS = 2  # in a block, beside the set that never fails
+
+# Where segments name their own channels.
 MOST_SHARED = 16  # channels in a block; the cost grows with their square
-KEPT_SHARE = 0.75  # of the channels that a turn would have alone; it should keep so many
-LEAST_SHARE = 0.5  # and with fewer than this, it is enhanced alone after all
+KEPT_SHARE = 0.75  # a segment should keep this share of the channels that it would have alone
+LEAST_SHARE = 0.5  # with a smaller share of them, it is enhanced alone after all
 
 
-def grouped(choices: Iterable[Choice], most_channels: int) -> list[list[Choice]]:
-    """Group the choices that can share blocks, even if those must select among their channels."""
-
-    def can_share(group: list[Choice]) -> bool:
-        selected = min(1, max(MOST_SHARED, most_channels) / len(union_of(group)))
-        fewest = min(map(len, group))
-        return fewest * selected >= min(fewest, KEPT_SHARE * most_channels)
-
-    groups: list[list[Choice]] = []
-    for choice in dict.fromkeys(choices):
-        fitting = [group for group in groups if can_share([*group, choice])]
-        if fitting:
-            min(fitting, key=lambda group: len(set(choice) - union_of(group))).append(choice)
-        else:
-            groups.append([choice])
-    return groups
-
-
-def union_of(choices: Iterable[Choice]) -> set[int]:
-    return {channel for choice in choices for channel in choice}
-
-
-def n_selected(choices: Sequence[Choice], n_channels: int, most_channels: int) -> int:
-    """Count the channels that a block needs, so that each choice keeps about `most_channels`."""
-    needed = math.ceil(most_channels * n_channels / min(map(len, choices)))
-    return max(most_channels, min(MOST_SHARED, needed))
-
-
-def rows_of(choice: Choice, kept: Sequence[int], most_channels: int) -> Choice | None:
-    """Find a choice's places among the channels that were kept, unless too few are left."""
-    rows = tuple(row for row, channel in enumerate(kept) if channel in choice)
-    return rows if len(rows) >= max(2, LEAST_SHARE * min(len(choice), most_channels)) else None
-
-
-BLOCK, LONGEST_PIECE, CROSSFADE, MARGIN = 135.0, 20.0, 0.25, 1.5  # seconds
-# Blocks are shorter above this rate, so that memory does not grow with it.
-BLOCK_RATE = 24000
-
-
-class Piece(NamedTuple):
-    turn: int  # its place among the turns wanted
-    span: Span
-    choice: Choice = ()  # the channels that it must be made from, if not all
-
-
-class Block(NamedTuple):
-    span: Span  # the audio that it works on
-    pieces: list[Piece]
-
-
-def stretches(length: int, sample_rate: int) -> list[Span]:
+def block_spans_of(length: int, sample_rate: int) -> list[Span]:
     """Cut a meeting up by its length alone, so that ranks can share it before turns are known."""
     return even_spans(length, round(BLOCK * min(sample_rate, BLOCK_RATE)))
 
@@ -76,113 +33,113 @@ def stretches(length: int, sample_rate: int) -> list[Span]:
 def plan(
     wanted: Sequence[Span], length: int, sample_rate: int, context: float, estimate: int = 0
 ) -> list[Block]:
-    """Make a block for each stretch, with the pieces of turns whose middles lie in it.
+    """Cut long turns into segments, and give each segment to the block that holds its middle.
 
-    A block reaches as far as its pieces do, and is widened to hold at least `context` seconds on
-    each side of one piece. If the ranks' shards were cut from an `estimate` of the length, so are
-    the stretches.
+    If the ranks' shards were cut from an `estimate` of the length, so are the blocks.
     """
-    starts = [stretch.start for stretch in stretches(estimate or length, sample_rate)]
-    fade, longest = round(CROSSFADE * sample_rate), round(LONGEST_PIECE * sample_rate)
-    groups: list[list[Piece]] = [[] for _ in starts]
+    spans = block_spans_of(estimate or length, sample_rate)
+    fade, longest = round(CROSSFADE * sample_rate), round(LONGEST_SEGMENT * sample_rate)
+    groups: list[list[Segment]] = [[] for _ in spans]
     for index, (start, stop, speaker) in enumerate(wanted):
         for first, last, _ in even_spans(stop - start, longest):
             span = Span(start + first, min(start + last + fade, stop), speaker)
-            groups[bisect(starts, (span.start + span.stop) // 2) - 1].append(Piece(index, span))
-
-    whole = Span(0, length)
-    spans = (
-        around([piece.span for piece in group], whole, sample_rate, context) for group in groups
-    )
-    return list(map(Block, spans, groups))
+            groups[index_at(spans, span.middle)].append(Segment(span, [index]))
+    return [block_for(group, length, sample_rate, context) for group in groups]
 
 
-def around(spans: Sequence[Span], limits: Span, sample_rate: int, context: float) -> Span:
-    """Find the audio that is needed to enhance some spans."""
-    start = min((span.start for span in spans), default=0)
-    stop = max((span.stop for span in spans), default=0)
-    missing = (2 * context + LONGEST_PIECE) * sample_rate - (stop - start)
-    more = round(max(MARGIN * sample_rate, min(context * sample_rate, missing / 2)))
-    return Span(start - more, stop + more).within(limits)
+def block_for(segments: list[Segment], length: int, sample_rate: int, context: float) -> Block:
+    spans = [segment.span for segment in segments]
+    return Block(with_context(spans, Span(0, length), sample_rate, context), segments)
 
 
-# Join pieces of turns that adjoin into spells, each of which is enhanced and checked as one.
-#
-# Diarizers and word timings may cut speech into pieces too short to judge by themselves.
+def with_context(spans: Sequence[Span], limits: Span, sample_rate: int, context: float) -> Span:
+    """Find the audio that is needed to enhance some spans: a lone one gets `context` seconds."""
+    whole = extent(spans)
+    missing = (2 * context + LONGEST_SEGMENT) * sample_rate - whole.length
+    margin = round(max(MARGIN * sample_rate, min(context * sample_rate, missing / 2)))
+    return whole.widened(margin).within(limits)
 
 
-LONGEST_GAP = 0.1  # seconds between pieces that adjoin
-SHORTEST = 3.0  # seconds; a spell that is wanted only in part is widened to this
+def joined_segments(
+    segments: Sequence[Segment], turns: Sequence[Span], sample_rate: int
+) -> list[Segment]:
+    """Join the segments that adjoin, and share a speaker and channels. Each result serves those.
 
-
-class Spell(NamedTuple):
-    span: Span
-    pieces: list[int]  # their places among those wanted
-    choice: Choice
-
-
-def spells_of(pieces: Sequence[Piece], turns: Sequence[Span], sample_rate: int) -> list[Spell]:
-    """Group the pieces that share a speaker and channels. The `turns` say what adjoins them."""
-    spells, longest = [], (LONGEST_PIECE + CROSSFADE) * sample_rate
-    alike: dict[tuple[str, Choice], dict[int, Span]] = defaultdict(dict)
-    for index, piece in enumerate(pieces):
-        alike[piece.span.speaker, piece.choice][index] = piece.span
-    for (speaker, choice), own in alike.items():
+    Diarizers and word timings may cut speech into turns that are too short to judge by themselves.
+    """
+    joined, longest = [], (LONGEST_SEGMENT + CROSSFADE) * sample_rate
+    alike: dict[tuple[str, Channels], dict[int, Span]] = defaultdict(dict)
+    for index, segment in enumerate(segments):
+        alike[segment.span.speaker, segment.channels][index] = segment.span
+    for (speaker, channels), own in alike.items():
         spoken = [*own.values(), *(turn for turn in turns if turn.speaker == speaker)]
         runs, members = united(spoken, round(LONGEST_GAP * sample_rate)), defaultdict(list)
-        starts = [run.start for run in runs]
         for index, span in own.items():
-            members[runs[bisect(starts, span.start) - 1]].append(index)
+            members[runs[index_at(runs, span.start)]].append(index)
         for run, indices in members.items():
-            whole, groups = _extent([own[index] for index in indices]), defaultdict(list)
+            whole, groups = extent([own[index] for index in indices]), defaultdict(list)
             size = whole.length / math.ceil(whole.length / longest)
             for index in indices:
-                groups[(sum(own[index][:2]) / 2 - whole.start) // size].append(index)
+                groups[(own[index].middle - whole.start) // size].append(index)
             for group in groups.values():
-                span = _extent([own[index] for index in group])
-                more = max(0, round(SHORTEST * sample_rate) - span.length)
-                span = Span(span.start - more, span.stop + more, speaker).within(run)
-                spells.append(Spell(span, group, choice))
-    return sorted(spells, key=lambda spell: spell.pieces[0])
+                span = extent([own[index] for index in group])._replace(speaker=speaker)
+                margin = max(0, round(SHORTEST_SEGMENT * sample_rate) - span.length)
+                joined.append(Segment(span.widened(margin).within(run), group, channels))
+    return sorted(joined, key=lambda segment: segment.serves[0])
 
 
-def _extent(spans: Sequence[Span]) -> Span:
-    return Span(min(span.start for span in spans), max(span.stop for span in spans))
+def by_live_channels(
+    segments: Sequence[Segment], usable: frozenset[int], changes: Changes, block: Span, rate: int
+) -> dict[frozenset[int], list[Segment]]:
+    """Share a block's segments among a few sets of channels, each live throughout its segments.
 
-
-# Share a block's spells among passes, each over channels that are live in its spells.
-#
-# A sound block is one pass. Where channels are out, the spells that they do cover get a pass with
-# them, and the others one without.
-
-
-@dataclass(frozen=True)
-class PassLimits:
-    """When more channels are worth a pass. Tuned on seed 0 of the simulated meetings."""
-
-    shortest: float = 12.0  # seconds in which they are all live; less fits their model poorly
-    most: int = 2  # such passes in a block, beside the one over the channels that never fail
-
-
-PASSES = PassLimits()
-
-
-class Pass(NamedTuple):
-    channels: frozenset[int]
-    spells: list[Spell]
-
-
-def passes_of(
-    spells: Sequence[Spell], usable: frozenset[int], changes: Changes, block: Span, sample_rate: int
-) -> list[Pass]:
+    A block without outages has one set.
+    """
     steady = frozenset(channel for channel in usable if not changes.gaps([channel], block))
-    lives = [changes.most_live(usable, spell.span) for spell in spells]
+    live_sets = [changes.most_live(usable, segment.span) for segment in segments]
     worth = Counter[frozenset[int]]()
-    for spell, live in zip(spells, lives, strict=True):
-        if block.length - changes.missed(live, block) >= PASSES.shortest * sample_rate:
-            worth[live] += spell.span.length * (len(live) - len(steady))
-    chosen = [live for live, _ in worth.most_common(PASSES.most)] + [steady] * (len(steady) > 1)
-    shared: dict[frozenset[int], list[Spell]] = defaultdict(list)
-    for spell, live in zip(spells, lives, strict=True):
-        shared[max((one for one in chosen if one <= live), key=len, default=live)].append(spell)
-    return [Pass(*item) for item in shared.items()]
+    for segment, live in zip(segments, live_sets, strict=True):
+        if block.length - changes.missed(live, block) >= LEAST_LIVE * rate:
+            worth[live] += segment.span.length * (len(live) - len(steady))
+    chosen = [live for live, _ in worth.most_common(MOST_LIVE_SETS)]
+    if len(steady) > 1:
+        chosen.append(steady)
+    shared: dict[frozenset[int], list[Segment]] = defaultdict(list)
+    for segment, live in zip(segments, live_sets, strict=True):
+        fitting = (channels for channels in chosen if channels <= live)
+        shared[max(fitting, key=len, default=live)].append(segment)
+    return shared
+
+
+def sharing_blocks(choices: Iterable[Channels], most_channels: int) -> list[list[Channels]]:
+    """Group the choices of channels that can share blocks, even if those must select among them.
+
+    A block's masks come from all its channels. A segment's waveform comes from its own alone: its
+    WPE filter and its beam leave the others out.
+    """
+
+    def can_share(group: list[Channels]) -> bool:
+        selected = min(1, max(MOST_SHARED, most_channels) / len(set().union(*group)))
+        fewest = min(map(len, group))
+        return fewest * selected >= min(fewest, KEPT_SHARE * most_channels)
+
+    groups: list[list[Channels]] = []
+    for choice in dict.fromkeys(choices):
+        if fitting := [group for group in groups if can_share([*group, choice])]:
+            min(fitting, key=lambda group: len(set(choice).difference(*group))).append(choice)
+        else:
+            groups.append([choice])
+    return groups
+
+
+def n_selected(segments: Sequence[Segment], n_channels: int, most_channels: int) -> int:
+    """Count the channels that a block needs, so that each segment keeps about `most_channels`."""
+    fewest = min(len(segment.channels) or n_channels for segment in segments)
+    return max(most_channels, min(MOST_SHARED, math.ceil(most_channels * n_channels / fewest)))
+
+
+def rows_of(segment: Segment, kept: Sequence[int], most_channels: int) -> Channels:
+    """Find a segment's own channels among those that were kept. Too few count as none."""
+    rows = tuple(row for row, channel in enumerate(kept) if channel in segment.channels)
+    least = max(2, LEAST_SHARE * min(len(segment.channels), most_channels))
+    return rows if len(rows) >= least else ()

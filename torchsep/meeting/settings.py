@@ -1,9 +1,8 @@
 """The values that steer a meeting's enhancement. docs/settings.md describes each."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from torchsep.runtime.configured import fields_from
 from torchsep.runtime.limits import check_fields, checked_overrides
 
 
@@ -52,21 +51,3 @@ MEETING_PRESETS = {
 def meeting_settings_for(preset: str, overrides: dict[str, Any]) -> MeetingSettings:
     chosen = checked_overrides(MEETING_PRESETS, preset, overrides)
     return replace(MEETING_PRESETS[preset], **chosen)
-
-
-@dataclass(frozen=True)
-class EnhancerConfig:
-    """The arguments of an `Enhancer`."""
-
-    sample_rate: int
-    settings: MeetingSettings
-    preset: str
-    repair: bool
-    candidates: list[str]  # the names in the library
-
-    def plain(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def taken_from(cls, saved: dict[str, Any]) -> "EnhancerConfig":
-        return cls(**fields_from(cls, saved, settings=MeetingSettings))

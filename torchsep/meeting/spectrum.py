@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsep.dsp import levels, wpe
 from torchsep.dsp.stft import Grid, spectra_of
 from torchsep.dsp.times import Span
-from torchsep.meeting.settings import EnhancerConfig
+from torchsep.meeting.settings import MeetingSettings
 from torchsep.rig import repair
 from torchsep.rig.findings import Rig
 from torchsep.runtime.memory import rows_at_once
@@ -53,7 +53,8 @@ def frequency_subset(grid: Grid) -> slice:
 
 def analyse(
     samples: Tensor,
-    config: EnhancerConfig,
+    sample_rate: int,
+    settings: MeetingSettings,
     rig: Rig,
     margin: int = 0,
     grid: Grid | None = None,
@@ -63,14 +64,14 @@ def analyse(
 
     Channels on different clocks need a `margin` of samples on each side, which is cut off.
     """
-    hop = FINE_HOP if config.settings.follows_poses else HOP
-    grid = grid or Grid.from_seconds(config.sample_rate, WINDOW, hop)
+    hop = FINE_HOP if settings.follows_poses else HOP
+    grid = grid or Grid.from_seconds(sample_rate, WINDOW, hop)
     if margin:
         span = Span(margin, samples.shape[-1] - margin)
-        samples = repair.on_one_clock(samples, rig, config.sample_rate, span, rig.kept)
+        samples = repair.on_one_clock(samples, rig, sample_rate, span, rig.kept)
     waveform = repair.mixed(samples, rig)
     peak = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30)
-    spectrum, settings = _spectrum(waveform, peak, grid, bins), config.settings
+    spectrum = _spectrum(waveform, peak, grid, bins)
     if settings.dereverberate:
         order, n_iterations = settings.wpe_order, settings.n_wpe_iterations
         in_place(spectrum, grid, bins, order, n_iterations, settings.saves_work)

@@ -71,15 +71,10 @@ def first_look(block: Tensor, config: RigOptions) -> FirstLook:
     )
 
 
-def find_rig(
-    block: Tensor, config: RigOptions, look: FirstLook | None = None, count: int = 0
-) -> Rig:
-    """Examine (channel, time), and select `count` channels, or as many as the settings say.
-
-    Clocks are measured on all of it.
-    """
+def find_rig(block: Tensor, config: RigOptions, look: FirstLook | None = None) -> Rig:
+    """Examine (channel, time), and select its best channels. Clocks are measured on all of it."""
     (part, rig), rate = look or first_look(block, config), config.sample_rate
-    rig = selected(rig, block[:, part.samples], rate, count or config.most_channels)
+    rig = selected(rig, block[:, part.samples], rate, config.most_channels)
     if not rig.is_mistimed or part.length == block.shape[-1]:
         return rig
     timed = examine(block[list(rig.kept)], rate, MEETING_RIG.max_delay, unmixes=False)

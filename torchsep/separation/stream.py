@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsep.dsp.blocks import spans
+from torchsep.dsp.blocks import block_spans, crossfaded
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.times import Span
 from torchsep.io.audio import StreamBuffer
@@ -186,7 +186,7 @@ class Stream:
         config, memories = self._config, self._memories
         examine = partial(find_rig, config=config)
         rigs = RigFollower(buffer, config.sample_rate, config.repair, examine)
-        for block, is_last in spans(buffer.reach, self._block, overlap):
+        for block, is_last in block_spans(buffer.reach, self._block, overlap):
             rigs.look(block)
             if rigs.rig is None or not rigs.rig.is_conclusive:
                 self._examine(rigs, preview)
@@ -201,10 +201,8 @@ class Stream:
             images, self.rig = rigs.as_recorded(images), rigs.report()
             rigs.forget(block.stop - overlap)
             if tail is not None:
-                fade = torch.linspace(0, 1, overlap, device=images.device).to(images.dtype)
-                head = images[..., :overlap]
-                head.copy_(torch.lerp(tail, head, fade))
-            tail = images[..., -overlap:].clone()
+                images = crossfaded([tail, (block, images)])
+            tail = Span(block.stop - overlap, block.stop), images[..., -overlap:].clone()
             yield images if is_last else images[..., :-overlap]
 
     def _examine(self, rigs: RigFollower, preview: Tensor | None) -> None:

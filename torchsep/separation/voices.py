@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchsep.dsp import nmf, voice
+from torchsep.dsp.blocks import gap_weights
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.stft import Grid, istft, stft, total_power
 from torchsep.dsp.times import Span
@@ -142,7 +143,7 @@ def _explained(
     return Estimate(images, observation.grid, variances, spatial, bases, activations)
 
 
-SHARING_WINDOW, FADE = 0.128, 0.02  # seconds
+SHARING_WINDOW = 0.128  # seconds
 
 
 def shared_like(audio: Tensor, images: Tensor, sample_rate: int) -> Tensor:
@@ -165,11 +166,7 @@ def filled(
 
     Without any, the sound is shared equally. The fades lie outside the gaps.
     """
-    times, fade = torch.arange(mixture.shape[-1]), FADE * sample_rate
-    share = torch.zeros(len(times))
-    for start, stop, _ in gaps:
-        share = share.maximum(1 + torch.minimum(times - start, stop - 1 - times) / fade)
-    share = share.clamp_max(1).to(mixture.device)
+    share = gap_weights(gaps, Span(0, mixture.shape[-1]), sample_rate).to(mixture.device)
     for channel, audio in enumerate(mixture.to(torch.promote_types(mixture.dtype, share.dtype))):
         voices = audio / len(images)
         if examples is not None and audio[share > 0].any():
