@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.diarization import pipeline as diarization
 from torchsep.dsp.times import Span, Turn
 from torchsep.io.audio import Audio
@@ -15,7 +16,6 @@ from torchsep.meeting.pipeline import EnhancerConfig
 from torchsep.meeting.settings import MEETING_PRESETS, meeting_settings_for
 from torchsep.rig.findings import is_hopeless, warn_of
 from torchsep.runtime import checks, limits
-from torchsep.runtime.configured import ConfiguredModule, configured, described
 from torchsep.runtime.limits import DEFAULT_PRESET
 
 

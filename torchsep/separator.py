@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.dsp.stft import Grid, stft
 from torchsep.library import Library, check_library
 from torchsep.results import Model, Separation
 from torchsep.runtime.checks import Lengths
 from torchsep.runtime.compiling import Compiler, Replayer
-from torchsep.runtime.configured import ConfiguredModule, configured, described
 from torchsep.runtime.limits import DEFAULT_PRESET
 from torchsep.separation import export
 from torchsep.separation import pipeline as separation

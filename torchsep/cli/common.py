@@ -6,7 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ from torchsep.jobs.store import Store
 from torchsep.jobs.task import Task, Written
 from torchsep.meeting.pipeline import EnhancerConfig
 from torchsep.meeting.segments import BLOCK
+from torchsep.meeting.settings import MeetingSettings
 from torchsep.rig.findings import Rig, RigWarning
 from torchsep.runtime import limits
 from torchsep.runtime.devices import choose_device
@@ -47,9 +48,16 @@ def reading_of(args: Namespace) -> Source:
 
 
 def reading_settings(args: Namespace) -> dict[str, bool]:
-    """Give the settings that change what is read. See `results.RECORDED_IF_SET`."""
+    """Give those of `records.RECORDED_IF_SET` that are set."""
     chosen = {"all_tracks": args.all_tracks, "pad_start": args.pad == "start"}
+    chosen["as_array"] = getattr(args, "as_array", False)
     return {name: True for name, is_set in chosen.items() if is_set}
+
+
+def recorded(settings: MeetingSettings) -> dict[str, Any]:
+    """List the settings for a record, but for two that follow from the preset and `--as-array`."""
+    implied = "lightweight", "own_microphones"
+    return {name: value for name, value in asdict(settings).items() if name not in implied}
 
 
 def store_of(args: Namespace) -> Store:

@@ -6,7 +6,7 @@ import math
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -23,6 +23,7 @@ from torchsep.cli.common import (
     counted,
     gain_notes,
     reading_warnings,
+    recorded,
     with_rig,
 )
 from torchsep.cli.finished import inside, turn_stem
@@ -54,7 +55,7 @@ def run(args: Namespace) -> int:
     rank, device = common.begin(args)
     chosen = {"n_iterations": args.bss_iterations, "context": args.context_duration}
     chosen |= {"dereverberate": args.wpe, "noise_class": args.garbage_class}
-    chosen["repair"] = not args.no_repair
+    chosen |= {"repair": not args.no_repair, "own_microphones": not args.as_array}
     config = Enhancer(limits.MIN_SAMPLE_RATE, args.preset, **chosen).configuration
     reading = common.reading_of(args)
     if args.kind == "cuts":
@@ -68,8 +69,8 @@ def run(args: Namespace) -> int:
     rule.protect(paths if args.kind == "cuts" else [args.rttm])
     for path in filter(None, (args.enhanced_manifest, args.profiler_output)):
         rule.check_is_no_input(path)
-    settings = asdict(config.settings) | {"preset": args.preset, "no_repair": args.no_repair}
-    defaulted = [name for name in asdict(config.settings) if chosen.get(name) is None]
+    settings = recorded(config.settings) | {"preset": args.preset, "no_repair": args.no_repair}
+    defaulted = [name for name in recorded(config.settings) if chosen.get(name) is None]
     description = Description(settings | common.reading_settings(args), defaulted)
     lengths = args.min_segment_length, args.max_segment_length
     task = EnhancingSegments(

@@ -32,6 +32,7 @@ from torchsep.cli.common import (
     read_about,
     reading_settings,
     reading_warnings,
+    recorded,
     store_of,
     with_rig,
 )
@@ -272,9 +273,11 @@ def run(args: Namespace) -> int:
     rank, device = begin(args)
     library = None if args.library is None else Library.load(args.library)
     rate, repair = limits.MIN_SAMPLE_RATE, not args.no_repair  # each file has its own rate
-    enhancer = Enhancer(rate, args.preset, library=library, repair=repair)
+    enhancer = Enhancer(
+        rate, args.preset, library=library, repair=repair, own_microphones=not args.as_array
+    )
     chosen = ("command", "preset", "n_speakers", "format", "report", "channels", "no_repair")
-    defaults = asdict(enhancer.settings)
+    defaults = recorded(enhancer.settings)
     settings = {name: getattr(args, name) for name in chosen} | defaults
     settings |= {"library": args.library and content_hash(args.library), "turns": None}
     settings |= reading_settings(args)

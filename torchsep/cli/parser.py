@@ -94,6 +94,7 @@ def _add_meeting(commands: Any) -> ArgumentParser:
     add("--transcribe", action="store_true", help=text)
     add("--model", metavar="NAME_OR_FOLDER", help=f"a Whisper model (default: {DEFAULT_MODEL})")
     add("--language", metavar="CODE", help="that is spoken, such as en (default: detect it)")
+    _add_as_array(parser)
     _add_preset(parser, MEETING_PRESETS)
     _add_corpus(parser)
     return parser
@@ -165,6 +166,7 @@ def _add_gss_options(parser: ArgumentParser) -> None:
     add("-o", "--enhanced-manifest", type=Path, metavar="FILE", help="the outputs' lhotse cut set")
     add("--force-overwrite", action="store_true", help="make every segment again, edited ones too")
     _add_reading(parser)
+    _add_as_array(parser)
     _add_preset(parser, MEETING_PRESETS)
     _add_device(parser)
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -295,6 +297,11 @@ def _add_inputs(parser: ArgumentParser) -> None:
     kinds = "audio, a folder, or a list (.txt, .scp)"
     add("inputs", nargs="+", type=Path, metavar="INPUT", help=kinds)
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="the output folder")
+
+
+def _add_as_array(parser: ArgumentParser) -> None:
+    text = "beamform every turn, even where each talker has a microphone"
+    parser.add_argument("--as-array", action="store_true", help=text)
 
 
 def _add_results(parser: ArgumentParser) -> None:

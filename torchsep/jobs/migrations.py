@@ -22,6 +22,7 @@ PICKLED_CLASSES = [
     ("execution", "Compiler", "runtime.compiling"),
     ("runtime.replay", "Replayer", "runtime.compiling"),
 ]
+_PRIVATE = "_compiler", "_library_grid", "_rows"
 
 # Release 0.1 did not record what was defaulted. These were its presets' values for the settings
 # that had flags; every other setting of the algorithm could not be chosen.
@@ -51,6 +52,22 @@ def _class_in(home: str, name: str, wanted: str) -> Any:
     if wanted != name:
         raise AttributeError(wanted)
     return getattr(import_module(f"torchsep.{home}"), name)
+
+
+def migrated_configuration(saved: dict[str, Any]) -> dict[str, Any]:
+    """Bring the state of a pickled module, or the recipe of an exported one, up to date."""
+    # Releases 0.1 and 0.2 kept these as private attributes, and saved objects for plain values.
+    saved = {key.lstrip("_") if key in _PRIVATE else key: value for key, value in saved.items()}
+    for name in ("settings", "library_grid"):
+        if not isinstance(saved.get(name), dict | None):
+            saved[name] = vars(saved[name])
+    if not isinstance(saved.get("compiler"), dict | None):
+        saved["compiler"] = saved["compiler"].options
+    # Up to release 0.3, two other choices of an `Enhancer` implied these.
+    if count := saved["settings"].get("n_band_iterations"):
+        implied = {"lightweight": count <= 2, "own_microphones": saved["repair"]}
+        saved["settings"] = implied | saved["settings"]
+    return saved
 
 
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:

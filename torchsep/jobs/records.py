@@ -20,7 +20,7 @@ from torchsep.jobs.migrations import migrated_record
 MAIN = "result"  # the step that the others, such as a transcript, are added to
 CHANGED_MEANWHILE = "it changed during the run; run the command again"
 # These switches are left out unless they are set, so that an earlier release's parts still fit.
-RECORDED_IF_SET = {"all_tracks": None, "pad_start": None}
+RECORDED_IF_SET = {"all_tracks": None, "pad_start": None, "as_array": None}
 _HASHING = threading.Lock()
 
 

@@ -91,7 +91,7 @@ class Outputs:
             for choice, some in slots.items()
         ]
         heard, order = analysis.reverberant_spectrum(), settings.wpe_order
-        spectra = apart(heard, analysis.spectrum, analysis.grid, order, settings.saves_work, parts)
+        spectra = apart(heard, analysis.spectrum, analysis.grid, order, settings.lightweight, parts)
         whole = large_empty(analysis.spectrum, n_bins, len(self), n_channels, size).zero_()
         places = whole.split([len(some) for some in slots.values()], 1)
         for place, (channels, _), spectrum in zip(places, parts, spectra, strict=True):
@@ -154,7 +154,8 @@ def beamform(
     floats = REFIT_BINS * len(segments) * n_rows * (n_channels + segments.size)
     size = REFIT_BINS * rows_at_once(beams.device, floats)
     n_refitted = grid.bins_below(SPEECH_BAND) // REFIT_BINS * REFIT_BINS
-    n_refitted *= settings.follows_poses
+    if settings.lightweight:
+        n_refitted = 0
     for low, high in ((0, n_refitted), (n_refitted, n_bins)):
         for first in range(low, high, size):
             bins = slice(first, min(first + size, high))
@@ -178,15 +179,15 @@ class _Beamformer:
         if outputs.is_chosen is not None and settings.dereverberate:
             self._apart = outputs.dereverberated_apart(settings)
         self._spectrum, self._segments = analysis.spectrum, segments
-        saves_work = settings.saves_work
-        self._n_turnings = 1 if saves_work else 2
-        self._noise_frames = slice(None, None, 4 if saves_work else 2)
+        lightweight = settings.lightweight
+        self._n_turnings = 1 if lightweight else 2
+        self._noise_frames = slice(None, None, 4 if lightweight else 2)
         self._has_noise = settings.noise_class
         strength = min(1, MASKED_CHANNELS / analysis.spectrum.shape[1]) ** 2
         self._floor = 1 - strength * (1 - settings.mask_floor)
         low, high = map(analysis.grid.bins_below, POSE_BAND)
         spectrum, _, own, noise = self._band(slice(min(low, high - 1), high, POSE_STEP))
-        few = slice(None, None, 1 + saves_work)
+        few = slice(None, None, 1 + lightweight)
         self._poses, self._weights = Attention(spectrum[few], own[few], segments), own.mean(0)
         self._references = _references(spectrum, own, noise, segments, outputs)
 

@@ -29,7 +29,7 @@ NEIGHBOUR = 0.5  # the weight of the segments just before and after, in a smooth
 
 def n_frames_of(settings: MeetingSettings, n_channels: int) -> int:
     """Choose the size of a segment."""
-    if not settings.saves_work:
+    if not settings.lightweight:
         return N_FRAMES
     return QUICK_FRAMES if n_channels > 2 else QUICK_PAIR_FRAMES
 

@@ -50,15 +50,17 @@ def guided_masks(
     active = _activity_mask(turns, speakers, analysis, settings.noise_class)
     count = _fewer(settings.n_iterations, n_channels)
     # A pair's bins each say less of who speaks, so it needs them all.
-    subset = spectrum[frequency_subset(grid)][:: 1 + (settings.saves_work and n_channels > 2)]
+    subset = spectrum[frequency_subset(grid)][:: 1 + (settings.lightweight and n_channels > 2)]
     weights = _mixture_weights(subset, active, count)
     masks = large_empty(active, n_bins, len(speakers), n_frames)
-    n_fitted = grid.bins_below(QUICK_BAND if settings.saves_work else SPEECH_BAND)
+    n_fitted = grid.bins_below(QUICK_BAND if settings.lightweight else SPEECH_BAND)
     n_fitted -= n_fitted % BAND_BINS
     floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active)) // 2
     size = BAND_BINS * rows_at_once(spectrum.device, floats)
-    # The last may be `refitted_by_pose`, which needs the poses that these masks give.
-    count = _fewer(settings.n_band_iterations - settings.follows_poses, n_channels)
+    count = settings.n_band_iterations
+    if not settings.lightweight:  # the last is `refitted_masks`, which needs these masks first
+        count = max(1, count - 1)
+    count = _fewer(count, n_channels)
     for first in range(0, n_fitted, size):
         bins = slice(first, min(first + size, n_fitted))
         _fit_bands(spectrum[bins], weights, active, count, masks[bins])

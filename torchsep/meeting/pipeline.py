@@ -51,7 +51,6 @@ from torchsep.rig.meetings import (
     usable_channels,
 )
 from torchsep.rig.tracking import Tracker
-from torchsep.runtime.configured import fields_from
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
 
@@ -77,13 +76,13 @@ class EnhancerConfig:
         return asdict(self)
 
     @classmethod
-    def taken_from(cls, saved: dict[str, Any]) -> "EnhancerConfig":
-        return cls(**fields_from(cls, saved, settings=MeetingSettings))
+    def from_plain(cls, plain: dict[str, Any]) -> "EnhancerConfig":
+        return cls(**plain | {"settings": MeetingSettings(**plain["settings"])})
 
 
 def surveyed(audio: Audio, config: EnhancerConfig) -> bleed.Survey | None:
     """Give the survey of a meeting that has a microphone each, and None for any other."""
-    if not config.repair:
+    if not config.settings.own_microphones:
         return None
     return audio.once("tracks", lambda: bleed.personal_survey(audio, config.sample_rate))
 

@@ -17,16 +17,10 @@ class MeetingSettings:
     context: float = 15.0
     dereverberate: bool = True
     noise_class: bool = True
-
-    @property
-    def follows_poses(self) -> bool:
-        """Whether frames are closer, and the last band iteration gives each pose its own matrix."""
-        return self.n_band_iterations > 2
-
-    @property
-    def saves_work(self) -> bool:
-        """Whether fewer bins are fitted, on longer segments and with a lighter WPE."""
-        return not self.follows_poses
+    lightweight: bool = (
+        False  # fewer frames and bins, a shorter WPE, and masks that are not refitted
+    )
+    own_microphones: bool = True  # a speaker who has one is taken from it, and not beamformed
 
     def __post_init__(self) -> None:
         check_fields(self, {"wpe_order", "n_wpe_iterations", "n_iterations", "n_band_iterations"})
@@ -40,7 +34,12 @@ class MeetingSettings:
 
 MEETING_PRESETS = {
     "fast": MeetingSettings(
-        most_channels=8, wpe_order=40, n_wpe_iterations=2, n_iterations=4, n_band_iterations=2
+        most_channels=8,
+        wpe_order=40,
+        n_wpe_iterations=2,
+        n_iterations=4,
+        n_band_iterations=2,
+        lightweight=True,
     ),
     "balanced": MeetingSettings(
         most_channels=10, wpe_order=64, n_wpe_iterations=2, n_iterations=5, n_band_iterations=4

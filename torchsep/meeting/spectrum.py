@@ -64,7 +64,7 @@ def analyse(
 
     Channels on different clocks need a `margin` of samples on each side, which is cut off.
     """
-    hop = FINE_HOP if settings.follows_poses else HOP
+    hop = HOP if settings.lightweight else FINE_HOP
     grid = grid or Grid.from_seconds(sample_rate, WINDOW, hop)
     if margin:
         span = Span(margin, samples.shape[-1] - margin)
@@ -74,7 +74,7 @@ def analyse(
     spectrum = _spectrum(waveform, peak, grid, bins)
     if settings.dereverberate:
         order, n_iterations = settings.wpe_order, settings.n_wpe_iterations
-        in_place(spectrum, grid, bins, order, n_iterations, settings.saves_work)
+        in_place(spectrum, grid, bins, order, n_iterations, settings.lightweight)
     return Analysis(waveform, spectrum, peak, grid)
 
 
@@ -103,23 +103,23 @@ MEETING_DELAY = 2  # frames
 
 
 def in_place(
-    spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations: int, saves_work: bool
+    spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations: int, lightweight: bool
 ) -> None:
     """Dereverberate complex (freq, channel, frame), which holds those `bins` of a grid.
 
-    The `order` is the number of taps times that of channels. Where it `saves_work`, spectral
+    The `order` is the number of taps times that of channels. Where it `lightweight`, spectral
     subtraction stands in for the first iteration.
     """
     _, n_channels, n_frames = spectrum.shape
     n_taps = _n_taps(grid, order, n_channels, n_frames)
-    for band, taps in bands_of(spectrum, *_edges(grid, bins, saves_work), n_taps):
+    for band, taps in bands_of(spectrum, *_edges(grid, bins, lightweight), n_taps):
         stride = _stride(n_frames, taps * n_channels)
         thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
         count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
-        if n_channels == 2 and not saves_work:  # a pair is cheap, and would lose more
+        if n_channels == 2 and not lightweight:  # a pair is cheap, and would lose more
             thinning, count = 1, n_iterations
         earlier, power = wpe.delayed(band, taps, MEETING_DELAY), None
-        if saves_work and count > 1:
+        if lightweight and count > 1:
             count, power = count - 1, wpe.early_power(band, MEETING_DELAY, stride)
         filters = wpe.fitted(
             band, earlier, count, stride, FLOOR, thinning=thinning, first_power=power
@@ -132,7 +132,7 @@ def apart(
     dry: Tensor,
     grid: Grid,
     order: int,
-    saves_work: bool,
+    lightweight: bool,
     parts: Sequence[tuple[Tensor, Tensor]],
 ) -> list[Tensor]:
     """Dereverberate parts of complex (freq, channel, frame), each from its own channels alone.
@@ -142,7 +142,7 @@ def apart(
     """
     n_frames, n_channels = spectrum.shape[-1], max(len(channels) for channels, _ in parts)
     n_taps = _n_taps(grid, order, n_channels, n_frames)
-    low, high = _edges(grid, slice(None), saves_work)
+    low, high = _edges(grid, slice(None), lightweight)
     results = [spectrum[:, channels[:, None], frames.flatten()] for channels, frames in parts]
     for bins, taps in ((slice(low), n_taps), (slice(low, high), n_taps // 2)):
         if taps and len(band := spectrum[bins]):
@@ -183,10 +183,10 @@ def _subtract_echoes(
         some.baddbmm_(own, (past * (earlier >= 0)).flatten(1, 2), alpha=-1)
 
 
-def _edges(grid: Grid, bins: slice, saves_work: bool) -> tuple[int, int]:
+def _edges(grid: Grid, bins: slice, lightweight: bool) -> tuple[int, int]:
     """Count those of some bins that get all the taps, and those that get any."""
     hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
-    shorter_above = QUICK_SHORTER_ABOVE if saves_work else SHORTER_ABOVE
+    shorter_above = QUICK_SHORTER_ABOVE if lightweight else SHORTER_ABOVE
     return bisect_left(hertz, shorter_above), bisect_left(hertz, NONE_ABOVE)
 
 

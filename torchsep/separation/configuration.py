@@ -14,7 +14,6 @@ from torchsep.results import Model
 from torchsep.runtime import checks, limits
 from torchsep.runtime.checks import check_floating, check_mixture, check_values
 from torchsep.runtime.compiling import Compiler
-from torchsep.runtime.configured import fields_from
 from torchsep.runtime.limits import check_integer, check_sample_rate, check_switches
 from torchsep.separation.settings import Settings
 
@@ -51,10 +50,10 @@ class SeparatorConfig:
         return asdict(replace(self, compiler=None)) | {"compiler": options}
 
     @classmethod
-    def taken_from(cls, saved: dict[str, Any]) -> "SeparatorConfig":
-        return cls(
-            **fields_from(cls, saved, settings=Settings, library_grid=Grid, compiler=Compiler)
-        )
+    def from_plain(cls, plain: dict[str, Any]) -> "SeparatorConfig":
+        kinds = {"settings": Settings, "library_grid": Grid, "compiler": Compiler}
+        objects = {name: kind(**plain[name]) for name, kind in kinds.items() if plain.get(name)}
+        return cls(**plain | objects)
 
 
 @dataclass(frozen=True)

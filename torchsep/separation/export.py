@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsep.jobs.migrations import migrated_configuration
 from torchsep.runtime.checks import Lengths, check_mixture
 from torchsep.runtime.compiling import Compiler
 from torchsep.separation import pipeline as separation
@@ -53,9 +54,9 @@ def _images(
     bases: Tensor | None,
     voiceprints: Tensor | None,
 ) -> Tensor:
-    plain = json.loads(recipe)
-    plain["compiler"] = _compiler() if plain["compiled"] else None
-    config = SeparatorConfig.taken_from(plain)
+    plain = migrated_configuration(json.loads(recipe))
+    compiler = _compiler() if plain.pop("compiled") else None
+    config = replace(SeparatorConfig.from_plain(plain), compiler=compiler)
     with _dispatching(*_LAZY):
         guide = guided(Guide(bases, voiceprints), config, mixture, masks)
         return separation.images_of(mixture, config, guide, lengths).contiguous()

@@ -205,6 +205,8 @@ def settings_for(
     is_hard_room: bool = False,
 ) -> Settings:
     if is_moving:  # covariances by block need one plane for each source
+        if overrides.get("smoothing") or overrides.get("pool_channels") is False:
+            raise ValueError("moving=True needs smoothing=False and pool_channels=True")
         overrides = overrides | {"pool_channels": True, "smoothing": False}
     if has_network:  # it is built for one grid, and has the last word on the variances
         one_grid = {"stages": (1.0,), "runs": (1.0,), "array_scale": 1.0}

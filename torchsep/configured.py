@@ -1,9 +1,14 @@
-"""What `Separator` and `Enhancer` share: each holds one frozen configuration, and its buffers."""
+"""What `Separator` and `Enhancer` share: each holds one frozen configuration, and its buffers.
+
+The configuration is saved as plain values, which name no class that a later release could move.
+"""
 
 from dataclasses import asdict, fields, replace
 from typing import Any, ClassVar
 
 from torch import nn
+
+from torchsep.jobs.migrations import migrated_configuration
 
 
 def configured(names: str) -> list[Any]:
@@ -37,19 +42,8 @@ class ConfiguredModule(nn.Module):
         return state.pop("configuration").plain() | state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        configuration = self._configuration_type.taken_from(state)
+        state = migrated_configuration(state)
+        names = {field.name for field in fields(self._configuration_type)} & state.keys()
+        plain = {name: state.pop(name) for name in names}
         super().__setstate__(state)
-        self.configuration = configuration
-
-
-def fields_from(config: Any, saved: dict[str, Any], **nested: type) -> dict[str, Any]:
-    """Pop a configuration's fields from what was saved, and make its `nested` objects again.
-
-    Earlier releases saved those as objects, and some fields with a leading underscore.
-    """
-    names = {field.name for field in fields(config)}
-    taken = {key.lstrip("_"): saved.pop(key) for key in list(saved) if key.lstrip("_") in names}
-    for name, kind in nested.items():
-        if isinstance(taken.get(name), dict):
-            taken[name] = kind(**taken[name])
-    return taken
+        self.configuration = self._configuration_type.from_plain(plain)
