@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from torchsep.dsp import voice
 from torchsep.dsp.stft import Grid
+from torchsep.io.text import save_whole
 from torchsep.runtime import limits
 from torchsep.runtime.checks import check_floating
 from torchsep.runtime.limits import check_integer, check_number, check_sample_rate, check_window
@@ -127,17 +127,7 @@ class Library:
         }
         tensors = {"bases": self.bases, "voiceprints": self.voiceprints}
         tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-        partial = Path(path).with_name(f".{uuid.uuid4().hex}.partial")
-        try:
-            with partial.open("wb") as file:
-                file.write(safetensors.torch.save(tensors, metadata))
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(path)) from error
-        finally:
-            partial.unlink(missing_ok=True)
+        save_whole(Path(path), safetensors.torch.save(tensors, metadata))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Library":

@@ -1,15 +1,13 @@
 import pytest
 
-from torchsep.runtime.overlap import ahead, behind
+from torchsep.jobs.task import behind
 
 
-def test_order_is_kept_and_errors_come_back():
+def test_work_that_is_handed_over_is_done_in_order_and_its_errors_come_back():
     taken = []
     with behind(taken.append) as hand_over:
-        for item in ahead(range(9)):
+        for item in range(9):
             hand_over(item)
     assert taken == list(range(9))
-    with pytest.raises(ZeroDivisionError):
-        list(ahead(1 / n for n in (1, 0)))
-    with pytest.raises(ZeroDivisionError), behind(lambda n: 1 / n) as hand_over:
+    with pytest.raises(ZeroDivisionError), behind(lambda item: 1 / item) as hand_over:
         hand_over(0)

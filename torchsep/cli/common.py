@@ -4,14 +4,17 @@ import json
 import math
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
+import safetensors.numpy
 import torch
+from torch import Tensor
 
 from torchsep.io.audio import Audio, ReadAhead
 from torchsep.io.formats import Header
@@ -153,13 +156,27 @@ MOST_READERS = 4  # threads; each opens all of a recording's files
 
 
 @dataclass
-class MeetingTask(Task):
+class RecordingTask(Task):
+    """A task on long recordings. The latest stays open, since a lossy file is slow to open."""
+
     description: Description
-    config: EnhancerConfig
     device: torch.device
-    format: str
     open_files: ExitStack = field(default_factory=ExitStack, init=False)  # close it when done
-    _opened: tuple[Source, Audio] | None = field(default=None, init=False)
+    _opened: tuple[Reader, Audio] | None = field(default=None, init=False)
+
+    def opened(self, job: Job) -> tuple[Reader, Audio]:
+        if self._opened is None or self._opened[0].source != job.source:
+            self._opened = None
+            self.open_files.close()
+            reader = self.open_files.enter_context(Reader(job.source))
+            self._opened = reader, read_ahead(reader, self.device, self.open_files)
+        return self._opened
+
+
+@dataclass
+class MeetingTask(RecordingTask):
+    config: EnhancerConfig
+    format: str
 
     out_of_memory_advice = "pick fewer channels with --channels, or use --preset fast"
 
@@ -169,36 +186,25 @@ class MeetingTask(Task):
         check_channel_limit(job.header, limits.MAX_MEETING_CHANNELS)
         check_format(self.format, Header(job.header.sample_rate, 1, 0))
 
-    def track_names(self, job: Job) -> list[str]:
-        """Name each channel after its file, if each microphone is one."""
-        if len(job.source.paths) == 1:
-            return []
-        with Reader(job.source, exact=False) as reader:
-            names = channel_names(reader.layouts)
-        return [names[channel] for channel in job.source.channels or range(len(names))]
-
-    def opened(self, job: Job) -> tuple[Audio, EnhancerConfig]:
-        """Open a recording. It stays open, since a lossy file is decoded whole for its length."""
-        if self._opened is None or self._opened[0] != job.source:
-            self._opened = None
-            self.open_files.close()
-            reader = self.open_files.enter_context(Reader(job.source))
-            self._opened = job.source, read_ahead(reader, self.device, self.open_files)
-        return self._opened[1], replace(self.config, sample_rate=job.header.sample_rate)
+    def meeting(self, job: Job) -> tuple[Audio, EnhancerConfig]:
+        return self.opened(job)[1], replace(self.config, sample_rate=job.header.sample_rate)
 
 
-def read_ahead(
-    reader: Reader, device: torch.device, open_files: ExitStack, rows: Any = slice(None)
-) -> Audio:
-    """Make audio of some `rows` that threads decode, until the files are closed."""
+def read_ahead(reader: Reader, device: torch.device, open_files: ExitStack) -> Audio:
+    """Make audio that threads decode, until the files are closed."""
     readers, header = [reader], reader.header
     if header.seconds > BLOCK and not header.is_compressed:
         more = range(min(MOST_READERS, torch.get_num_threads()) - 1)
         readers += [open_files.enter_context(Reader(reader.source)) for _ in more]
-    reads = [lambda *ends, one=one: one.read(*ends)[rows] for one in readers]
-    n_channels = len(reader.read(0, 0)[rows])
-    ahead = open_files.enter_context(closing(ReadAhead(reads, n_channels, device)))
+    ahead = ReadAhead([reader.read for reader in readers], header.n_channels, device)
+    open_files.callback(ahead.close)
     return Audio(ahead.read, header.length, device, ahead.expect)
+
+
+def encoded_part(waveforms: Mapping[int, Tensor], about: dict[str, Any]) -> bytes:
+    """Encode waveforms by their numbers. NumPy does it, as torch would wake more threads."""
+    rows = {str(n): np.ascontiguousarray(waveform.numpy()) for n, waveform in waveforms.items()}
+    return bytes(safetensors.numpy.save(rows, {"about": json.dumps(about)}))
 
 
 def read_about(part: Path) -> dict[str, Any]:

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsep.cli import common, sessions
@@ -34,7 +33,7 @@ from torchsep.enhancer import Enhancer
 from torchsep.io import cuts, writer
 from torchsep.io.reader import probe
 from torchsep.io.terminal import say, warn_of
-from torchsep.io.writer import safe_name
+from torchsep.io.writer import safe_name, write_audio
 from torchsep.jobs.inputs import Job, cause_of
 from torchsep.jobs.records import MAIN, Description, Result, digest_of
 from torchsep.jobs.replacing import Conflict, Rule
@@ -74,7 +73,7 @@ def run(args: Namespace) -> int:
     description = Description(settings | common.reading_settings(args), defaulted)
     lengths = args.min_segment_length, args.max_segment_length
     task = EnhancingSegments(
-        description, config, device, "flac", *lengths, bool(args.enhanced_manifest)
+        description, device, config, "flac", *lengths, bool(args.enhanced_manifest)
     )
     profile = cProfile.Profile() if args.profiler_output else None
     store = Store(args.output, rule, keeps_manifest=False)
@@ -171,7 +170,7 @@ class EnhancingSegments(MeetingTask):
     def compute(self, batch: list[Work]) -> list[Write]:
         """Enhance the whole block, so that a segment does not depend on which others are done."""
         job = batch[0].job
-        block, (audio, config) = cast(_Group, job.group), self.opened(job)
+        block, (audio, config) = cast(_Group, job.group), self.meeting(job)
         whole, rate, context = Span(0, audio.length), config.sample_rate, config.settings.context
         coming = (each.spans for each in (block, block.following) if each)
         audio.expect_blocks((with_context(spans, whole, rate, context) for spans in coming), rate)
@@ -257,5 +256,5 @@ def write_segment(waveform: Tensor, sample_rate: int, path: Path) -> Written:
     if not len(waveform) or not np.isfinite(samples := waveform.numpy()).all():
         raise ValueError(f"{path.name} has no finite result, and was not written")
     gain = writer.gain_for(float(abs(samples).max()), "flac")
-    writer.write_mono(path, torch.from_numpy(gain * samples), sample_rate, "flac")
+    write_audio(path, gain * samples[None], sample_rate, "flac")
     return Written([path.name], {}, [f"{path.name}: {note}" for note in gain_notes(gain)])

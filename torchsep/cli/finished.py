@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from torchsep.io.turns import read_file, read_seglst, write_seglst
 from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import MAIN, Description, Result, State, content_hash
 from torchsep.jobs.store import Store
-from torchsep.jobs.task import Parts, Save, Task, Work, Write, Written
+from torchsep.jobs.task import Encode, Task, Work, Write, Written
 from torchsep.meeting.pipeline import surveyed
 from torchsep.transcription.pipeline import Batch, Transcription
 from torchsep.transcription.recognisers import Recogniser, Word, text_of
@@ -124,7 +123,7 @@ class Transcribing(Task):
         transcription, batches = self._planned(job)
         return list(map(transcription.seconds_in, batches))
 
-    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
         transcription, batches = self._planned(job)
         if job.name not in self._languages:
             self._languages[job.name] = (
@@ -133,13 +132,10 @@ class Transcribing(Task):
                 else transcription.languages(self.description.settings["language"])
             )
         words = transcription.words(batches[index], languages := self._languages[job.name])
-        text = json.dumps({"languages": languages, "words": list(words.items())})
-        return partial(Path.write_text, data=text)
+        return json.dumps({"languages": languages, "words": list(words.items())}).encode
 
-    def compute(self, batch: list[Work]) -> list[Write]:
-        return [partial(self._assemble, work.job, work.parts, work.folder) for work in batch]
-
-    def _assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+    def assemble(self, work: Work) -> Written:
+        job, parts, folder = work.job, work.parts, work.folder
         meeting, saved = self._finished.of(job), [json.loads(part.read_text()) for part in parts]
         by_turn = {index: words for part in saved for index, words in part["words"]}
         words = [[Word(*pair) for pair in by_turn[index]] for index in range(len(meeting.turns))]
@@ -199,7 +195,7 @@ class Reporting(MeetingTask):
         self, job: Job, meeting: FinishedMeeting, entry: dict[str, Any]
     ) -> Iterator[list[bytes]]:
         """Encode each turn, before and after. Before is its speaker's microphone, or the first."""
-        (audio, config), first_used = self.opened(job), entry.get("rig", {}).get("kept", [0])[0]
+        (audio, config), first_used = self.meeting(job), entry.get("rig", {}).get("kept", [0])[0]
         spans = [Span.of(turn, config.sample_rate, audio.length) for turn in meeting.turns]
         survey = surveyed(audio, config)
         places = bleed.own_tracks(audio, survey, spans) if survey else [None] * len(spans)

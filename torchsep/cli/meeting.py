@@ -25,7 +25,9 @@ from torchsep.cli.common import (
     NO_TURNS,
     MeetingTask,
     begin,
+    channel_names,
     counted,
+    encoded_part,
     find_jobs,
     finish,
     gain_notes,
@@ -53,11 +55,11 @@ from torchsep.io import writer
 from torchsep.io.formats import FORMATS, Header
 from torchsep.io.matching import Match, Recording, TurnFiles
 from torchsep.io.turns import write_turns
-from torchsep.io.writer import gain_for
+from torchsep.io.writer import Writer, gain_for
 from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import Description, Result, content_hash, digest_of
 from torchsep.jobs.runner import Runner
-from torchsep.jobs.task import Parts, Save, Work, Write, Written
+from torchsep.jobs.task import Encode, Parts, Work, Written
 from torchsep.library import Library
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting import segments
@@ -104,7 +106,7 @@ def _write_speakers(
     suffix, tracks, counts = FORMATS[format_name].suffix, {}, Counter[str]()
     with ExitStack() as stack:
         for speaker, stem in stems.items():
-            track = writer.MonoWriter(folder / (stem + suffix), rate, length, format_name)
+            track = Writer(folder / (stem + suffix), Header(rate, 1, length), FORMATS[format_name])
             tracks[speaker] = stack.enter_context(closing(track))
         for turn, span, waveform in result.spoken_by(stems):
             if waveform is None:
@@ -114,11 +116,13 @@ def _write_speakers(
             stem = f"turns/{turn_stem(stems[turn.speaker], turn)}"
             n_alike, counts[stem] = counts[stem], counts[stem] + 1
             name = stem + ("+" * n_alike if n_alike < 4 else f"+{n_alike}") + suffix
-            waveform = waveform if gain == 1 else gain * waveform
+            samples = waveform.numpy()[None] if gain == 1 else gain * waveform.numpy()[None]
             (folder / "turns").mkdir(exist_ok=True)
-            writer.write_mono(folder / name, waveform, rate, format_name)
-            tracks[turn.speaker].write(span.start, waveform)
+            writer.write_audio(folder / name, samples, rate, format_name)
+            tracks[turn.speaker].write_at(span.start, samples)
             written.outputs.append(name)
+        for track in tracks.values():
+            track.fill(length)
 
 
 Plan = tuple[list[Turn], list[Span], list[Block]]
@@ -147,20 +151,18 @@ class Enhancing(MeetingTask):
         rate = job.header.sample_rate
         return [span.length / rate for span in meeting.block_spans_of(job.header.length, rate)]
 
-    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
         began, (_, spans, blocks) = time.perf_counter(), self._plan(job, folder)
-        audio, config = self.opened(job)
+        audio, config = self.meeting(job)
         coming = (blocks[n] for n in (index, following) if n is not None)
         audio.expect_blocks((block.span for block in coming if block.segments), config.sample_rate)
         waveforms, rig = meeting.enhance_block(audio, config, blocks[index], spans)
-        return partial(_save, all_fetched(waveforms), rig, time.perf_counter() - began)
+        return partial(_encoded, all_fetched(waveforms), rig, time.perf_counter() - began)
 
-    def compute(self, batch: list[Work]) -> list[Write]:
-        return [partial(self._assemble, work.job, work.parts, work.folder) for work in batch]
-
-    def _assemble(self, job: Job, parts: Parts, folder: Path) -> Written:
+    def assemble(self, work: Work) -> Written:
+        job, parts, folder = work.job, work.parts, work.folder
         turns, spans, blocks = self._plan(job, parts.folder)
-        header = replace(job.header, length=self.opened(job)[0].length)
+        header = replace(job.header, length=self.meeting(job)[0].length)
 
         def spoken_by(speakers: Collection[str]) -> Iterator[tuple[Turn, Span, Tensor | None]]:
             for index, waveform in _waveforms(spans, blocks, parts, speakers):
@@ -195,7 +197,7 @@ class Enhancing(MeetingTask):
             if earlier := self.finished.earlier_turns(self.result(job)):
                 return earlier
             turns, rig = diarization.find_turns(
-                *self.opened(job), self.n_speakers, self.voiceprints, self.track_names(job)
+                *self.meeting(job), self.n_speakers, self.voiceprints, self._track_names(job)
             )
             (staged := folder / uuid.uuid4().hex).mkdir(parents=True)
             (staged / file.name).write_text(json.dumps(turns))
@@ -204,10 +206,17 @@ class Enhancing(MeetingTask):
                 staged.rename(file.parent)
         return [Turn(*triple) for triple in json.loads(file.read_text())]
 
+    def _track_names(self, job: Job) -> list[str]:
+        """Name each channel after its file, if each microphone is one."""
+        if len(job.source.paths) == 1:
+            return []
+        names = channel_names(self.opened(job)[0].layouts)
+        return [names[channel] for channel in job.source.channels or range(len(names))]
+
     def _plan(self, job: Job, folder: Path) -> Plan:
         """Plan the blocks. A lossy file's true length may differ a little from its header's."""
         if self._planned is None or self._planned[0] is not job:
-            turns, length = self._turns(job, folder), self.opened(job)[0].length
+            turns, length = self._turns(job, folder), self.meeting(job)[0].length
             rate, context = job.header.sample_rate, self.config.settings.context
             spans = [Span.of(turn, rate, length) for turn in turns]
             blocks = segments.plan(spans, length, rate, context, job.header.length)
@@ -229,14 +238,12 @@ class Enhancing(MeetingTask):
             written.notes.append(f"found {counted(len(speakers), 'speaker')} in {n_turns} turns")
 
 
-def _save(waveforms: list[Tensor], rig: Rig | None, seconds: float, file: Path) -> None:
-    """Save the waveforms that are finite. NumPy does it, as torch would wake more threads."""
-    rows = [waveform.numpy() for waveform in waveforms]
-    peaks = [float(np.abs(row).max(initial=0)) for row in rows]
-    sound = {str(n): row for n, row in enumerate(rows) if math.isfinite(peaks[n])}
+def _encoded(waveforms: list[Tensor], rig: Rig | None, seconds: float) -> bytes:
+    """Encode the waveforms that are finite."""
+    peaks = [float(np.abs(waveform.numpy()).max(initial=0)) for waveform in waveforms]
+    finite = {n: waveform for n, waveform in enumerate(waveforms) if math.isfinite(peaks[n])}
     peak = max(filter(math.isfinite, peaks), default=0.0)
-    about = {"rig": rig and asdict(rig), "peak": peak, "time": seconds}
-    file.write_bytes(safetensors.numpy.save(sound, {"about": json.dumps(about)}))
+    return encoded_part(finite, {"rig": rig and asdict(rig), "peak": peak, "time": seconds})
 
 
 def _waveforms(
@@ -283,7 +290,7 @@ def run(args: Namespace) -> int:
     settings |= reading_settings(args)
     description, config = Description(settings, list(defaults), ["report"]), enhancer.configuration
     finished = FinishedMeetings(store := store_of(args), args.format, {})
-    common = config, device, args.format, finished
+    common = device, config, args.format, finished
     task = Enhancing(description, *common, args.n_speakers, enhancer.voiceprints)
     transcribing = _transcribing(args, finished, device) if args.transcribe else None
     runner = partial(Runner, store=store, rank=rank, device=device, quiet=args.quiet)

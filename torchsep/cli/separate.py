@@ -21,27 +21,26 @@ from torchsep.cli.common import (
     counted,
     gain_notes,
     one_channel,
+    read_ahead,
     reading_settings,
     reading_warnings,
     with_rig,
 )
 from torchsep.cli.parser import SETTING_FLAGS
 from torchsep.cli.reports import can_report, separation_report
-from torchsep.io import writer
 from torchsep.io.formats import FORMATS
 from torchsep.io.pages import write_report
 from torchsep.io.reader import Reader, references_beside
-from torchsep.io.writer import ImageWriter, check_format, file_names
+from torchsep.io.writer import ImageWriter, check_format, file_names, gain_for, peak_of, write_audio
 from torchsep.jobs.inputs import Job, Loaded, batches_of, read_batches
 from torchsep.jobs.records import Description, Result, content_hash
 from torchsep.jobs.runner import Runner
-from torchsep.jobs.task import Task, Work, Write, Written
+from torchsep.jobs.task import Task, Work, Write, Written, behind
 from torchsep.library import Library
 from torchsep.results import Separation, source_labels
 from torchsep.rig.findings import Rig
 from torchsep.runtime import limits, memory
 from torchsep.runtime.devices import fetched, sent
-from torchsep.runtime.overlap import ahead, behind
 from torchsep.separation import pipeline as separation
 from torchsep.separation.configuration import Guide, SeparatorConfig
 from torchsep.separation.estimate import CPU_PIECE
@@ -97,23 +96,27 @@ def _description(args: Namespace, separator: Separator) -> Description:
 class Separated:
     """One recording's images: whole, or collected block by block. Any noise is the last."""
 
-    audio: Tensor | writer.ImageWriter
+    audio: Tensor | ImageWriter
     sample_rate: int
     has_noise: bool
     speakers: list[Any] | None
 
 
 def write_separation(result: Separated, format_name: str, folder: Path) -> Written:
-    audio = result.audio
-    n_images = len(audio) if isinstance(audio, Tensor) else len(audio.files)
-    labels = source_labels(result.speakers, n_images - result.has_noise)
-    every = labels + ["noise"] * result.has_noise
-    if isinstance(audio, Tensor):
-        names, gain = writer.write_images(folder, audio, result.sample_rate, every, format_name)
+    images = result.audio
+    labels = source_labels(result.speakers, len(images) - result.has_noise)
+    names = file_names([*labels, "noise"][: len(images)], FORMATS[format_name].suffix)
+    if isinstance(images, ImageWriter):
+        gain = gain_for(images.peak, format_name)
+        images.convert(names, format_name, gain)
     else:
-        names, gain = audio.finish(every, format_name)
+        samples = images.numpy(force=True)
+        gain = gain_for(peak_of(samples), format_name)
+        for name, image in zip(names, samples if gain == 1 else gain * samples, strict=True):
+            write_audio(folder / name, image, result.sample_rate, format_name)
+    notes = [", ".join(labels)] if result.speakers else []
     entry = {"n_sources": len(labels), "speakers": result.speakers, "gain": gain}
-    return Written(names, entry, [", ".join(labels)] * bool(result.speakers) + gain_notes(gain))
+    return Written(names, entry, notes + gain_notes(gain))
 
 
 # Memory is estimated for this many sources when they have yet to be counted.
@@ -239,8 +242,7 @@ class Separating(Task):
         config = replace(self.config, sample_rate=rate)
         with Reader(job.source) as reader, ExitStack() as stack:
             preview = reader.excerpts(round(block), rate).to(self.device)
-            read = stack.enter_context(closing(ahead(reader.blocks(16 * rate))))
-            pieces = (sent(piece, self.device) for piece in read)
+            pieces = read_ahead(reader, self.device, stack).in_order()
             stream = Stream(pieces, config, self.guide, preview, block)
             writer = stack.enter_context(closing(ImageWriter(work.folder, job.header)))
             with behind(writer.write) as write:

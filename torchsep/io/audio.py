@@ -1,6 +1,6 @@
 """A recording of which any stretch can be read: in memory, as it streams in, or decoded ahead."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +19,7 @@ Read = Callable[[int, int], Tensor]  # (channel, time) from one sample to anothe
 
 
 AROUND = 20.0  # seconds
+CHUNK = 2**17  # samples that are decoded at a time
 Found = TypeVar("Found")
 
 
@@ -54,6 +55,12 @@ class Audio:
         if key not in self._known:
             self._known[key] = find()
         return cast(Found, self._known[key])
+
+    def in_order(self) -> Iterator[Tensor]:
+        """Read all of it in consecutive pieces, each while the next is decoded."""
+        for start in range(0, self.length, CHUNK):
+            self.expect(*(Span(start + n * CHUNK, start + (n + 1) * CHUNK) for n in range(3)))
+            yield self.read(start, min(start + CHUNK, self.length))
 
     def of_channels(self, channels: Sequence[int]) -> "Audio":
         def read(start: int, stop: int) -> Tensor:
@@ -100,9 +107,6 @@ class StreamBuffer:
     def forget(self, before: int) -> None:
         if before > self._first:
             self._held[0], self._first = self._held[0][:, before - self._first :], before
-
-
-CHUNK = 2**17  # samples
 
 
 class _Window:

@@ -1,9 +1,11 @@
-"""Text and JSON files as people save them, within limits of size and nesting."""
+"""Text and JSON files as people save them, within limits of size and nesting; and saving."""
 
 import codecs
 import gzip
 import json
+import os
 import re
+import uuid
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -76,3 +78,19 @@ def parse_json(text: str, **options: Any) -> Any:
     if level:
         raise too_deep
     return value
+
+
+def save_whole(path: Path, data: bytes, folder: Path | None = None, syncs: bool = True) -> None:
+    """Write a file that appears whole or not at all, by way of a temporary one in the `folder`."""
+    staged = (folder or path.parent) / f".{uuid.uuid4().hex}.partial"
+    try:
+        with staged.open("wb") as file:
+            file.write(data)
+            if syncs:
+                file.flush()
+                os.fsync(file.fileno())
+        staged.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        staged.unlink(missing_ok=True)

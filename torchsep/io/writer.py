@@ -1,7 +1,6 @@
 """Write images and tracks, block by block, with nothing clipped."""
 
 import math
-import os
 import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -52,151 +51,104 @@ def safe_name(text: str) -> str:
     return name.encode(errors="replace")[:200].decode(errors="ignore")
 
 
-class ImageWriter:
-    """Collects float images in `folder`. Their names and gain are known only at the end."""
+class Writer:
+    """One audio file, written in order.
 
-    def __init__(self, folder: Path, header: Header) -> None:
-        self.folder, self.header = folder, header
-        self.files: list[soundfile.SoundFile] = []
-        self.peak = 0.0
+    It works on NumPy's arrays, since torch would start a second thread pool for a writing thread,
+    and the crowding slows the separation by half.
+    """
 
-    def write(self, images: Tensor) -> None:
-        """Append images (source, channel, time)."""
-        # NumPy, since torch would start a second thread pool for a writing thread, and the
-        # crowding slows the separation by half.
-        samples = images.numpy(force=True)
-        while len(self.files) < len(images):
-            path = self.folder / f"{len(self.files)}.float"
-            self.files.append(_create(path, self.header, FORMATS["wav"]))
-        self.peak = max(self.peak, _peak(samples))
-        for file, image in zip(self.files, samples, strict=True):
-            _write(file, _interleaved(image))
+    def __init__(self, path: Path, header: Header, target: Format) -> None:
+        container = target.container
+        if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
+            container = "RF64"
+        # FLAC's fixed predictors are twice as quick as its default, for files a few percent larger.
+        options: dict[str, float] = {"compression_level": 0.25} if container == "FLAC" else {}
+        options |= {"samplerate": header.sample_rate, "channels": header.n_channels}
+        self.path, self.length, self.is_integer = path, 0, target.subtype.startswith("PCM")
+        self._file = open_sound(path, "w", subtype=target.subtype, format=container, **options)
+
+    def write(self, samples: np.ndarray) -> None:
+        """Append (channel, time)."""
+        frames = samples.T
+        if not frames.flags.c_contiguous:  # column by column is quicker than a transposing copy
+            frames = np.empty(frames.shape, np.float32)
+            for column, channel in enumerate(samples):
+                frames[:, column] = channel
+        try:
+            self._file.write(frames)
+        except (soundfile.SoundFileError, AssertionError) as error:  # a short write is an assertion
+            raise OSError("the output could not be written; is the disk full?") from error
+        self.length += len(frames)
+
+    def write_at(self, start: int, samples: np.ndarray) -> None:
+        """Write (channel, time) after any silence that is needed. What is written already stays."""
+        if start // SYNCED > self.length // SYNCED:
+            self._file.flush()
+        self.fill(start)
+        self.write(samples[:, self.length - start :])
+
+    def fill(self, stop: int) -> None:
+        """Append silence up to that sample."""
+        while (count := min(stop - self.length, 2**18)) > 0:
+            self.write(np.zeros((self._file.channels, count), np.float32))
 
     def close(self) -> None:
-        for file in self.files:
-            file.close()
-
-    def finish(self, labels: Sequence[str], format_name: str) -> tuple[list[str], float]:
-        """Give the files their format and names. Returns the names and the common gain."""
-        self.close()
-        target = FORMATS[format_name]
-        is_float = target.subtype == "FLOAT"
-        gain = gain_for(self.peak, format_name)
-        paths = [self.folder / f"{index}.float" for index in range(len(self.files))]
-        if not is_float:
-            with ThreadPoolExecutor(torch.get_num_threads()) as threads:
-                paths = list(threads.map(lambda path: self._converted(path, target, gain), paths))
-        for path in paths:
-            _sync(path)
-        names = file_names(labels, target.suffix)
-        for path, name in zip(paths, names, strict=True):
-            path.rename(self.folder / name)
-        return names, gain
-
-    def _converted(self, path: Path, target: Format, gain: float) -> Path:
-        converted = path.with_suffix(".converted")
-        with open_sound(path) as source, _create(converted, self.header, target) as file:
-            for block in source.blocks(2**18, dtype="float32", always_2d=True):
-                _write(file, block if gain == 1 else block * gain)
-        path.unlink()
-        return converted
+        self._file.close()
 
 
-def write_images(
-    folder: Path, images: Tensor, sample_rate: int, labels: Sequence[str], format_name: str
-) -> tuple[list[str], float]:
-    """Write whole images. Unlike those of `ImageWriter`, they need no float files on the way."""
-    samples, target = images.numpy(force=True), FORMATS[format_name]
-    gain, names = gain_for(_peak(samples), format_name), file_names(labels, target.suffix)
-    for name, image in zip(names, samples, strict=True):
-        with _create(folder / name, Header(sample_rate, *image.shape), target) as file:
-            _write(file, _interleaved(image if gain == 1 else image * gain))
-        _sync(folder / name)
-    return names, gain
+def write_audio(path: Path, samples: np.ndarray, sample_rate: int, format_name: str) -> None:
+    """Write a whole file from (channel, time)."""
+    with closing(Writer(path, Header(sample_rate, *samples.shape), FORMATS[format_name])) as file:
+        file.write(samples)
 
 
-def _peak(samples: np.ndarray) -> float:
+def peak_of(samples: np.ndarray) -> float:
     if not math.isfinite(peak := float(np.maximum(samples.max(), -samples.min()))):
         raise AudioError("the separation overflowed; try the default settings")
     return peak
 
 
-def _interleaved(image: np.ndarray) -> np.ndarray:
-    """Interleave column by column, which is several times quicker than a transposing copy."""
-    frames = np.empty(image.shape[::-1], np.float32)
-    for column, channel in enumerate(image):
-        frames[:, column] = channel
-    return frames
+class ImageWriter:
+    """Collects float images in a folder, since their names and gain are known only at the end."""
 
+    def __init__(self, folder: Path, header: Header) -> None:
+        self._folder, self._header = folder, header
+        self._files: list[Writer] = []
+        self.peak = 0.0
 
-def _sync(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
+    def __len__(self) -> int:
+        return len(self._files)
 
-
-class TrackWriter:
-    """Some channels, written in order. An integer format clips, and `n_clipped` counts that."""
-
-    def __init__(self, path: Path, header: Header, target: Format) -> None:
-        self._file, self.path, self.n_clipped = _create(path, header, target), path, 0
-        self._clips = target.subtype.startswith("PCM")
-
-    def write(self, tracks: Tensor) -> None:
-        samples = tracks.numpy(force=True)
-        if samples.size and _peak(samples) > 1.001 and self._clips:
-            self.n_clipped += int((abs(samples) > 1.001).sum())
-        _write(self._file, samples[0] if len(samples) == 1 else _interleaved(samples))
+    def write(self, images: Tensor) -> None:
+        """Append images (source, channel, time)."""
+        samples = images.numpy(force=True)
+        while len(self) < len(samples):
+            path = self._folder / f"{len(self)}.float"
+            self._files.append(Writer(path, self._header, FORMATS["wav"]))
+        self.peak = max(self.peak, peak_of(samples))
+        for file, image in zip(self._files, samples, strict=True):
+            file.write(image)
 
     def close(self) -> None:
-        if not self._file.closed:
-            self._file.close()
-            _sync(self.path)
+        for file in self._files:
+            file.close()
 
+    def convert(self, names: Sequence[str], format_name: str, gain: float) -> None:
+        """Give the closed files their names and their format."""
 
-class MonoWriter:
-    """One channel of a known length, silent wherever nothing is written."""
+        def convert(source: Writer, name: str) -> None:
+            path, target = self._folder / name, FORMATS[format_name]
+            if target.subtype == "FLOAT":
+                source.path.rename(path)
+                return
+            with (
+                open_sound(source.path) as floats,
+                closing(Writer(path, self._header, target)) as file,
+            ):
+                for block in floats.blocks(2**18, dtype="float32", always_2d=True):
+                    file.write(block.T if gain == 1 else gain * block.T)
+            source.path.unlink()
 
-    def __init__(self, path: Path, sample_rate: int, length: int, format_name: str) -> None:
-        self._file = _create(path, Header(sample_rate, 1, length), FORMATS[format_name])
-        self._path, self._length, self._written = path, length, 0
-
-    def write(self, start: int, waveform: Tensor) -> None:
-        """Write at a start no earlier than the last. Samples that are already written stay."""
-        if start // SYNCED > self._written // SYNCED:
-            self._file.flush()
-        self._fill(start)
-        samples = waveform.numpy(force=True)[self._written - start :]
-        _write(self._file, samples)
-        self._written += len(samples)
-
-    def _fill(self, stop: int) -> None:
-        while (count := min(stop - self._written, 2**18)) > 0:
-            _write(self._file, np.zeros(count, np.float32))
-            self._written += count
-
-    def close(self) -> None:
-        with self._file:
-            self._fill(self._length)
-        _sync(self._path)
-
-
-def write_mono(path: Path, waveform: Tensor, sample_rate: int, format_name: str) -> None:
-    with closing(MonoWriter(path, sample_rate, len(waveform), format_name)) as file:
-        file.write(0, waveform)
-
-
-def _create(path: Path, header: Header, target: Format) -> soundfile.SoundFile:
-    container = target.container
-    if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
-        container = "RF64"
-    # FLAC's fixed predictors are twice as quick as its default, for files a few percent larger.
-    options = {"compression_level": 0.25} if container == "FLAC" else {}
-    layout = {"samplerate": header.sample_rate, "channels": header.n_channels}
-    return open_sound(path, "w", **layout, subtype=target.subtype, format=container, **options)
-
-
-def _write(file: soundfile.SoundFile, samples: object) -> None:
-    try:
-        file.write(samples)
-    except (soundfile.SoundFileError, AssertionError) as error:  # a short write is an assertion
-        raise OSError("the output could not be written; is the disk full?") from error
+        with ThreadPoolExecutor(torch.get_num_threads()) as threads:
+            list(threads.map(convert, self._files, names))

@@ -15,6 +15,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from torchsep.io.text import save_whole
 from torchsep.jobs.migrations import migrated_record
 
 MAIN = "result"  # the step that the others, such as a transcript, are added to
@@ -83,12 +84,18 @@ def content_hash(*paths: Path) -> str:
     return digest.hexdigest()
 
 
-def hashes_in(folder: Path) -> dict[str, str]:
-    """Hash the files under a folder, the long tracks of a meeting side by side."""
+def synced_hashes(folder: Path) -> dict[str, str]:
+    """Hash the files under a folder, and flush them to the disk. Large ones go side by side."""
+
+    def synced_hash(path: Path) -> str:
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+        return content_hash(path)
+
     paths = [path for path in folder.rglob("*") if path.is_file()]
     is_large = sum(path.stat().st_size for path in paths) > 2**25
     with ThreadPoolExecutor(4) as threads:
-        hashes = list((threads.map if is_large else map)(content_hash, paths))
+        hashes = list((threads.map if is_large else map)(synced_hash, paths))
     return dict(zip((path.relative_to(folder).as_posix() for path in paths), hashes, strict=True))
 
 
@@ -169,12 +176,8 @@ class Record:
         )
         return cls({name: Step(**step) for name, step in plain["steps"].items()}, files, pending)
 
-    def save(self, path: Path, staged: Path) -> None:
-        with staged.open("w") as file:
-            file.write(json.dumps({"version": VERSION} | asdict(self)))
-            file.flush()
-            os.fsync(file.fileno())
-        staged.replace(path)
+    def save(self, path: Path, workspace: Path) -> None:
+        save_whole(path, json.dumps({"version": VERSION} | asdict(self)).encode(), workspace)
 
     def state_of(self, folder: Path, name: str, n_trusted: int = 0) -> State:
         """Compare a file with what was written.

@@ -18,9 +18,8 @@ from torchsep.jobs.inputs import Job, cause_of
 from torchsep.jobs.ranks import Rank
 from torchsep.jobs.records import MAIN, Result, input_hash
 from torchsep.jobs.store import Store
-from torchsep.jobs.task import Parts, Save, Task, Work, Write, Written
+from torchsep.jobs.task import Encode, Parts, Task, Work, Write, Written, behind
 from torchsep.runtime import memory
-from torchsep.runtime.overlap import behind
 
 
 @dataclass
@@ -196,8 +195,8 @@ class Runner:
             self.store.clear_parts(plan.result, plan.layout(job))
 
     def _compute_missing(self, job: Job, parts: Parts, missing: list[int], has_all: bool) -> None:
-        def save(part: tuple[int, Save]) -> None:
-            self.store.save_part(self._plans[job].result, parts.files[part[0]], part[1])
+        def save(part: tuple[int, Encode]) -> None:
+            self.store.save_part(self._plans[job].result, parts.files[part[0]], part[1]())
             parts.announce(part[0])
 
         try:

@@ -20,6 +20,7 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
+from torchsep.io.text import save_whole
 from torchsep.jobs.records import (
     CHANGED_MEANWHILE,
     MAIN,
@@ -29,9 +30,9 @@ from torchsep.jobs.records import (
     Result,
     State,
     Step,
-    hashes_in,
     input_hash,
     stamp,
+    synced_hashes,
 )
 from torchsep.jobs.replacing import ELSEWHERE, Changes, Conflict, Rule
 
@@ -220,7 +221,7 @@ class Store(ExitStack):
 
     def commit(self, result: Result, staged: Path, entry: dict[str, Any]) -> list[str]:
         """Move a staged result into place. Returns what the user must hear of their files."""
-        hashes, command, read = hashes_in(staged), self.rule.command, {}
+        hashes, command, read = synced_hashes(staged), self.rule.command, {}
         if result.sources and result.step == MAIN:
             read = {"stamp": list(result.stamp), "sha256": input_hash(result.sources)}
         if stamp(*result.sources) != list(result.stamp):
@@ -284,11 +285,10 @@ class Store(ExitStack):
                 shutil.rmtree(other, ignore_errors=True)
         return [folder / str(index) for index in range(layout[0])]
 
-    def save_part(self, result: Result, file: Path, save: Callable[[Path], object]) -> None:
-        save(staged := self._workspace / uuid.uuid4().hex)
+    def save_part(self, result: Result, file: Path, data: bytes) -> None:
         file.parent.mkdir(exist_ok=True)
         file.with_name(f"of-{result.step}").touch()
-        staged.replace(file)
+        save_whole(file, data, self._workspace, syncs=False)
 
     def clear_parts(self, result: Result, layout: Sequence[int]) -> None:
         """Remove the parts of a finished step, but not those that another step has begun."""
@@ -309,7 +309,7 @@ class Store(ExitStack):
         return locked(self._private / "locks" / _key(result.name)[0])
 
     def _save(self, result: Result, record: Record) -> None:
-        record.save(self._private / f"{_key(result.name)}.json", self._workspace / uuid.uuid4().hex)
+        record.save(self._private / f"{_key(result.name)}.json", self._workspace)
 
 
 def save_files(files: Mapping[Path, bytes], rule: Rule) -> list[str]:

@@ -2,10 +2,14 @@
 
 import threading
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import MAIN, Description, Result
@@ -80,7 +84,7 @@ class Work:
 
 
 Write = Callable[[], Written]  # finishes filling a work's folder
-Save = Callable[[Path], object]  # writes a part to a file
+Encode = Callable[[], bytes]  # gives the content of a part's file
 
 
 class Task(ABC):
@@ -101,14 +105,38 @@ class Task(ABC):
         """Give the seconds of audio in each part. They must be the same on every rank."""
         return []
 
-    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Save:
-        """Compute a part, and return what saves it to the parts' `folder`."""
+    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
+        """Compute a part, and return what encodes it. The `folder` holds the job's parts."""
         raise NotImplementedError("this task has no parts")
 
     def batches(self, jobs: list[Job]) -> Iterable[list[Job]]:
         """Put the jobs that have no parts in batches, and in order. This may read them ahead."""
         return ([job] for job in jobs)
 
-    @abstractmethod
     def compute(self, batch: list[Work]) -> list[Write]:
-        """Compute what is left of the results. A job with parts comes alone."""
+        """Compute what is left of the results. A job with parts comes alone, with nothing left."""
+        return [partial(self.assemble, work) for work in batch]
+
+    def assemble(self, work: Work) -> Written:
+        """Write a result from its parts."""
+        raise NotImplementedError("this task has no parts")
+
+
+Item = TypeVar("Item")
+DEPTH = 2  # items that may wait for `behind`
+
+
+@contextmanager
+def behind(take: Callable[[Item], None]) -> Iterator[Callable[[Item], None]]:
+    """Yield a function that hands items to `take` in a thread. Its errors come back here."""
+    pending: deque[Future[None]] = deque()
+    with ThreadPoolExecutor(1) as thread:
+
+        def hand_over(item: Item) -> None:
+            pending.append(thread.submit(take, item))
+            if len(pending) > DEPTH:
+                pending.popleft().result()
+
+        yield hand_over
+        for future in pending:
+            future.result()

@@ -77,7 +77,7 @@ class EnhancerConfig:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "EnhancerConfig":
-        return cls(**plain | {"settings": MeetingSettings(**plain["settings"])})
+        return replace(cls(**plain), settings=MeetingSettings(**plain["settings"]))
 
 
 def surveyed(audio: Audio, config: EnhancerConfig) -> bleed.Survey | None:
