@@ -81,11 +81,11 @@ class Separation:
 
     def _repr_html_(self) -> str | None:
         """Show players in a notebook, for one mixture."""
-        from torchsep.io.pages import players
+        from torchsep.io.pages import playable, render
 
         if self.images.ndim > 3:
             return None
-        return players(*self.labelled(), self.sample_rate)
+        return render("players", sounds=playable(*self.labelled(), self.sample_rate))
 
     def labelled(self) -> tuple[list[str], Tensor]:
         """Label one mixture's images, and its noise if there is any.

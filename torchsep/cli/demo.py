@@ -1,18 +1,15 @@
 """`torchsep demo`"""
 
-import io
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
-
-import soundfile
-from torch import Tensor
 
 from torchsep import plots
 from torchsep.cli import meeting as meeting_command
 from torchsep.cli.parser import build_parser
 from torchsep.cli.reports import can_report, separation_report
 from torchsep.demo import demo_meeting, demo_scene
+from torchsep.io.pages import wav_of
 from torchsep.io.terminal import say, warn_of
 from torchsep.jobs.replacing import Rule
 from torchsep.jobs.store import save_files
@@ -35,8 +32,8 @@ def run(args: Namespace) -> int:
     say(f"SDR after:  {image_sdr(reference, images).mean():5.2f} dB")
     names = ["mixture", *source_labels(None, count)]
     each = zip(names, [mixture, *images], strict=True)
-    files = {f"{name}.wav": _wav(audio, sample_rate, "FLOAT") for name, audio in each}
-    files["meeting.wav"] = _wav(demo_meeting().mixture, sample_rate, "PCM_16")
+    files = {f"{name}.wav": wav_of(audio, sample_rate, "FLOAT") for name, audio in each}
+    files["meeting.wav"] = wav_of(demo_meeting().mixture, sample_rate)
     if can_report():
         settings = {"preset": args.preset, **asdict(separator.settings)}
         title = "torchsep demo: three synthesised voices"
@@ -50,12 +47,6 @@ def run(args: Namespace) -> int:
     if not can_report():
         say(f"No report page was written, because {plots.MISSING}.")
     return _meeting(args, args.output / "meeting.wav")
-
-
-def _wav(audio: Tensor, sample_rate: int, subtype: str) -> bytes:
-
-    soundfile.write(file := io.BytesIO(), audio.T.numpy(), sample_rate, subtype, format="WAV")
-    return file.getvalue()
 
 
 def _meeting(args: Namespace, path: Path) -> int:

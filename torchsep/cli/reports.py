@@ -1,11 +1,9 @@
 """What the reports of `separate` and `debleed` show."""
 
-import base64
 import io
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from html import escape
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -14,17 +12,7 @@ from torch import Tensor
 
 from torchsep import plots
 from torchsep.dsp.times import Turn
-from torchsep.io.pages import (
-    clock,
-    compressed_pair,
-    compressed_player,
-    findings,
-    page,
-    players,
-    table,
-    talk_of,
-    timeline,
-)
+from torchsep.io.pages import compressed_pair, playable, render, talk_of
 from torchsep.metrics import bss_eval_images
 from torchsep.results import Separation
 from torchsep.rig.findings import Rig
@@ -46,25 +34,30 @@ def separation_report(
 ) -> str:
     labels, images = result.labelled()
     audio = torch.cat([mixture[None].to(images), images])
-    sections = {"Listen": players(["mixture", *labels], audio, result.sample_rate)}
-    sections |= findings(result.rig)
-    if reference is not None:
-        sections["Scores (dB)"] = _scores(reference, result, labels)
-    sections["Plots"] = _figures(mixture, result)
-    sections["Settings"] = table(["setting", "value"], settings.items())
-    return page(title, sections)
+    return render(
+        "separation",
+        title=title,
+        sounds=playable(["mixture", *labels], audio, result.sample_rate),
+        findings=_findings(result.rig) if result.rig else [],
+        scores=[] if reference is None else _scores(reference, result, labels),
+        pictures=_pictures(mixture, result),
+        settings=settings,
+    )
 
 
-def _scores(reference: Tensor, result: Separation, labels: list[str]) -> str:
+def _findings(rig: Rig) -> list[str]:
+    return list(dict.fromkeys([*rig.repairs, *rig.warnings])) or [str(rig)]
+
+
+def _scores(reference: Tensor, result: Separation, labels: list[str]) -> list[list[object]]:
     *metrics, order = bss_eval_images(reference.cpu(), result.images.cpu())
-    rows = [
+    return [
         [row + 1, labels[index], *(f"{metric[row]:.2f}" for metric in metrics)]
         for row, index in enumerate(order.tolist())
     ]
-    return table(["reference", "output", "SDR", "ISR", "SIR", "SAR"], rows)
 
 
-def _figures(mixture: Tensor, result: Separation) -> str:
+def _pictures(mixture: Tensor, result: Separation) -> dict[str, bytes]:
     figures = {"spectrograms": plots.spectrograms(mixture, result)}
     if len(mixture) > 1:
         figures["delay spectrum"] = plots.delay_spectrum(mixture, result)
@@ -74,15 +67,14 @@ def _figures(mixture: Tensor, result: Separation) -> str:
         figures["bases"] = plots.bases(result)
     if result.score_history is not None:
         figures["speaker scores"] = plots.speaker_scores(result)
-    images = []
+    pictures = {}
     for name, figure in figures.items():
         file = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # the page's own text shows every script
             figure.savefig(file, format="png", dpi=100)
-        data = base64.b64encode(file.getvalue()).decode()
-        images.append(f'<img alt="{name}" src="data:image/png;base64,{data}">')
-    return "\n".join(images)
+        pictures[name] = file.getvalue()
+    return pictures
 
 
 EXCERPT = 10  # seconds
@@ -92,8 +84,7 @@ class Track(NamedTuple):
     name: str
     removed: float  # the share of its energy
     start: float  # of the excerpt from which most was removed
-    before: str  # its players
-    after: str
+    sounds: list[bytes]  # that excerpt, before and after
 
 
 class Listener:
@@ -118,8 +109,8 @@ class Listener:
         shares, tracks = (self._energies[0] / self._energies[1].clamp_min(1e-300)).tolist(), []
         for track, name in enumerate(names):
             _, start, before, after = self._excerpts[track]
-            pair = map(compressed_player, compressed_pair(before, after, self._rate))
-            tracks.append(Track(name, shares[track], start / self._rate, *pair))
+            sounds = compressed_pair(before, after, self._rate)
+            tracks.append(Track(name, shares[track], start / self._rate, sounds))
         return tracks
 
 
@@ -132,18 +123,9 @@ def render_tracks(
     settings: Mapping[str, object],
 ) -> str:
     """Make the page. The turns are in order of time, and their speakers are the tracks' names."""
-    names = [track.name for track in tracks]
     talk = [[*talk_of(name, turns, duration), _level(removed)] for name, removed, *_ in tracks]
-    players = "".join(
-        f"<tr><td>{escape(name)}</td><td>{clock(start)}</td><td>{before}</td><td>{after}</td></tr>"
-        for name, _, start, before, after in tracks
-    )
-    header = "".join(f"<th>{heading}</th>" for heading in ("track", "from", "before", "after"))
-    sections = {"Timeline": timeline(names, turns, duration)} if turns else {}
-    sections["Tracks"] = table(["track", "turns", "spoke for", "of the time", "removed"], talk)
-    sections["Listen where most was removed"] = f"<table><tr>{header}</tr>{players}</table>"
-    sections |= findings(rig) | {"Settings": table(["setting", "value"], settings.items())}
-    return page(title, sections)
+    about = {"title": title, "duration": duration, "findings": _findings(rig), "settings": settings}
+    return render("tracks", tracks=tracks, turns=turns, talk=talk, **about)
 
 
 def _level(share: float) -> str:

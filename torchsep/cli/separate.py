@@ -266,7 +266,8 @@ class Separating(Task):
     ) -> Written:
         job, folder = work.job, work.folder
         written = write_separation(result, self.format, folder)
-        write_report(page, folder)
+        if page is not None:
+            write_report(page, folder)
         written.entry["time"] = round(took, 3)
         written.warnings += reading_warnings(job)
         if self.config.n_sources is None:
