@@ -42,11 +42,11 @@ def step_contests(device: torch.device) -> list[Contest]:
     weights, plane = variances.rsqrt(), 4 * N_BINS * N_FRAMES
 
     def e_step(fuse: Fuse) -> Work:
-        return partial(fuse(wiener.expect_prepared), prepared, variances, spatial, False)
+        return partial(fuse(wiener.expect), prepared, variances, spatial, False)
 
     def e_step_and_sum(fuse: Fuse) -> Work:
         def work() -> object:
-            excess, _ = fuse(wiener.expect_prepared)(prepared, variances, spatial, False)
+            excess, _ = fuse(wiener.expect)(prepared, variances, spatial, False)
             return wiener.sum_posterior(excess, variances, spatial, weights)
 
         return work

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.linalg import assignment_without_waiting, best_assignment
 from torchsep.dsp.stft import irfft
 from torchsep.runtime.checks import check_floating
 from torchsep.runtime.precision import full_precision
@@ -54,7 +54,7 @@ def image_sdr(reference: Tensor, estimate: Tensor) -> Tensor:
     reference, estimate = (reference / scale).flatten(-2), (estimate / scale).flatten(-2)
     errors = [(estimate - true).square().sum(-1) for true in reference.split(1, -2)]
     sdr = _decibels(reference.square().sum(-1, keepdim=True), torch.stack(errors, -2))
-    return sdr.gather(-1, best_assignment(sdr.detach()).unsqueeze(-1)).squeeze(-1)
+    return sdr.gather(-1, assignment_without_waiting(sdr).unsqueeze(-1)).squeeze(-1)
 
 
 def bss_eval_images(
@@ -69,8 +69,7 @@ def bss_eval_images(
     Args:
         reference: the true images (..., source, channel, time).
         estimate: the separated ones, in the same shape and in any order.
-        compute_permutation: whether to match them for the best mean SIR. Past seven sources, that
-            is done greedily.
+        compute_permutation: whether to match them for the best mean SIR.
         filter_length: the taps of the filters that count as spatial distortion.
 
     Returns:

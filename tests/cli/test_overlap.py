@@ -54,7 +54,7 @@ def test_the_next_block_is_read_and_the_last_written_during_this_one(command, mo
             has_read.set()
         return read(self, start, stop)
 
-    def writing(path, *more, write=writer.write_mono):
+    def writing(path, *more, write=writer.write_audio):
         write(path, *more)
         if "004100" in path.name:
             has_written.set()
@@ -65,7 +65,7 @@ def test_the_next_block_is_read_and_the_last_written_during_this_one(command, mo
         return 1
 
     monkeypatch.setattr(Reader, "read", reading)
-    monkeypatch.setattr(writer, "write_mono", writing)
+    monkeypatch.setattr(writer, "write_audio", writing)
     with passing_on(waiting):
         assert main(command.format("talk.wav").split()) == 0
     assert seen == [True, True]

@@ -5,6 +5,7 @@ import json
 import os
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -89,10 +90,12 @@ def test_a_file_system_without_flock(command, tmp_path, monkeypatch, code):
 
 def test_a_lock_left_by_a_killed_rank_is_taken_over(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "STALE_SECONDS", 0.05)
-    (tmp_path / "held").mkdir()
-    with store._by_folder(tmp_path / "held"):
-        pass
-    assert not (tmp_path / "held").exists()
+    monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOLCK, "no locks")))
+    (tmp_path / "lock.soft").write_text("1\nanother-host\n")
+    assert store.is_held(tmp_path / "lock")
+    with store.locked(tmp_path / "lock"):
+        assert store.is_held(tmp_path / "lock")
+    assert not store.is_held(tmp_path / "lock")
 
 
 def test_a_silent_rank_is_given_up(monkeypatch):

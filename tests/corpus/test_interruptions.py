@@ -82,7 +82,7 @@ def test_a_stop_after_the_last_move_leaves_no_parts_for_good(talk, name):
     assert not leftovers()
 
 
-@pytest.mark.parametrize("target", [(Path, "write_bytes"), (writer.TrackWriter, "write")])
+@pytest.mark.parametrize("target", [(Path, "write_bytes"), (writer.Writer, "write")])
 def test_a_failed_write_in_debleed_is_one_line(talk, target, capsys):
     full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     at = 2 if target[0] is Path else 1  # the first is the probe of the folder
@@ -96,7 +96,7 @@ def test_a_failed_write_in_debleed_is_one_line(talk, target, capsys):
 
 
 @pytest.mark.parametrize(
-    "target", [(inputs, "probe"), (separation, "separate"), (writer, "write_images")]
+    "target", [(inputs, "probe"), (separation, "separate"), (writer.Writer, "write")]
 )
 def test_an_unexpected_error_in_one_file_stops_no_other(talk, target, capsys):
     for name in "abc":

@@ -8,7 +8,7 @@ from tests import plain
 from tests.helpers import noise
 from torchsep import functional
 from torchsep.dsp import hermitian, nmf, wiener
-from torchsep.dsp.linalg import best_assignment
+from torchsep.dsp.linalg import assignment_without_waiting, best_assignment
 from torchsep.dsp.stft import Grid, istft, stft
 from torchsep.runtime import pieces
 from torchsep.separation import sources
@@ -171,7 +171,7 @@ def test_sampled_covariances_are_recovered(n_channels):
     x, v, R = sampled(n_channels, 6000)
     spatial, mixture = planes(torch.eye(n_channels).to(R).expand_as(R)), hermitian.to_vectors(x)
     for _ in range(60):
-        excess, _ = wiener.expect(mixture, v, spatial, True)
+        excess, _ = wiener.expect(wiener.prepared(mixture), v, spatial, True)
         spatial = wiener.sum_posterior(excess, v, spatial, nmf.frame_weights(v, 0, ALL_ACTIVE))
     assert (matrices(spatial) - R).norm() < 0.07 * R.norm()
 
@@ -206,9 +206,19 @@ def test_gradcheck_of_the_updates(update, beta):
     assert torch.autograd.gradcheck(lambda *tensors: update(*tensors, beta), inputs)
 
 
-def test_assignment_is_exact_where_greedy_fails():
-    assert best_assignment(torch.tensor([[10.0, 9], [8, 0]])).tolist() == [1, 0]
-    assert best_assignment(torch.tensor([[[1.0, 9, 2], [0, 8, 3]]])).tolist() == [[1, 2]]
+@pytest.mark.parametrize("assign", [best_assignment, assignment_without_waiting])
+def test_assignment_is_exact_where_greedy_fails(assign):
+    assert assign(torch.tensor([[10.0, 9], [8, 0]])).tolist() == [1, 0]
+    assert assign(torch.tensor([[[10.0, 9, 0], [9, 0, 1]]])).tolist() == [[1, 0]]
+    assert assign(torch.tensor([[torch.nan, 1], [-torch.inf, 2]])).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 3), (3, 8), (9, 9), (12, 14)])
+def test_a_device_assigns_as_well_as_scipy_does_even_among_ties(shape):
+    scores = torch.cat([noise(50, *shape), noise(50, *shape, seed=1).round()])
+    found, best = assignment_without_waiting(scores), best_assignment(scores)
+    assert (found.sort().values.diff() > 0).all()
+    assert_close(*(scores.gather(-1, picks[..., None]).sum(1) for picks in (found, best)))
 
 
 def test_delays():

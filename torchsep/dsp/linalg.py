@@ -1,5 +1,6 @@
 """Batched linear algebra that never waits for the device: inverses, subspaces and assignment."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -129,46 +130,42 @@ def cosines_of(products: Tensor) -> Tensor:
     return products * scales.outer(scales)
 
 
-LARGEST_EXACT = 7
-
-
-def _permutations(size: int, device: torch.device) -> Tensor:
-    """List all orders (size!, size) on the device, by putting each value before shorter ones."""
-    orders = torch.zeros(1, 0, dtype=torch.long, device=device)
-    for count in range(1, size + 1):
-        first = torch.arange(count, device=device)[:, None, None].expand(count, len(orders), 1)
-        orders = torch.cat([first, orders + (orders >= first)], -1).flatten(0, 1)
-    return orders
-
-
 def best_assignment(scores: Tensor) -> Tensor:
-    """Find the column (..., row) that each row of scores (..., row, column) takes, none twice.
+    """Find the column (..., row) that each row of (..., row, column) takes, for the highest total.
 
-    Columns are chosen greedily, and then assigned to the rows for the highest total, unless there
-    are too many rows. There must be at least as many columns as rows.
+    No column is taken twice, so there must be at least as many columns as rows.
     """
-    n_rows, n_columns = scores.shape[-2:]
-    scores = scores.nan_to_num(0.0, 1e30, -1e30)
-    if n_rows > LARGEST_EXACT:
-        return _greedy(scores)
-    if n_rows < n_columns:
-        chosen = _greedy(scores)
-        among = scores.gather(-1, chosen.unsqueeze(-2).expand(*chosen.shape, n_rows))
-        return chosen.gather(-1, best_assignment(among))
-    orders = _permutations(n_rows, scores.device)
-    best = scores[..., torch.arange(n_rows, device=scores.device), orders].sum(-1).argmax(-1)
-    return orders.index_select(0, best.flatten()).view(scores.shape[:-1])
+    if not scores.is_cpu:
+        return assignment_without_waiting(scores)
+    from scipy.optimize import linear_sum_assignment
+
+    matrices = scores.detach().double().nan_to_num(0, 1e9, -1e9).reshape(-1, *scores.shape[-2:])
+    columns = [linear_sum_assignment(matrix, maximize=True)[1] for matrix in matrices.numpy()]
+    return torch.from_numpy(np.array(columns, np.int64)).view(scores.shape[:-1])
 
 
-def _greedy(scores: Tensor) -> Tensor:
-    rows, columns = (torch.arange(size, device=scores.device) for size in scores.shape[-2:])
-    taken = torch.zeros_like(scores[..., 0], dtype=torch.long)
-    for _ in range(len(rows)):
-        best = scores.flatten(-2).argmax(-1, keepdim=True)
-        is_row, column = rows == best // len(columns), best % len(columns)
-        taken = torch.where(is_row, column, taken)
-        used = is_row[..., None] | (columns == column)[..., None, :]
-        scores = scores.masked_fill(used, -torch.inf)
+def assignment_without_waiting(scores: Tensor) -> Tensor:
+    """Do the same in tensor operations, which a GPU queues and a compiler traces.
+
+    Rows are added one by one. For each column, the best plan is found in which the new row, or one
+    that it displaced, takes that column. Integers keep rounding from making a cycle seem to gain.
+    """
+    scores = scores.detach().float().nan_to_num(0, 1e9, -1e9).clamp(-1e9, 1e9)
+    largest = scores.abs().amax((-2, -1), keepdim=True).clamp_min(1e-30)
+    scores, n_columns = (scores / largest * 2**50).long(), scores.shape[-1]
+    columns = torch.arange(n_columns, device=scores.device).expand_as(scores[..., 0, :])
+    taken = columns[..., :0]
+    for new in range(scores.shape[-2]):
+        gains, earlier = scores[..., new, :], scores[..., :new, :]
+        changes = earlier - earlier.gather(-1, taken[..., None])  # if an earlier row moves
+        plans = torch.cat([taken[..., None, :].expand(*columns.shape, -1), columns[..., None]], -1)
+        for _ in range(new):
+            moved, rows = (gains.gather(-1, taken)[..., None] + changes).max(-2)
+            sources = taken.gather(-1, rows)[..., None].expand_as(plans)
+            longer = plans.gather(-2, sources).scatter(-1, rows[..., None], columns[..., None])
+            plans, gains = longer.where((moved > gains)[..., None], plans), gains.maximum(moved)
+        best = gains.scatter(-1, taken, -(2**62)).argmax(-1)
+        taken = plans.gather(-2, best[..., None, None].expand_as(plans[..., :1, :]))[..., 0, :]
     return taken
 
 

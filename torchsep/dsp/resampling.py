@@ -43,28 +43,16 @@ def _low_pass(factor: int) -> np.ndarray:
     return firwin(2 * N_ZEROS * factor + 1, 1 / factor, window=("kaiser", KAISER_BETA))
 
 
-def resampled(waveform: Tensor, sample_rate: int, wanted_rate: int) -> Tensor:
-    """Resample float32 (channel, time), by torchaudio if it imports and by FFmpeg otherwise."""
-    if sample_rate == wanted_rate or not waveform.numel():
+def resampled(waveform: Tensor, rate: int, wanted_rate: int) -> Tensor:
+    """Resample a whole float32 (channel, time), on the CPU."""
+    if rate == wanted_rate or not waveform.numel():
         return waveform
-    try:
-        from torchaudio.functional import resample
-    except (ImportError, OSError, RuntimeError):  # absent, or built for another torch
-        return torch.stack([_by_ffmpeg(row, sample_rate, wanted_rate) for row in waveform])
-    result: Tensor = resample(waveform, sample_rate, wanted_rate)
-    return result
 
+    def read(start: int, stop: int) -> np.ndarray:
+        return shifted(waveform, start, stop - start).numpy()
 
-def _by_ffmpeg(row: Tensor, sample_rate: int, wanted_rate: int) -> Tensor:
-    import av
-
-    # The silence pushes the last samples through the filter.
-    samples = np.pad(row.numpy(), (0, sample_rate // 10))[None]
-    frame = av.AudioFrame.from_ndarray(samples, "fltp", "mono")
-    frame.sample_rate = sample_rate
-    frames = av.AudioResampler("fltp", "mono", wanted_rate).resample(frame)
-    joined = np.concatenate([piece.to_ndarray()[0] for piece in frames])
-    return torch.from_numpy(joined[: -(-len(row) * wanted_rate // sample_rate)])
+    length = length_at(waveform.shape[-1], rate, wanted_rate)
+    return torch.from_numpy(at_rate(read, rate, wanted_rate, 0, length))
 
 
 # Over this many samples, a drift of 200 ppm moves a twentieth of a sample.

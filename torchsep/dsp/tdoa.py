@@ -33,13 +33,6 @@ def gcc_phat(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor
     return correlations.mul_(UPSAMPLING), lags
 
 
-def strongest_delays(phases: Tensor, bin_width: float, max_delay: float) -> tuple[Tensor, Tensor]:
-    """Find the TDOA and the height of each frame's highest correlation, both (..., frame)."""
-    correlations, lags = gcc_phat(phases, bin_width, max_delay)
-    heights, index = correlations.max(-1)
-    return lags[index], heights
-
-
 def steering(delays: Tensor, levels: Tensor, n_bins: int, bin_width: float) -> Tensor:
     """Make steering vectors (..., 2, channel, freq, k) from TDOAs and levels (..., channel, k)."""
     bins = torch.arange(n_bins, dtype=delays.dtype, device=delays.device)[:, None]
@@ -51,4 +44,5 @@ def delays_of_covariances(spatial: Tensor, bin_width: float, max_delay: float) -
     """Find TDOAs (..., channel) in complex spatial covariances (..., freq, channel, channel)."""
     scale = spatial.diagonal(dim1=-2, dim2=-1).real.sqrt()
     coherence = spatial[..., 0] / (scale * scale[..., :1] + 1e-20)
-    return strongest_delays(coherence, bin_width, max_delay)[0]
+    correlations, lags = gcc_phat(coherence, bin_width, max_delay)
+    return lags[correlations.argmax(-1)]

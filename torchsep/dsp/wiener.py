@@ -53,14 +53,9 @@ def expect(
 ) -> tuple[Tensor, Tensor]:
     """Compute the excess, and the diagonal of Rc as (..., source, channel, freq, frame).
 
-    With `pooled`, one plane stands for all channels: the mean of each over its level in R.
+    The mixture is `prepared`. With `pooled`, one plane stands for all channels: the mean of each
+    over its level in R.
     """
-    return expect_prepared(prepared(mixture), variances, spatial, pooled)
-
-
-def expect_prepared(
-    mixture: Tensor, variances: Tensor, spatial: Tensor, pooled: bool
-) -> tuple[Tensor, Tensor]:
     excess = excess_of(mixture, variances, spatial)
     levels, probes = hermitian.diagonal(spatial), hermitian.column_outers(spatial)
     variances = variances.unsqueeze(-3)

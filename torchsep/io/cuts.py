@@ -11,6 +11,7 @@ from typing import Any
 from torchsep.dsp.times import Turn, one_spelling
 from torchsep.io.formats import Header
 from torchsep.io.reader import Source
+from torchsep.io.rttm import parse_seconds
 from torchsep.io.text import parse_json, read_text
 from torchsep.runtime import limits
 
@@ -68,25 +69,23 @@ def read_cuts(path: Path) -> Iterator[Cut]:
 def _cut(entry: dict[str, Any]) -> Cut:
     if entry["type"] not in ("MonoCut", "MultiCut", "Cut"):
         raise ValueError(f"a {entry['type']} is not a stretch of one recording")
-    recording, start, channel = entry["recording"], _seconds(entry["start"]), entry["channel"]
+    recording, start, channel = (
+        entry["recording"],
+        parse_seconds(entry["start"], "a cut"),
+        entry["channel"],
+    )
     keys = ("type", "channels", "source")
     sources = [{key: source[key] for key in keys} for source in recording["sources"]]
     recording = recording | {"id": recording["id"], "sources": sources}
     turns = tuple(_turn(said, start) for said in entry.get("supervisions", ()))
     channels = tuple(channel) if isinstance(channel, list) else (channel,)
-    end = round(start + _seconds(entry["duration"]), 8)
+    end = round(start + parse_seconds(entry["duration"], "a cut"), 8)
     return Cut(recording, start, end, channels, turns, entry)
 
 
-def _seconds(value: Any) -> float:
-    if not abs(seconds := float(value)) < 1e9:
-        raise ValueError(f"a time must be in seconds, found {value!r}")
-    return seconds
-
-
 def _turn(supervision: dict[str, Any], origin: float) -> Turn:
-    start = origin + _seconds(supervision["start"])
-    times = round(start, 8), round(start + _seconds(supervision["duration"]), 8)
+    start = origin + parse_seconds(supervision["start"], "a cut")
+    times = round(start, 8), round(start + parse_seconds(supervision["duration"], "a cut"), 8)
     words, language = supervision.get("text"), supervision.get("language")
     return Turn(one_spelling(str(supervision.get("speaker"))), *times, words, language)
 

@@ -84,6 +84,11 @@ def by_folder(paths: Iterable[Path]) -> dict[Path, tuple[Path, ...]]:
     return groups
 
 
+def folders_of(path: Path) -> tuple[str, ...]:
+    """Name the folders that lead to a file, without the root."""
+    return Path(os.path.abspath(path)).parent.parts[1:]
+
+
 def shared_start(*sequences: Sequence[str]) -> list[str]:
     columns = takewhile(lambda column: len(set(column)) == 1, zip(*sequences, strict=False))
     return [column[0] for column in columns]

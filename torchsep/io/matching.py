@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from torchsep.dsp.times import Turn
 from torchsep.io import rttm
-from torchsep.io.finding import shared_start
+from torchsep.io.finding import folders_of, shared_start
 from torchsep.io.turns import SUFFIXES, TurnFile, listed, read_file
 
 ROUNDING = 0.011  # seconds; RTTM often has hundredths, and its end is a sum of two of them
@@ -132,25 +132,23 @@ class TurnFiles:
 
 def _name_of(path: Path) -> str:
     """Give the recording that a file is named for. `meeting` writes NAME/turns.rttm."""
-    return _folders(path)[-1] if path.stem == "turns" and _folders(path) else path.stem
+    return folders_of(path)[-1] if path.stem == "turns" and folders_of(path) else path.stem
 
 
 def _spellings(recording: Recording) -> list[str]:
     """List a recording's ids as RTTM spells them, with those that its folder or CHiME gives."""
     stem, names = recording.path.stem, list(recording.names)
-    names += [f"{folder}{mark}{stem}" for folder in _folders(recording.path)[-1:] for mark in "/_"]
+    names += [
+        f"{folder}{mark}{stem}" for folder in folders_of(recording.path)[-1:] for mark in "/_"
+    ]
     if chime := re.match(r"(S\d+)_[UP]\d+", stem):
         names += [chime[0], chime[1]]
     return list(map(rttm.one_word, names))
 
 
-def _folders(path: Path) -> tuple[str, ...]:
-    return Path(os.path.abspath(path)).parent.parts[1:]
-
-
 def _likeness(recording: Path, file: Path) -> tuple[int, ...]:
     """Rate how alike two files' places are: by the names that they share, and then their order."""
-    ours, theirs = _folders(recording), _folders(file)
+    ours, theirs = folders_of(recording), folders_of(file)
     n_shared = (Counter(ours) & Counter([*theirs, *{file.stem} - {recording.stem}])).total()
     n_closing = len(shared_start(ours[::-1], theirs[::-1]))
     return n_shared, n_closing, ours == theirs

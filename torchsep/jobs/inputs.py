@@ -13,7 +13,7 @@ import numpy as np
 import soundfile
 from torch.utils.data import DataLoader
 
-from torchsep.io.finding import Listed, by_array, look_in, read_list, shared_start
+from torchsep.io.finding import Listed, by_array, folders_of, look_in, read_list, shared_start
 from torchsep.io.formats import LIST_SUFFIXES, Header, NoSound
 from torchsep.io.layout import looks_like_audio
 from torchsep.io.reader import Source, probe, read
@@ -131,7 +131,7 @@ class Finder:
         """Rename outputs that clash: by their inputs' extensions, or else by their folders."""
         plain, namesakes = {id(job): job.name for job in jobs}, defaultdict(set)
         for job in jobs:
-            namesakes[str(job.name).casefold()].add(_folders(job))
+            namesakes[str(job.name).casefold()].add(folders_of(job.path))
         endings = {name: _endings(folders) for name, folders in namesakes.items()}
         _rename(_clashing(jobs), lambda job: job.path.suffix.lstrip(".") or "audio")
         for job in _clashing(jobs):
@@ -177,18 +177,16 @@ def _hash(job: Job) -> str:
     return hashlib.sha256(os.fsencode(job.path.absolute()) + label).hexdigest()[:8]
 
 
-def _folders(job: Job) -> tuple[str, ...]:
-    return Path(os.path.abspath(job.path)).parent.parts
-
-
 def _endings(paths: set[tuple[str, ...]]) -> Counter[tuple[str, ...]]:
     return Counter(path[start:] for path in paths for start in range(len(path)))
 
 
 def _telling_folders(job: Job, endings: Counter[tuple[str, ...]]) -> tuple[str, ...]:
     """Find the fewest closing folders of a job's path with which none of its namesakes' ends."""
-    closing = [_folders(job)[-depth:] for depth in range(1, len(_folders(job)))]
-    return next((folders for folders in closing if endings[folders] == 1), _folders(job)[-1:])
+    closing = [folders_of(job.path)[-depth:] for depth in range(1, len(folders_of(job.path)) + 1)]
+    return next(
+        (folders for folders in closing if endings[folders] == 1), folders_of(job.path)[-1:]
+    )
 
 
 def _clashing(jobs: list[Job]) -> list[Job]:

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
+from filelock import FileLock, SoftFileLock, Timeout
 
 from torchsep.io.text import save_whole
 from torchsep.jobs.records import (
@@ -49,13 +49,22 @@ def locked(path: Path) -> Iterator[None]:
         except (OSError, NotImplementedError) as error:
             if isinstance(error, OSError) and error.errno not in _UNSUPPORTED:
                 raise
-            stack.enter_context(_by_folder(path.with_suffix(".held")))
+            stack.enter_context(_taken_over(path.with_suffix(".soft")))
         yield
+
+
+def _taken_over(marker: Path) -> AbstractContextManager[object]:
+    """Lock by making a file. One that stays for too long was left by a run that was killed."""
+    while True:
+        try:
+            return SoftFileLock(marker).acquire(timeout=STALE_SECONDS)
+        except Timeout:
+            marker.unlink(missing_ok=True)
 
 
 def is_held(path: Path) -> bool:
     with suppress(FileNotFoundError):
-        return time.time() - path.with_suffix(".held").stat().st_mtime < ALIVE_SECONDS
+        return time.time() - path.with_suffix(".soft").stat().st_mtime < ALIVE_SECONDS
     try:
         with FileLock(path, timeout=0):
             return False
@@ -63,24 +72,6 @@ def is_held(path: Path) -> bool:
         return True
     except (OSError, NotImplementedError):
         return False
-
-
-@contextmanager
-def _by_folder(folder: Path) -> Iterator[None]:
-    """Lock by making a folder, which is atomic on every network file system."""
-    deadline = time.monotonic() + STALE_SECONDS
-    while True:
-        with suppress(FileExistsError):
-            folder.mkdir()
-            break
-        if time.monotonic() > deadline:
-            break
-        time.sleep(0.02)
-    try:
-        yield
-    finally:
-        with suppress(FileNotFoundError):
-            folder.rmdir()
 
 
 MANIFEST = "manifest.jsonl"

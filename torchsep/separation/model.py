@@ -133,7 +133,7 @@ class ModelPosterior:
     def __init__(
         self, observation: Observation, variances: Tensor, spatial: Tensor, pooled: bool
     ) -> None:
-        step = observation.fuse(wiener.expect_prepared)
+        step = observation.fuse(wiener.expect)
         self.observation, self.model = observation, (variances, spatial)
         self.excess, powers = _by_rows(observation, step, observation.prepared, *self.model, pooled)
         self.powers = unfolded(powers, observation.n_blocks).clamp_min_(

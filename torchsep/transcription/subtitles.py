@@ -2,12 +2,13 @@
 
 import html
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
+
+from wcwidth import wcwidth
 
 from torchsep.dsp.times import Turn
 from torchsep.transcription.recognisers import Word, text_of
@@ -104,8 +105,8 @@ def _narrow(word: Word, room: int) -> list[Word]:
 
 
 def _width(text: str) -> int:
-    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
-    return len(text) + wide - sum(unicodedata.category(character) == "Mn" for character in text)
+    """Count a text's columns. A control character takes one, as the blank that it becomes."""
+    return sum(abs(wcwidth(character)) for character in text)
 
 
 SUFFIXES = ".txt", ".srt", ".vtt"
