@@ -17,7 +17,7 @@ from torchsep.diarization.embeddings import (
 )
 from torchsep.diarization.voices import Beams, Voice
 from torchsep.dsp import cacgmm
-from torchsep.dsp.cacgmm import directions_of
+from torchsep.dsp.cacgmm import SharedWeights, directions_of
 from torchsep.dsp.stft import Grid
 from torchsep.dsp.times import Span
 
@@ -135,19 +135,19 @@ def find_clusters(spectrum: Tensor) -> SpatialClusters | None:
             return None
         activity, sums = groups @ activity, torch.tensordot(groups, sums, 1)
         weights = activity * (groups @ dominates.to(activity) + 0.1)
-    scatter = scatter_of(points, fitted)
+    scatter = _scatter_of(points, fitted)
     scatter = torch.cat([torch.tensordot(groups, scatter[:-1], 1), scatter[-1:]])
     return SpatialClusters(activity.cpu(), sums.cpu(), noise.cpu(), scatter.cpu())
 
 
-def scatter_of(points: Points, fitted: cacgmm.Expectation) -> Tensor:
+def _scatter_of(points: Points, fitted: cacgmm.Expectation) -> Tensor:
     posteriors, inverse_forms = fitted
     return points.sums(posteriors[0] * inverse_forms[0] * points.saliency(posteriors.shape[2] - 1))
 
 
-def weights_of(posteriors: Tensor) -> Tensor:
-    """Learn the mixture weights (class, frame), which all bins share."""
-    return smoothed(posteriors[0].mean(0), 3) + LEAST_WEIGHT
+def weights_of(mean: Tensor) -> Tensor:
+    """Learn the mixture weights (class, frame) from the posteriors' mean over the bins."""
+    return smoothed(mean[0, 0], 3) + LEAST_WEIGHT
 
 
 def _seeds(cosines: Tensor, loudness: Tensor) -> list[Tensor]:
@@ -189,10 +189,10 @@ def _fit(points: Points, weights: Tensor, count: int) -> cacgmm.Expectation:
     """Fit the cACGMM from mixture weights (cluster, frame). The noise is one more class, last."""
     first = pad(weights, (0, 0, 0, 1), value=1.0)
 
-    def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
-        return weights_of(posteriors) if iteration else first + LEAST_WEIGHT
-
-    return cacgmm.fit(points.spatial, first, rule, count, points.saliency(len(weights))[None])
+    rules = [SharedWeights(first + LEAST_WEIGHT), *[SharedWeights(weights_of)] * (count - 1)]
+    start = first.expand(1, len(points.presence), -1, -1)
+    model = cacgmm.fit(points.spatial, start, rules, points.saliency(len(weights))[None])
+    return cacgmm.expectation(points.spatial, model)
 
 
 @dataclass(frozen=True)

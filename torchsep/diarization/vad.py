@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.diarization.clusters import ClusteredBlock, scatter_of, weights_of
+from torchsep.diarization.clusters import ClusteredBlock, weights_of
 from torchsep.diarization.embeddings import Points, peaks_of, smoothed
 from torchsep.dsp import cacgmm
+from torchsep.dsp.cacgmm import SharedWeights
 from torchsep.dsp.times import Span, Turn, runs_of
 
 FILE = Path(__file__).with_name("tuned.json")
@@ -55,14 +56,15 @@ def evidence_of(block: ClusteredBlock, scatter: Tensor, counts: list[int]) -> Ev
     members = torch.block_diag(*(torch.ones(1, count) for count in counts))
     known, members = scatter.to(points.presence), members.to(points.presence)
 
-    def e_step(scatter: Tensor, weights: Tensor) -> cacgmm.Expectation:
-        precisions = cacgmm.precisions(scatter.transpose(0, 1)[None], points.spatial.regulariser)
-        return cacgmm.e_step(points.spatial, cacgmm.CACGMM(weights, precisions))
-
+    known = known.transpose(0, 1)[None]
+    spatial = replace(points.spatial, scatter=KEPT * known)
+    precisions = cacgmm.precisions(known, spatial.regulariser)
     # Without weights, the first posteriors are too vague to refit the matrices by.
-    fitted = e_step(known, weights_of(e_step(known, known.new_ones(())).posteriors))
-    weights = weights_of(fitted.posteriors)
-    fitted = e_step(scatter_of(points, fitted) + KEPT * known, weights)
+    vague, _ = cacgmm.e_step(spatial, precisions, known.new_ones(()))
+    start = cacgmm.e_step(spatial, precisions, weights_of(vague.mean(1, keepdim=True)))
+    saliency = points.saliency(sum(counts))[None]
+    model = cacgmm.fit(spatial, start, [SharedWeights(weights_of)], saliency)
+    fitted, weights = cacgmm.expectation(spatial, model), model.weights(slice(None))
     unweighted = fitted.posteriors[0] / weights
     unweighted = members @ (unweighted[:, :-1] / unweighted.sum(1, keepdim=True))
     by_place = fitted.posteriors[0, :, :-1]

@@ -26,19 +26,17 @@ from torchsep.runtime.pieces import large_empty
 
 LOADING, LEAST_WEIGHT = 1e-3, 0.02
 # The likelihood's exponent is the number of channels; with many, it would drown the weights.
-LARGEST_EXPONENT = 4
+LARGEST_EXPONENT, MEETING_EXPONENT = 4, 8  # in clips, and in the far longer blocks of meetings
 
-# Gives the mixture weights, from the iteration and the posteriors without and with saliency.
-WeightRule = Callable[[int, Tensor, Tensor], Tensor]
 BayesRule = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
+Weights = Callable[[slice], Tensor]  # gives the mixture weights of some bins
 
 
-@dataclass(frozen=True)
-class CACGMM:
+class CACGMM(NamedTuple):
     """The model's parameters."""
 
-    weights: Tensor
     precisions: Tensor  # (batch, freq, class, channel * channel): B^-1, at a determinant of one
+    weights: Weights
 
 
 class Expectation(NamedTuple):
@@ -57,6 +55,7 @@ class Points:
     exponent: int
     # (batch, freq, class or 1, channel * channel): added to each matrix, at a mean diagonal of one
     prior: Tensor | None = None
+    scatter: Tensor | None = None  # shaped likewise: the M step's sums over earlier points
 
     @classmethod
     def of(cls, directions: Tensor, largest_exponent: int = LARGEST_EXPONENT) -> "Points":
@@ -77,6 +76,12 @@ class Points:
     def drawn_to(self, prior: Tensor) -> "Points":
         return replace(self, prior=prior if self.prior is None else self.prior + prior)
 
+    def by_block(self, n_blocks: int) -> "Points":
+        """Give each block of frames matrices of its own, for sources that move."""
+        if n_blocks == 1:
+            return self
+        return replace(self, directions=by_block(self.directions, n_blocks).contiguous())
+
     def within(self, bins: slice) -> "Points":
         prior = None if self.prior is None else self.prior[:, bins]
         return replace(self, directions=self.directions[:, bins].contiguous(), prior=prior)
@@ -93,48 +98,129 @@ def bayes_rule(quadratic_forms: Tensor, weights: Tensor, exponent: int) -> tuple
     return joint.div_(joint.sum(-2, keepdim=True)), inverse
 
 
-def e_step(points: Points, model: CACGMM, bayes: BayesRule = bayes_rule) -> Expectation:
-    """Find each point's posteriors under the model. `bayes` may be a compiled `bayes_rule`."""
-    forms = model.precisions @ points.directions
+def e_step(
+    points: Points, precisions: Tensor, weights: Tensor, bayes: BayesRule = bayes_rule
+) -> Expectation:
+    """Find each point's posteriors. `bayes` may be a compiled `bayes_rule`."""
+    forms = precisions @ points.directions
     if forms.ndim == 5:  # by block
         forms = forms.transpose(2, 3).flatten(-2)
-    return Expectation(*bayes(forms, model.weights, points.exponent))
+    return Expectation(*bayes(forms, weights, points.exponent))
 
 
-def m_step(points: Points, weighted: Tensor, weights: Tensor) -> CACGMM:
-    """Fit each class's matrix. `weighted` is the posteriors over the last quadratic forms."""
-    return CACGMM(weights, matrices_of(points, weighted))
-
-
-def matrices_of(points: Points, weighted: Tensor) -> Tensor:
+def m_step(points: Points, weighted: Tensor) -> Tensor:
+    """Fit each class's precision. `weighted` is the posteriors over the last quadratic forms."""
     directions, prior = points.directions, points.prior
-    if directions.ndim == 4:
-        return precisions(weighted @ directions.mT, points.regulariser, prior)
-    sums = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
-    return precisions(sums, points.regulariser, None if prior is None else prior.unsqueeze(2))
+    if directions.ndim == 5:  # by block
+        sums = spread(by_block(weighted, directions.shape[2]) @ directions.mT, 2)
+        return precisions(sums, points.regulariser, None if prior is None else prior.unsqueeze(2))
+    sums = weighted @ directions.mT
+    sums = sums if points.scatter is None else sums + points.scatter
+    return precisions(sums, points.regulariser, prior)
+
+
+@dataclass(frozen=True)
+class SharedWeights:
+    """A rule for the mixture weights, by which all bins share them.
+
+    They are given as a tensor, or learnt by a function of the mean posteriors.
+    """
+
+    source: Tensor | Callable[[Tensor], Tensor]
+
+    def pieces(self, posteriors: Tensor) -> list[slice]:
+        return [slice(0, posteriors.shape[1])]
+
+    def sums(self, posteriors: Tensor, salient: Tensor) -> Tensor:
+        return (
+            self.source
+            if isinstance(self.source, Tensor)
+            else self.source(posteriors.mean(1, True))
+        )
+
+    def weights(self, sums: list[Tensor]) -> Weights:
+        return lambda bins: sums[0]
+
+
+@dataclass(frozen=True)
+class BandWeights:
+    """A rule for the mixture weights, by which each bin takes them from a band around it.
+
+    Bins are summed in groups of a third of the half-width. The band is a triangle over five groups.
+    """
+
+    half_width: float  # in bins
+    factors: Tensor | None = None  # that scale the weights
+
+    @property
+    def size(self) -> int:
+        return max(1, round(self.half_width / 3))
+
+    def pieces(self, posteriors: Tensor) -> list[slice]:
+        return list(
+            pieces.slices_of(posteriors.shape[1], pieces.count_of(posteriors, 2), self.size)
+        )
+
+    def sums(self, posteriors: Tensor, salient: Tensor) -> Tensor:
+        return _sums(salient, self.size)
+
+    def weights(self, sums: list[Tensor]) -> Weights:
+        padded = pad(torch.cat(sums, 1) if len(sums) > 1 else sums[0], (0, 0, 0, 0, 2, 3))
+
+        def weights_in(bins: slice) -> Tensor:
+            weights = _for_bins(_smoothed(padded, self.size, bins, LEAST_WEIGHT), self.size, bins)
+            return (
+                weights
+                if self.factors is None
+                else weights * pieces.part_of(self.factors, -3, bins)
+            )
+
+        return weights_in
 
 
 def fit(
     points: Points,
-    posteriors: Tensor,
-    weight_rule: WeightRule,
-    n_iterations: int,
+    start: Tensor | Expectation,
+    rules: Sequence[SharedWeights | BandWeights],
     saliency: Tensor | None = None,
-) -> Expectation:
-    """Run EM from the given posteriors, and return the last E step's result.
+    bayes: BayesRule = bayes_rule,
+) -> CACGMM:
+    """Run EM from some posteriors, with an M step for each rule. It ends before the last E step.
 
-    `saliency` says how much each point counts in the M step.
+    `saliency` says how much each point counts. A CPU takes both steps on a few bins at a time.
     """
-    if n_iterations == 0:
-        return Expectation(posteriors, torch.ones_like(posteriors))
-    inverse = None
-    for iteration in range(n_iterations):
-        weighted = posteriors if saliency is None else posteriors * saliency
-        weights = weight_rule(iteration, posteriors, weighted)
-        if inverse is not None:
-            weighted = inverse * weighted if weighted.requires_grad else inverse.mul_(weighted)
-        posteriors, inverse = expectation = e_step(points, m_step(points, weighted, weights))
-    return expectation
+    first, first_inverse = (start, None) if isinstance(start, Tensor) else start
+    model = None
+    for rule in rules:
+        matrices, sums = [], []
+        for bins in rule.pieces(first):
+            some, posteriors = points.within(bins), first[:, bins]
+            inverse = None if first_inverse is None else first_inverse[:, bins]
+            if model:
+                posteriors, inverse = e_step(
+                    some, model.precisions[:, bins], model.weights(bins), bayes
+                )
+            weighted = posteriors if saliency is None else posteriors * saliency[:, bins]
+            sums.append(rule.sums(posteriors, weighted))
+            if inverse is not None:
+                weighted = inverse * weighted if weighted.requires_grad else inverse.mul_(weighted)
+            matrices.append(m_step(some, weighted))
+        model = CACGMM(
+            torch.cat(matrices, 1) if len(matrices) > 1 else matrices[0], rule.weights(sums)
+        )
+    assert model, "there must be at least one rule"
+    return model
+
+
+def expectation(
+    points: Points, model: CACGMM, n_pieces: int = 1, bayes: BayesRule = bayes_rule
+) -> Expectation:
+    """Run the E step on all bins, in so many pieces."""
+    parts = list(pieces.slices_of(points.directions.shape[1], n_pieces))
+    steps = (
+        e_step(points.within(b), model.precisions[:, b], model.weights(b), bayes) for b in parts
+    )
+    return Expectation(*pieces.joined(steps, parts, -3))
 
 
 def precisions(matrices: Tensor, regulariser: Tensor, prior: Tensor | None = None) -> Tensor:
@@ -186,9 +272,6 @@ def by_block(planes: Tensor, n_blocks: int) -> Tensor:
     return planes.unflatten(-1, (n_blocks, -1)).transpose(2, 3)
 
 
-MEETING_EXPONENT = 8  # see `ops.cacgmm`
-
-
 def directions_of(spectrum: Tensor) -> Tensor:
     """Form the directions that `ops.cacgmm` clusters, as a batch of one."""
     vectors = hermitian.to_vectors(spectrum.unsqueeze(-2)).squeeze(-2)
@@ -214,70 +297,14 @@ def spread(sums: Tensor, axis: int) -> Tensor:
     return total
 
 
-# A cACGMM whose mixture weights are shared within a band around each bin. See `cacgmm`.
-#
-# Bins are summed in groups of a third of the band's half-width, and the weights are a triangle over
-# five groups. Between iterations only those sums and the matrices are kept.
-
-
-def fit_in_bands(
-    points: Points,
-    posteriors: Tensor,
-    half_widths: Sequence[float],
-    saliency: Tensor | None = None,
-    factors: Tensor | None = None,
-    n_blocks: int = 1,
-    bayes: BayesRule = bayes_rule,
-) -> Expectation:
-    """Run an iteration of EM for each half-width in bins, and return the last E step's result.
-
-    `saliency` says how much each point counts in the M step, and `factors` scale the weights. With
-    several blocks, each block of frames has matrices of its own, for sources that move.
-    """
-    if not half_widths:
-        return Expectation(posteriors, torch.ones_like(posteriors))
-    if n_blocks > 1:
-        blocks = by_block(points.directions, n_blocks).contiguous()
-        points = replace(points, directions=blocks)
-    n_bins, count = posteriors.shape[1], pieces.count_of(posteriors, 2)
-    zeros = posteriors.new_zeros(len(posteriors), 3, *posteriors.shape[2:])
-    model: tuple[Tensor, Tensor, int] | None = None  # precisions, sums, and the size of a group
-
-    def expectation(bins: slice) -> tuple[Tensor, Tensor | None]:
-        if model is None:
-            return posteriors[:, bins], None
-        precisions, sums, size = model
-        weights = _for_bins(_smoothed(sums, size, bins, LEAST_WEIGHT), size, bins)
-        weights = weights if factors is None else weights * pieces.part_of(factors, -3, bins)
-        return e_step(points.within(bins), CACGMM(weights, precisions[:, bins]), bayes)
-
-    for size in map(_group_size, half_widths):
-        matrices, totals = [], []
-        for bins in pieces.slices_of(n_bins, count, size):
-            weighted, inverse = expectation(bins)
-            weighted = weighted if saliency is None else weighted * saliency[:, bins]
-            totals.append(_sums(weighted, size))
-            if inverse is not None:
-                weighted = inverse * weighted if weighted.requires_grad else inverse.mul_(weighted)
-            matrices.append(matrices_of(points.within(bins), weighted))
-        padded = torch.cat([zeros[:, :2], *totals, zeros], 1)
-        model = torch.cat(matrices, 1) if matrices[1:] else matrices[0], padded, size
-    parts = list(pieces.slices_of(n_bins, count))
-    return Expectation(*pieces.joined(map(expectation, parts), parts, -3))
-
-
 def shares(posteriors: Tensor, half_width: float, least: float = 0.0, power: int = 1) -> Tensor:
     """Find each class's share of the posteriors in the band around each bin, to some power.
 
     Every class first gets `least` of the total, so that none dies out.
     """
-    size, bins = _group_size(half_width), slice(0, posteriors.shape[1])
+    size, bins = BandWeights(half_width).size, slice(0, posteriors.shape[1])
     weights = _smoothed(pad(_sums(posteriors, size), (0, 0, 0, 0, 2, 3)), size, bins, least)
     return _for_bins(whole_power(weights / weights.sum(2, keepdim=True), power), size, bins)
-
-
-def _group_size(half_width: float) -> int:
-    return max(1, round(half_width / 3))
 
 
 def _sums(posteriors: Tensor, size: int) -> Tensor:

@@ -8,7 +8,6 @@ of the bins. Each band then needs only a few iterations, and stays in the cache.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.dsp import beamforming, cacgmm, levels
-from torchsep.dsp.cacgmm import MEETING_EXPONENT, directions_of
+from torchsep.dsp.cacgmm import MEETING_EXPONENT, SharedWeights, directions_of
 from torchsep.dsp.levels import SPEECH_BAND
 from torchsep.dsp.times import Span
 from torchsep.meeting.covariances import Attention, Band, Subsegments
@@ -125,8 +124,12 @@ def _activity_mask(
 
 def _mixture_weights(spectrum: Tensor, mask: Tensor, count: int) -> Tensor:
     """Learn weights (class, frame) that some bins share."""
-    given = (1 + LEAST_GIVEN) * mask
-    return _em(_points(directions_of(spectrum)), given, mask, count, 0.0).posteriors.mean((0, 1))
+    points, given = _points(directions_of(spectrum)), (1 + LEAST_GIVEN) * mask
+    learnt = SharedWeights(lambda mean: (mean + cacgmm.LEAST_WEIGHT) * mask)
+    model = cacgmm.fit(
+        points, _shares(given, points), [SharedWeights(given), *[learnt] * (count - 1)]
+    )
+    return cacgmm.expectation(points, model).posteriors.mean((0, 1))
 
 
 def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int, out: Tensor) -> None:
@@ -134,44 +137,37 @@ def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int, out:
 
     Frames overlap so much that the even ones are enough to fit the matrices of an array.
     """
+    fitted, *others = (EVEN, ODD) if spectrum.shape[1] > 2 else (slice(None),)
+    given = (weights + LEAST_GIVEN) * mask
 
     def points_of(frames: slice) -> cacgmm.Points:
         return _points(directions_of(spectrum[..., frames])[0].unflatten(0, (-1, BAND_BINS)))
 
-    fitted, *others = (EVEN, ODD) if spectrum.shape[1] > 2 else (slice(None),)
-    given, points = (weights + LEAST_GIVEN) * mask, points_of(fitted)
-    posteriors, inverse_forms = _em(points, given[:, fitted], mask[:, fitted], count - 1, KEPT)
-    if count > 1:
-        learnt = posteriors.mean(1, keepdim=True)
+    def blended(mean: Tensor, frames: slice = fitted) -> Tensor:
+        return torch.lerp((mean + cacgmm.LEAST_WEIGHT) * mask[:, frames], given[:, frames], KEPT)
+
+    def in_all_frames(mean: Tensor) -> Tensor:
         if others:
-            odd = (learnt + pad(learnt[..., 1:], (0, 1))) / 2
-            learnt = torch.stack([learnt, odd], -1).flatten(-2)[..., : mask.shape[-1]]
-        given = _blended(learnt, given, mask, KEPT)
-    model = cacgmm.m_step(points, inverse_forms.mul_(posteriors), given)
+            odd = (mean + pad(mean[..., 1:], (0, 1))) / 2
+            mean = torch.stack([mean, odd], -1).flatten(-2)[..., : mask.shape[-1]]
+        return blended(mean, slice(None))
+
+    rules = [SharedWeights(given)]
+    if count > 1:
+        first, last = SharedWeights(given[:, fitted]), SharedWeights(in_all_frames)
+        rules = [first, *[SharedWeights(blended)] * (count - 2), last]
+    points = points_of(fitted)
+    model = cacgmm.fit(points, _shares(given[:, fitted], points), rules)
     for frames in (fitted, *others):
         points = points if frames is fitted else points_of(frames)
-        found, _ = cacgmm.e_step(points, replace(model, weights=given[..., frames].contiguous()))
-        out[..., frames] = found.flatten(0, 1)[:, :-1]
+        own = model.weights(slice(None))[..., frames].contiguous()
+        out[..., frames] = cacgmm.e_step(points, model.precisions, own)[0].flatten(0, 1)[:, :-1]
 
 
 def _points(directions: Tensor) -> cacgmm.Points:
-    return cacgmm.Points.of(directions, MEETING_EXPONENT)
+    return cacgmm.Points.of(directions, cacgmm.MEETING_EXPONENT)
 
 
-def _em(
-    points: cacgmm.Points, given: Tensor, mask: Tensor, count: int, kept: float
-) -> cacgmm.Expectation:
-    """Fit the cACGMM within the activity mask, to posteriors (group, freq, class, frame).
-
-    The bins of a group learn their mixture weights together, but keep a part of those `given`.
-    """
-
-    def rule(iteration: int, posteriors: Tensor, _: Tensor) -> Tensor:
-        return _blended(posteriors.mean(1, keepdim=True), given, mask, kept) if iteration else given
-
-    first = (given / given.sum(-2, keepdim=True)).expand(*points.directions.shape[:2], -1, -1)
-    return cacgmm.fit(points, first, rule, count)
-
-
-def _blended(learnt: Tensor, given: Tensor, mask: Tensor, kept: float) -> Tensor:
-    return torch.lerp((learnt + cacgmm.LEAST_WEIGHT) * mask, given, kept)
+def _shares(weights: Tensor, points: cacgmm.Points) -> Tensor:
+    """Make first posteriors (group, freq, class, frame) of weights (class, frame)."""
+    return (weights / weights.sum(-2, keepdim=True)).expand(*points.directions.shape[:2], -1, -1)

@@ -116,17 +116,19 @@ class Clustering:
 
     def fit(self, posteriors: Tensor, band: Band, count: int, by_saliency: bool) -> Expectation:
         """Run `count` iterations of EM while the band narrows."""
+        if not count:
+            return Expectation(posteriors, torch.ones_like(posteriors))
         observation, mask, (widest, narrowest) = self.observation, self.activity_mask, band
         if observation.has_noise:
             mask = self._favouring_noise(posteriors.shape[2]) * (1 if mask is None else mask)
             narrowest = max(narrowest, _in_noise(observation).narrowest)
         steps = (iteration / max(1, count - 1) for iteration in range(count))
-        widths = [
-            widest * (narrowest / widest) ** step / observation.grid.bin_width for step in steps
-        ]
-        saliency, n_blocks = self.saliency if by_saliency else None, observation.n_blocks
+        widths = (widest * (narrowest / widest) ** step for step in steps)
+        rules = [cacgmm.BandWeights(width / observation.grid.bin_width, mask) for width in widths]
+        points = self.points.by_block(observation.n_blocks)
         bayes = observation.fuse(cacgmm.bayes_rule, small_axes=slice(-2, -1))
-        return cacgmm.fit_in_bands(self.points, posteriors, widths, saliency, mask, n_blocks, bayes)
+        model = cacgmm.fit(points, posteriors, rules, self.saliency if by_saliency else None, bayes)
+        return cacgmm.expectation(points, model, count_of(posteriors, 2), bayes)
 
     def activity(
         self, posteriors: Tensor, half_width: float, least: float = 0.0, power: int = 1

@@ -177,6 +177,6 @@ def from_covariances(observation: Observation, spatial: Tensor, settings: Settin
     if observation.basis is not None:
         spatial = observation.basis.mH.unsqueeze(1) @ spatial @ observation.basis.unsqueeze(1)
     matrices = hermitian.pack(spatial).flatten(-2).transpose(1, 2)
-    model = cacgmm.CACGMM(matrices.new_ones(()), cacgmm.precisions(matrices, points.regulariser))
-    posteriors, _ = cacgmm.e_step(points, model)
+    precisions = cacgmm.precisions(matrices, points.regulariser)
+    posteriors, _ = cacgmm.e_step(points, precisions, matrices.new_ones(()))
     return observation.masked(refine(clustering, posteriors, settings, reseed=False))
