@@ -6,6 +6,9 @@ linear prediction" (2010).
     spectrum  complex (..., freq, channel, frame)
 """
 
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,10 +16,71 @@ from torch.nn.functional import pad
 from torchsep.dsp import hermitian
 from torchsep.dsp.levels import mean_power_of
 from torchsep.dsp.linalg import right_divided
+from torchsep.runtime.memory import rows_at_once
 
 LOADING = 1e-5
-FLOOR = 1e-4  # of a bin's mean power
+# Hz. Above the first, rooms ring for less long. Above the second, little is left to remove.
+SHORTER_ABOVE, NONE_ABOVE = 4000.0, 10000.0
 LATE_SHARE, LEAST_EARLY = 0.3, 0.1  # of an earlier frame's power, and of a frame's own
+
+
+class Prediction(NamedTuple):
+    """How the filter of some bins is fitted. Digital silence counts in no fit."""
+
+    n_taps: int
+    delay: int  # frames
+    n_iterations: int = 1
+    stride: int = 1  # between the frames that are fitted
+    floor: float = 1e-4  # under the weights, as a share of a bin's mean power
+    loading: Tensor | float = LOADING
+    thinning: int = 1  # a further stride, in the iterations that only find the weights
+    subtracts: bool = False  # spectral subtraction finds the first weights
+
+
+Bands = Sequence[tuple[slice, Prediction]]  # bins in order, from the lowest
+
+
+def filters_of(spectrum: Tensor, bands: Bands) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield a few bins at a time, with their `delayed` frames and their filters."""
+    for bins, how in bands:
+        if how.n_taps and (band := spectrum[..., bins, :, :]).numel():
+            size = rows_at_once(spectrum.device, 2 * how.n_taps * spectrum[..., 0, :, :].numel())
+            for some in map(Tensor.contiguous, band.split(max(2, size), -3)):
+                earlier = delayed(some, how.n_taps, how.delay)
+                yield some, earlier, _fitted(some, earlier, how)
+
+
+def dereverberated(spectrum: Tensor, bands: Bands) -> Tensor:
+    """Run WPE on a copy, which gradients can pass through. Bins above the bands stay."""
+    fitted = filters_of(spectrum, bands)
+    parts = [some - filters @ earlier.flatten(-3, -2) for some, earlier, filters in fitted]
+    return torch.cat([*parts, spectrum[..., sum(part.shape[-3] for part in parts) :, :, :]], -3)
+
+
+def dereverberate_(spectrum: Tensor, bands: Bands) -> None:
+    """Run WPE in place on a contiguous (freq, channel, frame), which may be very large."""
+    for some, earlier, filters in filters_of(spectrum, bands):
+        if some.shape[1] <= 2:  # so few rows make a product for each tap slow
+            some.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
+            continue
+        # Each tap's frames are a view, so they need no copy.
+        by_tap = filters.unflatten(-1, earlier.shape[1:3]).movedim(-1, 0).contiguous()
+        for tap, frames in zip(by_tap, earlier.unbind(2), strict=True):
+            some.baddbmm_(tap, frames, alpha=-1)
+
+
+def _fitted(spectrum: Tensor, earlier: Tensor, how: Prediction) -> Tensor:
+    past = earlier[..., :: how.stride].flatten(-3, -2)
+    present = spectrum[..., :: how.stride].contiguous()
+    heard = mean_power_of(present.detach())
+    power = _early_power(spectrum, how) if how.subtracts else heard
+    if how.n_iterations > 1:
+        few_past, few_present = (x[..., :: how.thinning].contiguous() for x in (past, present))
+    for _ in range(how.n_iterations - 1):
+        weights = weights_of(power, heard, how.floor)[..., :: how.thinning]
+        filters = predictor(few_past, few_present, weights, how.loading)
+        power = mean_power_of((present - filters @ past).detach())
+    return predictor(past, present, weights_of(power, heard, how.floor), how.loading)
 
 
 def delayed(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:
@@ -52,66 +116,13 @@ def solved(covariance: Tensor, correlation: Tensor, loading: Tensor | float = LO
     return right_divided(correlation, covariance)
 
 
-def dereverberated(
-    spectrum: Tensor,
-    n_taps: int,
-    delay: int,
-    n_iterations: int,
-    stride: int = 1,
-    floor: float = FLOOR,
-    loading: Tensor | float = LOADING,
-) -> Tensor:
-    """Run WPE. The filter is fitted on every `stride`-th frame, and not on digital silence."""
-    earlier = delayed(spectrum, n_taps, delay)
-    filters = fitted(spectrum, earlier, n_iterations, stride, floor, loading)
-    return spectrum - filters @ earlier.flatten(-3, -2)
-
-
-def fitted(
-    spectrum: Tensor,
-    earlier: Tensor,
-    n_iterations: int,
-    stride: int,
-    floor: float,
-    loading: Tensor | float = LOADING,
-    thinning: int = 1,
-    first_power: Tensor | None = None,
-) -> Tensor:
-    """Fit WPE's filter to a spectrum and its `delayed` frames.
-
-    The iterations before the last only find the weights, so they take a `thinning` of the frames.
-    The first is weighted by the `first_power` of the fitted frames, or else by their own.
-    """
-    past, present = earlier[..., ::stride].flatten(-3, -2), spectrum[..., ::stride].contiguous()
-    heard = mean_power_of(present.detach())
-    power = heard if first_power is None else first_power
-    few = [frames[..., ::thinning].contiguous() for frames in (past, present) if n_iterations > 1]
-    for _ in range(n_iterations - 1):
-        weights = weights_of(power, heard, floor)[..., ::thinning]
-        power = mean_power_of(
-            (present - predictor(few[0], few[1], weights, loading) @ past).detach()
-        )
-    return predictor(past, present, weights_of(power, heard, floor), loading)
-
-
-def subtract_echoes(spectrum: Tensor, earlier: Tensor, filters: Tensor) -> None:
-    """Take from (freq, channel, frame), in place, what filters predict of its `delayed` frames."""
-    if spectrum.shape[1] <= 2:  # so few rows make a product for each tap slow
-        spectrum.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
-        return
-    # Each tap's frames are a view, so they need no copy.
-    by_tap = filters.unflatten(-1, earlier.shape[1:3]).movedim(-1, 0).contiguous()
-    for tap, frames in zip(by_tap, earlier.unbind(2), strict=True):
-        spectrum.baddbmm_(tap, frames, alpha=-1)
-
-
-def early_power(spectrum: Tensor, delay: int, stride: int) -> Tensor:
-    """Estimate the early sound's power in every `stride`-th frame, by spectral subtraction.
+def _early_power(spectrum: Tensor, how: Prediction) -> Tensor:
+    """Estimate the early sound's power in the frames that are fitted, by spectral subtraction.
 
     It weighs the frames as well as an iteration of WPE does, and needs no filter.
     """
     power = mean_power_of(spectrum.detach())
-    now, before = power[..., ::stride], pad(power, (delay, -delay))[..., ::stride]
+    now, before = (x[..., :: how.stride] for x in (power, pad(power, (how.delay, -how.delay))))
     return torch.maximum(now.sub(before, alpha=LATE_SHARE), LEAST_EARLY * now)
 
 

@@ -19,7 +19,7 @@ from torchsep.meeting.covariances import Attention, Band, Subsegments, n_frames_
 from torchsep.meeting.masks import REFIT_BINS, SpeakerMasks, refitted_masks
 from torchsep.meeting.segments import Channels
 from torchsep.meeting.settings import MeetingSettings
-from torchsep.meeting.spectrum import Analysis, apart
+from torchsep.meeting.spectrum import Analysis, dereverberated_subsets
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import count_of, large_empty, piecewise
@@ -79,7 +79,7 @@ class Outputs:
         is_all = self.is_chosen is None and len(self) == len(self._segments)
         return values if is_all else values.index_select(1, self.segments)
 
-    def dereverberated_apart(self, settings: MeetingSettings) -> Tensor:
+    def own_spectra(self, settings: MeetingSettings) -> Tensor:
         """Make complex (freq, output, channel, frame), each from its chosen channels alone."""
         analysis, size, slots = self._analysis, self._segments.size, defaultdict(list)
         n_bins, n_channels, n_frames = analysis.spectrum.shape
@@ -90,8 +90,7 @@ class Outputs:
             (self._sent(choice), (size * self._sent(some)[:, None] + steps).clamp_max(n_frames - 1))
             for choice, some in slots.items()
         ]
-        heard, order = analysis.reverberant_spectrum(), settings.wpe_order
-        spectra = apart(heard, analysis.spectrum, analysis.grid, order, settings.lightweight, parts)
+        spectra = dereverberated_subsets(analysis, settings, parts)
         whole = large_empty(analysis.spectrum, n_bins, len(self), n_channels, size).zero_()
         places = whole.split([len(some) for some in slots.values()], 1)
         for place, (channels, _), spectrum in zip(places, parts, spectra, strict=True):
@@ -175,9 +174,9 @@ class _Beamformer:
         outputs: Outputs,
     ) -> None:
         assert masks.speakers == segments.speakers, "a turn is wanted that did not guide"
-        self._masks, self._outputs, self._apart = masks.values, outputs, None
+        self._masks, self._outputs, self._own_spectra = masks.values, outputs, None
         if outputs.is_chosen is not None and settings.dereverberate:
-            self._apart = outputs.dereverberated_apart(settings)
+            self._own_spectra = outputs.own_spectra(settings)
         self._spectrum, self._segments = analysis.spectrum, segments
         lightweight = settings.lightweight
         self._n_turnings = 1 if lightweight else 2
@@ -210,7 +209,7 @@ class _Beamformer:
         precisions = beamforming.noise_precisions(torch.cat([noise, rest], 1))
         precisions = precisions.index_select(1, outputs.inverses)
         beam = beamforming.steered(target, precisions, self._references, self._n_turnings)
-        heard = outputs.of(spectrum) if self._apart is None else self._apart[bins]
+        heard = outputs.of(spectrum) if self._own_spectra is None else self._own_spectra[bins]
         gains = torch.lerp(outputs.of(masks), masks.new_ones(()), self._floor)
         return (beam.mH @ heard)[:, :, 0] * gains
 

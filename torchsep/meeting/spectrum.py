@@ -1,13 +1,14 @@
 """From a block in the caller's channels to its spectrum, dereverberated by WPE."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchsep.dsp import levels, wpe
+from torchsep.dsp import wpe
+from torchsep.dsp.levels import mean_power_of
 from torchsep.dsp.stft import Grid, spectra_of
 from torchsep.dsp.times import Span
 from torchsep.meeting.settings import MeetingSettings
@@ -22,6 +23,14 @@ FINE_HOP = 0.03  # with which WPE removes earlier echoes, and segments are short
 SUBSET_BAND, SUBSET_STEP = (150.0, 4000.0), 4  # Hz, and bins
 ALL_BINS = slice(None)
 
+DELAY, FEWEST_TAPS = 2, 3  # of WPE, in frames
+REACH = 0.384  # seconds that WPE's taps span at most
+LIGHT_SHORTER_ABOVE = 3000.0  # Hz; a lightweight WPE has half its taps above it
+FLOOR = 1e-2  # of a bin's mean power; quieter points are mostly noise, and must not rule the fit
+# Frames fitted for each coefficient: more gain nothing, and fewer take speech away too.
+ENOUGH_FRAMES, FEWEST_FRAMES = 24, 8
+ROUGH_FRAMES = 11  # for each coefficient, in an iteration that only finds the weights
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -29,10 +38,6 @@ class Analysis:
     spectrum: Tensor  # complex (freq, channel, frame), of the waveform over its peak
     peak: Tensor
     grid: Grid
-
-    def reverberant_spectrum(self) -> Tensor:
-        """Analyse the waveform again, in all bins."""
-        return _spectrum(self.waveform, self.peak, self.grid, ALL_BINS)
 
     def frames_of(self, span: Span) -> slice:
         """Find the spectrum's frames that hold any of a span's samples."""
@@ -73,8 +78,9 @@ def analyse(
     peak = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30)
     spectrum = _spectrum(waveform, peak, grid, bins)
     if settings.dereverberate:
-        order, n_iterations = settings.wpe_order, settings.n_wpe_iterations
-        in_place(spectrum, grid, bins, order, n_iterations, settings.lightweight)
+        wpe.dereverberate_(
+            spectrum, _bands(grid, bins, len(waveform), spectrum.shape[-1], settings)
+        )
     return Analysis(waveform, spectrum, peak, grid)
 
 
@@ -90,76 +96,57 @@ def _spectrum(waveform: Tensor, peak: Tensor, grid: Grid, bins: slice) -> Tensor
     return spectrum
 
 
-# Above the first frequency rooms ring for less long. Above the second, little is left to remove.
-SHORTER_ABOVE, NONE_ABOVE = 4000.0, 10000.0
-QUICK_SHORTER_ABOVE = 3000.0  # where work is saved
-FEWEST_TAPS, REACH = 3, 0.384  # and the seconds that the taps span at most
-# Quiet points are mostly noise, and must not rule the fit.
-FLOOR = 1e-2
-# Frames fitted for each coefficient: more gain nothing, and fewer take speech away too.
-ENOUGH_FRAMES, FEWEST_FRAMES = 24, 8
-ROUGH_FRAMES = 11  # the same, in an iteration that only finds the weights
-MEETING_DELAY = 2  # frames
+def _bands(
+    grid: Grid, bins: slice, n_channels: int, n_frames: int, settings: MeetingSettings
+) -> wpe.Bands:
+    """Plan WPE for some `bins` of a grid: all taps in the lower ones, and half of them above."""
+    most_taps = round(REACH * grid.sample_rate / grid.hop)
+    n_taps = max(FEWEST_TAPS, min(most_taps, settings.wpe_order // n_channels))
+    n_taps = min(n_taps, n_frames // (FEWEST_FRAMES * n_channels))
+    hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
+    low = bisect_left(hertz, LIGHT_SHORTER_ABOVE if settings.lightweight else wpe.SHORTER_ABOVE)
+    high = bisect_left(hertz, wpe.NONE_ABOVE)
+
+    def prediction(n_taps: int, n_iterations: int) -> wpe.Prediction:
+        frames_for_each = n_frames / max(1, n_taps * n_channels)
+        stride = max(1, min(4, int(frames_for_each / ENOUGH_FRAMES + 0.3)))
+        how = wpe.Prediction(n_taps, DELAY, n_iterations, stride, FLOOR)
+        if n_channels == 2 and not settings.lightweight:  # a pair is cheap, and would lose more
+            return how._replace(n_iterations=settings.n_wpe_iterations)
+        if settings.lightweight and n_iterations > 1:
+            how = how._replace(n_iterations=n_iterations - 1, subtracts=True)
+        return how._replace(thinning=max(1, int(frames_for_each / (stride * ROUGH_FRAMES))))
+
+    lower, upper = prediction(n_taps, settings.n_wpe_iterations), prediction(n_taps // 2, 1)
+    return [(slice(low), lower), (slice(low, high), upper)]
 
 
-def in_place(
-    spectrum: Tensor, grid: Grid, bins: slice, order: int, n_iterations: int, lightweight: bool
-) -> None:
-    """Dereverberate complex (freq, channel, frame), which holds those `bins` of a grid.
-
-    The `order` is the number of taps times that of channels. Where it `lightweight`, spectral
-    subtraction stands in for the first iteration.
-    """
-    _, n_channels, n_frames = spectrum.shape
-    n_taps = _n_taps(grid, order, n_channels, n_frames)
-    for band, taps in bands_of(spectrum, *_edges(grid, bins, lightweight), n_taps):
-        stride = _stride(n_frames, taps * n_channels)
-        thinning = max(1, n_frames // (stride * ROUGH_FRAMES * taps * n_channels))
-        count = n_iterations if taps == n_taps else 1  # more gain little in the upper band
-        if n_channels == 2 and not lightweight:  # a pair is cheap, and would lose more
-            thinning, count = 1, n_iterations
-        earlier, power = wpe.delayed(band, taps, MEETING_DELAY), None
-        if lightweight and count > 1:
-            count, power = count - 1, wpe.early_power(band, MEETING_DELAY, stride)
-        filters = wpe.fitted(
-            band, earlier, count, stride, FLOOR, thinning=thinning, first_power=power
-        )
-        wpe.subtract_echoes(band, earlier, filters)
-
-
-def apart(
-    spectrum: Tensor,
-    dry: Tensor,
-    grid: Grid,
-    order: int,
-    lightweight: bool,
-    parts: Sequence[tuple[Tensor, Tensor]],
+def dereverberated_subsets(
+    analysis: Analysis, settings: MeetingSettings, subsets: Sequence[tuple[Tensor, Tensor]]
 ) -> list[Tensor]:
-    """Dereverberate parts of complex (freq, channel, frame), each from its own channels alone.
+    """Run WPE on subsets of the channels, each as if the others were not there.
 
-    A part is the indices of its channels, and of its frames in any shape. All parts share the sums
-    over frames, which are weighted by `dry`, the result of `in_place`.
+    A subset is the indices of its channels, and of its frames in any shape. All of them share the
+    sums over frames, which take their weights from the whole array's result.
     """
-    n_frames, n_channels = spectrum.shape[-1], max(len(channels) for channels, _ in parts)
-    n_taps = _n_taps(grid, order, n_channels, n_frames)
-    low, high = _edges(grid, slice(None), lightweight)
-    results = [spectrum[:, channels[:, None], frames.flatten()] for channels, frames in parts]
-    for bins, taps in ((slice(low), n_taps), (slice(low, high), n_taps // 2)):
-        if taps and len(band := spectrum[bins]):
-            sums = _correlations(band, dry[bins], taps, _stride(n_frames, taps * n_channels))
-            for result, (channels, frames) in zip(results, parts, strict=True):
+    heard = _spectrum(analysis.waveform, analysis.peak, analysis.grid, ALL_BINS)
+    n_channels = max(len(channels) for channels, _ in subsets)
+    results = [heard[:, channels[:, None], frames.flatten()] for channels, frames in subsets]
+    for bins, how in _bands(analysis.grid, ALL_BINS, n_channels, heard.shape[-1], settings):
+        if how.n_taps and len(band := heard[bins]):
+            sums = _correlations(band, analysis.spectrum[bins], how)
+            for result, (channels, frames) in zip(results, subsets, strict=True):
                 _subtract_echoes(result[bins], band, sums, channels, frames.flatten())
-    return [
-        one.unflatten(-1, frames.shape) for one, (_, frames) in zip(results, parts, strict=True)
-    ]
+    pairs = zip(results, subsets, strict=True)
+    return [result.unflatten(-1, frames.shape) for result, (_, frames) in pairs]
 
 
-def _correlations(band: Tensor, dry: Tensor, n_taps: int, stride: int) -> tuple[Tensor, Tensor]:
-    size, sums = rows_at_once(band.device, 2 * n_taps * band[0].numel()), []
+def _correlations(band: Tensor, dry: Tensor, how: wpe.Prediction) -> tuple[Tensor, Tensor]:
+    size, sums = rows_at_once(band.device, 2 * how.n_taps * band[0].numel()), []
     for heard, left in zip(band.split(size), dry.split(size), strict=True):
-        past = wpe.delayed(heard, n_taps, MEETING_DELAY)[..., ::stride].flatten(1, 2)
-        present, left = heard[..., ::stride].contiguous(), left[..., ::stride]
-        weights = wpe.weights_of(levels.mean_power_of(left), levels.mean_power_of(present), FLOOR)
+        past = wpe.delayed(heard, how.n_taps, DELAY)[..., :: how.stride].flatten(1, 2)
+        present, left = heard[..., :: how.stride].contiguous(), left[..., :: how.stride]
+        weights = wpe.weights_of(mean_power_of(left), mean_power_of(present), FLOOR)
         sums.append(wpe.correlations(past, present, weights))
     covariance, correlation = map(torch.cat, zip(*sums, strict=True))
     return covariance, correlation
@@ -175,35 +162,9 @@ def _subtract_echoes(
     filters = wpe.solved(
         covariance[:, rows[:, None], rows], correlation[:, channels[:, None], rows]
     )
-    earlier = frames + (taps[:, None] - (MEETING_DELAY + n_taps - 1))
+    earlier = frames + (taps[:, None] - (DELAY + n_taps - 1))
     places = (band.shape[-1] * channels[:, None, None] + earlier.clamp_min(0)).flatten()
     size = rows_at_once(band.device, 2 * len(places))
     for some, heard, own in zip(*(x.split(size) for x in (result, band, filters)), strict=True):
         past = heard.flatten(1).index_select(1, places).view(len(heard), -1, *earlier.shape)
         some.baddbmm_(own, (past * (earlier >= 0)).flatten(1, 2), alpha=-1)
-
-
-def _edges(grid: Grid, bins: slice, lightweight: bool) -> tuple[int, int]:
-    """Count those of some bins that get all the taps, and those that get any."""
-    hertz = [index * grid.bin_width for index in range(grid.n_bins)[bins]]
-    shorter_above = QUICK_SHORTER_ABOVE if lightweight else SHORTER_ABOVE
-    return bisect_left(hertz, shorter_above), bisect_left(hertz, NONE_ABOVE)
-
-
-def _n_taps(grid: Grid, order: int, n_channels: int, n_frames: int) -> int:
-    most_taps = round(REACH * grid.sample_rate / grid.hop)
-    n_taps = max(FEWEST_TAPS, min(most_taps, order // n_channels))
-    return min(n_taps, n_frames // (FEWEST_FRAMES * n_channels))
-
-
-def _stride(n_frames: int, n_coefficients: int) -> int:
-    return max(1, min(4, int(n_frames / (ENOUGH_FRAMES * n_coefficients) + 0.3)))
-
-
-def bands_of(spectrum: Tensor, low: int, high: int, n_taps: int) -> Iterator[tuple[Tensor, int]]:
-    """Yield views of a few bins with their taps: all taps below `low`, and half up to `high`."""
-    for first, last, taps in ((0, low, n_taps), (low, high, n_taps // 2)):
-        if taps and last > first:
-            size = rows_at_once(spectrum.device, 2 * taps * spectrum[..., 0, :, :].numel())
-            for band in spectrum[..., first:last, :, :].split(max(2, size), -3):
-                yield band, taps

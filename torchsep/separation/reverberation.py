@@ -1,9 +1,11 @@
-"""The last stage: refine the lowest bins with a model of late reverberation (`ops.multiframe`).
+"""Reverberation in clips: WPE, and the model of late reverberation in `dsp.multiframe`.
 
-Speech has most of its energy there, and rooms ring longest. The other bins keep their images.
+That model is the last stage. It refines the lowest bins, where speech has most of its energy and
+rooms ring longest. The other bins keep their images.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +13,6 @@ from torch import Tensor
 from torchsep.dsp import hermitian, levels, multiframe, nmf, wpe
 from torchsep.dsp.multiframe import Stacking
 from torchsep.dsp.stft import Grid, stft
-from torchsep.meeting.spectrum import NONE_ABOVE, SHORTER_ABOVE, bands_of
 from torchsep.runtime.pieces import count_of, piecewise
 from torchsep.separation import model
 from torchsep.separation.configuration import SeparatorConfig
@@ -197,27 +198,24 @@ class _Model:
         return torch.cat([variances[:, :-1], noise], 1)
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """One use of WPE. Tuned on the field scenes, and on benchmarks/wide_scenes.py."""
+class WPE(NamedTuple):
+    """One use of WPE on clips. Tuned on simulated clips in noise and echo."""
 
     order: int  # taps times channels
     n_iterations: int
-    window: float = 0.064  # seconds, as is the hop
-    hop: float = 0.016
+    window: float = 0.064  # seconds
+    hop: float = 0.016  # seconds
     delay: int = 4  # frames
     stride: int = 2  # between the frames that are fitted
     floor: float = 1e-3  # of a bin's mean power
 
 
-OF_MIXTURE = Prediction(order=40, n_iterations=3)
-OF_IMAGES = Prediction(order=16, n_iterations=1)
-OF_IMAGES_THOROUGH = Prediction(order=32, n_iterations=2)
+OF_MIXTURE, OF_IMAGES, OF_IMAGES_THOROUGH = WPE(40, 3), WPE(16, 1), WPE(32, 2)
 # Its output only guides the masks, so few frames do. A high floor keeps noise from ruling the fit.
-FOR_CLUSTERING = Prediction(16, 1, window=0.128, hop=0.064, delay=1, stride=1, floor=0.3)
+FOR_CLUSTERING = WPE(16, 1, window=0.128, hop=0.064, delay=1, stride=1, floor=0.3)
 
 
-def early_part(recording: Recording, how: Prediction = OF_MIXTURE) -> Recording:
+def early_part(recording: Recording, how: WPE = OF_MIXTURE) -> Recording:
     """Take from a batch of clips what their channels predict from over 50 ms before."""
     return replace(recording, waveform=_predicted_away(recording, recording.waveform, how))
 
@@ -227,18 +225,15 @@ def without_tails(recording: Recording, images: Tensor, is_thorough: bool) -> Te
     return _predicted_away(recording, images, OF_IMAGES_THOROUGH if is_thorough else OF_IMAGES)
 
 
-def _predicted_away(recording: Recording, audio: Tensor, how: Prediction) -> Tensor:
+def _predicted_away(recording: Recording, audio: Tensor, how: WPE) -> Tensor:
     grid = Grid.from_seconds(recording.sample_rate, how.window, how.hop)
     spectrum, n_channels = stft(audio, grid).transpose(-3, -2), audio.shape[-2]
     n_taps = max(2, min(16, how.order // n_channels))
     # A short clip has too few frames to fit so many taps, and would lose speech.
     heard = levels.mean_power_of(spectrum.detach()[..., 4:5, :, :: how.stride])
     loading = 1e-4 + (n_taps * n_channels / heard.sign().sum(-1).clamp_min(1)) ** 4
-    low, high = map(grid.bins_below, (SHORTER_ABOVE, NONE_ABOVE))
-    fitting = how.delay, how.n_iterations, how.stride, how.floor, loading
-    parts = [
-        wpe.dereverberated(band.contiguous(), taps, *fitting)
-        for band, taps in bands_of(spectrum, low, high, n_taps)
-    ]
-    spectrum = torch.cat([*parts, spectrum[..., high:, :, :]], -3).transpose(-3, -2)
+    low, high = map(grid.bins_below, (wpe.SHORTER_ABOVE, wpe.NONE_ABOVE))
+    lower = wpe.Prediction(n_taps, how.delay, how.n_iterations, how.stride, how.floor, loading)
+    bands = (slice(low), lower), (slice(low, high), lower._replace(n_taps=n_taps // 2))
+    spectrum = wpe.dereverberated(spectrum, bands).transpose(-3, -2)
     return synthesised(spectrum, grid, audio.shape[-1], recording.valid)
