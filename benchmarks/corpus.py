@@ -25,7 +25,7 @@ from benchmarks.tables import Row, markdown
 from benchmarks.workload import images_of, write
 from torchsep import Separation, Separator, Turn, demo_meeting
 from torchsep.cli.main import main as command
-from torchsep.demo import _heard, _responses
+from torchsep.demo import convolved, room_responses
 from torchsep.dsp.linalg import best_assignment
 from torchsep.io.turns import write_turns
 from torchsep.metrics import image_sdr
@@ -132,8 +132,8 @@ def meeting(folder: Path, args: argparse.Namespace) -> Iterator[Row]:
     microphones = pad((corners[:, None] + ring).flatten(0, 1), (0, 1), value=0.9)
     seats = torch.tensor([[1.6, 2.0, 1.2], [3.3, 1.6, 1.2], [2.6, 2.9, 1.2]])
     dry = torch.stack([early[0] for early in demo.early.values()])
-    responses = _responses(torch.tensor([5.0, 4.0, 2.8]), seats, microphones, 0.3, 16000)
-    mixture = _heard(dry, responses).sum(0)
+    responses = room_responses(torch.tensor([5.0, 4.0, 2.8]), seats, microphones, 0.3, 16000)
+    mixture = convolved(dry, responses).sum(0)
     mixture = 0.5 * mixture / mixture.abs().max() + 1e-3 * torch.randn(mixture.shape)
     shifts = [start / 16000 for start in range(0, 7200 * 16000, mixture.shape[-1])]
     paths = [folder / f"talk_{index}.wav" for index in range(5)]

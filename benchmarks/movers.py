@@ -69,9 +69,9 @@ def _recorded(tracks: Tensor, seating: Seating, others: list[Path], chance: Rand
     microphones, decay = size * torch.tensor([0.45, 0.55, 0.3]) + ring, chance.uniform(0.25, 0.6)
     mixture = torch.zeros(count, tracks.shape[1])
     for track, (habit, places) in zip(tracks, seating(microphones[0], size), strict=True):
-        taps = demo._responses(size, places, microphones, decay, SAMPLE_RATE)
+        taps = demo.room_responses(size, places, microphones, decay, SAMPLE_RATE)
         taps = torch.stack([tilted(one / one.norm(), chance.uniform(-1.2, 0.6)) for one in taps])
-        mixture += demo._heard(track * _poses(habit, len(track), chance), taps).sum(0)
+        mixture += demo.convolved(track * _poses(habit, len(track), chance), taps).sum(0)
     corners = torch.rand(6, 3) * size
     is_babble = chance.random() < 0.4
     sources = [
@@ -80,8 +80,8 @@ def _recorded(tracks: Tensor, seating: Seating, others: list[Path], chance: Rand
         else tilted(torch.randn(mixture.shape[1]), -4)
         for talker in others[: len(corners)]
     ]
-    tails = demo._responses(size, corners, microphones, decay, SAMPLE_RATE)[..., 500:]
-    noise = demo._heard(torch.stack(sources), tails).sum(0)
+    tails = demo.room_responses(size, corners, microphones, decay, SAMPLE_RATE)[..., 500:]
+    noise = demo.convolved(torch.stack(sources), tails).sum(0)
     noise = noise / noise.std() + 0.03 * torch.randn_like(noise)
     mixture = mixture / mixture.std() + noise * 10 ** (-chance.choice(SNRS) / 20)
     return mixture / mixture.abs().max()

@@ -63,7 +63,7 @@ def in_room(angles, n_channels, decay):
         )
 
     microphones = ring(torch.arange(n_channels) * (6.283 / n_channels), 0.1, 1.0)
-    return demo._responses(
+    return demo.room_responses(
         torch.tensor([6.0, 5.0, 2.7]), ring(angles, 1.3, 1.3), microphones, decay, 16000
     )
 

@@ -21,8 +21,8 @@ class Panel:
             used[track] += length
         mouths = torch.tensor([[3.4, 2.1, 1.2], [2.4, 2.9, 1.3], [2.3, 1.5, 1.2]])
         microphones = mouths - torch.tensor([0, 0, 0.15])
-        taps = demo._responses(torch.tensor([5.6, 4.4, 2.7]), mouths, microphones, 0.35, 16000)
-        images = demo._heard(self.dry, taps)
+        taps = demo.room_responses(torch.tensor([5.6, 4.4, 2.7]), mouths, microphones, 0.35, 16000)
+        images = demo.convolved(self.dry, taps)
         self.images = 0.7 * images / images.sum(0).abs().max()  # (talker, microphone, time)
         self.own = self.images.diagonal().T.clone()
         self.hiss = 2e-4 * noise(*self.own.shape)

@@ -157,10 +157,10 @@ def test_labels_last_through_blocks_silence_and_drift(meeting, monkeypatch):
 def around_a_ring(dry, seats):
     ring = torch.tensor([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]) * 0.06
     places = torch.tensor([[4.0, 2.5, 1.2], [2.1, 3.2, 1.3], [2.2, 1.0, 1.2]])[:seats]
-    taps = demo._responses(
+    taps = demo.room_responses(
         torch.tensor([6.0, 4.5, 2.7]), places, ring + torch.tensor([2.7, 2.1, 0.8]), 0.3, 16000
     )
-    mixture = demo._heard(dry, taps).sum(0)
+    mixture = demo.convolved(dry, taps).sum(0)
     return mixture + 0.03 * mixture.std() * noise(*mixture.shape)
 
 

@@ -93,11 +93,11 @@ def demo_meeting() -> DemoMeeting:
     places = torch.tensor([[3.9, 2.5, 1.2], [2.1, 3.2, 1.3], [2.2, 1.1, 1.2]])
     ring = torch.tensor([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]]) * 0.06
     room, middle = torch.tensor([5.6, 4.4, 2.7]), torch.tensor([2.7, 2.1, 0.8])
-    taps = _responses(room, places, middle + ring, 0.4, _SAMPLE_RATE)
-    mixture = _heard(dry, taps).sum(0)
+    taps = room_responses(room, places, middle + ring, 0.4, _SAMPLE_RATE)
+    mixture = convolved(dry, taps).sum(0)
     hiss = torch.randn(mixture.shape, generator=torch.Generator().manual_seed(0))
     gain = 0.8 / mixture.abs().max()
-    early = dict(zip(_TALKERS, gain * _heard(dry, taps[..., :860]), strict=True))
+    early = dict(zip(_TALKERS, gain * convolved(dry, taps[..., :860]), strict=True))
     words = [_SENTENCES[sentence] for _, sentence, _ in _AGENDA]
     mixture = gain * (mixture + 0.03 * mixture.std() * hiss)
     return DemoMeeting(mixture, turns, words, early, _SAMPLE_RATE)
@@ -107,7 +107,7 @@ SPEED_OF_SOUND = 343.0
 UPSAMPLING = 8  # so that delays are finer than a sample
 
 
-def _responses(
+def room_responses(
     size: Tensor, sources: Tensor, microphones: Tensor, decay: float, sample_rate: int
 ) -> Tensor:
     """Simulate (source, microphone, tap), for places (any, 3) in metres and a `decay` (RT60)."""
@@ -127,7 +127,7 @@ def _responses(
     return torch.stack(rows)
 
 
-def _heard(dry: Tensor, taps: Tensor) -> Tensor:
+def convolved(dry: Tensor, taps: Tensor) -> Tensor:
     """Convolve dry sources (source, time) into images (source, microphone, time)."""
     size = 1 << (dry.shape[-1] + taps.shape[-1]).bit_length()
     spectra = torch.fft.rfft(dry[:, None], size) * torch.fft.rfft(taps, size)

@@ -168,7 +168,7 @@ def _ring(count: int, radius: float, height: float) -> Tensor:
 
 def _heard(dry: Tensor, mouths: Tensor, microphones: Tensor) -> Tensor:
     room = torch.tensor([5.6, 4.4, 2.7])
-    return demo._heard(dry, demo._responses(room, mouths, microphones, 0.3, RATE))
+    return demo.convolved(dry, demo.room_responses(room, mouths, microphones, 0.3, RATE))
 
 
 def _gradient(separator: Separator, batch: Tensor) -> Tensor:

@@ -27,10 +27,10 @@ def test_the_cacgmm_recovers_the_matrices_and_weights_that_it_was_sampled_from(n
     samples = torch.linalg.cholesky(true)[labels] @ complex_noise(6000, n_channels, 1, seed=1)
     points = cacgmm.Points.of(directions_of(samples.permute(2, 1, 0) * noise(6000).exp()))
     hint = 0.4 + 0.2 * torch.stack([1 - labels, labels])[None, None]
-    fitted = cacgmm.fit(points, hint, lambda _, posteriors, __: posteriors.mean(-1, True), 40)
-    weights = fitted.posteriors.mean(-1, True)
+    rule = cacgmm.SharedWeights(lambda mean: mean.mean(-1, keepdim=True))
+    model = cacgmm.fit(points, hint, [rule] * 40)
+    weights = cacgmm.expectation(points, model).posteriors.mean(-1)
     assert weights.flatten().tolist() == pytest.approx([0.3, 0.7], abs=0.02)
-    model = cacgmm.m_step(points, fitted.posteriors * fitted.inverse_forms, weights)
     precisions = hermitian.unpack(model.precisions[0, 0].view(2, n_channels, -1), (-2, -1))
     for found, wanted in zip(torch.linalg.inv(precisions), true, strict=True):
         assert (found / found.trace() - wanted / wanted.trace()).abs().max() < 0.02

@@ -29,7 +29,9 @@ def speech(name, seconds):
 
 
 def images_of(dry, places, microphones, decay=0.3):
-    return demo._heard(dry, demo._responses(ROOM, torch.tensor(places), microphones, decay, 16000))
+    return demo.convolved(
+        dry, demo.room_responses(ROOM, torch.tensor(places), microphones, decay, 16000)
+    )
 
 
 def with_hiss(mixture):
@@ -97,21 +99,20 @@ def test_a_spectrum_in_pieces_is_the_stft_over_the_peak(monkeypatch, level):
 
 
 def test_spectral_subtraction_weighs_wpe_better_than_the_heard_power():
-    taps = demo._responses(
+    taps = demo.room_responses(
         ROOM, torch.tensor([[1.5, 1.3, 1.2]]), ROOM / 2 + noise(4, 3) / 9, 0.6, 16000
     )
     dry, grid = speech("low", 20)[None], Grid.from_seconds(16000, 0.12, 0.04)
     heard, early = (
-        stft(demo._heard(dry, part)[0], grid)[:, 20:300].transpose(0, 1)
+        stft(demo.convolved(dry, part)[0], grid)[:, 20:300].transpose(0, 1)
         for part in (taps, taps[..., :1100])
     )
-    earlier = wpe.delayed(heard, 8, 2)
 
-    def error(power):
-        filters = wpe.fitted(heard, earlier, 1, 1, 0.01, first_power=power)
-        return (heard - filters @ earlier.flatten(1, 2) - early).norm()
+    def error(subtracts):
+        how = wpe.Prediction(8, 2, floor=0.01, subtracts=subtracts)
+        return (wpe.dereverberated(heard, [(slice(None), how)]) - early).norm()
 
-    assert error(wpe.early_power(heard, 2, 1)) < 0.98 * error(None)
+    assert error(True) < 0.98 * error(False)
 
 
 def test_every_device_is_used_and_has_one_clock():

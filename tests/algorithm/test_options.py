@@ -16,8 +16,8 @@ ALL = {"noise": True, "dereverberate": True, "moving": True}
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_noise_is_kept_out_and_not_counted(dry, count):
-    images = demo._heard(dry[:count], in_room([0.5, 2.5][:count], 4, 0.3))
-    hiss = demo._heard(noise(6, 128000), in_room(torch.arange(6.0), 4, 0.3)[..., 400:]).sum(0)
+    images = demo.convolved(dry[:count], in_room([0.5, 2.5][:count], 4, 0.3))
+    hiss = demo.convolved(noise(6, 128000), in_room(torch.arange(6.0), 4, 0.3)[..., 400:]).sum(0)
     hiss *= images.sum(0).std() / hiss.std()
     result = Separator(None, 16000, preset="fast", noise=True).separate(
         mixture := images.sum(0) + hiss
@@ -30,7 +30,7 @@ def test_noise_is_kept_out_and_not_counted(dry, count):
 
 def test_dereverberated_images_are_the_early_ones(dry):
     taps = in_room([0.5, 2.5], 4, 0.6)
-    mixture, early = demo._heard(dry[:2], taps).sum(0), demo._heard(dry[:2], taps[..., :860])
+    mixture, early = demo.convolved(dry[:2], taps).sum(0), demo.convolved(dry[:2], taps[..., :860])
     plain, dried = (
         sdr(early, quick("fast", 2, dereverberate=flag)(mixture)) for flag in (False, True)
     )
@@ -40,7 +40,7 @@ def test_dereverberated_images_are_the_early_ones(dry):
 def test_a_walker_stays_in_one_output(dry):
     taps, path = in_room([4.6, *torch.linspace(0.2, 2.8, 9)], 4, 0.25), torch.linspace(0, 8, 256000)
     fades = (1 - (path - torch.arange(9)[:, None]).abs()).clamp_min(0)
-    parts = demo._heard(torch.cat([dry[:1].tile(2), dry[1].tile(2) * fades]), taps)
+    parts = demo.convolved(torch.cat([dry[:1].tile(2), dry[1].tile(2) * fades]), taps)
     images, moving = torch.stack([parts[0], parts[1:].sum(0)]), quick("fast", 2, moving=True)
     still = sdr(images, quick("fast", 2)(images.sum(0)))
     assert sdr(images, moving(images.sum(0))) > still + 1
@@ -64,7 +64,7 @@ def test_a_panned_bass_keeps_its_bins(dry):
 
 
 def test_eight_microphones_beat_four(dry):
-    images = demo._heard(dry[:3], in_room([0.5, 2.5, 4.4], 8, 0.35))
+    images = demo.convolved(dry[:3], in_room([0.5, 2.5, 4.4], 8, 0.35))
     four, eight = quick()(images.sum(0)[::2]), quick()(images.sum(0))[:, ::2]
     assert sdr(images[:, ::2], eight) > sdr(images[:, ::2], four) + 0.8
 
@@ -73,7 +73,8 @@ def test_one_talker_is_counted_as_one(dry):
     counter = Separator(None, 16000, preset="fast")
     for n, (n_channels, decay) in enumerate([(2, 0.5), (4, 0.3), (4, 0.6)]):
         assert (
-            len(counter(demo._heard(dry[n : n + 1], in_room([1.0 + n], n_channels, decay))[0])) == 1
+            len(counter(demo.convolved(dry[n : n + 1], in_room([1.0 + n], n_channels, decay))[0]))
+            == 1
         )
 
 

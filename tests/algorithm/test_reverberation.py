@@ -61,7 +61,7 @@ def test_the_steps_recover_the_covariances_of_a_source_and_of_its_echo():
 
 @pytest.mark.parametrize("n_channels", [2, 4, 6])
 def test_it_gains_in_a_lively_room(dry, n_channels):
-    images = demo._heard(
+    images = demo.convolved(
         dry[:3], in_room([0.5, 1.6, 2.7], n_channels, 0.6 if n_channels > 2 else 0.35)
     )
     plain, late = (quick(**options)(images.sum(0)) for options in ({}, {"n_late_iterations": 8}))
@@ -71,7 +71,7 @@ def test_it_gains_in_a_lively_room(dry, n_channels):
 
 def test_dereverberating_leaves_the_delayed_copies_out(dry):
     taps = in_room([0.5, 2.5], 2, 0.6)
-    mixture, early = demo._heard(dry[:2], taps).sum(0), demo._heard(dry[:2], taps[..., :860])
+    mixture, early = demo.convolved(dry[:2], taps).sum(0), demo.convolved(dry[:2], taps[..., :860])
     by_wpe, by_both = (
         sdr(early, Separator(2, 16000, dereverberate=True, **options)(mixture))
         for options in ({"n_late_iterations": 0}, {})

@@ -15,17 +15,19 @@ def test_wpe_is_nara_wpes(n_taps, delay, n_iterations):
     dry = noise(5, 3, 400, dtype=torch.cdouble) * noise(5, 1, 400, seed=1).exp()
     spectrum = dry + 0.6 * dry.roll((1, 4), (1, 2))
     expected = wpe_v8(spectrum.numpy(), taps=n_taps, delay=delay, iterations=n_iterations)
-    found = wpe.dereverberated(spectrum, n_taps, delay, n_iterations, floor=0.0, loading=0.0)
+    how = wpe.Prediction(n_taps, delay, n_iterations, floor=0.0, loading=0.0)
+    found = wpe.dereverberated(spectrum, [(slice(None), how)])
     assert_close(found, torch.from_numpy(expected), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("n_channels", [2, 5])
 def test_echoes_are_subtracted_in_place_as_by_one_product(n_channels):
     spectrum = noise(3, n_channels, 90, dtype=torch.cdouble)
-    filters = noise(3, n_channels, 4 * n_channels, seed=1, dtype=torch.cdouble)
-    earlier = wpe.delayed(spectrum, 4, 2)
-    expected = spectrum - filters @ earlier.flatten(1, 2)
-    wpe.subtract_echoes(spectrum, earlier, filters)
+    bands = (slice(1), wpe.Prediction(4, 2)), (slice(1, 2), wpe.Prediction(2, 2))
+    expected, above = wpe.dereverberated(spectrum, bands), spectrum[2].clone()
+    assert not torch.allclose(spectrum[:2], expected[:2])
+    wpe.dereverberate_(spectrum, bands)
+    assert torch.equal(spectrum[2], above)
     assert_close(spectrum, expected)
 
 

@@ -14,7 +14,7 @@ from torchsep.bleed.leakage import frames_in
 from torchsep.bleed.owners import leads, levels_of
 from torchsep.bleed.survey import Survey
 from torchsep.dsp.levels import quantile_where
-from torchsep.dsp.times import Span, Turn, runs_of
+from torchsep.dsp.times import Span, Turn, turns_in
 
 
 @dataclass(frozen=True)
@@ -204,10 +204,6 @@ def find_speaking(room: Room, activity: Activity) -> Speaking:
 def turns_of(bursts: list[Span], sample_rate: int, is_guest: bool = False) -> list[Turn]:
     """Join one speaker's bursts across short pauses. The turns have no speaker yet."""
     shortest = TURNS.shortest_guest if is_guest else TURNS.shortest_speech
-    turns, total = [], 0.0
-    for run, spoken in runs_of(bursts, round(TURNS.longest_pause * sample_rate)):
-        if (seconds := spoken / sample_rate) >= shortest:
-            start, end = run.start / sample_rate, run.stop / sample_rate
-            turns.append(Turn("", round(start - TURNS.padding, 3), round(end + TURNS.padding, 3)))
-            total += seconds
-    return turns if total >= TURNS.least_speech else []
+    found = list(turns_in(bursts, sample_rate, TURNS.longest_pause, shortest, TURNS.padding))
+    is_enough = sum(spoken for _, spoken in found) >= TURNS.least_speech
+    return [turn for turn, _ in found] if is_enough else []

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsep.dsp.levels import power_of, quantile_where
+from torchsep.dsp.levels import mel_filters, noise_floor, power_of
 from torchsep.dsp.stft import Grid
 
 WINDOW, HOP = 0.064, 0.032  # seconds
@@ -27,8 +27,7 @@ def filterbank(grid: Grid) -> Tensor:
     """Make triangles (band, freq) that add up to one in each bin below `TOP`."""
     lowest, highest = CENTRES[0], min(CENTRES[1], 0.44 * grid.sample_rate)
     hertz = (torch.arange(grid.bins_below(TOP)) * grid.bin_width).clamp(lowest, highest)
-    places = ((500 + hertz) / (500 + lowest)).log() / math.log((500 + highest) / (500 + lowest))
-    return (1 - ((N_BANDS - 1) * places - torch.arange(N_BANDS)[:, None]).abs()).clamp_min(0)
+    return mel_filters(hertz, lowest, highest, N_BANDS)
 
 
 def band_powers(spectrum: Tensor, bank: Tensor) -> Tensor:
@@ -41,7 +40,7 @@ def noise_floors(powers: Tensor) -> Tensor:
     """Estimate the steady noise (..., band, track, 1), from what is not digital silence."""
     triples = pad(powers, (0, -powers.shape[-1] % 3)).unflatten(-1, (-1, 3))
     is_sounding = triples.sum(-4, keepdim=True).amin(-1) > 0
-    floors = quantile_where(is_sounding, triples.mean(-1), FLOOR_QUANTILE)
+    floors = noise_floor((triples.mean(-1) + 1e-30) * is_sounding, FLOOR_QUANTILE)
     return FLOOR_BIAS * floors + LOWEST_FLOOR * powers.mean((-3, -1), keepdim=True) + 1e-15
 
 

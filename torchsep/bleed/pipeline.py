@@ -20,7 +20,7 @@ from torchsep.bleed.survey import (
 )
 from torchsep.dsp.blocks import Block, Segment, crossfaded
 from torchsep.dsp.stft import Grid
-from torchsep.dsp.times import Span, Turn, bursts_of, extent
+from torchsep.dsp.times import Span, Turn, bursts_of, extent, turns_within
 from torchsep.io.audio import Audio, Read
 from torchsep.rig.findings import Finding, Rig
 from torchsep.runtime.precision import full_precision
@@ -203,8 +203,7 @@ def find_turns(
     most_heard = sorted(found, key=lambda track: -_seconds_in(found[track]))[:n_speakers]
     by_track, findings = {}, [personal_finding(survey)]
     for track in sorted(filter(found.get, most_heard), key=lambda track: found[track][0]):
-        cut = (Turn("", max(start, 0.0), min(end, duration)) for _, start, end in found[track])
-        by_track[track] = [turn for turn in cut if turn.end > turn.start]
+        by_track[track] = turns_within(found[track], duration)
         lost = _seconds_in(found[track]) - _seconds_in(by_track[track])
         if lost > 0.5 and track is not None:
             findings.append(Finding("outside", (track,), seconds=lost))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsep.bleed import pipeline as bleed
 from torchsep.cli.common import MeetingTask
-from torchsep.dsp.times import Span, Turn
+from torchsep.dsp.times import Span, Turn, turns_within
 from torchsep.io import pages, writer
 from torchsep.io.decoders import open_sound
 from torchsep.io.formats import FORMATS, Header
@@ -31,7 +31,7 @@ from torchsep.transcription.subtitles import SUFFIXES, write_transcripts
 def inside(turns: Iterable[Turn], header: Header) -> list[Turn]:
     """Cut turns at the ends of a recording, and drop those that then have no length."""
     kept = (turn for turn in turns if Span.of(turn, header.sample_rate, header.length).length > 0)
-    return [t._replace(start=max(0.0, t.start), end=min(t.end, header.seconds)) for t in kept]
+    return turns_within(kept, header.seconds)
 
 
 def speaker_stems(turns: Iterable[Turn]) -> dict[str, str]:

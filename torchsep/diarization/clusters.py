@@ -20,6 +20,7 @@ from torchsep.dsp import cacgmm
 from torchsep.dsp.cacgmm import SharedWeights, directions_of
 from torchsep.dsp.stft import Grid
 from torchsep.dsp.times import Span
+from torchsep.dsp.voice import voicing_of
 
 
 @dataclass(frozen=True)
@@ -222,9 +223,8 @@ def clustered(
     beams = Beams(waveform, grid, spectrum.shape[-1], origin)
     voices = beams.voices(clusters.activity) if clusters else []
     hertz = torch.arange(grid.n_bins)[bins] * grid.bin_width
-    return ClusteredBlock(
-        origin, channels, grid, beams, spectrum, hertz, clusters, voices, beams.voicing()
-    )
+    voicing = voicing_of(waveform, grid)
+    return ClusteredBlock(origin, channels, grid, beams, spectrum, hertz, clusters, voices, voicing)
 
 
 TALLIES = "together", "products", "syllables", "handovers", "seamless", "blocks"

@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, normalize, pad
 
 from torchsep.dsp import cacgmm, hermitian, levels
 from torchsep.dsp.cacgmm import MEETING_EXPONENT, directions_of
-from torchsep.dsp.levels import quantile_where
+from torchsep.dsp.levels import noise_floor, speech_presence
 from torchsep.dsp.linalg import cosines_of
 from torchsep.dsp.stft import Grid
 
@@ -50,7 +50,7 @@ def _noise_floors(means: Tensor) -> Tensor:
 
     Where it is louder for part of a block, it is the least power just before or just after.
     """
-    usual = quantile_where(means > 0, means, NOISE_QUANTILE)
+    usual = noise_floor(means, NOISE_QUANTILE)
     spare = NOISE_REACH - 1
     padded = torch.cat([usual.expand(-1, -1, spare), means, usual.expand(-1, -1, spare)], -1)
     least = -max_pool1d(-padded, NOISE_REACH, 1)
@@ -81,8 +81,8 @@ class Points:
         spatial = cacgmm.Points.of(directions_of(spectrum), MEETING_EXPONENT)
         return cls(
             replace(spatial, exponent=max(spatial.exponent, LEAST_EXPONENT)),
-            (power / (power + NOISE_MARGIN * noise)).square(),
-            (power / (power + earlier + 1e-9 * mean)).square(),
+            speech_presence(power, NOISE_MARGIN * noise),
+            speech_presence(power, earlier + 1e-9 * mean),
             (power / mean).sqrt(),
         )
 

@@ -143,7 +143,7 @@ class Diarization:
         speakers = []
         for group in self._speakers(sample_rate):
             bursts = [burst for place in group for some in place.speech for burst in some]
-            if turns := vad.turns_of("", bursts, sample_rate, length):
+            if turns := vad.turns_of(bursts, sample_rate, length):
                 speakers.append((turns, reduce(Voice.with_more, (place.voice for place in group))))
         speakers.sort(key=lambda speaker: speaker[0][0])
         names = speaker_names([voice for _, voice in speakers], prints, candidates)

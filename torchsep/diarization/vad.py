@@ -14,7 +14,7 @@ from torchsep.diarization.clusters import ClusteredBlock, weights_of
 from torchsep.diarization.embeddings import Points, peaks_of, smoothed
 from torchsep.dsp import cacgmm
 from torchsep.dsp.cacgmm import SharedWeights
-from torchsep.dsp.times import Span, Turn, runs_of
+from torchsep.dsp.times import Span, Turn, turns_in, turns_within
 
 FILE = Path(__file__).with_name("tuned.json")
 VALUES = json.loads(FILE.read_text())
@@ -136,12 +136,7 @@ def speech_of(measures: Features) -> Tensor:
     return is_audible & (highest.gather(1, bursts) > VAD.sure)
 
 
-def turns_of(speaker: str, bursts: list[Span], sample_rate: int, length: int) -> list[Turn]:
-    """Join bursts across short pauses, and pad them within a recording of that length."""
-    turns = []
-    for run, spoken in runs_of(bursts, round(VAD.longest_pause * sample_rate)):
-        if spoken >= VAD.shortest_speech * sample_rate:
-            start = round(max(0.0, run.start / sample_rate - VAD.padding), 3)
-            end = min(round(run.stop / sample_rate + VAD.padding, 3), length / sample_rate)
-            turns += [Turn(speaker, start, end)] * (end > start)
-    return turns
+def turns_of(bursts: list[Span], sample_rate: int, length: int) -> list[Turn]:
+    """Make one speaker's turns, within a recording of that length."""
+    found = turns_in(bursts, sample_rate, VAD.longest_pause, VAD.shortest_speech, VAD.padding)
+    return turns_within((turn for turn, _ in found), length / sample_rate)

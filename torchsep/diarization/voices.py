@@ -9,12 +9,11 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import max_pool1d
 
 from torchsep.dsp import beamforming, voice
-from torchsep.dsp.linalg import best_assignment
-from torchsep.dsp.stft import Grid, irfft
-from torchsep.dsp.voice import N_HARMONIC_BINS, PITCHES, pitches_of, voicing_of
+from torchsep.dsp.stft import Grid, frames_of, irfft, transformed_frames
+from torchsep.dsp.voice import PITCHES, identified, pitches_of
 
 FEWEST_FRAMES, MOST_FRAMES = 10, 600
 PITCH_WIDTH = 0.1  # octaves
@@ -90,34 +89,34 @@ def distances(first: Voice, second: Voice) -> Distances:
 
 N_BACKGROUND = 400  # frames, of what a beamformer is to suppress
 LOADING = 1e-3
-VOICING_CHANNELS = 4
 CLEAR = 0.25  # of a cluster's clearest frame, for a frame to be in its voice
 
 
 class Beams:
     """Beamforms (channel, time) to whoever is heard in some frames.
 
-    Frame zero is centred on the first sample, which is the recording's sample `origin`.
+    Frames overlap by half, so the first is centred on the recording's sample `origin`.
     """
 
     def __init__(self, waveform: Tensor, grid: Grid, n_frames: int, origin: int = 0) -> None:
-        padded = pad(waveform.float(), (grid.size // 2, 2 * grid.size))
-        self._padded = padded.div_(torch.maximum(padded.amax(), -padded.amin()).clamp_min(1e-30))
-        self._grid, self._n_frames, self._origin = grid, n_frames, origin
+        waveform = waveform.float()
+        self._frames = frames_of(waveform, grid, slice(0, n_frames))  # (channel, frame, sample)
+        self._gain = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30).reciprocal()
+        self._grid, self._origin = grid, origin
         self._spread = torch.arange(0, n_frames, n_frames // N_BACKGROUND + 1)
 
-    @property
-    def _frames(self) -> Tensor:
-        """A view (channel, frame, sample), at a peak of one."""
-        return self._padded.unfold(-1, self._grid.size, self._grid.hop)
+    def _spectrum(self, frames: Tensor) -> Tensor:
+        """Analyse some frames, at a peak of one, to complex (freq, channel, frame)."""
+        picked = self._frames[:, frames.to(self._frames.device)].mul_(self._gain)
+        return transformed_frames(picked).permute(2, 0, 1).contiguous()
 
     @cached_property
     def _background(self) -> Tensor:
-        return _spectrum(self._frames, self._spread)
+        return self._spectrum(self._spread)
 
     def voice(self, frames: Tensor, activity: Tensor) -> Voice:
         """Sample those frames, against what is heard while the `activity` (frame,) is low."""
-        speech, grid = _spectrum(self._frames, frames), self._grid
+        speech, grid = self._spectrum(frames), self._grid
         beam = speech[:, 0].T
         if speech.shape[1] > 1:
             is_quiet = activity[self._spread] <= 0.2 * activity.max()
@@ -135,23 +134,11 @@ class Beams:
             voices.append(self.voice(frames[thinning(len(frames))], own))
         return voices
 
-    def voicing(self) -> Tensor:
-        """Judge from 0 to 1 how voiced each frame is, on a few of the channels."""
-        frames, every = self._frames, torch.arange(self._n_frames)
-        few = frames[:: -(-len(frames) // VOICING_CHANNELS)]
-        pieces = (_spectrum(few, some)[:N_HARMONIC_BINS] for some in every.split(MOST_FRAMES))
-        return voicing_of(torch.cat([piece.abs().mean(1).T for piece in pieces]), self._grid)
-
 
 def clear_frames(activity: Tensor, least: float) -> Tensor:
     """Mark where each of (talker, frame) is loud and alone, by a share of their clearest frame."""
     clarity = activity - 2 * max_pool1d(activity.sum(0) - activity, 3, 1, 1)
     return clarity > least * clarity.amax(-1, keepdim=True).clamp_min(1e-3)
-
-
-def _spectrum(frames: Tensor, some: Tensor) -> Tensor:
-    window = torch.hann_window(frames.shape[-1], device=frames.device)
-    return torch.fft.rfft(frames[:, some.to(frames.device)] * window).permute(2, 0, 1).contiguous()
 
 
 def _beamformed(speech: Tensor, background: Tensor, weights: Tensor) -> Tensor:
@@ -228,10 +215,9 @@ def speaker_names(
     if prints is not None and heard:
         known = prints.cpu().float()
         scores = torch.stack([voice.speaker_scores(v.frames, known) for v in heard.values()])
-        # Being a stranger is worth zero, and any number of people may be.
-        picks = best_assignment(pad(scores - NAMES.least_score, (0, len(heard)))).tolist()
+        picks = identified(scores - NAMES.least_score).tolist()
         pairs = zip(heard, picks, strict=True)
-        picked = {place: candidates[pick] for place, pick in pairs if pick < len(candidates)}
+        picked = {place: candidates[pick] for place, pick in pairs if pick >= 0}
         names = {place: n for place, n in names.items() if n not in picked.values()} | picked
     taken = {*candidates, *names.values()}
     strangers = (name for n in itertools.count(1) if (name := f"speaker_{n}") not in taken)

@@ -20,7 +20,28 @@ def mean_power_of(spectrum: Tensor) -> Tensor:
 
 
 def quantile_where(is_counted: Tensor, values: Tensor, share: float) -> Tensor:
-    """Find a quantile (..., 1) of the values that count, or zero if none does."""
+    """Find a quantile (..., 1) of the values that count, or zero if none does.
+
+    Torch's own quantiles make float64, which MPS lacks.
+    """
     ranked = torch.where(is_counted, values, math.inf).sort(-1).values
     rank = (share * is_counted.sum(-1, keepdim=True)).long()
     return ranked.gather(-1, rank.expand(*ranked.shape[:-1], 1)).nan_to_num(posinf=0)
+
+
+def noise_floor(power: Tensor, share: float) -> Tensor:
+    """Estimate the steady noise (..., 1) as a low quantile of what is not digital silence."""
+    return quantile_where(power > 0, power, share)
+
+
+def speech_presence(power: Tensor, noise: Tensor) -> Tensor:
+    """Estimate the probability that each point holds more than that noise."""
+    return (power / (power + noise)).square()
+
+
+def mel_filters(hertz: Tensor, lowest: float, highest: float, n_bands: int) -> Tensor:
+    """Make triangles (band, freq) whose centres are evenly spaced in mels, from one to another."""
+    first, last = math.log1p(lowest / 700), math.log1p(highest / 700)
+    places = ((hertz / 700).log1p() - first) * ((n_bands - 1) / (last - first))
+    centres = torch.arange(n_bands, device=hertz.device)[:, None]
+    return (1 - (places - centres).abs()).clamp_min(0)

@@ -115,12 +115,25 @@ def spectra_of(
 
     A `fineness` above one cuts it into so many times more.
     """
-    window = torch.hann_window(grid.size, dtype=waveform.dtype, device=waveform.device)
-    window = window if gain is None else gain * window
-    for frames in _parts_of(waveform, grid, fineness):
-        start = (frames.start + 1) * grid.hop - grid.size
-        samples = shifted(waveform, start, frames.stop * grid.hop - start)
-        yield frames, torch.fft.rfft(samples.unfold(-1, grid.size, grid.hop) * window).mT
+    window = _window(grid.size, waveform) if gain is None else gain * _window(grid.size, waveform)
+    for part in _parts_of(waveform, grid, fineness):
+        yield part, torch.fft.rfft(frames_of(waveform, grid, part) * window).mT
+
+
+def frames_of(waveform: Tensor, grid: Grid, part: slice) -> Tensor:
+    """Cut (..., time) into some of the grid's frames, as (..., frame, sample)."""
+    start = (part.start + 1) * grid.hop - grid.size
+    return shifted(waveform, start, part.stop * grid.hop - start).unfold(-1, grid.size, grid.hop)
+
+
+def transformed_frames(frames: Tensor) -> Tensor:
+    """Window and transform any frames (..., sample), to complex (..., freq)."""
+    spectra: Tensor = torch.fft.rfft(frames * _window(frames.shape[-1], frames))
+    return spectra
+
+
+def _window(size: int, like: Tensor) -> Tensor:
+    return torch.hann_window(size, dtype=like.dtype, device=like.device)
 
 
 def _parts_of(waveform: Tensor, grid: Grid, fineness: int = 1) -> list[slice]:
@@ -152,7 +165,7 @@ def synthesised_from(
         frames = irfft(spectrum.mT, grid.size)
         hops = (pad(frames, (0, spare)) if spare else frames).unflatten(-1, (overlap, grid.hop))
         if total is None:
-            window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)
+            window = _window(grid.size, frames)
             window = (pad(window, (0, spare)) if spare else window).view(overlap, grid.hop)
             dual = window / window.square().sum(0)
             shape = *hops.shape[:-3], n_frames + overlap - 1, grid.hop

@@ -113,11 +113,24 @@ def bursts_of(speech: Tensor, origin: int, grid: Grid) -> list[Span]:
     return [Span(*pair) for pair in (edges * grid.hop + origin - grid.hop // 2).tolist()]
 
 
-def runs_of(bursts: list[Span], longest_pause: int) -> Iterator[tuple[Span, int]]:
-    """Join bursts across short pauses. Yield each run, and the samples of speech in it."""
+def turns_in(
+    bursts: list[Span], sample_rate: int, longest_pause: float, shortest: float, padding: float
+) -> Iterator[tuple[Turn, float]]:
+    """Join bursts of speech across short pauses. Yield each turn, unnamed, and its speech.
+
+    A turn with less speech than the `shortest` is left out. All times are in seconds.
+    """
     left = united(bursts)[::-1]
-    for run in united(left, longest_pause):
+    for run in united(left, round(longest_pause * sample_rate)):
         spoken = 0
         while left and left[-1].stop <= run.stop:
             spoken += left.pop().length
-        yield run, spoken
+        if spoken >= shortest * sample_rate:
+            start, end = run.start / sample_rate - padding, run.stop / sample_rate + padding
+            yield Turn("", round(start, 3), round(end, 3)), spoken / sample_rate
+
+
+def turns_within(turns: Iterable[Turn], duration: float) -> list[Turn]:
+    """Cut turns at the ends of a recording, and drop those that then have no length."""
+    cut = (turn._replace(start=max(0.0, turn.start), end=min(turn.end, duration)) for turn in turns)
+    return [turn for turn in cut if turn.end > turn.start]

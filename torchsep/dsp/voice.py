@@ -8,30 +8,30 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, normalize
+from torch.nn.functional import avg_pool1d, normalize, pad
 
-from torchsep.dsp import hermitian
+from torchsep.dsp.levels import mel_filters, power_of
+from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.nmf import TINY
-from torchsep.dsp.stft import Grid, stft
+from torchsep.dsp.stft import Grid, spectra_of, stft, transformed_frames
 
 N_BANDS = 40
 N_FRAMES = 2048
 WINDOW = 0.032
-_LOWEST_MEL, _HIGHEST_MEL = (math.log1p(hertz / 700) for hertz in (60, 7600))
-_MEL_STEP = (_HIGHEST_MEL - _LOWEST_MEL) / (N_BANDS + 1)
+EDGES = 60.0, 7600.0  # Hz, of the lowest band and of the highest
 _SPEAKERS_AT_ONCE = 16
 
 
 def bands_at(sample_rate: int) -> int:
     """Count the mel bands that lie clear of the Nyquist frequency."""
-    top = math.log1p(0.476 * sample_rate / 700)
-    return min(N_BANDS, int((top - _LOWEST_MEL) / _MEL_STEP) - 1)
+    low, high, top = (math.log1p(hertz / 700) for hertz in (*EDGES, 0.476 * sample_rate))
+    return min(N_BANDS, int((N_BANDS + 1) * (top - low) / (high - low)) - 1)
 
 
 def mel_powers(waveform: Tensor, sample_rate: int) -> Tensor:
     """Compute mel powers (..., band, frame) of (..., channel, time)."""
     grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
-    power = hermitian.powers(hermitian.to_vectors(stft(waveform, grid))).mean(-3)
+    power = power_of(stft(waveform, grid)).mean(-3)
     return _in_bands(power, grid)
 
 
@@ -39,15 +39,12 @@ def mel_powers_of_frames(frames: Tensor, sample_rate: int) -> Tensor:
     """Compute mel powers (band, frame) in the middles of longer frames (channel, frame, sample)."""
     grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
     middles = frames.narrow(-1, (frames.shape[-1] - grid.size) // 2, grid.size)
-    window = torch.hann_window(grid.size, dtype=frames.dtype, device=frames.device)
-    return _in_bands(torch.fft.rfft(middles * window).abs().square().mean(0).T, grid)
+    return _in_bands(power_of(transformed_frames(middles)).mean(0).T, grid)
 
 
 def _in_bands(power: Tensor, grid: Grid) -> Tensor:
     hertz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_width
-    position = ((hertz / 700).log1p() - _LOWEST_MEL) / _MEL_STEP
-    centres = torch.arange(1, bands_at(grid.sample_rate) + 1, device=power.device)[:, None]
-    return (1 - (position - centres).abs()).clamp_min(0) @ power
+    return mel_filters(hertz, *EDGES, N_BANDS + 2)[1 : bands_at(grid.sample_rate) + 1] @ power
 
 
 def loud_log_frames(mels: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,11 +98,20 @@ def speaker_scores(frames: Tensor, prints: Tensor) -> Tensor:
     if len(voice) < 2:
         return known.new_full(known.shape[:1], -1.0)
     groups = known.split(_SPEAKERS_AT_ONCE)
-    scores = torch.cat([nearness(voice, some) - _own_scores(some) / 2 for some in groups])
-    return scores - nearness(*voice.tensor_split(2)) / 2
+    scores = torch.cat([_nearness(voice, some) - _own_scores(some) / 2 for some in groups])
+    return scores - _nearness(*voice.tensor_split(2)) / 2
 
 
-def nearness(first: Tensor, second: Tensor) -> Tensor:
+def identified(merits: Tensor) -> Tensor:
+    """Give each of (..., voice, speaker) a speaker, none twice, or else -1 for a stranger.
+
+    Being a stranger is worth zero, and any number of voices may be.
+    """
+    picks = best_assignment(pad(merits, (0, merits.shape[-2])))
+    return picks.masked_fill(picks >= merits.shape[-1], -1)
+
+
+def _nearness(first: Tensor, second: Tensor) -> Tensor:
     """Average the cosine between each frame of cepstra and the nearest on the other side."""
     cosines = first @ second.mT
     return (cosines.amax(-1).mean(-1) + cosines.amax(-2).mean(-1)) / 2
@@ -119,6 +125,7 @@ def _own_scores(prints: Tensor) -> Tensor:
 
 PITCHES = 65.0, 380.0  # Hz
 N_HARMONIC_BINS = 96  # up to 1500 Hz, on a window of 64 ms
+VOICING_CHANNELS = 4  # that are enough to judge by
 VOICED = 0.48  # the least share of a frame's spectral ripple that its pitch explains
 UNVOICED = 0.36  # what chance explains of noise's
 
@@ -129,8 +136,11 @@ def pitches_of(spectrum: Tensor, grid: Grid) -> Tensor:
     return (grid.sample_rate / lags.cpu()).log2().where(shares.cpu() > VOICED, torch.nan)
 
 
-def voicing_of(magnitudes: Tensor, grid: Grid) -> Tensor:
-    """Judge from 0 to 1 how voiced each of (frame, harmonic bin) is. A knock is not."""
+def voicing_of(waveform: Tensor, grid: Grid) -> Tensor:
+    """Judge from 0 to 1 how voiced each frame of (channel, time) is. A knock is not."""
+    few = waveform[:: -(-len(waveform) // VOICING_CHANNELS)].float()
+    spectra = spectra_of(few, grid, few.abs().amax().clamp_min(1e-30).reciprocal())
+    magnitudes = torch.cat([part[:, :N_HARMONIC_BINS].abs().mean(0).T for _, part in spectra])
     shares, _ = _periodicity(magnitudes, grid)
     return ((shares - UNVOICED) / (VOICED - UNVOICED) / 2).clamp(0, 1)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.dsp.blocks import GAP_FADE, Segment, gap_weights
+from torchsep.dsp.levels import noise_floor
 from torchsep.dsp.stft import shifted
 from torchsep.dsp.times import Span
 from torchsep.meeting.segments import Channels
@@ -44,7 +45,7 @@ class Guard:
         power = np.maximum(norm**2 - size * mean**2, 0)
         for channel, span in changes.outages:
             power[channel, self._frames(span)] = 0
-        floors = np.array([np.quantile(row[row > 0], 0.1) if row.any() else 0 for row in power])
+        floors = noise_floor(torch.from_numpy(power), 0.1)[:, 0].numpy()
         # A channel whose gain is high has a high floor too. It must not seem to have heard more.
         gains = np.maximum(
             1, floors / max(np.median(floors[floors > 0]) if floors.any() else 1, 1e-300)

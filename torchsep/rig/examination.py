@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from torchsep.dsp.levels import power_of
 from torchsep.dsp.times import Span
 from torchsep.rig import clocks
 from torchsep.rig.clocks import Clock, analysed
@@ -82,7 +83,7 @@ def levelled_rows(spectrum: Tensor) -> Tensor:
 
 def onsets_of(spectrum: Tensor) -> Tensor:
     """Mark the points (..., freq, frame) where the power rises sharply, above the lowest bins."""
-    power = (spectrum.real.square() + spectrum.imag.square()).sum(-3)
+    power = power_of(spectrum).sum(-3)
     onsets = power > 3 * power.roll(1, -1) + 0.1 * power.mean(-1, keepdim=True)
     onsets[..., : onsets.shape[-2] // 16, :].zero_()
     return onsets
@@ -230,7 +231,7 @@ class _Examination:
         self.spectrum, self.grid = analysed(audio, sample_rate)
         self.n_low = self.grid.bins_below(clocks.TIMING_BAND)
         low = self.spectrum[:, : self.n_low]
-        self.power = low.real.square().addcmul_(low.imag, low.imag)
+        self.power = power_of(low)
         self.findings: list[Finding] = []
         self.clocks: dict[int, Clock] = {}
         self.mistimed: list[list[int]] = []  # the channels of each recorder but the largest

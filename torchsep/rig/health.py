@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from torchsep.dsp.stft import transformed_frames
 from torchsep.dsp.times import Span
 
 RATE = 4000  # Hz, at least
@@ -51,10 +52,10 @@ class LowRate:
     @cached_property
     def levels(self) -> np.ndarray:
         """The level in dB of each (channel, band, frame)."""
-        n_frames, window = self.audio.shape[-1] // FRAME, torch.hann_window(FRAME)
+        n_frames = self.audio.shape[-1] // FRAME
         powers = []
         for row in self.audio[:, : n_frames * FRAME]:
-            spectrum = torch.view_as_real(torch.fft.rfft(row.view(n_frames, FRAME) * window))
+            spectrum = torch.view_as_real(transformed_frames(row.view(n_frames, FRAME)))
             bins = spectrum[:, FIRST_BIN : FIRST_BIN + N_BANDS * BAND_BINS]
             powers.append(bins.square().view(n_frames, N_BANDS, -1).mean(-1).T)
         return (10 * (torch.stack(powers) / FRAME).log10()).clamp_min(SILENT).numpy()

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsep.dsp.levels import power_of
 from torchsep.dsp.stft import Grid, irfft, stft
 from torchsep.dsp.tdoa import gcc_phat
 from torchsep.rig import clocks, examination
@@ -75,7 +76,7 @@ def _are_level(levels: Tensor, counts: Tensor) -> Tensor:
 
 def _share_a_clock(spectrum: Tensor, grid: Grid, max_delay: float) -> Tensor:
     """Check that the first channel is the reference, and each other is on time and upright."""
-    limits, power = clocks.CLOCKS, spectrum.real.square() + spectrum.imag.square()
+    limits, power = clocks.CLOCKS, power_of(spectrum)
     correlations = clocks.onset_correlations(power, grid)
     ties = correlations.amax(-1) * (1 - torch.eye(power.shape[1], device=power.device))
     totals, least = ties.sum(-1), examination.CHANNELS.related * (1 + SCREENING.share)

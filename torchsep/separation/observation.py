@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from torchsep.dsp import cacgmm, hermitian, wiener
-from torchsep.dsp.levels import SPEECH_BAND
+from torchsep.dsp import cacgmm, hermitian, levels, wiener
+from torchsep.dsp.levels import SPEECH_BAND, power_of
 from torchsep.dsp.linalg import strongest_directions, transformed
 from torchsep.dsp.resampling import interpolated
 from torchsep.dsp.stft import Grid, istft, spectra_of, stft, synthesised_from
@@ -147,8 +147,7 @@ class Observation:
         inner = avg_pool2d(self.active, (1, 9), 1, (0, 4)) == 1
         count, total = (x.sum(-1, keepdim=True) + 1e-6 for x in (inner, inner / smooth))
         noise = count / total
-        power = torch.lerp(power, smooth, 0.5)
-        return (power / (power + 2.0 * noise)).pow(2).transpose(1, 2)
+        return levels.speech_presence(torch.lerp(power, smooth, 0.5), 2 * noise).transpose(1, 2)
 
     @cached_property
     def noise_share(self) -> Tensor:
@@ -257,7 +256,7 @@ def _strongest(spectrum: Tensor, count: int) -> Tensor:
     Loud frames count for less than their power, so that a quiet source keeps its direction.
     """
     rows = spectrum.transpose(1, 2).contiguous()
-    power = (rows.real.square() + rows.imag.square()).sum(2, keepdim=True)
+    power = power_of(rows).sum(2, keepdim=True)
     return strongest_directions((rows * (power + 1e-20).rsqrt()) @ rows.mH, count)
 
 

@@ -12,6 +12,7 @@ from torchsep.dsp.blocks import gap_weights
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.stft import Grid, istft, stft, total_power
 from torchsep.dsp.times import Span
+from torchsep.dsp.voice import identified
 from torchsep.separation.model import Estimate
 from torchsep.separation.observation import Observation, Recording
 from torchsep.separation.settings import Settings
@@ -64,14 +65,12 @@ class Voices:
         scores = voice.similarity(frames, loud, self.prints)
         if self.all_present:
             return Naming(best_assignment(scores), scores)
-        n_sources, n_speakers = scores.shape[1:]
+        n_speakers = scores.shape[-1]
         merit = scores - NAMING.score
         if n_speakers > 2:
             others = (scores.sum(-1, keepdim=True) - scores) / (n_speakers - 1)
             merit = torch.maximum(merit, scores - others - NAMING.lead)
-        # Being unknown is worth zero, and any number of sources may be.
-        picks = best_assignment(torch.nn.functional.pad(merit, (0, n_sources)))
-        return Naming(picks.masked_fill(picks >= n_speakers, -1), scores)
+        return Naming(identified(merit), scores)
 
 
 def train_bases(

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchsep.diarization.embeddings import grid_for
-from torchsep.diarization.voices import Beams
+from torchsep.dsp.levels import noise_floor, power_of
+from torchsep.dsp.stft import Grid, transformed_frames
 from torchsep.dsp.times import Span, Turn
+from torchsep.dsp.voice import voicing_of
 from torchsep.transcription.recognisers import SAMPLE_RATE, Word
 
 HOP = SAMPLE_RATE // 100
@@ -57,19 +58,18 @@ def may_be_speech(waveform: Tensor) -> bool:
 
 def is_voiced(waveform: Tensor) -> bool:
     """Say whether any few frames have a pitch, as a knock's do not."""
-    grid = grid_for(SAMPLE_RATE)
-    voicing = Beams(waveform[None], grid, len(waveform) // grid.hop + 3).voicing()
+    voicing = voicing_of(waveform[None], Grid.from_seconds(SAMPLE_RATE, 0.064, 0.016))
     return float(voicing.topk(3).values.mean()) > LEVELS.voiced
 
 
 def _level_range(waveform: Tensor) -> float:
     """Measure by how many dB the liveliest band's loudest moment exceeds its quiet ones."""
-    window = torch.hann_window(size := 4 * HOP)
-    powers = torch.fft.rfft(waveform.unfold(0, size, HOP) * window).abs().square()
+    size = 4 * HOP
+    powers = power_of(transformed_frames(waveform.unfold(0, size, HOP)))
     bands = powers.tensor_split([hertz * size // SAMPLE_RATE for hertz in BANDS], 1)[1:]
     levels = avg_pool1d(torch.stack([band.sum(1) for band in bands]), LEVELS.syllable, 1)
     levels += 1e-5 * levels.max() + 1e-30  # a band that is all but empty holds only rounding
-    return 10 * float((levels.amax(1) / levels.quantile(0.1, 1)).max().log10())
+    return 10 * float((levels.amax(1, keepdim=True) / noise_floor(levels, 0.1)).max().log10())
 
 
 def spread_over_speech(count: int, waveform: Tensor) -> list[float]:
