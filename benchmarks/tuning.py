@@ -23,7 +23,7 @@ from benchmarks.tuning_examples import Labelled, Taught, fitted
 from benchmarks.tuning_scenes import Recording, one_talker, recordings
 from benchmarks.turn_scores import TurnScores
 from torchsep.diarization import speakers, vad
-from torchsep.diarization.clusters import ClusteredBlock, Place
+from torchsep.diarization.clusters import Cluster, ClusteredBlock
 from torchsep.diarization.pipeline import Diarization
 from torchsep.diarization.vad import Evidence
 from torchsep.diarization.voices import Beams
@@ -31,15 +31,15 @@ from torchsep.diarization.voices import Beams
 FRAME_RIDGE, PAIR_RIDGE = 3e-5, 3e-4
 # Read turns hold the readers' pauses, and a real recording has none, so those count speakers only.
 FRAME_WEIGHTS = {"conversation": 1.0, "excerpt": 1.0, "babble": 0.3, "movers": 0.3}
-THRESHOLDS_ONLY = "real", "sharers"  # whose places have no one owner that is known
+THRESHOLDS_ONLY = "real", "sharers"  # whose clusters have no one owner that is known
 CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
     # Less doubt leaves no margin for a real voice, which varies more than a read one.
-    (speakers, "PEOPLE", {"same_person": [-0.5, -0.25, 0.0], "doubt": [1.5, 2.0]}),
+    (speakers, "PEOPLE", {"same_person": [-0.5, -0.25, 0.0], "slope": [1.5, 2.0]}),
     (speakers, "PEOPLE", {"alone": [2.0, 1.5]}),
     (speakers, "PEOPLE", {"wide": [1.0, 0.5, 1.5]}),
     (speakers, "PEOPLE", {"least_speech": [1.0, 0.5]}),
-    (speakers, "OCCUPANTS", {"least_contrast": [3.5, 3.0]}),
-    (speakers, "OCCUPANTS", {"least_frames": [100, 75]}),
+    (speakers, "SPLITTING", {"least_contrast": [3.5, 3.0]}),
+    (speakers, "SPLITTING", {"least_frames": [100, 75]}),
     (vad, "VAD", {"sure": [0.65, 0.75, 0.85]}),
     (vad, "VAD", {"audible": [0.3, 0.45, 0.6]}),
     (vad, "VAD", {"shortest_speech": [0.05, 0.15]}),
@@ -59,7 +59,7 @@ class Trial(Diarization):
         super().__init__()
         blocks, self.true = recording.clustered()
         self.kind = recording.kind
-        self.kept: list[tuple[ClusteredBlock, list[list[Place]], Evidence]] = []
+        self.kept: list[tuple[ClusteredBlock, list[list[Cluster]], Evidence]] = []
         for block in blocks:
             self.add(block)
         self.finish()
@@ -67,7 +67,7 @@ class Trial(Diarization):
         self.timing = last.grid.sample_rate, last.origin + last.grid.hop * last.spectrum.shape[-1]
 
     def find_speech(
-        self, block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence
+        self, block: ClusteredBlock, groups: list[list[Cluster]], evidence: Evidence
     ) -> Tensor:
         nothing = Beams(torch.zeros(1, 1), block.grid, 0)
         light = replace(block, beams=nothing, spectrum=torch.zeros(0), clusters=None)
@@ -75,8 +75,8 @@ class Trial(Diarization):
         return super().find_speech(block, groups, evidence)
 
     def scores(self) -> TurnScores:
-        for place in self.places.all:
-            place.speech = []
+        for cluster in self.clusters.all:
+            cluster.speech = []
         for kept in self.kept:
             super().find_speech(*kept)
         return TurnScores.of(self.true, self.turns(*self.timing, None, []))
@@ -128,7 +128,7 @@ def report(title: str, trials: list[Trial]) -> None:
 
 def write() -> None:
     rules: dict[str, Any] = {"VAD": vad.VAD, "PEOPLE": speakers.PEOPLE}
-    rules |= {"OCCUPANTS": speakers.OCCUPANTS}
+    rules |= {"SPLITTING": speakers.SPLITTING}
     rules |= {"SAME_PERSON": speakers.SAME_PERSON, "SPEAKS": vad.SPEAKS}
     values = {name: asdict(rule) for name, rule in rules.items()}
     vad.FILE.write_text(json.dumps(values, indent=1) + "\n")

@@ -12,14 +12,14 @@ from torch.nn.functional import binary_cross_entropy_with_logits, pad
 from benchmarks.turn_scores import SHORT
 from torchsep import Turn
 from torchsep.diarization import speakers, vad
-from torchsep.diarization.clusters import ClusteredBlock, Place
+from torchsep.diarization.clusters import Cluster, ClusteredBlock
 from torchsep.diarization.pipeline import Diarization
 from torchsep.diarization.vad import Evidence, Features, Regression
 
 SHORT_WEIGHT = 3.0  # of the frames of a short turn, which are few
-BRIEF = 60  # frames; a place with so few counts by half, since it seldom decides a count
+BRIEF = 60  # frames; a cluster with so few counts by half, since it seldom decides a count
 FRAME_STEP = 5  # neighbouring frames say the same
-# A place is a speaker's if their turns hold this share of its activity, at this many times the
+# A cluster is a speaker's if their turns hold this share of its activity, at this many times the
 # rate of the other frames. Babble has no such contrast.
 LEAST_SHARE, LEAST_CONTRAST = 0.5, 5.0
 
@@ -31,42 +31,44 @@ class Examples(NamedTuple):
 
 
 class Labelled(Diarization):
-    """Diarizes as usual, but knows whose each place is."""
+    """Diarizes as usual, but knows whose each cluster is."""
 
     def __init__(self, blocks: list[ClusteredBlock], turns: list[Turn]) -> None:
         super().__init__()
         self.true = turns
         self.names = sorted({turn.speaker for turn in turns})
-        self.heard = defaultdict[Place, Tensor](lambda: torch.zeros(2, 2, len(self.names)))
+        self.heard = defaultdict[Cluster, Tensor](lambda: torch.zeros(2, 2, len(self.names)))
         for block in blocks:
             self.add(block)
         self.finish()
 
-    def link(self, block: ClusteredBlock) -> list[Place]:
-        places = super().link(block)
+    def link(self, block: ClusteredBlock) -> list[Cluster]:
+        clusters = super().link(block)
         if block.clusters:
             sides = torch.stack([speaking := self._speaking(block), 1 - speaking])
-            for place, activity in zip(places, block.clusters.activity, strict=True):
-                self.heard[place] += torch.stack([sides @ activity**3, sides.sum(-1)])
-        return places
+            for cluster, activity in zip(clusters, block.clusters.activity, strict=True):
+                self.heard[cluster] += torch.stack([sides @ activity**3, sides.sum(-1)])
+        return clusters
 
-    def owner(self, place: Place) -> int:
-        """Find whose place it is. One more than the last speaker's number stands for noise."""
-        (inside, outside), (n_inside, n_outside) = self.heard[place]
+    def owner(self, cluster: Cluster) -> int:
+        """Find whose cluster it is. One more than the last speaker's number stands for noise."""
+        (inside, outside), (n_inside, n_outside) = self.heard[cluster]
         contrasts = inside * (n_outside + 1) / (outside * n_inside + 1e-9)
         contrasts *= inside > LEAST_SHARE * (inside + outside)
         return int(pad(contrasts, (0, 1), value=LEAST_CONTRAST).argmax())
 
     def true_odds(self) -> Tensor:
-        owners = torch.tensor([self.owner(place) for place in self.places.all])
+        owners = torch.tensor([self.owner(cluster) for cluster in self.clusters.all])
         return torch.where((owners[:, None] == owners) & (owners < len(self.names)), 99.0, -99.0)
 
     def pairs(self) -> list[Examples]:
-        if len(self.places.all) < 2:
+        if len(self.clusters.all) < 2:
             return []
         is_owned = (odds := self.true_odds()).diagonal() > 0
         is_pair = is_owned.outer(is_owned).triu(1)
-        picked = {name: each[is_pair] for name, each in speakers.pair_features(self.places).items()}
+        picked = {
+            name: each[is_pair] for name, each in speakers.pair_features(self.clusters).items()
+        }
         labels = (odds > 0)[is_pair].float()
         lesser = picked["frames of the lesser"].exp()
         return [Examples(picked, labels, lesser / (lesser + BRIEF) / max(1, len(labels)) ** 0.5)]
@@ -81,7 +83,7 @@ class Labelled(Diarization):
 
 
 class Taught(Labelled):
-    """Groups the places as the true turns say, and collects each person's frames."""
+    """Groups the clusters as the true turns say, and collects each person's frames."""
 
     def __init__(self, blocks: list[ClusteredBlock], turns: list[Turn]) -> None:
         self.frames = list[Examples]()
@@ -91,7 +93,7 @@ class Taught(Labelled):
         return self.true_odds()
 
     def find_speech(
-        self, block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence
+        self, block: ClusteredBlock, groups: list[list[Cluster]], evidence: Evidence
     ) -> Tensor:
         owners, short = [self.owner(group[0]) for group in groups], self._speaking(block, SHORT)
         labels, is_short = (

@@ -35,7 +35,7 @@ def test_refitting_gives_values_like_those_shipped(meeting, tmp_path, monkeypatc
         (vad, "VAD"),
         (speakers, "SAME_PERSON"),
         (speakers, "PEOPLE"),
-        (speakers, "OCCUPANTS"),
+        (speakers, "SPLITTING"),
     ):
         monkeypatch.setattr(module, name, getattr(module, name))  # so that they are put back
     monkeypatch.setattr(vad, "FILE", tmp_path / "tuned.json")

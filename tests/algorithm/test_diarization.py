@@ -9,10 +9,10 @@ from tests.helpers import noise
 from torchsep import demo_speech
 from torchsep.diarization import pipeline as diarization
 from torchsep.diarization import speakers, vad
-from torchsep.diarization.clusters import ClusteredBlock, Place, are_talkers, find_clusters
+from torchsep.diarization.clusters import Cluster, ClusteredBlock, are_talkers, find_clusters
 from torchsep.diarization.embeddings import cosine_similarities, delay_similarities
 from torchsep.diarization.pipeline import Diarization
-from torchsep.diarization.speakers import occupants_of
+from torchsep.diarization.speakers import split_by_voice
 from torchsep.diarization.vad import Regression
 from torchsep.diarization.voices import Beams, distances, log_likelihood_ratios
 from torchsep.dsp.cacgmm import directions_of
@@ -31,9 +31,9 @@ def frames_of(*spans):
     return torch.stack([(frames >= a) & (frames < b) for a, b in spans])
 
 
-def sampled(speaking, places=(0, 1, 2), seed=0):
-    """A spectrum in which each row of `speaking` (talker, frame) has a place of its own."""
-    steering = torch.cat([complex_noise(60, 4, 1, seed=100 + place) for place in places], 2)
+def sampled(speaking, clusters=(0, 1, 2), seed=0):
+    """A spectrum in which each row of `speaking` (talker, frame) has a cluster of its own."""
+    steering = torch.cat([complex_noise(60, 4, 1, seed=100 + cluster) for cluster in clusters], 2)
     steering = steering[..., : len(speaking)]
     sources = complex_noise(60, *speaking.shape, seed=seed) * speaking
     sources = sources * noise(60, *speaking.shape, seed=seed + 1).exp()  # sparse, as speech is
@@ -64,7 +64,7 @@ def test_spatial_clustering_finds_nobody_in_diffuse_noise():
     assert find_clusters(complex_noise(60, 4, N_FRAMES, seed=0)) is None
 
 
-def test_embeddings_know_a_place_again_in_another_block():
+def test_embeddings_know_a_cluster_again_in_another_block():
     first = find_clusters(sampled(frames_of((0, 350))))
     second = find_clusters(sampled(frames_of((300, 450), (0, 250)), seed=10))
     sums = torch.cat([first.sums, second.sums[second.activity[:, 375].argsort(descending=True)]])
@@ -112,7 +112,7 @@ def test_a_burst_must_be_sure_somewhere():
 
 def test_the_vad_bridges_short_pauses_and_drops_blips():
     bursts = [Span(*ends) for ends in ((2000, 4000), (4300, 6000), (9000, 9020), (12000, 25020))]
-    turns, padding = vad.turns_of("ada", bursts, 1000, 25000), vad.VAD.padding
+    turns, padding = vad.turns_of(bursts, 1000, 25000), vad.VAD.padding
     assert [turn[1:] for turn in turns] == [(2 - padding, 6 + padding), (12 - padding, 25)]
 
 
@@ -135,16 +135,16 @@ def test_proof_is_speech_that_is_heard_alone_and_among_distant_microphones_recur
         delays = torch.linspace(0, 1, 200)[:, None] * torch.tensor([0, tdoa]) * 2 * torch.pi
         sums = directions_of(torch.polar(torch.ones(200, 2), delays)[..., None])[0, ..., 0]
         heard = [[Span(0, 460800)]] * 12, [[Span(0, 20 * 512)]] * 12, [[Span(0, 460800)]] * 3
-        places = [Place(sums, None, voice_of("low"), 300.0, speech) for speech in heard]
-        places.append(replace(places[0], voice=places[0].voice.only(slice(2))))
-        return speakers.proofs_of(places, 16000).round().tolist()
+        clusters = [Cluster(sums, None, voice_of("low"), 300.0, speech) for speech in heard]
+        clusters.append(replace(clusters[0], voice=clusters[0].voice.only(slice(2))))
+        return speakers.speaker_priors(clusters, 16000).round().tolist()
 
     assert proofs(tdoa=2) == [300, 20, 300, 16]
     assert proofs(tdoa=30) == [300, 20, 150, 16]
 
 
 def diarized(*blocks, count=None):
-    """Each block maps a place to its voice and the frames in which it is heard."""
+    """Each block maps a cluster to its voice and the frames in which it is heard."""
     found = Diarization(count)
     for index, talkers in enumerate(blocks):
         speaking = frames_of(*(frames for _, frames in talkers.values()))
@@ -165,10 +165,10 @@ def diarized(*blocks, count=None):
 
 
 def in_turn(*talkers):
-    return [{place: (name, (100, 400))} for place, name in talkers]
+    return [{cluster: (name, (100, 400))} for cluster, name in talkers]
 
 
-def test_places_are_linked_and_people_are_known_by_voice():
+def test_clusters_are_linked_and_people_are_known_by_voice():
     assert diarized(*in_turn((0, "low"), (1, "high"), (0, "low"))) == "121"
     assert diarized(*in_turn((0, "low"), (1, "high"), (2, "low"))) == "121"  # a change of seat
     three = in_turn((0, "low"), (1, "high"), (2, "middle"))
@@ -186,20 +186,20 @@ def test_two_who_swap_seats_keep_their_names():
     assert diarized(*in_turn((0, "low"), (1, "high"), (1, "low"), (0, "high"))) == "1212"
 
 
-def test_one_voice_in_one_place_stays_one_however_long_it_speaks():
+def test_one_voice_in_one_cluster_stays_one_however_long_it_speaks():
     assert set(diarized(*in_turn(*[(0, "middle")] * 12))) == {"1"}
 
 
-def test_voices_that_alternate_in_one_place_each_get_their_speech_and_none_is_lost():
+def test_voices_that_alternate_in_one_cluster_each_get_their_speech_and_none_is_lost():
     high = torch.arange(N_FRAMES) // 125 % 2 == 1
     is_high = high.repeat_interleave(GRID.hop)
     beams = Beams(torch.where(is_high, spoken("high", 0), spoken("low", 0)), GRID, N_FRAMES)
     sample = beams.voice((torch.arange(N_FRAMES) % 125 >= 25).nonzero()[:, 0], high)
-    place = Place(None, None, sample, speech=[[Span(0, len(is_high))]], samples=[sample])
-    (occupants,) = occupants_of([place], 16000)
-    owned = torch.zeros(len(occupants), len(is_high))
-    for row, occupant in zip(owned, occupants, strict=True):
-        for burst in occupant.speech[0]:
+    cluster = Cluster(None, None, sample, speech=[[Span(0, len(is_high))]], samples=[sample])
+    (subclusters,) = split_by_voice([cluster], 16000)
+    owned = torch.zeros(len(subclusters), len(is_high))
+    for row, subcluster in zip(owned, subclusters, strict=True):
+        for burst in subcluster.speech[0]:
             row[burst.samples] += 1
     assert owned.sum(0).eq(1).all()
     agreed = sorted((owned == is_high).float().mean(1))
@@ -211,14 +211,14 @@ def test_speaking_at_once_keeps_one_voice_two_speakers():
     assert diarized({0: ("low", (50, 400)), 1: ("low", (300, 650))}) == "12"
 
 
-def test_a_word_is_found_by_the_place_that_the_next_block_teaches():
+def test_a_word_is_found_by_the_cluster_that_the_next_block_teaches():
     first = {0: ("low", (50, 600)), 1: ("high", (660, 672))}
     assert len(find_clusters(sampled(frames_of((50, 600), (660, 672)))).activity) == 1
     assert diarized(first, {1: ("high", (100, 400))}) == "122"
 
 
-def test_places_that_are_forgotten_keep_their_speech(monkeypatch):
-    monkeypatch.setattr(diarization, "MOST_PLACES", 2)
+def test_clusters_that_are_forgotten_keep_their_speech(monkeypatch):
+    monkeypatch.setattr(diarization, "MOST_CLUSTERS", 2)
     blocks = in_turn((0, "low"), (1, "high"), (2, "low"), (3, "high"))
     assert diarized(*blocks) == "1212"
 

@@ -33,8 +33,8 @@ class Room:
 
 def room_of(powers: Tensor, surveys: Sequence[Survey]) -> tuple[Room, Tensor]:
     """Even out the gains of (batch, band, track, frame). Also return them, as (batch, track)."""
-    each = zip(powers.cpu(), surveys, strict=True)
-    gains = torch.stack([levels_of(item, survey.owners.is_linked).gains for item, survey in each])
+    items = zip(powers.cpu(), surveys, strict=True)
+    gains = torch.stack([levels_of(item, survey.owners.is_linked).gains for item, survey in items])
     gains = gains.to(powers.device)
     neighbours = torch.stack([survey.owners.neighbours for survey in surveys]).to(powers.device)
     has_talker = torch.stack([survey.owners.has_talker for survey in surveys]).to(powers.device)
@@ -43,7 +43,7 @@ def room_of(powers: Tensor, surveys: Sequence[Survey]) -> tuple[Room, Tensor]:
 
 @dataclass(frozen=True)
 class ActivityLimits:
-    """Tuned as `levels.LEVELS` was."""
+    """Tuned on simulated lapels and podcasts."""
 
     lead: float = 3.0  # dB over every neighbour, in the frames that start as the talker's
     n_iterations: int = 2
@@ -51,8 +51,8 @@ class ActivityLimits:
     evidence: float = 1.0  # the mean log of that, at which speech is as likely as not
     steepness: float = 6.0  # of the probability, against the log of the evidence
     hangover: float = 0.15  # seconds in which presence falls to 1/e, as the talker's echo does
-    owned: float = 6.0  # dB of lead; a guest is heard only while no track has that,
-    owned_for: float = 0.15  # for this many seconds on each side
+    owned: float = 6.0  # dB of lead that rule out a guest
+    owned_for: float = 0.15  # seconds on each side of such a lead, in which no guest is heard
     guest: float = 2.0  # times what the quietest neighbour cannot explain is taken as a guest's
     flat: float = 0.27  # a knock's weakest bands have this share of its mean; speech has less
     most_knocking: float = 0.3  # of 4 s; more is a drum or applause, and the track's own sound
@@ -66,10 +66,10 @@ class Activity:
     """Probabilities are (batch, track, frame), and powers (batch, band, track, frame)."""
 
     speech: Tensor  # the probability that the track's talker is heard in that very frame
-    presence: Tensor  # that anything near the microphone is, held through gaps and echoes
+    presence: Tensor  # of any sound near the microphone, held through gaps and echoes
     guest: Tensor  # (batch, frame): that somebody near no microphone speaks
     lead: Tensor  # (batch, track, frame), in dB over every neighbour
-    leakage: Tensor  # see `leakage.fit`
+    leakage: Tensor  # see `fit_leakage`
     bleed: Tensor
     noise: Tensor
     knocks: Tensor  # their power, which is the same in every band
@@ -159,7 +159,7 @@ def _knocks(unexplained: Tensor, sound: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class TurnLimits:
-    """Tuned as `levels.LEVELS` was. Times are in seconds."""
+    """Tuned on simulated lapels and podcasts. Times are in seconds."""
 
     quietest: float = 14.0  # dB below a talker's loud frames, unless it has half their usual lead
     unequal: float = 10.0  # dB; no talker's loud frames count as further below a neighbour's
@@ -167,8 +167,8 @@ class TurnLimits:
     reach: float = 0.25  # from a frame that passes those, to the weaker ones that count too
     least_leading: float = 0.2  # of a talker's frames; a track that leads in fewer is idle
     longest_pause: float = 0.5  # within a turn
-    shortest_speech: float = 0.15  # in a turn,
-    shortest_guest: float = 0.6  # and in a guest's, which a moment of overlap can pass for
+    shortest_speech: float = 0.15  # the least speech in a talker's turn
+    shortest_guest: float = 0.6  # the least speech in a guest's turn; brief overlap looks alike
     padding: float = 0.06  # on each side
     least_speech: float = 0.6  # in all of a speaker's turns
 
@@ -191,7 +191,7 @@ def find_speaking(room: Room, activity: Activity) -> Speaking:
     level, lead = 10 * (room.powers.sum(1) + 1e-12).log10(), activity.lead.clamp_max(60)
     is_speech = activity.speech > 0.5
     is_own = is_speech & (lead > ACTIVITY.lead)
-    loud, usual = (quantile_where(is_own, each, 0.9) for each in (level, lead))
+    loud, usual = (quantile_where(is_own, values, 0.9) for values in (level, lead))
     loud -= (leads(loud, room.neighbours) + TURNS.unequal).clamp_max(0)
     is_loud = (level > loud - TURNS.quietest) & (lead > -TURNS.most_covered)
     is_sure = is_speech & (is_loud | (lead > usual / 2))

@@ -50,9 +50,11 @@ def equalise(samples: Tensor, surveys: Sequence[Survey]) -> Equalised:
     # A track at a time, since the temporaries of all would double the memory.
     rows = zip(samples.unbind(1), scales.unbind(1), strict=True)
     spectra = [stft((row / scale).float(), grid) for row, scale in rows]
-    powers = torch.cat([leakage.band_powers(each.detach()[:, None], bank) for each in spectra], 2)
+    powers = torch.cat(
+        [leakage.band_powers(spectrum.detach()[:, None], bank) for spectrum in spectra], 2
+    )
     room, gains = room_of(powers, surveys)
-    fine = torch.stack([each[:, : grid.bins_below(FINE_BAND)] for each in spectra], 2)
+    fine = torch.stack([spectrum[:, : grid.bins_below(FINE_BAND)] for spectrum in spectra], 2)
     to_fine = gains.rsqrt()[:, None, :, None] * _without_sros(fine.detach(), surveys, grid)
     return Equalised(room, spectra, scales, fine * to_fine, to_fine, grid)
 
@@ -85,10 +87,10 @@ BINS_AT_ONCE = 8
 
 @dataclass(frozen=True)
 class CancellationSettings:
-    """Tuned as `levels.LEVELS` was."""
+    """Tuned on simulated lapels and podcasts."""
 
     n_taps: int = 5  # frames
-    doubt: float = 0.02  # the ridge, as a share of a talker's power in all frames
+    ridge: float = 0.02  # as a share of a talker's power in all frames
 
 
 CANCELLATION = CancellationSettings()
@@ -104,7 +106,7 @@ def predicted_bleed(fine: Tensor, speech: Tensor, weights: Tensor, neighbours: T
 def _predicted(fine: Tensor, speech: Tensor, weights: Tensor, neighbours: Tensor) -> Tensor:
     taps, (n_tracks, n_frames) = CANCELLATION.n_taps, speech.shape[2:]
     delayed = pad(speech, (taps - 1, 0)).unfold(-1, n_frames, 1)
-    ridges = CANCELLATION.doubt * power_of(speech).sum(-1) + 1e-6
+    ridges = CANCELLATION.ridge * power_of(speech).sum(-1) + 1e-6
     rows = []
     for track in range(n_tracks):
         past = _without(delayed, track, 2).flatten(2, 3)
@@ -125,7 +127,7 @@ def _without(values: Tensor, index: int, axis: int) -> Tensor:
 
 @dataclass(frozen=True)
 class MaskSettings:
-    """Tuned as `levels.LEVELS` was."""
+    """Tuned on simulated lapels and podcasts."""
 
     oversubtraction: float = 2.0  # of the bleed's power, in estimating the talker's
     floor: float = 0.1  # of the mask, in a turn that is given

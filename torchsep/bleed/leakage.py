@@ -57,12 +57,12 @@ def frames_in(seconds: float) -> int:
 
 @dataclass(frozen=True)
 class LeakageSettings:
-    """Tuned as `levels.LEVELS` was."""
+    """Tuned on simulated lapels and podcasts."""
 
     decay: float = 0.07  # seconds in which earlier power falls to 1/e
     n_iterations: int = 4
     beta: float = 0.5
-    doubt: float = 0.1  # the weight of the other frames, which pull an unproven leakage to zero
+    frame_weight: float = 0.1  # of the frames with speech, which pull an unsure leakage to zero
     outlier: float = 4.0  # times the model; more than that may be the track's own talker
     most: float = 1.0  # no talker is louder on another's microphone than on their own
 
@@ -94,6 +94,6 @@ def fit_leakage(
         model = leakage @ sources + noise
         scaled = model ** (LEAKAGE.beta - 1)
         rising = (weights * scaled * (powers / model).clamp_max(LEAKAGE.outlier)) @ sources.mT
-        leakage *= rising / (((weights + LEAKAGE.doubt) * scaled) @ sources.mT + 1e-12)
+        leakage *= rising / (((weights + LEAKAGE.frame_weight) * scaled) @ sources.mT + 1e-12)
         leakage.clamp_(max=LEAKAGE.most)
     return leakage

@@ -20,16 +20,16 @@ CORRECTIONS = torch.arange(-40.0, 40.5, 0.5)  # dB
 
 @dataclass(frozen=True)
 class LevelLimits:
-    """Levels are in dB. Tuned on seeds 0 to 5 of the lapels and podcasts of docs/bleed.md."""
+    """Levels are in dB. Tuned on simulated lapels and podcasts."""
 
     audible: float = 10.0  # the SNR from which a band counts
     heard: float = 2.0  # by how much the mean band must pass that, for a window to hold sound
     deepest_dip: float = 20.0  # below the window's mean; deeper ones are noise or a gate
     same_sound: float = 0.6  # the correlation of two tracks' envelopes, for dips to be compared
     drier: float = 0.7  # of mean dip, before one track counts as drier than another
-    lead_per_dip: float = 4.0  # the lead that each dB of that should bring,
-    most_lead: float = 6.0  # up to this
-    doubt: float = 2.0  # windows that must ask for a correction before it is made
+    lead_per_dip: float = 4.0  # the lead in dB that each dB of deeper dips should bring
+    most_lead: float = 6.0  # the largest lead that deeper dips can ask for
+    l1_weight: float = 2.0  # shrinks each gain correction towards zero; in windows of evidence
 
 
 LEVELS = LevelLimits()
@@ -93,7 +93,7 @@ def _corrections(levels: Tensor, dryness: Tensor) -> Tensor:
         signs = (drier == track).float() - (wetter == track).float()
         left = (lacking - corrections[drier] + corrections[wetter])[signs != 0]
         losses = (left - CORRECTIONS[:, None] * signs[signs != 0]).clamp_min(0).sum(-1)
-        corrections[track] = CORRECTIONS[(losses + LEVELS.doubt * CORRECTIONS.abs()).argmin()]
+        corrections[track] = CORRECTIONS[(losses + LEVELS.l1_weight * CORRECTIONS.abs()).argmin()]
     return corrections
 
 
@@ -108,16 +108,16 @@ PATCH = 2, 3  # bands and frames
 
 @dataclass(frozen=True)
 class OwnerLimits:
-    """Tuned as `levels.LEVELS` was, and on the arrays of docs/meetings.md and docs/quality.md."""
+    """Tuned on simulated lapels and podcasts, and on arrays."""
 
     lead: float = 4.5  # dB in a window; a lapel in a lively room has 7, and an array 1 to 3
-    fewest_windows: int = 3  # that a track's talker must lead,
-    least_patches: float = 0.05  # or the share of the patches, if they never speak alone
+    fewest_windows: int = 3  # a track that leads in this many windows has a talker
+    least_patches: float = 0.05  # a track that leads in this share of the patches has a talker
     twin_share: float = 0.01  # of the windows; in no more does one of two twins lead the other
     patch_lead: float = 6.0  # dB in a patch
     patch_snr: float = 30.0  # times the noise, for a patch to count
-    array: float = 0.14  # the share of the patches that have a leader is below this in an array,
-    personal: float = 0.4  # and above this where most talkers have a microphone
+    array: float = 0.14  # in an array, less than this share of the patches has a leader
+    personal: float = 0.4  # with a microphone each, more than this share of the patches has one
 
 
 OWNERS = OwnerLimits()
@@ -173,10 +173,12 @@ def owners_of(powers: Iterable[Tensor], found: Sequence[Levels], is_linked: Tens
     """Judge a recording by the powers and the levels of each of its blocks."""
     is_twin = _twins(found)
     pairs = zip(powers, found, strict=True)
-    counts = torch.stack([_patches(each, one.gains, is_linked, ~is_twin) for each, one in pairs])
+    counts = torch.stack(
+        [_patches(block, block_levels.gains, is_linked, ~is_twin) for block, block_levels in pairs]
+    )
     *led, any_led, loud = counts.sum(0).tolist()
-    is_heard = torch.cat([each.is_heard for each in found], -1)
-    levels = torch.cat([each.levels for each in found], -1)
+    is_heard = torch.cat([block_levels.is_heard for block_levels in found], -1)
+    levels = torch.cat([block_levels.levels for block_levels in found], -1)
     shares = torch.tensor(led) / max(1, loud), any_led / loud if loud else 1.0
     return Owners(is_linked, is_twin, is_heard, levels, *shares)
 
@@ -184,9 +186,11 @@ def owners_of(powers: Iterable[Tensor], found: Sequence[Levels], is_linked: Tens
 def _twins(found: Sequence[Levels]) -> Tensor:
     """Group the tracks that rise and fall together, directly or through others."""
     apart, heard = torch.zeros(2, len(found[0].gains), len(found[0].gains))
-    for each in found:
-        either = each.is_heard[:, None] | each.is_heard
-        apart += (either & ((each.levels[:, None] - each.levels).abs() > OWNERS.lead)).sum(-1)
+    for block_levels in found:
+        either = block_levels.is_heard[:, None] | block_levels.is_heard
+        apart += (
+            either & ((block_levels.levels[:, None] - block_levels.levels).abs() > OWNERS.lead)
+        ).sum(-1)
         heard += either.sum(-1)
     is_twin = (apart <= OWNERS.twin_share * heard).fill_diagonal_(True)
     for _ in range(len(is_twin).bit_length()):
@@ -202,8 +206,8 @@ def _patches(powers: Tensor, gains: Tensor, is_linked: Tensor, rivals: Tensor) -
     """
     noise = leakage.noise_floors(powers).expand_as(powers)
     power, noise = (
-        avg_pool2d(each.transpose(0, 1), PATCH, ceil_mode=True).transpose(0, 1)
-        for each in (powers, noise)
+        avg_pool2d(plane.transpose(0, 1), PATCH, ceil_mode=True).transpose(0, 1)
+        for plane in (powers, noise)
     )
     others = (is_linked & rivals).float()
     has_rival = (others @ (power.sum(0) > 0).float() > 0) | (others.sum(1, keepdim=True) == 0)

@@ -18,12 +18,12 @@ N_EXCERPTS, EXCERPT, GLANCED = 5, 8, 600  # seconds each, spread over the first 
 
 @dataclass(frozen=True)
 class SpeakerLimits:
-    """Tuned as `owners.OWNERS` was. Windows are a quarter of a second apart."""
+    """Tuned on simulated lapels and podcasts. Windows are a quarter of a second apart."""
 
     shortest: float = 4.0  # seconds; in less, a flawed array passes for separate tracks
     turned: float = 12.0  # dB; a smaller lead that changes sides only once may be a turned gain
-    coincident: float = 0.35  # the correlation of the samples of an XY pair, or of a panned mix,
-    isolated: float = 0.8  # unless this share of the patches has a leader
+    coincident: float = 0.35  # tracks whose samples correlate more are an XY pair or a panned mix
+    isolated: float = 0.8  # correlated tracks stay personal if this share of patches has a leader
     harmless_offset: float = 0.1  # seconds; below it, the turns fit any recorder
     reference_bonus: float = 1.01  # the reference's clock wins a near tie
     fewest_windows: int = 4  # in which a speaker is alone, to judge by
@@ -103,7 +103,8 @@ class Speakers:
             for clock in (reference, *others)
         }
         fits = {
-            clock: each.float() @ self._is_leading.T.float() for clock, each in speaking.items()
+            clock: windows.float() @ self._is_leading.T.float()
+            for clock, windows in speaking.items()
         }
         scores = {clock: float(fit.amax(1).sum()) for clock, fit in fits.items()}
         scores[reference] *= SPEAKERS.reference_bonus

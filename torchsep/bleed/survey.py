@@ -31,10 +31,10 @@ DEPENDENT = 1.8  # neighbouring frames and bins that count as one independent va
 
 @dataclass(frozen=True)
 class LagLimits:
-    """Heights are in standard deviations of chance. Tuned as `levels.LEVELS` was."""
+    """Heights are in standard deviations of chance. Tuned on simulated lapels and podcasts."""
 
     at_zero: float = 5.0  # the height that links two tracks which are in time
-    elsewhere: float = 8.0  # and two that are not, since chance has many lags to try
+    elsewhere: float = 8.0  # the height that links two tracks at any other lag
     rival: float = 0.7  # of the highest peak; of those above it, the nearest to zero is taken
     harmless: float = 0.02  # seconds; sound takes about as long to cross a room
 
@@ -84,7 +84,7 @@ def peaks_of(harmonics: np.ndarray, is_sounding: Tensor, grid: Grid) -> Peaks:
     is_peak = correlations >= torch.maximum(torch.maximum(before, after), least)
     is_peak &= correlations >= LAGS.rival * correlations.amax(-1, keepdim=True)
     best = torch.where(is_peak, frames.abs(), len(frames)).argmin(-1, keepdim=True)
-    low, top, high = (each.gather(-1, best)[..., 0] for each in (before, correlations, after))
+    low, top, high = (heights.gather(-1, best)[..., 0] for heights in (before, correlations, after))
     between = 0.5 * (low - high) / (low - 2 * top + high).clamp_max(-1e-9)
     lags = (frames[best[..., 0]] + between.clamp(-0.5, 0.5)) * grid.hop / grid.sample_rate
     return Peaks((top * is_peak.any(-1)).fill_diagonal_(0), lags)
@@ -96,7 +96,7 @@ def offsets_and_links(blocks: Sequence[Peaks]) -> tuple[np.ndarray, Tensor]:
     The tracks are joined along their strongest links, since two may hear a third and not each
     other. In each room, the clock that most tracks keep is the reference.
     """
-    heights, lags = (torch.stack(each).numpy() for each in zip(*blocks, strict=True))
+    heights, lags = (torch.stack(field).numpy() for field in zip(*blocks, strict=True))
     ties, offsets = heights.sum(0), np.zeros(heights.shape[:2])
     ties[ties < LAGS.at_zero * len(heights) ** 0.5] = 0  # many blocks are many chances
     left, is_linked = list(range(len(ties))), np.zeros(ties.shape, bool)
@@ -170,7 +170,9 @@ def survey_of(audio: Audio, sample_rate: int, spans: Sequence[Span] = ()) -> Sur
         def powers() -> Iterator[Tensor]:
             return (_powers(log_powers, span, late, grid) for span, late in aligned if span.length)
 
-        owners = owners_of(powers(), [levels_of(each, is_linked) for each in powers()], is_linked)
+        owners = owners_of(
+            powers(), [levels_of(block_powers, is_linked) for block_powers in powers()], is_linked
+        )
     return Survey(grid, spans, offsets, log_powers, owners)
 
 
@@ -253,7 +255,7 @@ def of_debleeding(survey: Survey, guest: Sequence[Turn]) -> Rig:
     has_neighbours = owners.neighbours.any(1)
     kinds = {"idle": has_neighbours & ~owners.has_talker, "clean": ~has_neighbours}
     findings = [
-        Finding(kind, tuple(flags.nonzero()[:, 0].tolist()))  # type: ignore[arg-type]
+        Finding(kind, tuple(flags.nonzero()[:, 0].tolist()))
         for kind, flags in kinds.items()
         if flags.any()
     ]

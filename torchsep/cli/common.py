@@ -135,15 +135,17 @@ def with_rig(written: Written, rig: Rig | None, job: Job) -> Written:
     if rig is not None:
         shown = ("kept", "offsets", "drifts", "repairs")
         written.entry["rig"] = {name: getattr(rig, name) for name in shown}
-        picked = " (counting those of --channels)" * (job.source.channels is not None)
-        unwarned = "; ".join(repair for repair in rig.repairs if repair not in rig.warnings)
-        written.notes[:0] = [unwarned + picked] * bool(unwarned)
-        written.warnings += [said + picked * (said in rig.repairs) for said in rig.warnings]
+        picked = " (counting those of --channels)" if job.source.channels else ""
+        if unwarned := "; ".join(repair for repair in rig.repairs if repair not in rig.warnings):
+            written.notes.insert(0, unwarned + picked)
+        written.warnings += [
+            said + picked if said in rig.repairs else said for said in rig.warnings
+        ]
     return written
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count > 1)}"
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def check_channel_limit(header: Header, limit: int) -> None:

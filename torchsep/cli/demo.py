@@ -31,8 +31,8 @@ def run(args: Namespace) -> int:
     say(f"SDR before: {before:5.2f} dB (the mixture over {count})")
     say(f"SDR after:  {image_sdr(reference, images).mean():5.2f} dB")
     names = ["mixture", *source_labels(None, count)]
-    each = zip(names, [mixture, *images], strict=True)
-    files = {f"{name}.wav": wav_of(audio, sample_rate, "FLOAT") for name, audio in each}
+    sounds = zip(names, [mixture, *images], strict=True)
+    files = {f"{name}.wav": wav_of(audio, sample_rate, "FLOAT") for name, audio in sounds}
     files["meeting.wav"] = wav_of(demo_meeting().mixture, sample_rate)
     if can_report():
         settings = {"preset": args.preset, **asdict(separator.settings)}

@@ -172,7 +172,7 @@ class EnhancingSegments(MeetingTask):
         job = batch[0].job
         block, (audio, config) = cast(_Group, job.group), self.meeting(job)
         whole, rate, context = Span(0, audio.length), config.sample_rate, config.settings.context
-        coming = (each.spans for each in (block, block.following) if each)
+        coming = (group.spans for group in (block, block.following) if group)
         audio.expect_blocks((with_context(spans, whole, rate, context) for spans in coming), rate)
         choices = [segment.channels for segment in block.segments.values() if segment.channels]
         waveforms, rig = meeting.enhance(audio, config, block.spans, block.guide, choices)

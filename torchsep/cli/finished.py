@@ -148,7 +148,7 @@ class Transcribing(Task):
         written = Written(outputs, {TRANSCRIPT: about})
         if n_words:
             codes = ", ".join(sorted(set(filter(None, languages.values()))))
-            silent = f"; turns with none: {n_silent}" * bool(n_silent)
+            silent = f"; turns with none: {n_silent}" if n_silent else ""
             written.notes.append(f"words: {n_words}, in {codes}{silent}")
         elif turns:
             written.warnings.append("no words were recognised in any turn")
@@ -180,7 +180,7 @@ class Reporting(MeetingTask):
     def _write(self, work: Work) -> None:
         job, folder = work.job, work.folder
         meeting, steps = self.finished.of(job), self.finished.store.record(job.name).steps
-        entry = steps[MAIN].entry  # release 0.2 kept none
+        entry = steps[MAIN].entry
         (folder / SOUNDS).mkdir()
         for index, pair in enumerate(self._sounds(job, meeting, entry)):
             for name, sound in zip(sound_files(index), pair, strict=True):

@@ -175,7 +175,7 @@ class Enhancing(MeetingTask):
         written = write(max((read_about(part)["peak"] for part in parts.present()), default=0.0))
         abouts = list(map(read_about, parts))
         if (
-            gain_for(peak := max(one["peak"] for one in abouts), self.format)
+            gain_for(peak := max(about["peak"] for about in abouts), self.format)
             < written.entry["gain"]
         ):
             shutil.rmtree(folder)  # a part that came later would clip
@@ -227,7 +227,7 @@ class Enhancing(MeetingTask):
         n_turns, speakers = written.entry["n_turns"], written.entry["speakers"]
         written.warnings += reading_warnings(job)
         if (match := self.finished.given.get(job.name)) is not None:
-            written.warnings += match.warnings + [NO_TURNS] * (not turns)
+            written.warnings += match.warnings if turns else [*match.warnings, NO_TURNS]
         elif not turns and not (rig and is_hopeless(rig)):
             written.warnings.append(diarization.NO_SPEECH)
         if n_empty := len(turns) - n_turns:
@@ -323,7 +323,9 @@ def _transcribing(
     model = str(Path(model).resolve()) if model and Path(model).is_dir() else model
     recogniser = whisper.Whisper(model, device)
     language = None if args.language is None else recogniser.code_of(args.language)
-    description = Description({"model": model, "language": language}, ["model"] * (not args.model))
+    description = Description(
+        {"model": model, "language": language}, [] if args.model else ["model"]
+    )
     return Transcribing(finished, recogniser, device, description)
 
 

@@ -84,7 +84,7 @@ class Track(NamedTuple):
     name: str
     removed: float  # the share of its energy
     start: float  # of the excerpt from which most was removed
-    sounds: list[bytes]  # that excerpt, before and after
+    sounds: list[bytes]  # the excerpt, before and after
 
 
 class Listener:
@@ -97,7 +97,7 @@ class Listener:
     def hear(self, start: int, before: Tensor, after: Tensor) -> None:
         """Take the next (track, time), which begins at that sample."""
         for first in range(0, before.shape[-1], size := EXCERPT * self._rate):
-            raw, clean = (each[:, first : first + size] for each in (before, after))
+            raw, clean = (audio[:, first : first + size] for audio in (before, after))
             energies = torch.stack([(raw - clean).norm(dim=-1), raw.norm(dim=-1)]).double() ** 2
             self._energies += energies
             for track, lost in enumerate(energies[0].tolist()):

@@ -135,7 +135,7 @@ class Separating(Task):
     report: bool = False
     block: float | None = None
     batch_size: int | None = None
-    n_workers: int = 1  # that read clips
+    n_workers: int = 1  # the processes that read clips
     n_sharing: int = 1  # the ranks that use the device
     _loaded: dict[Job, Loaded] = field(default_factory=dict, init=False)
 
@@ -230,8 +230,8 @@ class Separating(Task):
             images = torch.cat([images, found.noise.reshape(len(jobs), 1, *images.shape[2:])], 1)
         images, writes = fetched(images), list[Write]()
         pace = (time.perf_counter() - began) / sum(lengths)
-        each = zip(works, lengths, images, speakers, rigs, strict=True)
-        for work, length, audio, names, rig in each:
+        parts = zip(works, lengths, images, speakers, rigs, strict=True)
+        for work, length, audio, names, rig in parts:
             result = Separated(audio[..., :length], config.sample_rate, config.noise, names)
             writes.append(partial(self._write, work, result, rig, pace * length, page))
         return writes

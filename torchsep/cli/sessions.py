@@ -31,7 +31,7 @@ def of_rttm(recording: Path, rttm: Path, name: str | None, reading: Source) -> S
     (match,) = TurnFiles(rttm).match([Recording([name], recording)])
     if match.error is not None:
         raise ValueError(match.error)
-    warnings = match.warnings + [NO_TURNS] * (not match.turns)
+    warnings = match.warnings if match.turns else [*match.warnings, NO_TURNS]
     source = replace(reading, paths=(recording,))
     return Session(
         name, source, match.turns, match.turns, None, warnings, [], [recording, *match.paths]
@@ -56,13 +56,15 @@ def of_cuts(
             error = f"{per_recording} has no cut of it; the ids found are: {ids}"
             sessions.append(Session(name, Source((Path(name),)), [], [], error))
             continue
-        each = {choice: _session(some, guides[name], reading) for choice, some in cuts.items()}
-        sound = [choice for choice, session in each.items() if choice and session.error is None]
+        by_choice = {choice: _session(some, guides[name], reading) for choice, some in cuts.items()}
+        sound = [
+            choice for choice, session in by_choice.items() if choice and session.error is None
+        ]
         for group in sharing_blocks(sound, most_channels):
             if len(group) > 1:
-                shared = {choice: each.pop(choice) for choice in group}
+                shared = {choice: by_choice.pop(choice) for choice in group}
                 sessions.append(_joined(shared, cuts[group[0]][0], reading))
-        sessions += each.values()
+        sessions += by_choice.values()
     return sessions
 
 

@@ -45,7 +45,9 @@ def write_supervisions(rttm: Path, output: Path, n_channels: int, rule: Rule) ->
     rule.protect(file.path for file in files)
     warnings = [warning for file in files for warning in file.warnings]
     warnings += save_files({output: cuts.encoded(output, entries)}, rule)
-    return warnings + [f"turns of no length were left out: {n_empty}"] * bool(n_empty)
+    if n_empty:
+        warnings.append(f"turns of no length were left out: {n_empty}")
+    return warnings
 
 
 def split_cuts(manifest: Path, n_parts: int, folder: Path, rule: Rule) -> list[str]:

@@ -25,12 +25,12 @@ from torchsep.dsp.voice import voicing_of
 
 @dataclass(frozen=True)
 class TalkerLimits:
-    """Tuned as `spatial_clusters.CLUSTERS` was."""
+    """Tuned on simulated conversations."""
 
     least_swing: float = 2.5  # a talker's syllables over their lowest quartile; a fan has 1.3
-    faint: float = 0.33  # babble and echo peak below this share of the highest cluster,
-    ever_present: float = 0.02  # never fall below this share of their own peak for long,
-    seldom_leading: float = 0.28  # and are the most active during less than this of their activity
+    faint: float = 0.33  # babble and echo peak below this share of the highest cluster
+    ever_present: float = 0.02  # babble and echo stay above this share of their own peak
+    seldom_leading: float = 0.28  # babble and echo lead during less than this of their activity
     most_explained: float = 0.45  # of an embedding's variance, by two other clusters'
 
 
@@ -69,10 +69,10 @@ def _explained(cosines: Tensor) -> Tensor:
     return (shares * is_mix).amax((1, 2))
 
 
-# Find the places that speech comes from in one block, and roughly when each is heard.
+# Find the clusters that speech comes from in one block, and roughly when each is heard.
 #
 # Stretches with similar embeddings seed the classes of a cACGMM. A talker who leans or walks may
-# get several clusters, which `people` joins. Tensors are laid out as in `points` and `embeddings`.
+# get several clusters, which `speakers` groups. Tensors are laid out as in `embeddings`.
 
 
 N_ITERATIONS = (3, 2)  # before each round of merging and pruning
@@ -81,14 +81,14 @@ LEAST_WEIGHT = 0.01
 
 @dataclass(frozen=True)
 class ClusterLimits:
-    """How clusters are seeded and merged. Tuned on the tuning seeds of docs/diarization.md."""
+    """How clusters are seeded and merged. Tuned on simulated conversations."""
 
     stretch: int = 12  # frames of 32 ms in an embedding
     most_seeds: int = 16
     least_loudness: float = 0.2  # of a stretch, as a share of the loud ones'
     least_core: float = 0.12  # the mean cosine similarity within a seed's core
-    member: float = 0.55  # of that: a stretch more similar to the core joins the seed
-    stranger: float = 0.45  # of that: a stretch less similar stays free for other seeds
+    member: float = 0.55  # a stretch with this share of the core's similarity joins the seed
+    stranger: float = 0.45  # a stretch with less than this share of it stays free for other seeds
     same_cluster: float = 0.7  # the cosine similarity above which two clusters are merged
     noise_as_rival: float = 0.25  # of its activity, which is large where channels are few
     least_clear: float = 2.0  # activity, summed over the frames in which a cluster dominates
@@ -98,7 +98,7 @@ CLUSTERS = ClusterLimits()
 
 
 @dataclass(frozen=True)
-class SpatialClusters:
+class BlockClusters:
     """All on the CPU."""
 
     activity: Tensor  # (cluster, frame): each one's share of the bins that stand above the noise
@@ -107,7 +107,7 @@ class SpatialClusters:
     scatter: Tensor  # the sums of the cACGMM's M step, with the noise's last
 
 
-def find_clusters(spectrum: Tensor) -> SpatialClusters | None:
+def find_clusters(spectrum: Tensor) -> BlockClusters | None:
     """Cluster dereverberated, complex (freq, channel, frame). Return None if nobody speaks."""
     if (n_frames := spectrum.shape[-1]) < 3 * (size := CLUSTERS.stretch):
         return None
@@ -138,7 +138,7 @@ def find_clusters(spectrum: Tensor) -> SpatialClusters | None:
         weights = activity * (groups @ dominates.to(activity) + 0.1)
     scatter = _scatter_of(points, fitted)
     scatter = torch.cat([torch.tensordot(groups, scatter[:-1], 1), scatter[-1:]])
-    return SpatialClusters(activity.cpu(), sums.cpu(), noise.cpu(), scatter.cpu())
+    return BlockClusters(activity.cpu(), sums.cpu(), noise.cpu(), scatter.cpu())
 
 
 def _scatter_of(points: Points, fitted: cacgmm.Expectation) -> Tensor:
@@ -204,7 +204,7 @@ class ClusteredBlock:
     beams: Beams
     spectrum: Tensor  # complex (freq, channel, frame)
     hertz: Tensor  # of each bin
-    clusters: SpatialClusters | None
+    clusters: BlockClusters | None
     voices: list[Voice]  # of the clusters
     voicing: Tensor  # (frame,), from 0 to 1
 
@@ -231,29 +231,29 @@ TALLIES = "together", "products", "syllables", "handovers", "seamless", "blocks"
 
 
 @dataclass(frozen=True)
-class PlaceLimits:
-    """Tuned as `spatial_clusters.CLUSTERS` was. Frames are 32 ms apart."""
+class LinkLimits:
+    """Tuned on simulated conversations. Frames are 32 ms apart."""
 
-    same_place: float = 0.7  # the cosine similarity of two blocks' clusters
+    same_cluster: float = 0.7  # the cosine similarity of two blocks' clusters
     heard: float = 0.25  # of a cluster's peak activity
     shortest_lead: int = 5  # frames
     seamless: int = 5  # frames between one cluster's lead and the next's
 
 
-PLACES = PlaceLimits()
+LINKS = LinkLimits()
 
 
 @dataclass(eq=False)
-class Place:
+class Cluster:
     sums: Tensor  # see `embeddings`
-    scatter: Tensor  # see `SpatialClusters`
+    scatter: Tensor  # see `BlockClusters`
     voice: Voice  # from the one block that heard most of it
     size: float = 1.0  # the most frames in which one block heard it
     speech: list[list[Span]] = field(default_factory=list)  # the bursts in each block with any
-    samples: list[Voice] = field(default_factory=list)  # of that speech, enhanced
+    samples: list[Voice] = field(default_factory=list)  # enhanced excerpts of its speech
 
     def add_sample(self, sample: Voice) -> None:
-        """Keep some enhanced speech. It is surer to be this place's than a cluster's voice is."""
+        """Keep some enhanced speech. It is a surer sample than one from the clustering."""
         if all(len(sample.frames) > len(other.frames) for other in self.samples):
             self.voice = sample.thinned()
         self.samples.append(sample)
@@ -264,92 +264,95 @@ class Place:
         return max(sum(burst.length for burst in bursts) for bursts in self.speech)
 
 
-class Places:
+class Clusters:
     def __init__(self) -> None:
-        self.all: list[Place] = []
+        self.all: list[Cluster] = []
         self._noise: Tensor | None = None
         self._tallies = torch.zeros(len(TALLIES), 0, 0)
 
     @property
     def tallies(self) -> dict[str, Tensor]:
-        """Sums (place, other) over the blocks. See `_tallies_of`."""
+        """Sums (cluster, other) over the blocks. See `_tallies_of`."""
         return dict(zip(TALLIES, self._tallies, strict=True))
 
     @property
     def sizes(self) -> Tensor:
-        return torch.tensor([place.size for place in self.all])
+        return torch.tensor([cluster.size for cluster in self.all])
 
     def cosines(self, *more: Tensor) -> Cosines:
         assert self._noise is not None
         return cosine_similarities(torch.stack([*(p.sums for p in self.all), *more]), self._noise)
 
-    def add(self, clusters: SpatialClusters, voices: list[Voice]) -> list[Place]:
-        """Link each cluster to the most similar place, or make it a new one. Returns its place."""
-        self._noise = clusters.noise if self._noise is None else self._noise + clusters.noise
+    def add(self, found: BlockClusters, voices: list[Voice]) -> list[Cluster]:
+        """Link each of a block's clusters to the most similar known one, or else add it."""
+        self._noise = found.noise if self._noise is None else self._noise + found.noise
         n_known, linked = len(self.all), []
-        cosines = self.cosines(*clusters.sums).mean[n_known:, :n_known]
+        cosines = self.cosines(*found.sums).mean[n_known:, :n_known]
         for row, sums, scatter, voice in zip(
-            cosines, clusters.sums, clusters.scatter, voices, strict=False
+            cosines, found.sums, found.scatter, voices, strict=False
         ):
-            if n_known and row.max() > PLACES.same_place:
-                place = self.all[int(row.argmax())]
-                place.sums, place.scatter = place.sums + sums, (place.scatter + scatter) / 2
-                if not place.samples:
-                    place.voice = max(place.voice, voice, key=lambda each: len(each.frames))
+            if n_known and row.max() > LINKS.same_cluster:
+                cluster = self.all[int(row.argmax())]
+                cluster.sums, cluster.scatter = cluster.sums + sums, (cluster.scatter + scatter) / 2
+                if not cluster.samples:
+                    cluster.voice = max(cluster.voice, voice, key=lambda sample: len(sample.frames))
             else:
-                self.all.append(place := Place(sums.clone(), scatter.clone(), voice))
-            linked.append(place)
+                self.all.append(cluster := Cluster(sums.clone(), scatter.clone(), voice))
+            linked.append(cluster)
         members = one_hot(torch.tensor(list(map(self.all.index, linked))), len(self.all)).T
         more = len(self.all) - n_known
         self._tallies = pad(self._tallies, (0, more, 0, more))
-        self._tallies += (tallies := _tallies_of(members.to(clusters.activity) @ clusters.activity))
-        for place, size in zip(self.all, tallies[0].diagonal().tolist(), strict=True):
-            place.size = max(place.size, size)
+        self._tallies += (tallies := _tallies_of(members.to(found.activity) @ found.activity))
+        for cluster, size in zip(self.all, tallies[0].diagonal().tolist(), strict=True):
+            cluster.size = max(cluster.size, size)
         return linked
 
     def fold(self, index: int, into: int) -> None:
-        """Give a place's speech to another, and forget it."""
+        """Give a cluster's speech to another, and forget it."""
         self.all[into].speech += self.all[index].speech
         others = torch.arange(len(self.all)) != index
         self._tallies = self._tallies[:, others][..., others]
         del self.all[index]
 
-    def of_occupants(self, occupants: list[list[Place]]) -> "Places":
-        """Make a copy that has each place's occupants in its stead.
+    def after_splitting(self, subclusters: list[list[Cluster]]) -> "Clusters":
+        """Make a copy that has each cluster's subclusters in its stead.
 
-        How a shared place took turns with the others says nothing of any one occupant.
+        How a shared cluster took turns with the others says nothing of any one subcluster.
         """
-        rows = torch.tensor([row for row, some in enumerate(occupants) for _ in some])
-        is_whole = torch.tensor([len(some) == 1 for some in occupants])[rows]
+        rows = torch.tensor([row for row, some in enumerate(subclusters) for _ in some])
+        is_whole = torch.tensor([len(some) == 1 for some in subclusters])[rows]
         is_known = is_whole.outer(is_whole).fill_diagonal_(True)
-        copy = Places()
-        copy.all, copy._noise = [one for some in occupants for one in some], self._noise
+        copy = Clusters()
+        copy.all, copy._noise = (
+            [subcluster for some in subclusters for subcluster in some],
+            self._noise,
+        )
         copy._tallies = self._tallies[:, rows][..., rows] * is_known
         return copy
 
     def narrow(self, rows: list[int]) -> None:
         """Forget all but some of the channels, so that blocks without the others compare."""
-        for place in self.all:
-            place.sums, place.scatter = among(place.sums, rows), among(place.scatter, rows)
+        for cluster in self.all:
+            cluster.sums, cluster.scatter = among(cluster.sums, rows), among(cluster.scatter, rows)
         self._noise = None if self._noise is None else among(self._noise, rows)
 
 
 def _tallies_of(activity: Tensor) -> Tensor:
-    """Count how the places of (place, frame) share a block, as (tally, place, other).
+    """Count how the clusters of (cluster, frame) share a block, as (tally, cluster, other).
 
-    Two people overlap, and hand over after a pause or an overlap. Two places of one person rise
+    Two people overlap, and hand over after a pause or an overlap. Two clusters of one person rise
     and fall with the same syllables, and hand over in the middle of a word.
     """
     level = smoothed(activity, 5)
-    is_heard = level > PLACES.heard * peaks_of(level, 15)
+    is_heard = level > LINKS.heard * peaks_of(level, 15)
     syllables = activity - smoothed(activity, 15)
     leaders = torch.where(is_heard.any(0), (level * is_heard).argmax(0), -1)
     who, lengths = leaders.unique_consecutive(return_counts=True)
-    is_lead = (who >= 0) & (lengths >= PLACES.shortest_lead)
+    is_lead = (who >= 0) & (lengths >= LINKS.shortest_lead)
     stops = lengths.cumsum(0)
     gaps = (stops - lengths)[is_lead][1:] - stops[is_lead][:-1]
     leads = one_hot(who[is_lead], len(activity)).float()
-    is_seamless = gaps[:, None] < PLACES.seamless
+    is_seamless = gaps[:, None] < LINKS.seamless
     changes = leads[:-1].T @ leads[1:], leads[:-1].T @ (leads[1:] * is_seamless)
     products = [rows @ rows.T for rows in (is_heard.float(), activity, syllables)]
     is_present = is_heard.any(1).float()

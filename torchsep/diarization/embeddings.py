@@ -1,6 +1,6 @@
 """The time-frequency points of a block, on which all decisions about who speaks are made.
 
-They are a subset of the bins, in every second frame. Tensors are laid out as in `ops.cacgmm`.
+They are a subset of the bins, in every second frame. Tensors are laid out as in `dsp.cacgmm`.
 """
 
 from dataclasses import dataclass, replace
@@ -148,8 +148,8 @@ def between_stretches(whitened: Tensor, presence: Tensor, size: int) -> Cosines:
 def _cosines(embeddings: Tensor) -> Cosines:
     """Compare (embedding, feature, freq)."""
     pooled = avg_pool1d(embeddings, -(-embeddings.shape[-1] // N_BANDS))
-    units = (normalize(each.flatten(1), eps=1e-20) for each in (embeddings, pooled))
-    return Cosines(*((each @ each.T).cpu().float() for each in units))
+    units = (normalize(rows.flatten(1), eps=1e-20) for rows in (embeddings, pooled))
+    return Cosines(*((rows @ rows.T).cpu().float() for rows in units))
 
 
 def among(sums: Tensor, rows: list[int]) -> Tensor:
@@ -164,16 +164,16 @@ def unpacked(rows: Tensor) -> Tensor:
     return hermitian.unpack(packed, (-2, -1))
 
 
-# Compare places by their time differences of arrival (TDOA), where microphones lie far apart.
+# Compare clusters by their time differences of arrival (TDOA), where microphones lie far apart.
 #
 # There, someone who leans changes every phase, and so their spatial embedding. But their delays
 # move by under a millisecond, and those of the next seat by several. Lags count in units of one
-# over the bandwidth, which is 0.17 ms at 16 kHz and above. `sums` are as in `embeddings`.
+# over the bandwidth, which is 0.17 ms at 16 kHz and above.
 
 
 @dataclass(frozen=True)
 class DelayLimits:
-    """Tuned on the scattered devices of the tuning seeds of docs/diarization.md."""
+    """Tuned on simulated conversations on scattered devices."""
 
     sharpness: int = 4  # the power of a cross-correlation, which sets its peak above the echoes
     slack: float = 5.0  # lags, by which a speaker's peak may move
@@ -184,7 +184,7 @@ DELAYS = DelayLimits()
 
 
 def delay_similarities(sums: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """Give the cosine similarities (place, other), and from 0 to 1 how wide the array is."""
+    """Give the cosine similarities (cluster, other), and from 0 to 1 how wide the array is."""
     matrices, n_bins = unpacked(sums), sums.shape[1]
     levels = matrices.diagonal(0, -2, -1).real.clamp_min(1e-20).sqrt()
     first, second = torch.triu_indices(levels.shape[-1], levels.shape[-1], 1)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchsep.bleed import pipeline as bleed
 from torchsep.diarization import speakers, vad
-from torchsep.diarization.clusters import ClusteredBlock, Place, Places, clustered
+from torchsep.diarization.clusters import Cluster, ClusteredBlock, Clusters, clustered
 from torchsep.diarization.embeddings import among, bins_for, grid_for, smoothed
-from torchsep.diarization.speakers import occupants_of
+from torchsep.diarization.speakers import split_by_voice
 from torchsep.diarization.vad import Evidence, evidence_of
 from torchsep.diarization.voices import FEWEST_FRAMES, Beams, Voice, clear_frames, speaker_names
 from torchsep.dsp.stft import Grid
@@ -71,21 +71,21 @@ def clustered_blocks(
     rigs[-1] = with_findings(rigs[-1], [*rigs[-1].findings, *watch.findings()])
 
 
-# Diarization, block by block: learn the places, decide whose they are, and find their speech.
+# Diarization, block by block: learn the clusters, decide whose they are, and find their speech.
 #
 # A block's speech is found once the next block is clustered, so that it gains from both. It is then
 # enhanced, and the voices in it decide anew who is who.
 
 
-MOST_PLACES = 48  # that are remembered
+MOST_CLUSTERS = 48  # that are remembered
 
 
 class Diarization:
     """Collects who speaks when, from the blocks of a meeting in order."""
 
     def __init__(self, count: int | None = None) -> None:
-        self.count, self.places = count, Places()
-        self._waiting: tuple[ClusteredBlock, list[Place]] | None = None
+        self.count, self.clusters = count, Clusters()
+        self._waiting: tuple[ClusteredBlock, list[Cluster]] | None = None
         self._noise: Tensor | None = None  # its scatter, in the last block with clusters
 
     def add(self, block: ClusteredBlock) -> None:
@@ -96,34 +96,34 @@ class Diarization:
         if block.clusters:
             self._noise = block.clusters.scatter[-1:]
         self._forget_the_least_heard(heard)
-        if self.places.all:
+        if self.clusters.all:
             self._waiting = block, heard
 
-    def link(self, block: ClusteredBlock) -> list[Place]:
-        """Find the place of each of a block's clusters."""
+    def link(self, block: ClusteredBlock) -> list[Cluster]:
+        """Link a block's clusters to those of the meeting."""
         if not block.clusters:
             return []
-        return self.places.add(block.clusters, block.voices)
+        return self.clusters.add(block.clusters, block.voices)
 
     def finish(self) -> None:
         """Find the speech of the block that still waits."""
         if self._waiting:
             (block, heard), self._waiting = self._waiting, None
-            everyone = self._people(self.places.all, self.log_odds(), self.places.sizes)
+            everyone = self._people(self.clusters.all, self.log_odds(), self.clusters.sizes)
             groups = [self._competing(group, heard) for group in everyone]
             evidence = self._evidence(block, groups)
             sample_speech(block, groups, evidence, self.find_speech(block, groups, evidence))
 
     def log_odds(self) -> Tensor:
-        """Judge whether each (place, other) is one person."""
-        return speakers.same_person_odds(self.places)
+        """Judge whether each (cluster, other) is one person."""
+        return speakers.same_person_odds(self.clusters)
 
     def find_speech(
-        self, block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence
+        self, block: ClusteredBlock, groups: list[list[Cluster]], evidence: Evidence
     ) -> Tensor:
         """Decide in which (person, frame) they speak.
 
-        Each burst is given to the place that it most came from, since people may be regrouped.
+        Each burst is given to the cluster that it most came from, since people may be regrouped.
         """
         speech = vad.speech_of(evidence.measures)
         for group, row, activity in zip(groups, speech, evidence.activities, strict=True):
@@ -142,76 +142,82 @@ class Diarization:
         self.finish()
         speakers = []
         for group in self._speakers(sample_rate):
-            bursts = [burst for place in group for some in place.speech for burst in some]
+            bursts = [burst for cluster in group for some in cluster.speech for burst in some]
             if turns := vad.turns_of(bursts, sample_rate, length):
-                speakers.append((turns, reduce(Voice.with_more, (place.voice for place in group))))
+                speakers.append(
+                    (turns, reduce(Voice.with_more, (cluster.voice for cluster in group)))
+                )
         speakers.sort(key=lambda speaker: speaker[0][0])
         names = speaker_names([voice for _, voice in speakers], prints, candidates)
         return _named(names, (turns for turns, _ in speakers))
 
-    def _speakers(self, sample_rate: int) -> list[list[Place]]:
-        """Group all who spoke in any place. Leave out who says next to nothing, unless all do."""
-        if not any(place.speech for place in self.places.all):
+    def _speakers(self, sample_rate: int) -> list[list[Cluster]]:
+        """Group all who spoke in any cluster. Leave out who says next to nothing, unless all do."""
+        if not any(cluster.speech for cluster in self.clusters.all):
             return []
-        occupants = occupants_of(self.places.all, sample_rate)
-        places = self.places.of_occupants(occupants)
-        odds = speakers.told_apart(speakers.same_person_odds(places), list(map(len, occupants)))
-        rows = [row for row, place in enumerate(places.all) if place.speech]
-        some = [places.all[row] for row in rows]
-        groups = self._people(some, odds[rows][:, rows], speakers.proofs_of(some, sample_rate))
-        lengths = [max(place.most_speech for place in group) for group in groups]
+        subclusters = split_by_voice(self.clusters.all, sample_rate)
+        clusters = self.clusters.after_splitting(subclusters)
+        odds = speakers.told_apart(speakers.same_person_odds(clusters), list(map(len, subclusters)))
+        rows = [row for row, cluster in enumerate(clusters.all) if cluster.speech]
+        some = [clusters.all[row] for row in rows]
+        groups = self._people(some, odds[rows][:, rows], speakers.speaker_priors(some, sample_rate))
+        lengths = [max(cluster.most_speech for cluster in group) for group in groups]
         least = min(max(lengths), speakers.PEOPLE.least_speech * sample_rate)
         return [group for group, length in zip(groups, lengths, strict=True) if length >= least]
 
-    def _people(self, places: list[Place], log_odds: Tensor, sizes: Tensor) -> list[list[Place]]:
-        """Group places by person, with the most heard first."""
+    def _people(
+        self, clusters: list[Cluster], log_odds: Tensor, sizes: Tensor
+    ) -> list[list[Cluster]]:
+        """Group clusters by person, with the most heard first."""
         groups = speakers.grouped(log_odds, sizes, self.count)
-        return [[places[n] for n in sorted(group, key=lambda n: -sizes[n])] for group in groups]
+        return [[clusters[n] for n in sorted(group, key=lambda n: -sizes[n])] for group in groups]
 
     @staticmethod
-    def _competing(group: list[Place], heard: list[Place]) -> list[Place]:
-        """Pick a person's most heard place, and those that the block found."""
-        return [place for place in group if place is group[0] or place in heard]
+    def _competing(group: list[Cluster], heard: list[Cluster]) -> list[Cluster]:
+        """Pick a person's most heard cluster, and those that the block found."""
+        return [cluster for cluster in group if cluster is group[0] or cluster in heard]
 
-    def _evidence(self, block: ClusteredBlock, groups: list[list[Place]]) -> Evidence:
+    def _evidence(self, block: ClusteredBlock, groups: list[list[Cluster]]) -> Evidence:
         assert self._noise is not None
         scatter = torch.cat([*(p.scatter[None] for group in groups for p in group), self._noise])
         return evidence_of(block, scatter, list(map(len, groups)))
 
     def _narrow(self, rows: list[int]) -> None:
         self.finish()
-        self.places.narrow(rows)
+        self.clusters.narrow(rows)
         self._noise = None if self._noise is None else among(self._noise, rows)
 
-    def _forget_the_least_heard(self, kept: list[Place]) -> None:
-        while len(self.places.all) > MOST_PLACES:
-            is_kept = torch.tensor([place in kept for place in self.places.all])
-            least = int(self.places.sizes.masked_fill(is_kept, torch.inf).argmin())
-            self.places.fold(least, int(self.log_odds().fill_diagonal_(-torch.inf)[least].argmax()))
+    def _forget_the_least_heard(self, kept: list[Cluster]) -> None:
+        while len(self.clusters.all) > MOST_CLUSTERS:
+            is_kept = torch.tensor([cluster in kept for cluster in self.clusters.all])
+            least = int(self.clusters.sizes.masked_fill(is_kept, torch.inf).argmin())
+            self.clusters.fold(
+                least, int(self.log_odds().fill_diagonal_(-torch.inf)[least].argmax())
+            )
 
 
-# Enhance the speech that was found in a block, to sample the voice in each place again.
+# Enhance the speech that was found in a block, to sample the voice in each cluster again.
 #
 # A cluster's voice is heard before it is known who else is there. By now everyone has competed for
 # the block, so more of the frames are usable and fewer are someone else's.
 
 
 CLEAR_SPEECH = 0.15  # of a person's clearest frame, for a frame of their speech to be sampled
-STAY = 15  # frames, over which the place that someone speaks from is judged
+STAY = 15  # frames, over which the cluster that someone speaks from is judged
 
 
 def sample_speech(
-    block: ClusteredBlock, groups: list[list[Place]], evidence: Evidence, speech: Tensor
+    block: ClusteredBlock, groups: list[list[Cluster]], evidence: Evidence, speech: Tensor
 ) -> None:
-    """Give each person's places a sample of their `speech`, which is (person, frame)."""
+    """Give each person's clusters a sample of their `speech`, which is (person, frame)."""
     activities = evidence.activities
     wholes = torch.stack([activity.sum(0) for activity in activities])
     clear = speech & clear_frames(wholes, CLEAR_SPEECH)
     for group, activity, whole, is_clear in zip(groups, activities, wholes, clear, strict=True):
         nearest = smoothed(activity, STAY).argmax(0)
-        for index, place in enumerate(group):
+        for index, cluster in enumerate(group):
             if len(frames := (is_clear & (nearest == index)).nonzero()[:, 0]) >= FEWEST_FRAMES:
-                place.add_sample(block.beams.voice(frames, whole))
+                cluster.add_sample(block.beams.voice(frames, whole))
 
 
 def _turns_on_tracks(

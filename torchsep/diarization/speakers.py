@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.diarization import voices
-from torchsep.diarization.clusters import Place, Places
+from torchsep.diarization.clusters import Cluster, Clusters
 from torchsep.diarization.embeddings import HOP, delay_similarities
 from torchsep.diarization.vad import VALUES, Regression
 from torchsep.diarization.voices import VARIANCES, Voice, embedded, log_likelihood_ratios
@@ -20,35 +20,35 @@ from torchsep.dsp.linalg import cosines_of
 from torchsep.dsp.times import Span, united
 from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 
-TOLD_APART = -30.0  # the log odds for two occupants of one place
+TOLD_APART = -30.0  # the log odds for two subclusters of one cluster
 
 
 @dataclass(frozen=True)
 class PairLimits:
-    """The shapes of the features. Set on the tuning seeds; `SAME_PERSON` is fitted after them."""
+    """The shapes of the features. Set on simulated conversations; `SAME_PERSON` is fitted after them."""
 
     proven: int = 250  # frames of 32 ms
-    near: float = 0.7  # the cosine similarity by band from which two places are not apart at all
-    like_delays: float = 0.32  # the cosine similarity between one speaker's and two's,
-    delay_blur: float = 0.04  # and its blur
-    sure_overlap: float = 2.3  # about a second in each block,
-    overlapping: float = -6.0  # and the log odds at most, with so much
+    near: float = 0.7  # the cosine similarity by band from which two clusters are not apart at all
+    like_delays: float = 0.32  # the cosine similarity of delays that parts one speaker from two
+    delay_blur: float = 0.04  # the width of the transition around `like_delays`
+    sure_overlap: float = 2.3  # the feature "overlap apart" for about a second in each block
+    overlapping: float = -6.0  # the highest log odds for two clusters that surely overlap
     strangest: float = 2.0  # a log likelihood ratio; beyond it, a sample is likelier to be of noise
     enough: tuple[int, int] = 60, 25  # frames and pitches, at which a comparison counts by half
     within_count: float = 2.0  # more log odds are needed to merge, once a given count is met
-    per_voice_frame: float = 8.0  # frames of proof at most, for each in which a place is alone
-    common: float = 0.5  # of the blocks; a place with speech in fewer is rare,
-    rarest: float = 0.33  # and counts for no less than this
+    per_voice_frame: float = 8.0  # a prior counts this many frames at most for each clear one
+    common: float = 0.5  # a cluster with speech in less than this share of the blocks is rare
+    rarest: float = 0.33  # the least weight of a rare cluster
 
 
 @dataclass(frozen=True)
 class PeopleLimits:
-    """See `tuned`."""
+    """Fitted by `python -m benchmarks.fitting diarization`."""
 
-    same_person: float  # the log odds that two groups are one, for them to be merged,
-    doubt: float  # less this, for each factor of e by which one is heard less than is proven
-    alone: float  # and less this for the last two, since one who walks never proves a second
-    wide: float  # and less this among distant microphones, where each posture is a place
+    same_person: float  # the log odds above which two groups are merged
+    slope: float  # lowers `same_person` for each factor of e by which a group says too little
+    alone: float  # lowers `same_person` for the last two groups, which may be one who walks
+    wide: float  # raises the log odds among distant microphones, where each posture is a cluster
     least_speech: float  # seconds, that a person says in some block
 
 
@@ -56,33 +56,35 @@ PAIRS = PairLimits()
 SAME_PERSON, PEOPLE = Regression(**VALUES["SAME_PERSON"]), PeopleLimits(**VALUES["PEOPLE"])
 
 
-def same_person_odds(places: Places) -> Tensor:
-    """Judge whether each (place, other) is one person."""
-    odds = SAME_PERSON.log_odds(features := pair_features(places))
+def same_person_odds(clusters: Clusters) -> Tensor:
+    """Judge whether each (cluster, other) is one person."""
+    odds = SAME_PERSON.log_odds(features := pair_features(clusters))
     odds += PEOPLE.wide * features["wide array"]
-    # Nobody speaks from two places at once, however alike the voices are.
+    # Nobody speaks from two positions at once, however alike the voices are.
     is_sure = features["overlap apart"] >= PAIRS.sure_overlap
     return odds.clamp_max(PAIRS.overlapping).where(is_sure, odds)
 
 
 def told_apart(log_odds: Tensor, counts: list[int]) -> Tensor:
-    """Keep apart the occupants of each place, given how many each has in (occupant, other)."""
+    """Keep apart the subclusters of each cluster, given how many each one has."""
     are_neighbours = torch.block_diag(*(1 - torch.eye(count) for count in counts))
     return log_odds.masked_fill(are_neighbours > 0, TOLD_APART)
 
 
-def pair_features(places: Places) -> dict[str, Tensor]:
-    """Describe each (place, other)."""
-    tallies, cosines = places.tallies, places.cosines()
-    n_blocks, n_frames = tallies["blocks"].clamp_min(1), places.sizes
+def pair_features(clusters: Clusters) -> dict[str, Tensor]:
+    """Describe each (cluster, other)."""
+    tallies, cosines = clusters.tallies, clusters.cosines()
+    n_blocks, n_frames = tallies["blocks"].clamp_min(1), clusters.sizes
     fewer, more = torch.minimum(n_frames[:, None], n_frames), n_frames[:, None].maximum(n_frames)
     together, handovers = tallies["together"] / n_blocks, tallies["handovers"] / n_blocks
     seamless = (tallies["seamless"] / n_blocks + 0.5) / (handovers + 1)
     levels = (tallies["products"].diagonal() / (tallies["together"].diagonal() + 1) + 1e-6).log()
     syllables = cosines_of(tallies["syllables"])
-    # Near places share a talker's points. Only those that are apart can show two who overlap.
+    # Near clusters share a talker's points. Only those that are apart can show two who overlap.
     apart = (1 - cosines.by_band / PAIRS.near).clamp(0, 1)
-    delays, width = delay_similarities(torch.stack([place.sums for place in places.all]), n_frames)
+    delays, width = delay_similarities(
+        torch.stack([cluster.sums for cluster in clusters.all]), n_frames
+    )
     features = {
         "cosine by bin": cosines.by_bin,
         "cosine by band": cosines.by_band,
@@ -101,7 +103,7 @@ def pair_features(places: Places) -> dict[str, Tensor]:
         "handovers": handovers.log1p(),
         "seamless handovers": (seamless - 0.5) * handovers.log1p(),
     }
-    features |= _compared([place.voice for place in places.all])
+    features |= _compared([cluster.voice for cluster in clusters.all])
     # Without it, two seats in which one person said much would be two people by their size alone.
     return features | {"proven colour": features["colour"] * fewer / (fewer + PAIRS.proven)}
 
@@ -124,33 +126,35 @@ def _compared(samples: list[voices.Voice]) -> dict[str, Tensor]:
     }
 
 
-def proofs_of(places: list[Place], sample_rate: int) -> Tensor:
-    """Count the frames that prove each place's speaker, once all their speech is found.
+def speaker_priors(clusters: list[Cluster], sample_rate: int) -> Tensor:
+    """Weigh each cluster's prior of being a speaker, in frames, once all speech is found.
 
     A cluster of echoes or of overlap is often heard, but seldom speaks, and seldom alone. Among
-    distant microphones any block may add such a place, so there one counts for less if it is rare.
+    distant microphones any block may add such a cluster, so there a rare one counts for less.
     """
-    sizes = torch.tensor([place.size for place in places])
-    spoken = torch.tensor([place.most_speech for place in places]) / (2 * HOP * sample_rate)
-    vouched = PAIRS.per_voice_frame * torch.tensor([len(place.voice.frames) for place in places])
-    n_blocks = torch.tensor([len(place.speech) for place in places])
+    sizes = torch.tensor([cluster.size for cluster in clusters])
+    spoken = torch.tensor([cluster.most_speech for cluster in clusters]) / (2 * HOP * sample_rate)
+    vouched = PAIRS.per_voice_frame * torch.tensor(
+        [len(cluster.voice.frames) for cluster in clusters]
+    )
+    n_blocks = torch.tensor([len(cluster.speech) for cluster in clusters])
     presence = (n_blocks / (PAIRS.common * n_blocks.max())).clamp(PAIRS.rarest, 1)
-    _, width = delay_similarities(torch.stack([place.sums for place in places]), sizes)
+    _, width = delay_similarities(torch.stack([cluster.sums for cluster in clusters]), sizes)
     return sizes.minimum(spoken).minimum(vouched) * presence**width
 
 
 def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[list[int]]:
-    """Merge places by average linkage, given the log odds (place, other) that two are one person.
+    """Merge clusters by average linkage, given the log odds that two are one speaker.
 
-    A speaker has to be proven. So a group that says little joins the likeliest other, unless it is
+    The prior favours few speakers. So a group that says little joins the likeliest other, unless it is
     clearly someone else. `sizes` are in frames.
     """
-    members = torch.eye(len(sizes))  # (group, place)
+    members = torch.eye(len(sizes))  # (group, cluster)
     while (n_groups := len(members)) > 1:
         weights = members * sizes / (members @ sizes)[:, None]
         between = (weights @ log_odds @ weights.T).fill_diagonal_(-torch.inf)
         unproven = (PAIRS.proven / (members @ sizes)).log().clamp_min(0)
-        least = PEOPLE.same_person - PEOPLE.doubt * unproven - PEOPLE.alone * (n_groups == 2)
+        least = PEOPLE.same_person - PEOPLE.slope * unproven - PEOPLE.alone * (n_groups == 2)
         least += PAIRS.within_count * (n_groups <= (count or 0))
         if not (is_known := between.amax(1) > least).any():
             if n_groups <= (count or MAX_FOUND_SPEAKERS):
@@ -163,7 +167,7 @@ def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[l
     return [row.nonzero()[:, 0].tolist() for row in members]
 
 
-# Tell apart, by the voice of each segment, people who share a place.
+# Tell apart, by the voice of each segment, people who share a cluster.
 #
 # They sit close together, or one takes the other's seat. All tensors are on the CPU.
 
@@ -173,35 +177,35 @@ N_ITERATIONS = 8
 
 @dataclass(frozen=True)
 class SegmentLimits:
-    """How a place's speech is cut and chained. Set by reasoning, and not searched."""
+    """How a cluster's speech is cut and chained. Set by reasoning, and not searched."""
 
     longest_pause: float = 0.7  # seconds, within a segment
     longest: int = 80  # frames in a segment
-    staying: float = 1.0  # the log odds that the next segment is the same speaker's,
-    staying_on: float = 2.0  # and more if it follows at once,
-    fading: float = 2.0  # which falls by a factor of e in so many seconds
+    staying: float = 1.0  # the log odds that the next segment is the same speaker's
+    staying_on: float = 2.0  # is added to `staying` if the next segment follows at once
+    fading: float = 2.0  # seconds of pause in which `staying_on` falls by a factor of e
 
 
 @dataclass(frozen=True)
-class OccupantLimits:
-    """See `tuned`."""
+class SplittingLimits:
+    """Fitted by `python -m benchmarks.fitting diarization`."""
 
     least_contrast: float  # the squared distance of two voices, over what chance explains
     least_frames: float  # of each, in some block
 
 
-SEGMENTS, OCCUPANTS = SegmentLimits(), OccupantLimits(**VALUES["OCCUPANTS"])
+SEGMENTS, SPLITTING = SegmentLimits(), SplittingLimits(**VALUES["SPLITTING"])
 
 
 class _Segments(NamedTuple):
-    """Some of a place's, in order."""
+    """Some of a cluster's, in order."""
 
     embeddings: Tensor  # (segment, dimension)
     counts: Tensor  # of frames
     starts: Tensor  # in seconds
     ends: Tensor
-    blocks: Tensor  # the number of each one's sample, among the place's
-    numbers: Tensor  # among all of the place's segments
+    blocks: Tensor  # the number of each one's sample, among the cluster's
+    numbers: Tensor  # among all of the cluster's segments
 
     def where(self, is_kept: Tensor) -> "_Segments":
         return _Segments(*(values[is_kept] for values in self))
@@ -215,19 +219,21 @@ class _Segments(NamedTuple):
         return float(torch.bincount(self.blocks, values, 1).max())
 
 
-def occupants_of(places: list[Place], sample_rate: int) -> list[list[Place]]:
-    """Give each place as it is, or else a copy of it for each voice that was heard there."""
-    pieces = [[_cut(sample) for sample in place.samples] for place in places]
-    every = [piece for place in pieces for block in place for piece in block]
-    if sum(len(piece.frames) for piece in every) < 2 * OCCUPANTS.least_frames:
-        return [[place] for place in places]
-    sizes, occupants = [sum(map(len, blocks)) for blocks in pieces], []
-    embeddings, counts = (each.split(sizes) for each in embedded(every))
-    for place, blocks, *measures in zip(places, pieces, embeddings, counts, strict=True):
+def split_by_voice(clusters: list[Cluster], sample_rate: int) -> list[list[Cluster]]:
+    """Give each cluster as it is, or else a copy of it for each voice that was heard there."""
+    pieces = [[_cut(sample) for sample in cluster.samples] for cluster in clusters]
+    every = [piece for cluster in pieces for block in cluster for piece in block]
+    if sum(len(piece.frames) for piece in every) < 2 * SPLITTING.least_frames:
+        return [[cluster] for cluster in clusters]
+    sizes, subclusters = [sum(map(len, blocks)) for blocks in pieces], []
+    embeddings, counts = (values.split(sizes) for values in embedded(every))
+    for cluster, blocks, *measures in zip(clusters, pieces, embeddings, counts, strict=True):
         groups = _by_voice(_segments_of(blocks, *measures)) if blocks else []
         own = [piece for block in blocks for piece in block]
-        occupants.append(_shared_out(place, own, groups, sample_rate) if groups[1:] else [place])
-    return occupants
+        subclusters.append(
+            _shared_out(cluster, own, groups, sample_rate) if groups[1:] else [cluster]
+        )
+    return subclusters
 
 
 def _cut(sample: Voice) -> list[Voice]:
@@ -247,9 +253,12 @@ def _segments_of(blocks: list[list[Voice]], embeddings: Tensor, counts: Tensor) 
 def _by_voice(segments: _Segments) -> list[_Segments]:
     """Halve the segments for as long as the halves are clearly two voices."""
     if len(segments.counts) > 1:
-        proposals = [(segments.where(each), segments.where(~each)) for each in _halves(segments)]
+        proposals = [
+            (segments.where(is_second), segments.where(~is_second))
+            for is_second in _halves(segments)
+        ]
         halves = max(proposals, key=lambda pair: _contrast(*pair))
-        if _contrast(*halves) > OCCUPANTS.least_contrast:
+        if _contrast(*halves) > SPLITTING.least_contrast:
             return [group for half in halves for group in _by_voice(half)]
     return [segments]
 
@@ -280,7 +289,7 @@ def _halves(segments: _Segments) -> Tensor:
 
 
 def _contrast(*halves: _Segments) -> float:
-    if min(half.most_in_a_block(half.counts) for half in halves) < OCCUPANTS.least_frames:
+    if min(half.most_in_a_block(half.counts) for half in halves) < SPLITTING.least_frames:
         return 0.0
     first, second = (half.precisions @ half.embeddings / half.precisions.sum() for half in halves)
     chance = sum(1 / half.most_in_a_block(half.precisions) for half in halves)
@@ -289,23 +298,23 @@ def _contrast(*halves: _Segments) -> float:
 
 
 def _shared_out(
-    place: Place, pieces: list[Voice], groups: list[_Segments], sample_rate: int
-) -> list[Place]:
-    """Give each moment of a place's speech to the group that has the nearest segment."""
-    middles = (float(one.times[-1] + other.times[0]) / 2 for one, other in pairwise(pieces))
+    cluster: Cluster, pieces: list[Voice], groups: list[_Segments], sample_rate: int
+) -> list[Cluster]:
+    """Give each moment of a cluster's speech to the group that has the nearest segment."""
+    middles = (float(earlier.times[-1] + other.times[0]) / 2 for earlier, other in pairwise(pieces))
     edges = [-sample_rate, *(round(middle * sample_rate) for middle in middles), 2**62]
-    occupants = []
+    subclusters = []
     for group in groups:
         spells = united(Span(edges[n], edges[n + 1]) for n in group.numbers.tolist())
         parts = (
             [part for burst in bursts for spell in spells if (part := burst.within(spell)).length]
-            for bursts in place.speech
+            for bursts in cluster.speech
         )
         best = group.blocks == torch.bincount(group.blocks, group.counts).argmax()
         voice = Voice.joined([pieces[n] for n in group.numbers[best].tolist()])
-        share = len(voice.times) / max(len(sample.times) for sample in place.samples)
+        share = len(voice.times) / max(len(sample.times) for sample in cluster.samples)
         speech = [bursts for bursts in parts if bursts]
-        occupants.append(
-            replace(place, voice=voice.thinned(), size=share * place.size, speech=speech)
+        subclusters.append(
+            replace(cluster, voice=voice.thinned(), size=share * cluster.size, speech=speech)
         )
-    return occupants
+    return subclusters

@@ -37,20 +37,20 @@ class Regression:
 
 
 LOW, HIGH = 1000.0, 3000.0  # Hz
-KEPT = 0.5  # the weight of a place's known scatter, beside that of the block
+KEPT = 0.5  # the weight of a cluster's known scatter, beside that of the block
 
 
 class Evidence(NamedTuple):
     """On the CPU."""
 
     measures: dict[str, Tensor]  # each (person, frame): a weighted mean over the bins
-    activities: tuple[Tensor, ...]  # (place, frame) for each person
+    activities: tuple[Tensor, ...]  # (cluster, frame) for each person
 
 
 def evidence_of(block: ClusteredBlock, scatter: Tensor, counts: list[int]) -> Evidence:
-    """Fit the cACGMM from the `scatter` of each place and of the noise.
+    """Fit the cACGMM from the `scatter` of each cluster and of the noise.
 
-    `counts` has the number of each person's places, which follow each other.
+    `counts` has the number of each person's clusters, which follow each other.
     """
     points = Points.of(block.spectrum)
     members = torch.block_diag(*(torch.ones(1, count) for count in counts))
@@ -67,8 +67,8 @@ def evidence_of(block: ClusteredBlock, scatter: Tensor, counts: list[int]) -> Ev
     fitted, weights = cacgmm.expectation(spatial, model), model.weights(slice(None))
     unweighted = fitted.posteriors[0] / weights
     unweighted = members @ (unweighted[:, :-1] / unweighted.sum(1, keepdim=True))
-    by_place = fitted.posteriors[0, :, :-1]
-    posteriors = members @ by_place
+    by_cluster = fitted.posteriors[0, :, :-1]
+    posteriors = members @ by_cluster
     heard, fits = posteriors * points.presence, unweighted.square() * points.presence
     n_low, n_below_high = (int((block.hertz < edge).sum()) for edge in (LOW, HIGH))
     measures = {
@@ -84,7 +84,7 @@ def evidence_of(block: ClusteredBlock, scatter: Tensor, counts: list[int]) -> Ev
         "fit of onsets": fits * points.onsets,
     }
     means = torch.stack([values.mean(0) for values in measures.values()]).float().cpu()
-    activity = (by_place * points.presence).mean(0).float().cpu()
+    activity = (by_cluster * points.presence).mean(0).float().cpu()
     return Evidence(dict(zip(measures, means, strict=True)), activity.split(counts))
 
 
@@ -95,10 +95,10 @@ OWN_FLOOR, OTHERS_FLOOR = 0.005, 0.03  # of a peak
 
 @dataclass(frozen=True)
 class VADLimits:
-    """See `tuned`. Times are in seconds."""
+    """Fitted by `python -m benchmarks.fitting diarization`. Times are in seconds."""
 
-    sure: float  # the probability that a burst of speech reaches,
-    audible: float  # and that it stays above
+    sure: float  # the probability of speech that a burst must reach
+    audible: float  # the probability of speech below which a burst ends
     longest_pause: float  # within a turn
     shortest_speech: float  # in a turn
     padding: float  # on each side of a turn
@@ -112,7 +112,7 @@ def frame_features(measures: Features) -> dict[str, Tensor]:
     features = {}
     for name, own in measures.items():
         whole = own.sum(0, keepdim=True)
-        peak, scale = (peaks_of(smoothed(each, NOW), LOUDEST) + 1e-6 for each in (own, whole))
+        peak, scale = (peaks_of(smoothed(values, NOW), LOUDEST) + 1e-6 for values in (own, whole))
         features[f"{name}: peak"] = (peak / scale).log().expand_as(own)
         features[f"{name}: peak of all"] = scale.log().expand_as(own)
         sides = {"own": own + OWN_FLOOR * peak, "others": whole - own + OTHERS_FLOOR * scale}

@@ -29,7 +29,9 @@ class Voice:
 
     @classmethod
     def joined(cls, samples: Sequence["Voice"]) -> "Voice":
-        fields = zip(*((one.frames, one.pitches, one.times) for one in samples), strict=True)
+        fields = zip(
+            *((sample.frames, sample.pitches, sample.times) for sample in samples), strict=True
+        )
         return cls(*map(torch.cat, fields))
 
     def only(self, rows: Tensor | slice) -> "Voice":
@@ -161,13 +163,13 @@ SHRINKAGE = 0.1  # of the frames' covariance, towards its mean diagonal
 
 @dataclass(frozen=True)
 class Variances:
-    """Measured on the tuning seeds of docs/diarization.md."""
+    """Measured on simulated conversations."""
 
     of_frames: float = 2.3  # of a mean of n frames, times n; neighbouring frames are alike
-    of_segments: float = 0.04  # among one speaker's segments in one place, however long
-    of_places: float = 0.06  # among one speaker's places
-    of_neighbours: float = 0.15  # among speakers in one place
-    of_strangers: float = 0.27  # among speakers in different places
+    of_segments: float = 0.04  # among one speaker's segments in one cluster, however long
+    of_clusters: float = 0.06  # among one speaker's clusters
+    of_neighbours: float = 0.15  # among speakers in one cluster
+    of_strangers: float = 0.27  # among speakers in different clusters
 
 
 VARIANCES = Variances()
@@ -185,17 +187,17 @@ def embedded(samples: Sequence[Voice]) -> tuple[Tensor, Tensor]:
 
 
 def log_likelihood_ratios(samples: Sequence[Voice]) -> Tensor:
-    """Weigh (sample, other) as two speakers against one, in different places, for a dimension."""
+    """Weigh (sample, other) as two speakers against one, in different clusters, for a dimension."""
     means, counts = embedded(samples)
     distances = (means[:, None] - means).square().mean(-1)
     chance = VARIANCES.of_frames * (1 / counts + 1 / counts[:, None])
-    one, two = (chance + 2 * each for each in (VARIANCES.of_places, VARIANCES.of_strangers))
-    return (distances * (1 / one - 1 / two) + (one / two).log()) / 2
+    same, two = (chance + 2 * spread for spread in (VARIANCES.of_clusters, VARIANCES.of_strangers))
+    return (distances * (1 / same - 1 / two) + (same / two).log()) / 2
 
 
 @dataclass(frozen=True)
 class NameLimits:
-    """Tuned on the read meetings of docs/meetings.md."""
+    """Tuned on simulated meetings."""
 
     least_score: float = -0.018  # the speaker score above which a library's name is given
 
@@ -211,14 +213,14 @@ def speaker_names(
 ) -> list[str]:
     """Name each voice from the library, or else as is `given`, or else by a number."""
     names = dict(enumerate(given))
-    heard = {place: voice for place, voice in enumerate(voices) if voice}
+    heard = {index: voice for index, voice in enumerate(voices) if voice}
     if prints is not None and heard:
         known = prints.cpu().float()
         scores = torch.stack([voice.speaker_scores(v.frames, known) for v in heard.values()])
         picks = identified(scores - NAMES.least_score).tolist()
         pairs = zip(heard, picks, strict=True)
-        picked = {place: candidates[pick] for place, pick in pairs if pick >= 0}
-        names = {place: n for place, n in names.items() if n not in picked.values()} | picked
+        picked = {index: candidates[pick] for index, pick in pairs if pick >= 0}
+        names = {index: n for index, n in names.items() if n not in picked.values()} | picked
     taken = {*candidates, *names.values()}
     strangers = (name for n in itertools.count(1) if (name := f"speaker_{n}") not in taken)
-    return [names.get(place) or next(strangers) for place in range(len(voices))]
+    return [names.get(index) or next(strangers) for index in range(len(voices))]

@@ -17,7 +17,7 @@ class Segment(NamedTuple):
 
     span: Span
     serves: Sequence[int]  # the indices of the turns, tracks or shorter segments that it is for
-    channels: tuple[int, ...] = ()  # that it must be made from, if not all
+    channels: tuple[int, ...] = ()  # the channels that it must be made from, if not all
 
 
 class Block(NamedTuple):

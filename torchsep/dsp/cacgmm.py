@@ -150,7 +150,7 @@ class BandWeights:
     """
 
     half_width: float  # in bins
-    factors: Tensor | None = None  # that scale the weights
+    factors: Tensor | None = None  # multiply the weights
 
     @property
     def size(self) -> int:
@@ -273,7 +273,7 @@ def by_block(planes: Tensor, n_blocks: int) -> Tensor:
 
 
 def directions_of(spectrum: Tensor) -> Tensor:
-    """Form the directions that `ops.cacgmm` clusters, as a batch of one."""
+    """Form the directions that `dsp.cacgmm` clusters, as a batch of one."""
     vectors = hermitian.to_vectors(spectrum.unsqueeze(-2)).squeeze(-2)
     power = vectors.square().mean((1, 2), keepdim=True)  # half that of a channel
     vectors *= torch.add(2e-7 * power.mean(-1, keepdim=True) + 1e-20, power, alpha=2).rsqrt_()

@@ -29,8 +29,8 @@ def packed_covariance(rows: Tensor, weights: Tensor) -> Tensor:
     real matrix product does, with half the arithmetic of a complex one.
     """
     turned, plain = (
-        torch.view_as_real(each).flatten(-2)
-        for each in (rows * torch.complex(weights, -weights), rows.resolve_conj())
+        torch.view_as_real(factor).flatten(-2)
+        for factor in (rows * torch.complex(weights, -weights), rows.resolve_conj())
     )
     return turned @ plain.mT
 

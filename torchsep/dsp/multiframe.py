@@ -29,7 +29,7 @@ PREDICTOR_LOADING = 0.1
 
 @dataclass(frozen=True)
 class Stacking:
-    n_frames: int  # that are stacked
+    n_frames: int  # the frames in a stack
     lag: int  # frames between them
 
     @property
@@ -125,5 +125,5 @@ def filter_images(stacked: Tensor, copies: Tensor, wanted: Tensor, spatial: Tens
     """Filter out the stacked images of the first sources, each the sum of its `wanted` copies."""
     covariance = hermitian.mix(spatial.flatten(1, 2), copies.flatten(1, 2))
     solved = hermitian.apply(hermitian.inverse(covariance)[0], stacked)
-    each = hermitian.mix(spatial[:, : wanted.shape[1]], wanted)
-    return hermitian.apply(each, solved.unsqueeze(1))
+    own = hermitian.mix(spatial[:, : wanted.shape[1]], wanted)
+    return hermitian.apply(own, solved.unsqueeze(1))

@@ -94,7 +94,9 @@ def update_jointly(
         ratio = (bases.mT @ negative).div_(bases.mT @ positive)
         moved.append((own * ratio).clamp_min_(SMALLEST_FACTOR))
         more = negative @ own.mT, positive @ moved[-1].mT
-        sums = [total.add_(one) for total, one in zip(sums, more, strict=True)] if sums else [*more]
+        sums = (
+            [total.add_(part) for total, part in zip(sums, more, strict=True)] if sums else [*more]
+        )
     bases = (bases * sums[0].div_(sums[1])).clamp_min_(SMALLEST_FACTOR)
     return bases, pieces.joined(iter(moved), parts, -1)
 

@@ -28,7 +28,7 @@ def at_rate(read: ReadSamples, rate: int, wanted_rate: int, start: int, stop: in
         return read(start, stop)
     from scipy.signal import resample_poly
 
-    up, down = (each // math.gcd(rate, wanted_rate) for each in (wanted_rate, rate))
+    up, down = (value // math.gcd(rate, wanted_rate) for value in (wanted_rate, rate))
     # The two grids meet once in each period, which is `down` samples in and `up` samples out.
     margin = -(-N_ZEROS // min(up, down))
     first, last = start // up - margin, -(-stop // up) + margin

@@ -103,8 +103,8 @@ def nearest_quick_size(size: int) -> int:
 
 def stft(waveform: Tensor, grid: Grid) -> Tensor:
     """Transform (..., time) to complex (..., freq, frame)."""
-    each = (spectrum.mT for _, spectrum in spectra_of(waveform, grid))
-    spectrum: Tensor = pieces.joined(each, _parts_of(waveform, grid), -2)
+    spectra = (spectrum.mT for _, spectrum in spectra_of(waveform, grid))
+    spectrum: Tensor = pieces.joined(spectra, _parts_of(waveform, grid), -2)
     return spectrum.mT
 
 

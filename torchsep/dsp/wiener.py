@@ -126,9 +126,9 @@ def sum_smoothing_change(vectors: Tensor, weights: Tensor, active: Tensor) -> Te
     """
     spread = _along_time(weights / _total_weight(weights, active))
     padded = pad(spread / 2, (0, 0, 1, 1))
-    each = spread - weights, padded[..., :-2, :], padded[..., 2:, :]
+    shares = spread - weights, padded[..., :-2, :], padded[..., 2:, :]
     if vectors.shape[-3] == 2:  # forms x x^H once; with more channels it would triple the memory
-        same_bin, for_lower, for_upper = hermitian.sum_outers(vectors, torch.stack(each)).unbind()
+        same_bin, for_lower, for_upper = hermitian.sum_outers(vectors, torch.stack(shares)).unbind()
     else:
-        same_bin, for_lower, for_upper = (hermitian.sum_outers(vectors, part) for part in each)
+        same_bin, for_lower, for_upper = (hermitian.sum_outers(vectors, part) for part in shares)
     return same_bin + pad(for_lower, (0, 0, -1, 1)) + pad(for_upper, (0, 0, 1, -1))

@@ -160,7 +160,9 @@ class ReadAhead:
             if all(window.chunks != chunks for window in self._windows):
                 window = _Window(chunks, self._n_channels, self._device)
                 for index in chunks:
-                    earlier = next((one for one in self._windows if index in one.chunks), None)
+                    earlier = next(
+                        (window for window in self._windows if index in window.chunks), None
+                    )
                     window.filled[index] = self._threads.submit(self._fill, window, index, earlier)
                 self._windows.append(window)
         self._windows = [window for window in self._windows if window.chunks in wanted]
@@ -171,7 +173,7 @@ class ReadAhead:
         for window in self._windows:
             if window.holds(chunks):
                 return window.read(span)
-        if len(chunks) > 1 and any(n in one.chunks for n in chunks for one in self._windows):
+        if len(chunks) > 1 and any(n in window.chunks for n in chunks for window in self._windows):
             parts = (span.within(Span(index * CHUNK, (index + 1) * CHUNK)) for index in chunks)
             return torch.cat([self.read(part.start, part.stop) for part in parts], -1)
         return sent(self._threads.submit(self._decoded, start, stop).result(), self._device)

@@ -103,7 +103,7 @@ class TurnFiles:
         if is_alone and len(self.ids) == 1:
             return [_Offer(self._files[0], self.ids[0])]
         is_anyones = ("" in self.ids or not self.ids) and known.isdisjoint(self._by_name)
-        return [_Offer(self._files[0], "")] * is_anyones
+        return [_Offer(self._files[0], "")] if is_anyones else []
 
     def _chosen(self, recording: Recording, offers: list[_Offer], claims: _Claims) -> Match:
         likeness = {offer: claims[offer][recording.path] for offer in offers}

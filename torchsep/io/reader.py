@@ -179,8 +179,8 @@ class Reader(ExitStack):
         samples, lowest = np.zeros((len(self._channels), stop - start), np.float32), 0
         for track in (track for tracks in self._files for track in tracks):
             channels = range(lowest, lowest := lowest + track.n_channels)
-            each = zip(self._channels, samples, strict=True)
-            if rows := [(n - channels.start, row) for n, row in each if n in channels]:
+            wanted = zip(self._channels, samples, strict=True)
+            if rows := [(n - channels.start, row) for n, row in wanted if n in channels]:
                 track.read_into(rows, start, self.header.sample_rate)
         if not np.isfinite(samples).all():
             raise AudioError("it holds NaN or infinite samples; mend the program that wrote it")

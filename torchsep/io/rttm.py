@@ -93,7 +93,7 @@ def _by_tabs(line: str) -> _Record | None:
     cells = [cell.strip() for cell in line.split("\t")]
     filled = list(filter(None, cells))
     is_aligned = len(filled) >= 8 and all(map(_is_blank, filled[5:7])) and filled[7] != "<NA>"
-    for fields in [filled] * is_aligned + [cells, filled]:
+    for fields in [filled, cells] if is_aligned else [cells, filled]:
         has_times = len(fields) >= 8 and all(map(is_time, fields[3:5]))
         if has_times and " " not in fields[0] and " <NA>" not in fields[7]:
             return _Record(fields[1], fields[3], fields[4], fields[7])
@@ -164,7 +164,7 @@ def one_word(text: str) -> str:
     """Spell an id or a name so that any reader of RTTM takes it for one field of text."""
     word = re.sub(r'[\s"\x00-\x1f\x7f-\x9f]', "_", text.encode(errors="replace").decode())
     word = unicodedata.normalize("NFC", word)  # macOS spells the names of files decomposed
-    return word + "_" * (word.upper() in _MISSING)
+    return f"{word}_" if word.upper() in _MISSING else word
 
 
 def words_for(speakers: Iterable[str]) -> dict[str, str]:

@@ -73,7 +73,11 @@ def parse_json(text: str, **options: Any) -> Any:
         raise too_deep from None
     level = [value] if isinstance(value, list | dict) else []
     for _ in range(limits.MAX_NESTING):
-        within = (x for each in level for x in (each.values() if isinstance(each, dict) else each))
+        within = (
+            x
+            for container in level
+            for x in (container.values() if isinstance(container, dict) else container)
+        )
         level = [x for x in within if isinstance(x, (list, dict))]
     if level:
         raise too_deep

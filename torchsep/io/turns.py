@@ -81,13 +81,14 @@ def _fill(file: TurnFile, entries: list[Entry]) -> None:
             skipped.setdefault(cause, []).append(place)
     for cause, places in skipped.items():
         first, *others = dict.fromkeys(places)
-        more = f"; likewise {listed(others, 5)}" * bool(others)
+        more = f"; likewise {listed(others, 5)}" if others else ""
         file.warnings.append(f"{file.path}: {first} {cause}, and was skipped{more}")
 
 
 def listed(words: Iterable[str], most: int = 20) -> str:
     words = list(words)
-    return ", ".join(words[:most]) + f" and {len(words) - most} more" * (len(words) > most)
+    shown = ", ".join(words[:most])
+    return f"{shown} and {len(words) - most} more" if len(words) > most else shown
 
 
 def write_turns(stem: Path, recording: str, turns: Iterable[Turn]) -> list[str]:

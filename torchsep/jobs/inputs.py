@@ -138,7 +138,7 @@ class Finder:
             hashed, name = job.name.with_name(f"{job.name.name}_{_hash(job)}"), plain[id(job)]
             folders = _telling_folders(job, endings[str(name).casefold()])
             told = job.name.with_name(safe_name("_".join([*folders, name.name])))
-            job.name = hashed if self.store.record(hashed).steps else told  # release 0.1 hashed
+            job.name = hashed if self.store.record(hashed).steps else told  # stored by 0.1
         for tag in (lambda job: job.path.suffix.lstrip("."), _hash):
             _rename(_clashing(jobs), tag)
 

@@ -128,7 +128,7 @@ class State(Enum):
 @dataclass
 class Output:
     command: str
-    step: str  # that wrote it last
+    step: str  # the last step that wrote it
     stamp: list[int]
     sha256: str | None  # records of version 1 had none
 

@@ -82,8 +82,8 @@ class Runner:
             for index in _or_whole(range(len(self._plans[job].parts))):
                 units.setdefault(job.group or (job, index), []).append((job, index))
         listed, mine = list(units.values()), dict[Job, None]()
-        seconds = [sum(self._seconds(*each) for each in unit) for unit in listed]
-        for job, index in (each for place in rank.shard(seconds) for each in listed[place]):
+        seconds = [sum(self._seconds(*member) for member in unit) for unit in listed]
+        for job, index in (member for place in rank.shard(seconds) for member in listed[place]):
             mine[job] = None
             if index is not None:
                 self._plans[job].taken.append(index)

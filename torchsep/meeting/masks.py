@@ -26,7 +26,7 @@ from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import large_empty
 
-BAND_BINS, REFIT_BINS = 8, 16  # that share weights of their own
+BAND_BINS, REFIT_BINS = 8, 16  # neighbouring bins that share mixture weights
 KEPT = 0.5  # the share of a band's weights that stays as the subset gave it
 QUICK_BAND = 6000.0  # Hz; where work is saved, the bins above it take the masks from below
 EVEN, ODD = slice(0, None, 2), slice(1, None, 2)
@@ -68,25 +68,25 @@ def guided_masks(
 
 
 def refitted_masks(
-    band: Band, poses: Attention, segments: Subsegments, given: Tensor, has_noise: bool
+    band: Band, attention: Attention, subsegments: Subsegments, given: Tensor, has_noise: bool
 ) -> Tensor:
-    """Run one iteration in which each segment has its pose's matrix, and return the new masks.
+    """Run one iteration in which each subsegment has a matrix of its own, for new masks.
 
-    The band's own mixture weights count as much as those `given`, which are (segment, frame).
+    The band's own mixture weights count as much as those `given`, which are (subsegment, frame).
     """
     spectrum, power, masks, noise = band
     own_forms, noise_forms = (
-        beamforming.quadratic_forms(beamforming.precisions(each, cacgmm.LOADING), spectrum)
-        for each in (poses.covariances(spectrum, masks / power), noise)
+        beamforming.quadratic_forms(beamforming.precisions(covariances, cacgmm.LOADING), spectrum)
+        for covariances in (attention.covariances(spectrum, masks / power), noise)
     )
     exponent = min(spectrum.shape[2], MEETING_EXPONENT)
     odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
     weights = (masks.unflatten(0, (-1, REFIT_BINS)).mean(1) + given) / 2
     least = (LEAST_GIVEN + cacgmm.LEAST_WEIGHT) / 2
-    left = (1 - weights - segments.of_rivals(weights)).clamp_min(0) + least
-    weights = (weights + least) * segments.active / (left if has_noise else 1e-10)
+    left = (1 - weights - subsegments.of_rivals(weights)).clamp_min(0) + least
+    weights = (weights + least) * subsegments.active / (left if has_noise else 1e-10)
     odds = odds * weights.repeat_interleave(REFIT_BINS, 0)
-    return odds / (1 + odds + segments.of_rivals(odds))
+    return odds / (1 + odds + subsegments.of_rivals(odds))
 
 
 def reclaim(masks: SpeakerMasks, analysis: Analysis, turns: Sequence[Span]) -> None:
@@ -102,7 +102,7 @@ def reclaim(masks: SpeakerMasks, analysis: Analysis, turns: Sequence[Span]) -> N
     inside = ((frames >= first[:, None]) & (frames < last[:, None])).to(values)
     noise = (1 - values.sum(1, keepdim=True)).clamp_min_(0)
     power = levels.mean_power_of(analysis.spectrum[bins])
-    own, taken = ((each[bins] * power).sum(0) for each in (values, noise))
+    own, taken = ((planes[bins] * power).sum(0) for planes in (values, noise))
     is_lost = ((own[owners] - TAKEN * taken) * inside).sum(-1, keepdim=True) < 0
     claims = torch.zeros_like(own).index_add_(0, owners, inside * is_lost).clamp_max_(1)
     values.addcmul_(noise, claims / claims.sum(0).clamp_min(1))

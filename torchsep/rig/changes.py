@@ -68,8 +68,8 @@ class Changes:
 
     def covering(self, span: Span, n_channels: int) -> Span:
         """Find the span that holds, in every channel, what a span of the recording does."""
-        each = [self.mended_span(channel, span) for channel in range(n_channels)]
-        return Span(min(one.start for one in each), max(one.stop for one in each))
+        spans = [self.mended_span(channel, span) for channel in range(n_channels)]
+        return Span(min(moved.start for moved in spans), max(moved.stop for moved in spans))
 
     def redone(self, images: Tensor, span: Span) -> Tensor:
         """Turn images (source, channel, time) of the span `covering` one into images of that."""
@@ -251,4 +251,4 @@ class Watch:
     def findings(self) -> list[Finding]:
         """List the changes so far. A channel that has never been live has not changed."""
         found = open_ended(self._found, self._horizon / self._rate)
-        return [one for one in found if one.start > 0 or one.end < math.inf]
+        return [change for change in found if change.start > 0 or change.end < math.inf]

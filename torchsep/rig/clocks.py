@@ -28,16 +28,16 @@ POOLED_FRAMES = 4
 class ClockLimits:
     """The evidence that an STO, an SRO or an inversion needs.
 
-    Tuned on the flawed rigs of docs/quality.md. Peaks are shares of the highest correlation.
+    Tuned on simulated flawed rigs. Peaks are shares of the highest correlation.
     """
 
     over_zero_lag: float = 1.25  # an onset peak must be this many times that at a lag of zero
     least_lag: float = 25e-6  # seconds that an SRO must add up to
     coherence_gain: float = 1.06  # the factor by which removing an SRO must raise the coherence
-    similarity_gain: float = 1.2  # and `_self_similarity`
+    similarity_gain: float = 1.2  # the factor by which removing it must raise `_self_similarity`
     explained: float = 0.8  # of the largest TDOA; a lag within it is no STO
     direct_peak: float = 0.9  # a GCC-PHAT peak this high within that lag ends the search
-    onset_peak: float = 0.75  # and so does an onset peak this high within 5 ms
+    onset_peak: float = 0.75  # an onset peak this high within 5 ms ends the search
     inverted: float = -0.3  # the skew of the GCC-PHAT, from -1 to 1
 
 

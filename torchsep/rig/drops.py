@@ -107,7 +107,7 @@ def _best_match(earlier: Tensor, later: Tensor, largest: float, factor: int) -> 
 class DropLimits:
     """The evidence that a drop needs, as cosines between signatures.
 
-    Tuned on seeds 0 and 1 of the simulated meetings.
+    Tuned on simulated meetings.
     """
 
     shortest: float = 0.005  # seconds; a talker who moves explains less
@@ -210,7 +210,9 @@ def _confirmed(
     across = gains.flip(0).cumsum(0).flip(0).cumsum(1).diagonal(-1)
     cut = int(across[: second - start].argmax()) + 1
     before, after = slice(max(1, cut - 1)), slice(min(cut + 1, second - start), None)
-    moved, unmoved = (one[:, after, before].amax((1, 2)) for one in (moving, staying))
+    moved, unmoved = (
+        cosines_by_lag[:, after, before].amax((1, 2)) for cosines_by_lag in (moving, staying)
+    )
     later, earlier = divmod(int(moving[row, after, before].argmax()), before.stop)
     own = _self_match(plain[row])[start:stop]
     if moved[row] < max(DROPS.least, DROPS.margin * float(unmoved[row])):

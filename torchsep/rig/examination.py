@@ -19,7 +19,7 @@ from torchsep.dsp.levels import power_of
 from torchsep.dsp.times import Span
 from torchsep.rig import clocks
 from torchsep.rig.clocks import Clock, analysed
-from torchsep.rig.findings import Finding, LeftOut, Rig, untouched
+from torchsep.rig.findings import Finding, Rig, untouched
 from torchsep.rig.repair import on_one_clock
 
 N_POINTS = 4000  # onsets that unmixing is fitted to
@@ -27,7 +27,7 @@ N_POINTS = 4000  # onsets that unmixing is fitted to
 
 @dataclass(frozen=True)
 class DependenceLimits:
-    """When a channel counts as made of others. Tuned on the flawed rigs of docs/quality.md.
+    """When a channel counts as made of others. Tuned on simulated flawed rigs.
 
     The first three are shares of a channel's power that the other channels fail to predict.
     """
@@ -159,7 +159,7 @@ def _balancing_angle(first: np.ndarray, second: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class ChannelLimits:
-    """What counts as a flaw in a channel. Tuned on the flawed rigs of docs/quality.md."""
+    """What counts as a flaw in a channel. Tuned on simulated flawed rigs."""
 
     shortest: float = 1.0  # seconds; less audio shows only which channels are dead
     dead: float = 1e-5  # of the loudest channel's amplitude
@@ -169,7 +169,7 @@ class ChannelLimits:
     steady: float = 1.0  # dB; the level of hiss or hum swings by less
     unequal: float = 6.0  # dB from the middle channel's level
     stray: float = 1.5  # dB by which a processed channel's level strays from the others', at least
-    stray_ratio: float = 5.0  # and how many times further than any of theirs
+    stray_ratio: float = 5.0  # a processed channel's level strays this many times as far as any
 
 
 CHANNELS = ChannelLimits()
@@ -189,7 +189,8 @@ def examine(
     audio = (mixture.detach() / mixture.abs().max().clamp_min(1e-37)).float()
     audio = (audio - audio.mean(-1, keepdim=True)) * (audio != 0)
     if not repairs:
-        return untouched(n_channels, *[Finding("one signal")] * is_one_signal(audio))
+        findings = [Finding("one signal")] if is_one_signal(audio) else []
+        return untouched(n_channels, *findings)
     levels = torch.linalg.vector_norm(audio, dim=-1).cpu()
     is_live = levels > CHANNELS.dead * max(float(levels.max()), 0.01 * length**0.5)
     dead = (~is_live).nonzero()[:, 0].tolist()
@@ -236,7 +237,7 @@ class _Examination:
         self.clocks: dict[int, Clock] = {}
         self.mistimed: list[list[int]] = []  # the channels of each recorder but the largest
 
-    def leave_out(self, kind: LeftOut, channels: list[int]) -> None:
+    def leave_out(self, kind: str, channels: list[int]) -> None:
         self.kept = [channel for channel in self.kept if channel not in channels]
         self.findings += [Finding(kind, tuple(channels))] if channels else []
 

@@ -5,42 +5,39 @@ import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, get_args
+from typing import Any
 
-LeftOut = Literal["dead", "noise", "processed", "copy"]
-Corrected = Literal["matrixed", "level", "polarity", "clock", "selected"]
-Change = Literal[
-    "outage", "gain", "drop", "one channel", "unenhanced", "too quiet", "guest", "outside"
-]
-Personal = Literal["personal", "idle", "clean"]
-Hopeless = Literal["one signal", "too noisy", "array"]
-
-_SENTENCES = {
+# Each kind of finding, with its sentence. The words in braces are those of `Finding._words`.
+_REPAIRS = {
     "dead": "{channels} dead: left out",
     "noise": "{channels} only noise: left out",
     "processed": "{channels} processed from the others: left out",
     "copy": "{channels} a copy or a sum of others: left out",
     "matrixed": "{channels} sums and differences, {mixing}: unmixed",
-    "level": "{channels} {level}: levelled",
+    "level": "{channels} {decibels:.0f} dB {loud}: levelled",
     "polarity": "{channels} of opposite polarity: inverted",
     "clock": "{channels} {clock}: aligned",
     "selected": "the clearest {count} of {out_of} channels are used",
-    "outage": "{channels} out {span}: the others are used there",
-    "gain": "{channels} turned {turned} at {start:.1f} s: undone",
-    "drop": "{channels} short of {lost:.0f} ms of samples at {start:.1f} s: aligned again",
-    "one channel": "too few channels are live {span}: the sources are told apart by their voices "
-    "alone, which is far less clean",
-    "unenhanced": "too few channels are live {span}: what one of them heard is passed on as it is",
-    "too quiet": "the turn {span} came out {fall:.0f} dB quieter than channel {numbers} heard it: "
-    "that channel is passed on in its place, as it is",
     "personal": "there is a microphone for each talker, in channels {numbers}: each speaker is "
     "taken from their own",
     "idle": "{channels} near no talker: only the other tracks' talkers are removed there",
     "clean": "{channels} free of bleed: unchanged",
+}
+_CHANGES = {
+    "outage": "{channels} out {span}: the others are used there",
+    "gain": "{channels} turned {up} by {decibels:.0f} dB at {start:.1f} s: undone",
+    "drop": "{channels} short of {lag:.0f} ms of samples at {start:.1f} s: aligned again",
+    "one channel": "too few channels are live {span}: the sources are told apart by their voices "
+    "alone, which is far less clean",
+    "unenhanced": "too few channels are live {span}: what one of them heard is passed on as it is",
+    "too quiet": "the turn {span} came out {decibels:.0f} dB quieter than channel {numbers} heard "
+    "it: that channel is passed on in its place, as it is",
     "guest": "someone with no microphone of their own is heard for {seconds:.0f} s, first at "
     "{start:.1f} s: they are turned down on every talker's track",
     "outside": "{channels} on another clock than the turns: {seconds:.0f} s of speech there lie "
     "before their start or after their end, and have no turns",
+}
+_BEYOND_REPAIR = {
     "array": "no track has a talker of its own, so there is no bleed to remove; for a microphone "
     "array, use `torchsep meeting` or `Enhancer`",
     "one signal": "the channels hold no spatial information (they are silent, dead, or copies of "
@@ -86,7 +83,7 @@ class Finding:
     """
 
     __module__ = "torchsep"  # saved objects give the public name
-    kind: LeftOut | Corrected | Change | Personal | Hopeless
+    kind: str
     channels: tuple[int, ...] = ()
     level: float = 0.0
     offset: float = 0.0
@@ -99,28 +96,38 @@ class Finding:
     @property
     def is_repaired(self) -> bool:
         """Whether the flaw was dealt with. If not, the sources cannot be told apart."""
-        return self.kind not in get_args(Hopeless)
+        return self.kind not in _BEYOND_REPAIR
 
     @property
     def is_change(self) -> bool:
         """Whether it arose part of the way through. That is warned of, even though repaired."""
-        return self.kind in get_args(Change)
+        return self.kind in _CHANGES
 
     def __str__(self) -> str:
+        sentence = (_REPAIRS | _CHANGES | _BEYOND_REPAIR)[self.kind]
+        return sentence.format(**vars(self) | self._words())
+
+    def _words(self) -> dict[str, object]:
         numbers, count = ", ".join(map(str, self.channels)), len(self.channels)
         channels = f"channels {numbers} are" if count > 1 else f"channel {numbers} is"
-        late = f"{1000 * abs(self.offset):.0f} ms {'late' if self.offset > 0 else 'early'}"
-        drifting = f"drifting by {self.drift:+.0f} ppm"
-        clock = [late] * bool(self.offset) + [drifting] * bool(self.drift)
-        words = {"channels": channels, "count": count, "out_of": self.out_of}
-        words["level"] = f"{abs(self.level):.0f} dB {'loud' if self.level > 0 else 'quiet'}"
-        words["mixing"] = "such as mid and side" if count == 2 else "of the microphones"
-        words |= {"clock": " and ".join(clock), "dead": f" ({channels} dead)" * (count > 0)}
+        lag, is_up = 1000 * abs(self.offset), self.level > 0
+        clock = [f"{lag:.0f} ms {'late' if self.offset > 0 else 'early'}"] if self.offset else []
+        if self.drift:
+            clock.append(f"drifting by {self.drift:+.0f} ppm")
         until = "on" if self.end == math.inf else f"to {self.end:.1f} s"
-        words |= {"span": f"from {self.start:.1f} s {until}", "start": self.start}
-        words["turned"] = f"{'up' if self.level > 0 else 'down'} by {abs(self.level):.0f} dB"
-        words |= {"lost": -1000 * self.offset, "fall": -self.level, "numbers": numbers}
-        return _SENTENCES[self.kind].format(**words, seconds=self.seconds)
+        return {
+            "channels": channels,
+            "numbers": numbers,
+            "count": count,
+            "dead": f" ({channels} dead)" if count else "",
+            "mixing": "such as mid and side" if count == 2 else "of the microphones",
+            "decibels": abs(self.level),
+            "loud": "loud" if is_up else "quiet",
+            "up": "up" if is_up else "down",
+            "lag": lag,
+            "clock": " and ".join(clock),
+            "span": f"from {self.start:.1f} s {until}",
+        }
 
 
 @dataclass(frozen=True)
@@ -286,7 +293,7 @@ def merged(changes: Iterable[Finding]) -> list[Finding]:
                 history.append(replace(change, channels=channels))
     events: list[Finding] = []
     for change in sorted(
-        (one for each in histories.values() for one in each), key=lambda c: c.start
+        (change for history in histories.values() for change in history), key=lambda c: c.start
     ):
         for index in range(len(events) - 1, max(-1, len(events) - 9), -1):
             if _are_one(event := events[index], change):
@@ -301,8 +308,10 @@ def merged(changes: Iterable[Finding]) -> list[Finding]:
 def open_ended(changes: Iterable[Finding], end: float) -> list[Finding]:
     """Say of what lasts up to that second that it goes on."""
     return [
-        replace(one, end=math.inf) if one.kind in _LASTING and one.end >= end - 1e-3 else one
-        for one in changes
+        replace(change, end=math.inf)
+        if change.kind in _LASTING and change.end >= end - 1e-3
+        else change
+        for change in changes
     ]
 
 

@@ -94,16 +94,16 @@ def swings_of(level: np.ndarray, size: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class OutageLimits:
-    """What tells an outage from a pause. Tuned on seeds 0 and 1 of the simulated meetings."""
+    """What tells an outage from a pause. Tuned on simulated meetings."""
 
     heard: float = 25.0  # dB below its loud level, down to which another channel hears sound
     window: float = 0.5  # seconds over which a level's swing is measured
-    flat: float = 1.5  # dB; the level of hiss swings by less,
-    lively: float = 4.0  # and that of speech by more
+    flat: float = 1.5  # dB; the level of hiss swings by less
+    lively: float = 4.0  # dB; the level of speech swings by more
     alike: float = 3.5  # dB, on average over the bands, between two frames of the same hiss
     other_floor: float = 5.0  # dB, likewise, between the hiss and the room's own noise
-    long: float = 0.4  # seconds of loud speech that only a dead microphone misses altogether,
-    brief: float = 0.15  # or of any speech, if its hiss is unlike the room's noise
+    long: float = 0.4  # seconds of loud speech that only a dead microphone misses altogether
+    brief: float = 0.15  # seconds of missed speech that suffice if the hiss is unlike the room's
     speech: float = 10.0  # dB above its floor, from which another channel hears speech
     static: float = 1.5  # seconds that a noise louder than the room's must last
     personal: float = 15.0  # dB by which the others are quieter while a personal track is loud
@@ -139,7 +139,7 @@ def find_outages(low: LowRate, spread: float) -> np.ndarray:
         lost = np.concatenate([others[first:last] for first, last in silences + hisses])
         beside = others[(relative[index] >= 0) & (swings[index] > OUTAGES.flat)]
         if beside.size and np.quantile(lost, 0.9) - np.median(beside) > OUTAGES.personal:
-            silences, hisses = silences * (len(silences) < OUTAGES.gated), []
+            silences, hisses = silences if len(silences) < OUTAGES.gated else [], []
         for first, last in silences + hisses:
             out[row, max(0, first - 1) : last + 1] = True  # the frames on its edges are partly out
     return out
@@ -189,7 +189,7 @@ def _hisses(
 
 @dataclass(frozen=True)
 class GainLimits:
-    """What counts as a step in gain. Tuned on seeds 0 and 1 of the simulated meetings."""
+    """What counts as a step in gain. Tuned on simulated meetings."""
 
     least: float = 8.0  # dB
     least_floor: float = 6.0  # dB by which the noise floor must follow

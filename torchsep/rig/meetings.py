@@ -28,7 +28,7 @@ from torchsep.rig.tracking import Tracker
 
 @dataclass(frozen=True)
 class MeetingRigLimits:
-    """How a block is examined. No tuning set is on record; tests/test_enhancer.py has cases."""
+    """How a block is examined."""
 
     examined: int = 16  # seconds of each block
     max_delay: float = 0.012  # seconds; devices may stand 4 m apart
@@ -58,7 +58,7 @@ def loudest_part(block: Tensor, sample_rate: int) -> Span:
 
 class FirstLook(NamedTuple):
     part: Span  # of the block
-    rig: Rig  # of that part, with no channels selected yet
+    rig: Rig  # of the `part`, with no channels selected yet
 
 
 def first_look(block: Tensor, config: RigOptions) -> FirstLook:
@@ -162,8 +162,10 @@ def findings_of(changes: Changes, rate: int) -> list[Finding]:
     """Word the changes. One from before the block is just a level or an offset here."""
     lasting = {"gain": "level", "drop": "clock"}
     return [
-        replace(one, kind=lasting[one.kind]) if one.kind in lasting and not one.start else one  # type: ignore[arg-type]
-        for one in changes.findings(rate)
+        replace(finding, kind=lasting[finding.kind])
+        if finding.kind in lasting and not finding.start
+        else finding
+        for finding in changes.findings(rate)
     ]
 
 

@@ -20,7 +20,7 @@ from torchsep.runtime.devices import sent
 
 @dataclass(frozen=True)
 class ScreeningMargins:
-    """How far a clip must be from each limit. Checked on the rigs of docs/quality.md."""
+    """How far a clip must be from each limit. Checked on simulated flawed rigs."""
 
     share: float = 0.15  # of the distance from a perfect clip to the limit
     peak: float = 0.95  # of the highest peak, which the direct sound's must reach
@@ -132,7 +132,7 @@ def _real_covariance(spectrum: Tensor) -> Tensor:
 
 
 def _are_not_matrixed(spectrum: Tensor, matrices: Tensor) -> Tensor:
-    """Compare the onsets' imbalance as they are with the least that `unmixing` might reach.
+    """Compare the onsets' imbalance as they are with the least that `find_unmixing` might reach.
 
     `matrices` is (2, batch, channel, channel): the one that levels, and the one that whitens.
     """
@@ -167,7 +167,7 @@ def _are_not_matrixed(spectrum: Tensor, matrices: Tensor) -> Tensor:
 
 
 def _kept_skew(pair: Tensor, angles: Tensor, onsets: Tensor) -> Tensor:
-    """Find the share of a pair's skew that a rotation keeps, as `dependence._skews` measures it."""
+    """Find the share of a pair's skew that a rotation keeps, as `examination` measures it."""
     (first, second), angles = pair.unbind(1), angles[:, None, None]
     cosine, sine = angles.cos(), angles.sin()
     rotated = (cosine * first + sine * second) * (cosine * second - sine * first).conj()

@@ -18,7 +18,7 @@ from torchsep.rig.findings import Finding, Rig
 
 @dataclass(frozen=True)
 class SelectionLimits:
-    """Which channels are worth keeping. `least_share` has no tuning set on record."""
+    """Which channels are worth keeping."""
 
     least_share: float = 0.3  # of the best score; below it, a channel brings mostly noise
     # Hz. Here a room's sound is coherent across one device and not across two, whatever the SRO.
@@ -39,8 +39,8 @@ def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
         sounding = envelopes.sum(0).sign()
         mean = envelopes.sum(-1, keepdim=True) / sounding.sum().clamp_min(1)
         variances.append(((envelopes / (mean + 1e-20) - 1).square() * sounding).mean(-1))
-    each = torch.stack(variances)
-    return (each / (each.amax(0) + 1e-20)).mean(-1)
+    by_channel = torch.stack(variances)
+    return (by_channel / (by_channel.amax(0) + 1e-20)).mean(-1)
 
 
 def _nearness(audio: Tensor, sample_rate: int) -> Tensor:

@@ -30,13 +30,13 @@ DIRECT_WIDTH = 3  # lags of one for each bin, on each side of a direct path
 
 @dataclass(frozen=True)
 class JumpLimits:
-    """Tuned on the scattered devices of the tuning seeds of docs/diarization.md, repeated."""
+    """Tuned on simulated conversations on scattered devices."""
 
     least: float = 5e-5  # seconds
     largest: float = 0.04
     direct: float = 4.0  # a cross-correlation's peak over this many times its RMS is no echo
-    similarity: float = 0.25  # the least cosine with the known echoes, after a jump,
-    gain: float = 2.0  # and how many times that without it
+    similarity: float = 0.25  # the least cosine with the known echoes, once a jump is undone
+    gain: float = 2.0  # the factor by which undoing a jump must raise that cosine
 
 
 JUMPS = JumpLimits()
@@ -95,7 +95,7 @@ TRACKING = TrackingLimits()
 
 class _Compared(NamedTuple):
     reference: int
-    crosses: dict[int, Tensor]  # by channel; see `jumps`
+    crosses: dict[int, Tensor]  # by channel
     grid: Grid
 
 

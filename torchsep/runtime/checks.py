@@ -72,7 +72,9 @@ def check_meeting(mixture: Tensor) -> None:
     if mixture.ndim != 2:
         raise ValueError(wanted)
     if not 2 <= len(mixture) <= limits.MAX_MEETING_CHANNELS:
-        hint = "; if that is (time, channel), transpose it" * (mixture.shape[1] < len(mixture))
+        hint = (
+            "; if that is (time, channel), transpose it" if mixture.shape[1] < len(mixture) else ""
+        )
         raise ValueError(f"{wanted}: it takes 2 to {limits.MAX_MEETING_CHANNELS} channels{hint}")
     if mixture.numel() == 0:
         raise ValueError(f"{wanted}, which holds no samples")

@@ -23,7 +23,7 @@ def _why_unusable(name: str) -> str | None:
 
 def _listed() -> list[str]:
     names = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    return names + ["mps"] * torch.backends.mps.is_available()
+    return [*names, "mps"] if torch.backends.mps.is_available() else names
 
 
 def present_devices() -> list[torch.device]:

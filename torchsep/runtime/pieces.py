@@ -71,12 +71,12 @@ def joined(results: Iterator[Any], parts: list[slice], axis: int) -> Any:
     if len(parts) == 1:
         return first
     is_tuple = isinstance(first, tuple)
-    rows = (one if is_tuple else (one,) for each in ((first,), results) for one in each)
+    rows = (result if is_tuple else (result,) for some in ((first,), results) for result in some)
     firsts = first if is_tuple else (first,)
     if not firsts[0].is_cpu or any(tensor.requires_grad for tensor in firsts):
         wholes = [torch.cat(column, axis) for column in zip(*rows, strict=True)]
     else:
-        wholes = [_whole_of(one, parts, axis) for one in firsts]
+        wholes = [_whole_of(piece, parts, axis) for piece in firsts]
         for part, row in zip(parts, rows, strict=True):
             for whole, piece in zip(wholes, row, strict=True):
                 part_of(whole, axis, part).copy_(piece)
@@ -85,7 +85,7 @@ def joined(results: Iterator[Any], parts: list[slice], axis: int) -> Any:
 
 def concatenated(tensors: Sequence[Tensor], axis: int) -> Tensor:
     """Do as `torch.cat` does, into a `large_empty`. The axis counts from the end."""
-    edges = accumulate((one.shape[axis] for one in tensors), initial=0)
+    edges = accumulate((tensor.shape[axis] for tensor in tensors), initial=0)
     whole: Tensor = joined(iter(tensors), [slice(*ends) for ends in pairwise(edges)], axis)
     return whole
 

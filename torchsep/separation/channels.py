@@ -54,8 +54,8 @@ class Levels:
 @dataclass(frozen=True)
 class Prepared:
     recording: Recording  # what the estimate works on
-    reverberant: Recording  # the same, before any dereverberation
-    mixture: Tensor  # the same again, in the caller's level, batch shape and dtype
+    reverberant: Recording  # the `recording` before any dereverberation
+    mixture: Tensor  # the repaired channels, in the caller's level, batch shape and dtype
     levels: Levels
     repair: Repair | None
 

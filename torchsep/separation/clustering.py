@@ -1,6 +1,6 @@
 """Schedules of spatial clustering with the cACGMM, which turn rough masks into good soft ones.
 
-Posteriors are (batch, freq, source, frame), as in `ops.cacgmm`.
+Posteriors are (batch, freq, source, frame), as in `dsp.cacgmm`.
 """
 
 import math
@@ -24,7 +24,7 @@ DIRECT_ABOVE = 800.0  # Hz; below it, a small array hears echoes much as it does
 
 @dataclass(frozen=True)
 class Schedule:
-    """The phases of clustering, in Hz. Tuned on the scenes of benchmarks/simulate.py.
+    """The phases of clustering, in Hz. Tuned on simulated clips.
 
     A band is the half-width within which bins share mixture weights, at a phase's first iteration
     and at its last. Narrow bands from the outset would permute the sources between bands.
@@ -47,7 +47,7 @@ class Schedule:
 class NoiseSchedule:
     """What differs with a class for noise, where few points of a bin belong to a talker.
 
-    Tuned on the tuning half of benchmarks/wide_scenes.py, and on the field scenes of seeds 0 to 3.
+    Tuned on simulated clips in noise.
     """
 
     pull: float = 5.0  # how strongly noise favours its own class, beside one talker
@@ -64,7 +64,7 @@ class NoiseSchedule:
 
 
 SCHEDULE, IN_NOISE = Schedule(), NoiseSchedule()
-# Talkers who walk lose 1 dB by those values. These were tuned on the field scenes.
+# Talkers who walk lose 1 dB by those values. These were tuned on simulated walks.
 MOVING_IN_NOISE = NoiseSchedule(8.0, 2.2, 0.0, 0.0, SCHEDULE.shrinkage, 0.0, 0)
 
 

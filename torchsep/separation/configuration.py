@@ -62,7 +62,7 @@ class Guide:
     voiceprints: Tensor | None = None  # a library's, (speaker, frame, band)
     source_model: Callable[[Tensor], Tensor] | None = None  # in place of the NMF
     masks: Tensor | None = None  # (batch, source, freq, frame), to initialise from
-    spatial: Tensor | None = None  # or complex covariances (batch, source, freq, channel, channel)
+    spatial: Tensor | None = None  # complex (batch, source, freq, channel, channel), to start from
     grid: Grid | None = None  # of those covariances
 
     def of_items(self, items: slice | Tensor) -> "Guide":

@@ -47,7 +47,11 @@ def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[F
     first, n_bins = map(observation.grid.bins_below, BAND)
     clustering = Clustering.of(observation, n_bins)
     searches = [propose(recording, search, max_delay) for search in SEARCHES]
-    of_picks = torch.stack([_features_of_picks(one, most) for one in searches]).mean(0).tolist()
+    of_picks = (
+        torch.stack([_features_of_picks(candidates, most) for candidates in searches])
+        .mean(0)
+        .tolist()
+    )
 
     def clustered(count: int) -> list[float]:
         steered = directions.steered(*searches[0].choose(count), n_bins, observation.grid.bin_width)
@@ -59,7 +63,9 @@ def features_of(recording: Recording, max_delay: float, most: int) -> Iterator[F
         mean = points.sum(-1).unsqueeze(1) / observation.n_active[0]
         matrices = weights @ points.mT / (weights.sum(-1, keepdim=True) + 1e-9)
         aimed = observation.n_channels * steered[0, first:]
-        own, wanted = ((each - mean).transpose(0, 1).flatten(1) for each in (matrices, aimed))
+        own, wanted = (
+            (covariances - mean).transpose(0, 1).flatten(1) for covariances in (matrices, aimed)
+        )
         directness = torch.cosine_similarity(own, wanted).min()
         return torch.stack([likelihood, directness]).tolist()
 
@@ -109,7 +115,7 @@ def _second_rank(recording: Recording) -> float:
 
 
 MOST_COUNTED = 8
-# `python -m benchmarks.counting --fit` prints these and the intercept.
+# `python -m benchmarks.fitting counting` prints these and the intercept.
 _SLOPES = Features(
     strength=0.86,
     novelty=1.37,
@@ -127,17 +133,17 @@ _SLOPES = Features(
 class CountingRule:
     """A logistic fit of whether one more source is there.
 
-    It was fitted to the tuning half of benchmarks/wide_scenes.py, and to benchmarks/simulate.py.
+    It was fitted to simulated clips, quiet and in noise.
     """
 
     intercept: float = 8.02
     slopes: Features = _SLOPES
     hopeless: float = -4.0  # log-odds, summed over the sources past the best count so far
 
-    def count(self, each: Iterable[Features]) -> int:
+    def count(self, by_count: Iterable[Features]) -> int:
         """Find the count whose sources have the highest sum of log-odds."""
         best, lead = 1, 0.0
-        for count, features in enumerate(each, 2):
+        for count, features in enumerate(by_count, 2):
             lead += self.intercept + sum(a * b for a, b in zip(self.slopes, features, strict=True))
             if lead > 0:
                 best, lead = count, 0.0

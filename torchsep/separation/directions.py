@@ -237,7 +237,7 @@ STEP_COST, LEAP_COST = 0.1, 0.4
 def match_tracks(
     observation: Observation, points: Tensor, candidates: Candidates, count: int
 ) -> Tensor:
-    """Score the points as `directions.match` does, against each block's own directions."""
+    """Score the points as `match` does, against each block's own directions."""
     picks, grid = _follow(candidates, count), observation.grid
     blocks = torch.arange(observation.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
     chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, observation.n_channels, -1)
@@ -304,12 +304,12 @@ def _best_path(gains: Tensor, costs: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class PanningLimits:
-    """What marks a mixture as panned. Tuned on the music and room scenes of docs/quality.md."""
+    """What marks a mixture as panned. Tuned on simulated music and speech."""
 
     lowest: float = 500.0  # Hz; below it, any small array hears everything in phase
     in_phase: float = 0.004**0.5 * 1.4  # the most imaginary cross-power, as a share of the power
-    room_share: float = 0.22  # of the points are in phase in any room, at most
-    panned_share: float = 0.36  # and in any panned mixture, at least
+    room_share: float = 0.22  # the largest share of the points that are in phase in a room
+    panned_share: float = 0.36  # the least share of the points that are in phase in a panned mix
     sharpness: float = 2.0  # the exponent on a point's misfit to a direction
     tolerance: float = 0.01  # the misfit that costs nothing
 

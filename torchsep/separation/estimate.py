@@ -1,4 +1,4 @@
-"""Step 2, estimate: from the method's channels to a model and its images.
+"""Estimate: from the method's channels to a model and its images.
 
 Count, initialise, run the stages, blend the runs, and name the sources. Only counting reads values
 from the device.

@@ -126,12 +126,12 @@ class _Trials:
         return fitted, Trial(posteriors, observation.grid, anchors, pull)
 
 
-def _likeliest(clustering: Clustering, each: list[tuple[cacgmm.Expectation, Trial]]) -> Trial:
+def _likeliest(clustering: Clustering, results: list[tuple[cacgmm.Expectation, Trial]]) -> Trial:
     """Choose for each item of the batch."""
-    trials = [trial for _, trial in each]
+    trials = [trial for _, trial in results]
     if len(trials) == 1:
         return trials[0]
-    totals = torch.stack([clustering.likelihoods(fitted).sum(1) for fitted, _ in each], 1)
+    totals = torch.stack([clustering.likelihoods(fitted).sum(1) for fitted, _ in results], 1)
     picks = totals.argmax(1, keepdim=True)
 
     def picked(values: list[Tensor]) -> Tensor:
@@ -142,7 +142,9 @@ def _likeliest(clustering: Clustering, each: list[tuple[cacgmm.Expectation, Tria
     return Trial(
         picked([trial.posteriors for trial in trials]),
         trials[0].grid,
-        replace(anchors[0], levels=picked([one.levels for one in anchors])) if anchors else None,
+        replace(anchors[0], levels=picked([anchor.levels for anchor in anchors]))
+        if anchors
+        else None,
         picked(pulls) if pulls else None,
     )
 

@@ -27,7 +27,7 @@ class Neighbours(NamedTuple):
     frame_after: float = 0.0
 
 
-# Tuned on benchmarks/simulate.py, and those of masks on the wide and field clips too.
+# Tuned on simulated clips.
 OF_VARIANCES, OF_MASKS = Neighbours(0.3, 0.25), Neighbours(0.6, 0.3, 0.3)
 LEAST_MASK = 1e-4  # whose cube is far from a denormal
 
@@ -380,5 +380,7 @@ class Estimate:
 
     def joined_with(self, others: Sequence["Estimate"]) -> "Estimate":
         """Append the items of other batches."""
-        each = {name: [getattr(part, name) for part in (self, *others)] for name in self._tensors()}
-        return replace(self, **{name: torch.cat(parts) for name, parts in each.items()})  # type: ignore[arg-type]
+        columns = {
+            name: [getattr(part, name) for part in (self, *others)] for name in self._tensors()
+        }
+        return replace(self, **{name: torch.cat(parts) for name, parts in columns.items()})  # type: ignore[arg-type]

@@ -82,8 +82,10 @@ def separate(
     if guide.masks is not None and not (guide.masks.isfinite() & (guide.masks >= 0)).all():
         raise ValueError("masks and variances must be finite and not negative")
     batch, length = mixture.shape[:-2], mixture.shape[-1]
-    each = [length] * len(clips) if lengths is None else torch.as_tensor(lengths).flatten().tolist()
-    rigs = find_rigs(clips, each, config)
+    sizes = (
+        [length] * len(clips) if lengths is None else torch.as_tensor(lengths).flatten().tolist()
+    )
+    rigs = find_rigs(clips, sizes, config)
     for rig in rigs:
         warn_of(rig)
     detail: Detail = "costs" if costs else "model"
@@ -93,16 +95,16 @@ def separate(
     sound = [index for index, rig in enumerate(rigs) if not rig.needs_repair]
     together, apart = None, {}
     if sound:
-        rows, sizes = sent(torch.tensor(sound), clips.device), [each[index] for index in sound]
-        given = None if lengths is None else sizes
+        rows = sent(torch.tensor(sound), clips.device)
+        given = None if lengths is None else [sizes[index] for index in sound]
         found = run_steps(clips[rows], config, guide.of_items(rows), given, None, detail)
         together = separation_of(found, None, config)
     with full_precision(mixture.device):
         for index, rig in enumerate(rigs):
             if rig.needs_repair:
-                its_guide = guide_of(guide, index, each[index] / length, rig)
+                its_guide = guide_of(guide, index, sizes[index] / length, rig)
                 found = run_steps(
-                    clips[index, :, : each[index]], config, its_guide, None, rig, detail
+                    clips[index, :, : sizes[index]], config, its_guide, None, rig, detail
                 )
                 apart[index] = in_callers_channels(separation_of(found, rig, config), rig)
     return replace(stacked(together, apart, batch, length), rig=nested(rigs, batch))

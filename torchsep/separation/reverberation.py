@@ -28,7 +28,7 @@ MOST_FRAMES = 3  # that are stacked
 class ReverberationModel:
     """How the model starts and steps.
 
-    Tuned on the tuning half of benchmarks/wide_scenes.py, on the field scenes, and on SiSEC.
+    Tuned on simulated clips in noise and echo, and on SiSEC.
     """
 
     span: float = 1.125  # of the settings' window, which the stacked frames cover together
@@ -41,10 +41,10 @@ class ReverberationModel:
     longest: float = 0.58  # the norm of one step
     momentum: float = 0.7
     overshoot: float = 1.5  # the exponent on EM's change of a variance
-    least_change: float = 0.05  # the same change, as a factor
+    least_change: float = 0.05  # the smallest factor by which a step multiplies a variance
     steadiness: float = 0.4  # of the noise: the exponent on its mean over time, against its NMF
     noise_weight: float = 1.3  # in the filter, since the talkers' copies learn some of the noise
-    panned_doubt: float = 0.7  # the share of the change that a panned mixture refuses: no anchors
+    panned_share: float = 0.7  # of the change, which is not applied to a panned mixture
 
 
 REVERBERATION = ReverberationModel()
@@ -92,7 +92,7 @@ def refined(
     found = model.filtered(parameters, n_filtered(n_sources, add_up), n_early)
     changes = model.observation.lifted(found - given[:, : found.shape[1]])
     if panned is not None:
-        changes = changes * (1 - REVERBERATION.panned_doubt * panned)
+        changes = changes * (1 - REVERBERATION.panned_share * panned)
     return images + (torch.cat([changes, -changes.sum(1, keepdim=True)], 1) if add_up else changes)
 
 

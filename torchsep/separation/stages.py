@@ -163,7 +163,8 @@ def run_stages(
                 model = Learned(run.source_model)
             fit = iterate(observation, first, model, settings, run.depth, run.costs, earlier_share)
         first = images = fit.images
-        outputs += [images] * is_output
+        if is_output:
+            outputs.append(images)
     if len(outputs) > 1:
         images = sum(outputs[1:], outputs[0]) / len(outputs)
     return images, Stage(observation, bases, model, fit)
@@ -197,7 +198,7 @@ JUDGING_WINDOW = 0.256  # seconds
 
 @dataclass(frozen=True)
 class BlendWeights:
-    """How a run's overlap turns into its weight. Tuned on the scenes of benchmarks/simulate.py."""
+    """How a run's overlap turns into its weight. Tuned on simulated clips."""
 
     tolerance: float = 0.011  # a run with this much more overlap gets 1/e of the weight
     # The overlap added for a window as long as the clip: few frames split cleanly but wrongly.

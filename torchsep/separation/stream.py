@@ -118,7 +118,7 @@ class Memories:
             self._fewer = {}
             return self.whole
         if rig.kept not in self._fewer:
-            fewer, every = (mixing_matrix(one, torch.float64) for one in (rig, whole))
+            fewer, every = (mixing_matrix(own, torch.float64) for own in (rig, whole))
             self._fewer = {rig.kept: self.whole.mixed(fewer @ torch.linalg.pinv(every))}
         return self._fewer[rig.kept]
 
@@ -130,9 +130,11 @@ class Memories:
     def restart(self, images: Tensor, rig: Rig) -> None:
         """Begin again with another rig, from a block's images in the caller's channels."""
         rate, span = self._config.sample_rate, Span(0, images.shape[-1])
-        each = [mixed(on_one_clock(image.float(), rig, rate, span), rig) for image in images]
+        aligned_images = [
+            mixed(on_one_clock(image.float(), rig, rate, span), rig) for image in images
+        ]
         self.clear()
-        self.whole.update((images := torch.stack(each).to(images.dtype)).sum(0), images)
+        self.whole.update((images := torch.stack(aligned_images).to(images.dtype)).sum(0), images)
 
 
 def _unit(audio: Tensor) -> Tensor:

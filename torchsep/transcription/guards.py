@@ -12,13 +12,13 @@ from torchsep.transcription.utterances import is_voiced
 class GuardLimits:
     """`no_speech` and `log_probability` are those of Whisper's authors."""
 
-    no_speech: float = 0.6  # a hypothesis with a higher probability of no speech is dropped,
-    log_probability: float = -1.0  # unless its tokens are likelier than this
+    no_speech: float = 0.6  # a higher probability of no speech drops an unsure hypothesis
+    log_probability: float = -1.0  # a hypothesis is unsure if its tokens' mean is lower
     most_repeats: int = 3  # of a phrase; people do say "no, no, no"
     shortest_loop: int = 8  # words in all
     longest_phrase: int = 20  # words
-    letters_a_second: float = 25.0  # more than the fastest talker's,
-    spare_letters: int = 10  # and those of a word that the turn's edges cut
+    letters_a_second: float = 25.0  # more than the fastest talker says
+    spare_letters: int = 10  # allowed besides, for a word that the turn's edges cut
     fewest_letters: float = 2.5  # a second; speech with fewer was mostly passed over
 
 

@@ -131,7 +131,11 @@ class Transcription:
         samples = {name: self._sample_of(name) for name in speakers}
         heard = [name for name in speakers if len(samples[name])]
         batches = self._batched([samples[name] for name in heard])
-        detected = (each for batch in batches for each in self.recogniser.detect_languages(batch))
+        detected = (
+            probabilities
+            for batch in batches
+            for probabilities in self.recogniser.detect_languages(batch)
+        )
         judged = dict(zip(heard, detected, strict=True))
         seconds = [len(samples[name]) / SAMPLE_RATE for name in speakers]
         codes = recognisers.chosen_languages([judged.get(name, {}) for name in speakers], seconds)
@@ -144,8 +148,8 @@ class Transcription:
             waiting += utterances.utterances_of(number, self._pieces(group))
         while waiting:
             now, waiting = waiting[: self._size], waiting[self._size :]
-            codes = [spoken[self.turns[batch[each.group][0]].speaker] for each in now]
-            hypotheses = self.recogniser.recognise([each.waveform for each in now], codes)
+            codes = [spoken[self.turns[batch[utterance.group][0]].speaker] for utterance in now]
+            hypotheses = self.recogniser.recognise([utterance.waveform for utterance in now], codes)
             for utterance, hypothesis in zip(now, hypotheses, strict=True):
                 words, again = _checked(utterance, hypothesis)
                 heard[utterance.group] += words

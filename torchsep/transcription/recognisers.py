@@ -89,7 +89,7 @@ def words_of(text: str, times: list[float]) -> list[Word]:
         letters = [at for at in range(*match.span()) if text[at].isalnum()] or [match.start()]
         word = Word(match[0].strip(), fmean(times[at] for at in letters))
         is_spaced = match[0][0].isspace() if words else not word.is_character
-        words.append(word._replace(text=" " * is_spaced + word.text))
+        words.append(word._replace(text=f" {word.text}") if is_spaced else word)
     return words
 
 

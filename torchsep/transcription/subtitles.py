@@ -21,8 +21,8 @@ class CueLimits:
     width: int = 42  # columns
     longest: float = 7.0  # seconds
     pause: float = 1.5  # seconds between two words, that end a cue
-    lead: float = 0.3  # seconds that a cue shows before its first word's time,
-    lingering: float = 1.0  # and after its last's
+    lead: float = 0.3  # seconds that a cue shows before its first word's time
+    lingering: float = 1.0  # seconds that a cue shows after its last word's time
 
 
 CUES = CueLimits()
@@ -138,7 +138,7 @@ def _subrip(number: int, cue: Cue) -> str:
 
 
 def _webvtt(cue: Cue) -> str:
-    speaker, text = (html.escape(each, quote=False) for each in (cue.speaker, _text(cue)))
+    speaker, text = (html.escape(part, quote=False) for part in (cue.speaker, _text(cue)))
     return f"{_clock(cue.start)} --> {_clock(cue.end)}\n<v {speaker}>{text}\n\n"
 
 

@@ -22,7 +22,7 @@ BANDS = 100, 500, 1000, 2000, 4000  # their edges, in Hz
 
 @dataclass(frozen=True)
 class LevelLimits:
-    """Frames are 10 ms apart. Tuned on turns and pauses of the conversations of seeds 0 and 1."""
+    """Frames are 10 ms apart. Tuned on turns and pauses of simulated conversations."""
 
     pause: int = 25  # frames, over which the quietest moment is sought
     shortest: float = 0.1  # seconds, of anything that holds a word
@@ -89,10 +89,10 @@ LONGEST = 30 * SAMPLE_RATE  # what Whisper hears at once
 
 @dataclass(frozen=True)
 class JoiningLimits:
-    """In seconds. Tuned on the conversations of seeds 0 and 1, with `openai/whisper-base`."""
+    """In seconds. Tuned on simulated conversations, with `openai/whisper-base`."""
 
     adjoining: float = 0.05  # turns this close are one piece of speech
-    silence: float = 0.3  # that stands for any longer pause between them
+    silence: float = 0.3  # is put between two turns, in place of any longer pause
     longest: float = 25.0  # of turns that are joined
     shortest_halved: float = 4.0  # of a piece that is tried again in two
 
