@@ -1,21 +1,23 @@
-"""Load scenes stored in SiSEC's naming: NAME_mix and its true images NAME_sim_1, NAME_sim_2, ..."""
+"""Load scenes and meetings from disk. `benchmarks.scenes` describes their files."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import mean
+from typing import NamedTuple
 
+import fast_bss_eval
 import soundfile
 import torch
 from torch import Tensor
 
-from torchsep import Separation
-from torchsep.dsp.linalg import best_assignment
+from torchsep import Turn, read_turns
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("TORCHSEP_DATA") or Path(__file__).resolve().parents[2] / "shared/data")
 SAMPLE_RATE = 16000
 
 
-@dataclass(frozen=True)
-class Scene:
+class Scene(NamedTuple):
     name: str
     mixture: Tensor  # (channel, time)
     images: Tensor  # (source, channel, time)
@@ -56,13 +58,36 @@ def dry_sources(data: Path, scene: Scene) -> dict[str, list[Tensor]]:
     return {path.stem: [read(path)] for path in sorted((data / "sisec").glob(f"{prefix}_src_*"))}
 
 
-def names_given(scene: Scene, result: Separation) -> list[str | None]:
-    """The name on the image closest to each true talker."""
-    order = best_assignment(-torch.cdist(scene.images.flatten(1), result.images.flatten(1)))
-    return [(result.speakers or [])[index] for index in order]
+@dataclass
+class Meeting:
+    name: str
+    folder: Path
+
+    def __post_init__(self) -> None:
+        self.mixture = read(self.folder / f"{self.name}_mix.wav")
+        self.turns = read_turns(self.folder / f"{self.name}.json")
+
+    def early_images(self) -> list[Tensor]:
+        """Each turn (channel, time) of its talker alone, with 50 ms of the room: the oracle."""
+        whole = {
+            who: read(self.folder / f"{self.name}_early_{who[1:]}.wav")
+            for who in {turn.speaker for turn in self.turns}
+        }
+        return [whole[turn.speaker][:, _samples(turn)] for turn in self.turns]
+
+    def cut(self, audio: Tensor) -> list[Tensor]:
+        return [audio[..., _samples(turn)] for turn in self.turns]
+
+    def sdr(self, waveforms: list[Tensor]) -> float:
+        """Mean BSS Eval SDR of the turns, against the early image in the channel that fits best."""
+        scores = []
+        for early, waveform in zip(self.early_images(), waveforms, strict=True):
+            true = early[:, None].double()
+            scores.append(
+                float(fast_bss_eval.sdr(true, waveform.double().expand_as(true), 128).max())
+            )
+        return mean(scores)
 
 
-def named_correctly(scene: Scene, result: Separation) -> list[bool]:
-    return [
-        given == true for given, true in zip(names_given(scene, result), scene.talkers, strict=True)
-    ]
+def _samples(turn: Turn) -> slice:
+    return slice(round(turn.start * SAMPLE_RATE), round(turn.end * SAMPLE_RATE))

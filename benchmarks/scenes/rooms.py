@@ -1,9 +1,8 @@
-"""Simulate the tuning scenes: `python -m benchmarks.simulate OUT`.
+"""Clips of 2 to 5 talkers or instruments in simulated rooms, at spacings from 3 cm to 1 m.
 
 Speech comes from the training utterances in the data folder, which occur in none of its scenes.
 """
 
-import argparse
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +10,22 @@ import pyroomacoustics as pra
 import soundfile
 from scipy import signal
 
-from benchmarks.scenes import DATA, SAMPLE_RATE
+from benchmarks.data import SAMPLE_RATE
+from benchmarks.scenes.materials import Materials
 
-KINDS = ("pair", "far", "array", "pair", "noisy", "pauses", "panned", "array", "music", "cardioid")
+LAYOUTS = (
+    "pair",
+    "far",
+    "array",
+    "pair",
+    "noisy",
+    "pauses",
+    "panned",
+    "array",
+    "music",
+    "cardioid",
+)
+N_SCENES = 48  # for each seed
 
 
 def speech(folder: Path, length: int, rng: np.random.Generator) -> np.ndarray:
@@ -93,7 +105,7 @@ def panned(dry: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def write_scene(index: int, speakers: list[Path], out: Path) -> str:
     """Write one scene in SiSEC's naming and return its line of `talkers.tsv`."""
     rng = np.random.default_rng(index)
-    kind, length = KINDS[index % len(KINDS)], 10 * SAMPLE_RATE
+    kind, length = LAYOUTS[index % len(LAYOUTS)], 10 * SAMPLE_RATE
     n_mics = int(rng.choice([3, 4, 4, 6, 8])) if kind == "array" else 2
     n_sources = int(rng.choice([2, 3, 3, 4, 5] if kind == "array" else [2, 2, 3, 3, 3, 4]))
     talkers = [speakers[i] for i in rng.permutation(len(speakers))[:n_sources]]
@@ -120,17 +132,9 @@ def write_scene(index: int, speakers: list[Path], out: Path) -> str:
     return f"{name}\t{' '.join(folder.name for folder in talkers)}\n"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path)
-    parser.add_argument("--scenes", type=int, default=60)
-    parser.add_argument("--data", type=Path, default=DATA)
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
-    speakers = sorted(path for path in (args.data / "speakers").iterdir() if path.is_dir())
-    lines = [write_scene(index, speakers, args.out) for index in range(args.scenes)]
-    (args.out / "talkers.tsv").write_text("scene\ttalkers\n" + "".join(lines))
-
-
-if __name__ == "__main__":
-    main()
+def make(out: Path, materials: Materials, seed: int) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    speakers = sorted(path for path in (materials.data / "speakers").iterdir() if path.is_dir())
+    indices = range(seed * N_SCENES, (seed + 1) * N_SCENES)
+    lines = [write_scene(index, speakers, out) for index in indices]
+    (out / "talkers.tsv").write_text("scene\ttalkers\n" + "".join(lines))

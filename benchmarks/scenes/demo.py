@@ -1,4 +1,4 @@
-"""Make the demo audio beside this file. Needs espeak-ng and pyroomacoustics.
+"""Make the package's demo audio: `python -m benchmarks.scenes.demo`. It needs espeak-ng.
 
 The speech is synthesised and the room is simulated. The training sentences do not occur in the
 mixture, and one trained voice does not speak in it.
@@ -39,7 +39,7 @@ def speak(name: str, text: str) -> np.ndarray:
 
 
 def main() -> None:
-    here, size = Path(__file__).parent, [4.45, 3.35, 2.5]
+    here, size = Path(__file__).parents[2] / "torchsep" / "assets", [4.45, 3.35, 2.5]
     absorption, order = pra.inverse_sabine(0.2, size)
     room = pra.ShoeBox(size, fs=SAMPLE_RATE, materials=pra.Material(absorption), max_order=order)
     room.add_microphone_array(np.array([[2.1, 2.3], [1.4, 1.4], [1.4, 1.4]]))

@@ -1,25 +1,33 @@
-"""Simulate clips in noise and echo, in two halves: `python -m benchmarks.wide_scenes OUT`.
+"""Clips in noise and echo, over ten rooms and in two halves.
 
 OUT/tuning and OUT/held-out share no talker, seed or simulated room. Both use the five measured
 rooms, with microphones and places drawn for each clip. A clip is named KIND_MICSxTALKERS_ROOM, in
 SiSEC's naming. One with three talkers has its early images too, as NAME_early_K.
 """
 
-import argparse
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyroomacoustics as pra
-import soundfile
 from scipy import signal
 
-from benchmarks.scenes import DATA, SAMPLE_RATE
-from benchmarks.simulate import speech
+from benchmarks.data import SAMPLE_RATE
+from benchmarks.scenes.materials import (
+    EARLY,
+    Materials,
+    arrival,
+    heard,
+    read,
+    responses_of,
+    shoebox,
+    write_scene,
+)
+from benchmarks.scenes.rooms import speech
 
 HALVES = ("tuning", "held-out")
-LENGTH, EARLY = 10 * SAMPLE_RATE, SAMPLE_RATE // 20
+LENGTH = 10 * SAMPLE_RATE
 DECAYS = (0.4, 0.5, 0.6, 0.7, 0.8)  # seconds, of the simulated rooms
 
 
@@ -30,7 +38,7 @@ class Kind(NamedTuple):
     snr: float = 5.0  # dB, of each talker on average
 
 
-KINDS = (
+CLIPS = (
     Kind("hiss", 2, 2),
     Kind("hiss", 4, 2),
     Kind("babble", 2, 2),
@@ -57,20 +65,16 @@ class Room(NamedTuple):
     fours: list[list[int]]
 
 
-def _read(path: Path) -> np.ndarray:
-    return np.asarray(soundfile.read(path)[0].T)
-
-
 def _rwcp_room(folder: Path) -> Room:
     """Its microphones are a ring of 16, and then a line of 14."""
-    responses = np.stack([_read(path) for path in sorted(folder.iterdir())])
+    responses = np.stack([read(path) for path in sorted(folder.iterdir())])
     pairs = [[first, first + gap] for first in range(16, 22) for gap in (4, 6, 8)]
     return Room(folder.name, responses, pairs, [list(range(k, 16, 4)) for k in range(4)])
 
 
 def _reverb_room(folder: Path) -> Room:
     """Its ring of 8 was measured from two directions. Turning the ring gives more."""
-    far = [_read(folder / f"far_{side}.wav") for side in "AB"]
+    far = [read(folder / f"far_{side}.wav") for side in "AB"]
     responses = [np.roll(one, turn, 0) for turn in (0, 1, 4, 5) for one in far]
     # These pairs face both measured directions, and tell them apart.
     pairs = sorted(([k, k + 4] for k in range(4)), key=lambda p: -_tdoa_gap(far, p))[:1]
@@ -90,9 +94,7 @@ def _tdoa(response: np.ndarray) -> int:
 def _simulated_room(decay: float, rng: np.random.Generator) -> Room:
     size = rng.uniform([5.5, 5.0, 2.6], [8.5, 7.0, 3.4])
     middle = np.array([size[0] * rng.uniform(0.45, 0.55), size[1] * rng.uniform(0.25, 0.4), 1.2])
-    absorption, order = pra.inverse_sabine(decay, size)
-    walls = pra.Material(absorption)
-    room = pra.ShoeBox(size, SAMPLE_RATE, materials=walls, max_order=order, use_rand_ism=True)
+    room = shoebox(size, decay, use_rand_ism=True)
     for angle in np.radians(np.linspace(20, 160, 7) + rng.uniform(-5, 5, 7)):
         reach = rng.uniform(1.5, 2.2)
         room.add_source(middle + np.array([reach * np.cos(angle), reach * np.sin(angle), 0.4]))
@@ -100,29 +102,13 @@ def _simulated_room(decay: float, rng: np.random.Generator) -> Room:
     ring = rng.uniform(0.07, 0.15) * np.stack([np.cos(turns), np.sin(turns), 0 * turns], 1)
     room.add_microphone_array((middle + ring).T)
     pra.random.seed(int(rng.integers(2**31)))
-    room.compute_rir()
-    taps = round(decay * SAMPLE_RATE)
-    found = np.array([[np.pad(one, (0, taps))[:taps] for one in row] for row in room.rir])
-    return Room(f"sim{round(1000 * decay)}", found.transpose(1, 0, 2), [[0, 2]], [[0, 1, 2, 3]])
+    return Room(f"sim{round(1000 * decay)}", responses_of(room, decay), [[0, 2]], [[0, 1, 2, 3]])
 
 
 def rooms(data: Path, rng: np.random.Generator) -> Iterator[Room]:
     yield from map(_rwcp_room, sorted((data / "materials" / "rooms").iterdir()))
     yield from map(_reverb_room, sorted((data / "reverb").iterdir()))
     yield from (_simulated_room(decay, rng) for decay in DECAYS)
-
-
-def talkers_of(data: Path) -> list[Path]:
-    """List the folders of speech. The halves take turns."""
-    return sorted(path for path in (data / "materials" / "speech").iterdir() if path.is_dir())
-
-
-def heard(dry: np.ndarray, response: np.ndarray) -> np.ndarray:
-    return np.asarray(signal.oaconvolve(dry[None], response, axes=1)[:, : len(dry)])
-
-
-def _arrival(response: np.ndarray) -> int:
-    return int(abs(response).argmax(1).min())
 
 
 def _rumble(corner: float, rng: np.random.Generator) -> np.ndarray:
@@ -149,7 +135,7 @@ def _noise(
             if kind == "traffic":  # each vehicle swells and fades
                 times = np.linspace(0, 10, LENGTH) - rng.uniform(0, 10)
                 dry = dry / (1 + (times / rng.uniform(0.7, 2)) ** 2)
-            total += heard(dry / dry.std(), response[:, _arrival(response) + EARLY // 2 :])
+            total += heard(dry / dry.std(), response[:, arrival(response) + EARLY // 2 :])
     return np.asarray(total / total.std() + 0.03 * rng.standard_normal(total.shape))
 
 
@@ -178,32 +164,20 @@ def write_clip(
         files[f"sim_{number}"] = gain * image
         mixture += gain * image
         if kind.n_talkers == 3:
-            files[f"early_{number}"] = gain * heard(dry, response[:, : _arrival(response) + EARLY])
+            files[f"early_{number}"] = gain * heard(dry, response[:, : arrival(response) + EARLY])
     if kind.noise != "quiet":
         others = [everyone[k] for k in rng.permutation(len(everyone)) if everyone[k] not in talkers]
         free = [place for place in range(len(responses)) if place not in places]
         mixture += 10 ** (-kind.snr / 20) * _noise(kind.noise, responses, free, others, rng)
-    files["mix"] = mixture
-    scale = 0.8 / max(abs(audio).max() for audio in files.values())
-    for suffix, audio in files.items():
-        soundfile.write(f"{stem}_{suffix}.wav", scale * audio.T, SAMPLE_RATE, "PCM_16")
+    write_scene(stem, files | {"mix": mixture})
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("out", type=Path)
-    parser.add_argument("--data", type=Path, default=DATA)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    everyone = talkers_of(args.data)
+def make(out: Path, materials: Materials, seed: int) -> None:
+    everyone = materials.talkers
     for half, name in enumerate(HALVES):
-        (folder := args.out / name).mkdir(parents=True, exist_ok=True)
-        for index, room in enumerate(rooms(args.data, np.random.default_rng([args.seed, half]))):
-            for number, kind in enumerate(KINDS):
-                stem = folder / f"{kind.noise}_{kind.n_channels}x{kind.n_talkers}_{room.name}"
-                seed = [args.seed, half, index, number]
-                write_clip(kind, room, everyone[half::2], everyone, stem, seed)
-
-
-if __name__ == "__main__":
-    main()
+        for index, room in enumerate(rooms(materials.data, np.random.default_rng([seed, half]))):
+            for number, kind in enumerate(CLIPS):
+                stem = out / name / f"{kind.noise}_{kind.n_channels}x{kind.n_talkers}_{room.name}"
+                write_clip(
+                    kind, room, everyone[half::2], everyone, stem, [seed, half, index, number]
+                )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate
 
-from benchmarks.scenes import SAMPLE_RATE, read
+from benchmarks.data import SAMPLE_RATE, read
 from torchsep import Turn, demo
 
 FRAME = SAMPLE_RATE // 10
