@@ -5,10 +5,9 @@ import json
 import pytest
 import torch
 
-from benchmarks import tuning
-from benchmarks.tuning_examples import Examples, fitted
-from benchmarks.tuning_scenes import Recording
-from benchmarks.turn_scores import TurnScores
+from benchmarks.fitting import diarization
+from benchmarks.fitting.examples import Examples, Recording, fitted
+from benchmarks.scores import TurnScores
 from tests.helpers import noise
 from torchsep import Turn
 from torchsep.diarization import speakers, vad
@@ -44,10 +43,10 @@ def test_refitting_gives_values_like_those_shipped(meeting, tmp_path, monkeypatc
         Turn(who, a + 23, b + 23) for who, a, b in meeting.turns if who == "low"
     ]
     recordings = [Recording("demo", "conversation", lambda: (moved, turns, 16000), tmp_path)]
-    tuning.fit_regressions(recordings)
-    tuning.search_thresholds(trials := list(map(tuning.Trial, recordings)))
+    diarization.fit_regressions(recordings)
+    diarization.search_thresholds(trials := list(map(diarization.Trial, recordings)))
     assert trials[0].scores().error_rate < 5
-    tuning.write()
+    diarization.write()
     written = json.loads(vad.FILE.read_text())
     for name in ("SPEAKS", "SAME_PERSON"):
         assert written[name]["weights"].keys() == vad.VALUES[name]["weights"].keys()

@@ -25,7 +25,7 @@ TOLD_APART = -30.0  # the log odds for two subclusters of one cluster
 
 @dataclass(frozen=True)
 class PairLimits:
-    """The shapes of the features. Set on simulated conversations; `SAME_PERSON` is fitted after them."""
+    """The shapes of the features. `SAME_PERSON` must be fitted again if they change."""
 
     proven: int = 250  # frames of 32 ms
     near: float = 0.7  # the cosine similarity by band from which two clusters are not apart at all
@@ -43,7 +43,7 @@ class PairLimits:
 
 @dataclass(frozen=True)
 class PeopleLimits:
-    """Fitted by `python -m benchmarks.fitting diarization`."""
+    """Fitted by `python -m benchmarks.fitting.diarization`."""
 
     same_person: float  # the log odds above which two groups are merged
     slope: float  # lowers `same_person` for each factor of e by which a group says too little
@@ -146,8 +146,8 @@ def speaker_priors(clusters: list[Cluster], sample_rate: int) -> Tensor:
 def grouped(log_odds: Tensor, sizes: Tensor, count: int | None = None) -> list[list[int]]:
     """Merge clusters by average linkage, given the log odds that two are one speaker.
 
-    The prior favours few speakers. So a group that says little joins the likeliest other, unless it is
-    clearly someone else. `sizes` are in frames.
+    The prior favours few speakers. So a group that says little joins the likeliest other, unless
+    it is clearly someone else. `sizes` are in frames.
     """
     members = torch.eye(len(sizes))  # (group, cluster)
     while (n_groups := len(members)) > 1:
@@ -188,7 +188,7 @@ class SegmentLimits:
 
 @dataclass(frozen=True)
 class SplittingLimits:
-    """Fitted by `python -m benchmarks.fitting diarization`."""
+    """Fitted by `python -m benchmarks.fitting.diarization`."""
 
     least_contrast: float  # the squared distance of two voices, over what chance explains
     least_frames: float  # of each, in some block

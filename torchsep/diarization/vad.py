@@ -95,7 +95,7 @@ OWN_FLOOR, OTHERS_FLOOR = 0.005, 0.03  # of a peak
 
 @dataclass(frozen=True)
 class VADLimits:
-    """Fitted by `python -m benchmarks.fitting diarization`. Times are in seconds."""
+    """Fitted by `python -m benchmarks.fitting.diarization`. Times are in seconds."""
 
     sure: float  # the probability of speech that a burst must reach
     audible: float  # the probability of speech below which a burst ends

@@ -160,7 +160,7 @@ def beamform(
 
 
 class _Beamformer:
-    """What a subset of the bins says of all: the attention, the references, and who is loud when."""
+    """What a subset of the bins says of all: attention, references, and who is loud when."""
 
     def __init__(
         self,

@@ -115,7 +115,7 @@ def _second_rank(recording: Recording) -> float:
 
 
 MOST_COUNTED = 8
-# `python -m benchmarks.fitting counting` prints these and the intercept.
+# `python -m benchmarks.fitting.counting` prints these and the intercept.
 _SLOPES = Features(
     strength=0.86,
     novelty=1.37,

@@ -1,10 +1,12 @@
-"""How well turns were found. Overlap counts, and the collar is 0.25 s on each side."""
+"""How well turns and words were found. Overlap counts, and the collar is 0.25 s on each side."""
 
 import warnings
+from collections import defaultdict
 from dataclasses import astuple, dataclass
+from functools import cache
+from typing import Any
 
-from benchmarks.meeting_scenes import annotation
-from benchmarks.tables import Row
+from benchmarks.machine import Row
 from torchsep import Turn
 
 SHORT = 1.0  # seconds
@@ -61,3 +63,47 @@ def n_speakers(turns: list[Turn], least: float = 0.0) -> int:
     """Count those who speak for so many seconds."""
     names = {turn.speaker for turn in turns}
     return sum(sum(b - a for who, a, b in turns if who == name) >= least for name in names)
+
+
+@dataclass(frozen=True)
+class WordScores:
+    """The errors of cpWER and the words that they are among, after Whisper's normaliser."""
+
+    errors: int = 0
+    words: int = 0
+
+    @classmethod
+    def of(cls, true: list[Turn], heard: list[Turn]) -> "WordScores":
+        from meeteval.wer import cp_word_error_rate
+
+        def by_speaker(turns: list[Turn]) -> dict[str, str]:
+            texts = defaultdict[str, str](str)
+            for turn in sorted(turns, key=lambda turn: turn.start):
+                texts[turn.speaker] += f" {_tokenizer().normalize(turn.words or '')}"
+            return dict(texts)
+
+        result = cp_word_error_rate(by_speaker(true), by_speaker(heard), False, False)
+        return cls(result.errors, result.length)
+
+    def __add__(self, other: "WordScores") -> "WordScores":
+        return WordScores(self.errors + other.errors, self.words + other.words)
+
+    @property
+    def error_rate(self) -> float:
+        return 100 * self.errors / self.words
+
+
+@cache
+def _tokenizer() -> Any:
+    from transformers import WhisperTokenizer
+
+    return WhisperTokenizer.from_pretrained("openai/whisper-base")
+
+
+def annotation(turns: list[Turn]) -> Any:
+    from pyannote.core import Annotation, Segment
+
+    annotation = Annotation()
+    for index, turn in enumerate(turns):
+        annotation[Segment(turn.start, turn.end), index] = turn.speaker
+    return annotation

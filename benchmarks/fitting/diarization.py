@@ -1,6 +1,7 @@
-"""Fit diarization on some seeds and score it on others: `python -m benchmarks.tuning`.
+"""Fit diarization on some seeds and score it on others: `benchmarks.fitting.diarization`.
 
-Folders are as for `benchmarks.meetings`. It fits the two regressions of `diarization/tuned.json`,
+Folders hold the `talk` set of `benchmarks.scenes`, or the meetings of its `field` set.
+It fits the two regressions of `diarization/tuned.json`,
 then searches the thresholds there, and with --write replaces that file. Clustered blocks are kept
 in --keep, which must be emptied after a change to the clustering.
 """
@@ -17,11 +18,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.scenes import DATA
-from benchmarks.tables import markdown
-from benchmarks.tuning_examples import Labelled, Taught, fitted
-from benchmarks.tuning_scenes import Recording, one_talker, recordings
-from benchmarks.turn_scores import TurnScores
+from benchmarks.data import DATA
+from benchmarks.fitting.examples import Labelled, Recording, Taught, fitted, one_talker, recordings
+from benchmarks.machine import markdown
+from benchmarks.scores import TurnScores
 from torchsep.diarization import speakers, vad
 from torchsep.diarization.clusters import Cluster, ClusteredBlock
 from torchsep.diarization.pipeline import Diarization
@@ -33,7 +33,7 @@ FRAME_RIDGE, PAIR_RIDGE = 3e-5, 3e-4
 FRAME_WEIGHTS = {"conversation": 1.0, "excerpt": 1.0, "babble": 0.3, "movers": 0.3}
 THRESHOLDS_ONLY = "real", "sharers"  # whose clusters have no one owner that is known
 CHOICES: list[tuple[ModuleType, str, dict[str, list[float]]]] = [
-    # Less doubt leaves no margin for a real voice, which varies more than a read one.
+    # A lower slope leaves no margin for a real voice, which varies more than a read one.
     (speakers, "PEOPLE", {"same_person": [-0.5, -0.25, 0.0], "slope": [1.5, 2.0]}),
     (speakers, "PEOPLE", {"alone": [2.0, 1.5]}),
     (speakers, "PEOPLE", {"wide": [1.0, 0.5, 1.5]}),

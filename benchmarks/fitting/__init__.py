@@ -1,0 +1,1 @@
+"""Fit the regressions that torchsep ships: `counting` for sources, and `diarization`."""
