@@ -1,1 +1,1 @@
-"""Quality and speed benchmarks. Run each as `python -m benchmarks.NAME` from the checkout."""
+"""Benchmarks. Run each as `python -m benchmarks.NAME` from the checkout."""

@@ -218,8 +218,8 @@ def main() -> None:
     args = parser.parse_args()
     sys.path[:0] = [args.checkout] if args.checkout else []
     import torchsep
-    from benchmarks.operators import Operators
-    from benchmarks.scenes import DATA
+    from benchmarks.data import DATA
+    from benchmarks.machine import Operators
 
     torch.set_num_threads(1)
     args.folder.mkdir(parents=True, exist_ok=True)

@@ -15,8 +15,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from benchmarks.tables import Row, markdown
-from benchmarks.workload import timed
+from benchmarks.machine import Row, markdown, timed
 from torchsep import Turn, demo_meeting
 from torchsep.cli import meeting
 from torchsep.cli.main import main as command

@@ -1,16 +1,24 @@
 """Other libraries' versions of the same work. Each raises ImportError where it is missing."""
 
-import warnings
-from collections.abc import Callable
+import sys
+from collections.abc import Sequence
+from functools import cache
+from importlib.machinery import SourceFileLoader
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsep import Turn
 from torchsep.dsp import wpe
 
 WINDOW, HOP = 2048, 1024
-Work = Callable[[], object]
+GSS_CONTEXT = 15.0  # seconds on each side of a turn
 
 
 def _spectrum(mixture: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:
@@ -38,16 +46,6 @@ def fastmnmf2(mixture: Tensor, n_sources: int, **options: int) -> Tensor:
     return _waveforms(images.transpose(3, 0, 2, 1), mixture.shape[-1])
 
 
-def cacgmm(mixture: Tensor, n_sources: int) -> Tensor:
-    """ssspy, 50 iterations, with its posteriors as masks."""
-    from ssspy.bss.cacgmm import CACGMM
-
-    spectrum = _spectrum(mixture)
-    model = CACGMM(n_sources=n_sources, record_loss=False, rng=np.random.default_rng(0))
-    model(spectrum, n_iter=50)
-    return _waveforms(model.posterior[:, None] * spectrum, mixture.shape[-1])
-
-
 def auxiva(mixture: Tensor, n_iterations: int = 30) -> Tensor:
     """torchiva on (..., channel, time), for as many sources as microphones, on their device.
 
@@ -69,45 +67,63 @@ def auxiva(mixture: Tensor, n_iterations: int = 30) -> Tensor:
     return level * waveforms.unflatten(0, images.shape[:-2])
 
 
-SEPARATORS: dict[str, Callable[..., Tensor]] = {"fastmnmf2": fastmnmf2, "cacgmm": cacgmm}
+@cache
+def _nemo_masking() -> Any:
+    """Load NeMo's audio modules. They need only torch, so its training framework is mocked."""
+    import einops  # noqa: F401 (whatever is first imported within the patch is forgotten after it)
+    import scipy.spatial  # noqa: F401
 
-
-def norbert_em(spectrum: Tensor, images: Tensor) -> Work:
-    import norbert
-
-    mixture, start = (
-        one.permute(*order).contiguous().numpy() for one, order in _em_layouts(spectrum, images)
+    if (package := find_spec("nemo")) is None:
+        raise ImportError("NeMo is not installed; run `make peers`")
+    unused = ["nemo", "nemo.core", "nemo.core.neural_types", "nemo.utils", "librosa"]
+    unused += [
+        "nemo.collections.audio.modules.features",
+        "nemo.collections.asr.modules.conformer_encoder",
+        "nemo.collections.asr.parts.preprocessing.features",
+        "nemo.collections.asr.parts.submodules.multi_head_attention",
+    ]
+    modules = {name: mock.MagicMock() for name in unused}
+    modules["nemo.core.classes"] = mock.MagicMock(
+        NeuralModule=torch.nn.Module, typecheck=lambda **_: lambda call: call
     )
-    return lambda: norbert.expectation_maximization(start, mixture, iterations=1)
+    with mock.patch.dict(sys.modules, modules):
+        for name in ("parts.utils.audio", "parts.submodules.multichannel", "modules.masking"):
+            path = (
+                Path(str(package.origin)).parent
+                / "collections/audio"
+                / f"{name.replace('.', '/')}.py"
+            )
+            module = sys.modules[f"nemo.collections.audio.{name}"] = ModuleType(name)
+            SourceFileLoader(name, str(path)).exec_module(module)
+    return module
 
 
-def open_unmix_em(spectrum: Tensor, images: Tensor) -> Work:
-    from openunmix.filtering import expectation_maximization
-
-    mixture, start = (
-        torch.view_as_real(one.permute(*order)) for one, order in _em_layouts(spectrum, images)
-    )
-    mixture, start = mixture.contiguous(), start.transpose(-2, -1).contiguous()
-    return lambda: expectation_maximization(start, mixture, iterations=1)
-
-
-def _em_layouts(spectrum: Tensor, images: Tensor) -> list[tuple[Tensor, tuple[int, ...]]]:
-    """Both take (frame, freq, channel), with the sources last."""
-    return [(spectrum, (2, 1, 0)), (images, (3, 2, 1, 0))]
-
-
-def torchnmf_iterations(target: Tensor, n_bases: int, beta: float, n_iterations: int) -> Work:
-    from torchnmf.nmf import NMF
-
-    model = NMF(target.shape, rank=n_bases).to(target.device)
-    return lambda: model.fit(target, beta=beta, tol=-float("inf"), max_iter=n_iterations)
-
-
-def mir_eval_images(reference: Tensor, estimate: Tensor) -> Work:
-    from mir_eval.separation import bss_eval_images
-
-    def work() -> object:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            return bss_eval_images(reference.mT.double().numpy(), estimate.mT.double().numpy())
-
-    return work
+@torch.inference_mode()
+def gss(mixture: Tensor, turns: Sequence[Turn], rate: int = 16000) -> list[Tensor]:
+    """NeMo's guided source separation, set as in its CHiME-8 baseline, on the mixture's device."""
+    nemo, size, hop = _nemo_masking(), 1024, 256
+    dereverberate = nemo.MaskBasedDereverbWPE(5, 2, 3, dtype=torch.cfloat)
+    estimate = nemo.MaskEstimatorGSS(5, dtype=torch.cfloat)
+    options = {"ref_channel": "max_snr", "mask_min_db": -60, "postmask_min_db": -9}
+    beamform = nemo.MaskBasedBeamformer("pmwf", 0, "one", "ban", **options)
+    window, waveforms = torch.hann_window(size, device=mixture.device), []
+    for speaker, start, end in turns:
+        first = max(0.0, start - GSS_CONTEXT)
+        audio = mixture[:, round(first * rate) : round((end + GSS_CONTEXT) * rate)]
+        spectrum = torch.stft(audio, size, hop, window=window, return_complex=True)[None]
+        times = first + torch.arange(spectrum.shape[-1], device=mixture.device) * hop / rate
+        active = {speaker: torch.zeros_like(times, dtype=torch.bool)}
+        for name, begins, ends in turns:
+            inside = (times > begins - size / 2 / rate) & (times < ends + size / 2 / rate)
+            if inside.any():
+                active[name] = inside | active.get(name, False)
+        activity = torch.stack([*active.values(), torch.ones_like(active[speaker])])[None]
+        # A few bins at a time stay in a CPU's cache, which makes the peer quicker.
+        bands = [dereverberate(input=band)[0] for band in spectrum.split(27, -2)]
+        masks = torch.cat([estimate(input=band, activity=activity) for band in bands], -2)
+        masks = masks * ((times >= start) & (times <= end))
+        own, others = masks[:, :1], masks[:, 1:].sum(1, keepdim=True)
+        beam = beamform(input=torch.cat(bands, -2), mask=own, mask_undesired=others)[0][0, 0]
+        waveform = torch.istft(beam, size, hop, window=window, length=audio.shape[-1])
+        waveforms.append(waveform[round((start - first) * rate) : round((end - first) * rate)])
+    return waveforms

@@ -7,7 +7,7 @@ from pyannote.core import Annotation, Segment, Timeline
 from pyannote.metrics.diarization import DiarizationErrorRate
 from torchaudio.functional import resample
 
-from benchmarks.operators import Operators
+from benchmarks.machine import Operators
 from tests.helpers import closeness, drifting, late, noise, read, turn_sdr
 from torchsep import Enhancer, Library, demo, demo_speech
 from torchsep.dsp.times import Span

@@ -10,10 +10,9 @@ from pathlib import Path
 
 import torch
 
+from benchmarks.data import DATA
 from benchmarks.gpu import rows
-from benchmarks.scenes import DATA
-from benchmarks.tables import Row
-from benchmarks.workload import describe_machine
+from benchmarks.machine import Row, describe_machine
 from torchsep.runtime.devices import choose_device
 
 # The sizes that fill a large card, and those that let the check run on a CPU.
@@ -43,7 +42,6 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--long-meeting-seconds", type=int, help="of the recording of `torchsep meeting`")
     add("--sisec", type=Path, default=DATA / "sisec", help="NAME_mix.wav, NAME_sim_1.wav, ...")
     add("--whisper", metavar="FOLDER", help="default: openai/whisper-tiny, if it is downloaded")
-    add("--peer", type=Path, help="a script that defines enhance(mixture, rate, turns)")
     args = parser.parse_args(arguments)
     for part in args.parts or ():
         if not rows.named([part]):

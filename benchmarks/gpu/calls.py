@@ -1,10 +1,10 @@
 """Rows for calls from Python: each is checked against the CPU, timed and profiled."""
 
-import runpy
 from argparse import Namespace
 from collections.abc import Callable
 from difflib import SequenceMatcher
 from functools import partial
+from importlib.util import find_spec
 
 import torch
 
@@ -12,8 +12,7 @@ from benchmarks import peers
 from benchmarks.gpu import profiling
 from benchmarks.gpu.cases import CASES, PERIOD, RATE, Clip, agreement, on_the_cpu, turns_of
 from benchmarks.gpu.profiling import seconds_of
-from benchmarks.tables import Row
-from benchmarks.workload import images_of, peak_megabytes
+from benchmarks.machine import Row, images_of, peak_megabytes
 from torchsep import Enhancer, Separator, demo_meeting
 from torchsep.dsp.linalg import right_divided
 from torchsep.runtime.devices import time_in_turns
@@ -122,13 +121,13 @@ def against_auxiva(device: torch.device, args: Namespace) -> Row:
 
 
 def against_gss(device: torch.device, args: Namespace) -> Row:
-    if args.peer is None:
-        return {"skipped": "pass --peer"}
+    if find_spec("nemo") is None:
+        return {"skipped": "NeMo is not installed"}
     seconds = min(args.meeting_seconds, 120)
     mixture, turns = CASES["meeting-fast"].audio(seconds)[0].to(device), turns_of(seconds)
     work: dict[str, Callable[[], object]] = {
         "ours": partial(Enhancer(RATE, "fast"), mixture, turns),
-        "theirs": partial(runpy.run_path(str(args.peer))["enhance"], mixture, RATE, turns),
+        "theirs": partial(peers.gss, mixture, turns),
     }
     ours, theirs = time_in_turns(work, device, 1).values()
     return {"its time over ours": theirs.median / ours.median}

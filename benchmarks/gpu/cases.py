@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.workload import images_of
+from benchmarks.machine import images_of
 from torchsep import Debleeder, Enhancer, Separator, Turn, demo, demo_speech
 
 RATE = 16000

@@ -11,11 +11,10 @@ from statistics import mean
 import soundfile
 import torch
 
+from benchmarks.data import load_scenes, read
 from benchmarks.gpu import profiling
 from benchmarks.gpu.cases import PERIOD, RATE, conversation, turns_of
-from benchmarks.scenes import load_scenes, read
-from benchmarks.tables import Row
-from benchmarks.workload import images_of, timed, write
+from benchmarks.machine import Row, images_of, timed, write
 from torchsep.cli.main import main as command_line
 from torchsep.io.turns import write_turns
 from torchsep.metrics import image_sdr

@@ -9,7 +9,7 @@ import torch
 from torch.autograd import DeviceType
 from torch.profiler import ProfilerActivity, profile
 
-from benchmarks.hot_steps import Costs
+from benchmarks.profiling import Costs
 from torchsep.runtime.devices import time_in_turns
 
 N_KERNELS = 10

@@ -16,7 +16,7 @@ import torch
 
 from benchmarks.gpu import calls, commands
 from benchmarks.gpu.cases import CASES
-from benchmarks.tables import Row
+from benchmarks.machine import Row
 from torchsep import RigWarning
 from torchsep.separation.settings import PRESETS
 

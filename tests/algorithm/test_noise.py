@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from benchmarks.scenes import read, training_speech
+from benchmarks.data import read, training_speech
 from tests.helpers import in_room, noise, sdr
 from torchsep import Separator, demo
 from torchsep.separation import directions, initialisation, reverberation

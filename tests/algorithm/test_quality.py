@@ -4,7 +4,7 @@ import pytest
 import torch
 from torchaudio.functional import resample
 
-from benchmarks.scenes import load_scenes, read
+from benchmarks.data import load_scenes, read
 from tests.helpers import array_images, closeness, sdr
 from torchsep import Library, Separator, demo_speech
 from torchsep.separation.observation import Recording

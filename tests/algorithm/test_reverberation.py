@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from benchmarks.operators import Operators
-from benchmarks.scenes import load_scenes
+from benchmarks.data import load_scenes
+from benchmarks.machine import Operators
 from tests.helpers import closeness, in_room, noise, quick, sdr
 from tests.runtime.test_devices import WAITING
 from torchsep import Separator, demo

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from benchmarks.operators import Operators, count_operators
+from benchmarks.machine import Operators, count_operators
 from tests.helpers import PRESETS, quick
 from torchsep import Enhancer
 from torchsep.runtime import devices

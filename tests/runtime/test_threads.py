@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 from torch.profiler import profile
 
-from benchmarks.workload import images_of
+from benchmarks.machine import images_of
 from torchsep import Enhancer, Separator
 from torchsep.dsp import linalg
 

@@ -1,4 +1,4 @@
-"""Each step's share of a CPU's time and limits: `python -m benchmarks.hot_steps`.
+"""Each step's share of a CPU's time and limits: `python -m benchmarks.profiling`.
 
 An operator's least time is that of its bytes at the speed of a copy within the cache, or of its
 arithmetic at the speed of a large matrix product, whichever is more.
@@ -18,8 +18,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.tables import Row, markdown
-from benchmarks.workload import images_of
+from benchmarks.machine import Row, images_of, markdown
 from torchsep import Enhancer, Separator
 from torchsep.cli.bench import long_meeting
 from torchsep.runtime.devices import time_in_turns

@@ -1,11 +1,11 @@
-"""Audio of any size for speed benchmarks, the peak memory of some work, and the machine."""
+"""What measuring needs: audio of any size, time, memory, operators, and tables of the results."""
 
 import ctypes
 import platform
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -15,11 +15,29 @@ import psutil
 import soundfile
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from torchsep import demo_scene
+from torchsep import Separator, demo_scene
+
+Row = dict[str, Any]
+
+
+def markdown(rows: Sequence[Mapping[str, Any]], digits: int = 2) -> str:
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [columns, ["---"] * len(columns)]
+    lines += [[_cell(row.get(name), digits) for name in columns] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + "\n"
+
+
+def _cell(value: Any, digits: int) -> str:
+    if isinstance(value, float):
+        return f"{value:.{digits}f}"
+    return "" if value is None else str(value)
+
 
 PACKAGES = ["torchsep", "torch", "numpy"]
-PACKAGES += ["pyroomacoustics", "ssspy", "norbert", "openunmix", "torchiva", "torchnmf", "mir_eval"]
+PACKAGES += ["pyroomacoustics", "torchiva", "nemo-toolkit"]
 
 
 def images_of(seconds: float, n_channels: int = 2, n_sources: int = 3) -> Tensor:
@@ -91,3 +109,31 @@ def describe_machine() -> dict[str, Any]:
         "system": platform.system(),
         "versions": versions,
     }
+
+
+class Operators(TorchDispatchMode):
+    """Records every operator but views, and the devices of all tensors touched."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: list[str] = []
+        self.complex_names: set[str] = set()
+        self.devices: set[str] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func.namespace == "aten":
+            tensors = [one for one in tree_leaves((args, result)) if isinstance(one, torch.Tensor)]
+            # A Python number reaches an operator as a CPU scalar, which is passed by value.
+            self.devices |= {one.device.type for one in tensors if one.ndim}
+            if not func.is_view and func is not torch.ops.aten._unsafe_view.default:
+                self.names.append(func.overloadpacket.__name__)
+                if any(one.is_complex() for one in tensors):
+                    self.complex_names.add(self.names[-1])
+        return result
+
+
+def count_operators(preset: str, n_channels: int) -> int:
+    with Operators() as operators:
+        Separator(3, 16000, preset=preset)(torch.empty(2, n_channels, 160000, device="meta"))
+    return len(operators.names)

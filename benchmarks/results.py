@@ -1,0 +1,273 @@
+"""Measure every table of docs/results.md, and write it there: `python -m benchmarks.results`.
+
+It needs `make peers`, ffmpeg, and the recordings that the page lists. Scenes are made once and kept
+in --keep. It takes about an hour on two cores, and `speed` needs a machine that does nothing else.
+"""
+
+import argparse
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from functools import cached_property, partial
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from benchmarks import peers
+from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
+from benchmarks.data import SAMPLE_RATE as RATE
+from benchmarks.machine import Row, describe_machine, images_of, markdown
+from benchmarks.scenes import awkward, calls, field, interviews, talk, wide
+from benchmarks.scenes.materials import Materials
+from benchmarks.scores import TurnScores, WordScores
+from torchsep import Debleeder, Enhancer, Library, Separator, Turn, read_turns, transcribe
+from torchsep.metrics import image_sdr
+from torchsep.runtime.devices import time_in_turns
+
+PAGE = Path(__file__).parents[1] / "docs" / "results.md"
+SEED = 100  # seeds below it are for tuning
+PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
+TABLES = "clips", "paper", "rigs", "meetings", "bleed", "speed"
+
+
+class Results:
+    """Each public method yields the rows of one table."""
+
+    def __init__(self, data: Path, keep: Path, seed: int) -> None:
+        self._data, self._keep, self._seed = data, keep / str(seed), seed
+
+    def clips(self) -> Iterator[Row]:
+        field_clips, wide_clips = self._made(field), self._made(wide) / "held-out"
+        for name, folder, pattern, option in (
+            ("SiSEC: three talkers, live", self._data / "sisec", "*", ""),
+            ("three talkers", wide_clips, "quiet*x3_*", ""),
+            ("three talkers, against their early sound", wide_clips, "quiet*x3_*", "dereverberate"),
+            ("two talkers in hiss or babble at 5 dB", wide_clips, "[hb]*x2_*", "noise"),
+            ("one talker in babble at 0 dB", wide_clips, "crowd*", "noise"),
+            ("one of two talkers walks", field_clips / "moving", "*", "moving"),
+            ("three instruments, panned", field_clips / "music", "*panned*", ""),
+            ("three instruments in a room", field_clips / "music", "*-[ml]*", ""),
+        ):
+            scenes, options = load_scenes(folder, pattern), {option: True} if option else {}
+            row: Row = {"clips": f"{name} ({len(scenes)})", "option": option and f"`{option}`"}
+            if option == "dereverberate":
+                scenes = [s._replace(images=read_early_images(folder, s.name)) for s in scenes]
+            for preset in PRESETS:
+                row[f"`{preset}`"] = mean(_sdr(s, preset=preset, **options) for s in scenes)
+            if len(scenes[0].images) > 1:
+                found = ((s.images, peers.fastmnmf2(s.mixture, len(s.images))) for s in scenes)
+                row["FastMNMF2"] = mean(float(image_sdr(*pair).mean()) for pair in found)
+            counter = Separator(None, RATE, preset="fast", noise=option == "noise")
+            row["counted right"] = sum(len(counter(s.mixture)) == len(s.images) for s in scenes)
+            yield row
+
+    def paper(self) -> Iterator[Row]:
+        """Set K and beta as the paper does for each room."""
+        for name, published in (("informed", 9.10), ("blind", 6.79)):
+            scores = []
+            for scene in load_scenes(self._data / "sisec"):
+                n_bases, beta = (50, 0.6) if "130ms" in scene.name else (35, 0.3)
+                options: dict[str, Any] = {"n_bases": n_bases, "beta_estimation": beta}
+                if name == "informed":
+                    library = Library.train(dry_sources(self._data, scene), RATE, n_bases)
+                    options |= {"library": library, "speakers": library.names}
+                scores.append(_sdr(scene, preset="paper", **options))
+            yield {"SiSEC": name, "`paper`": mean(scores), "published": published}
+
+    def rigs(self) -> Iterator[Row]:
+        folder = self._awkward / "rigs"
+        _, *lines = (line.split("\t") for line in (folder / "rigs.tsv").read_text().splitlines())
+
+        def score(name: str, channels: str, repair: bool = True) -> float:
+            """Weigh the channels alike, so that a quiet one counts too."""
+            (scene,), rows = load_scenes(folder, name), list(map(int, channels.split(",")))
+            found = Separator(3, RATE, repair=repair).separate(scene.mixture).images
+            levels = scene.mixture[rows].std(-1, keepdim=True)
+            return float(image_sdr(scene.images[:, rows] / levels, found[:, rows] / levels).mean())
+
+        sound = {name: score(name, channels) for name, twin, channels in lines if name == twin}
+        for name, twin, channels in lines:
+            if name not in (twin, "b-format"):  # which has another room than its twin
+                row = {"rig": name, "repaired": score(name, channels), "sound twin": sound[twin]}
+                yield row | {"`repair=False`": score(name, channels, repair=False)}
+        meeting, mishaps = (
+            Meeting("mild_4x4", self._awkward / "meetings"),
+            self._awkward / "mishaps",
+        )
+        meeting.turns = read_turns(mishaps / "sound.rttm")
+
+        def turn_sdr(name: str, repair: bool = True) -> float:
+            return meeting.sdr(
+                Enhancer(RATE, repair=repair)(read(mishaps / f"{name}.wav"), meeting.turns)
+            )
+
+        for name in ("dies", "wakes", "drops"):
+            row = {
+                "rig": f"meeting: {name}",
+                "repaired": turn_sdr(name),
+                "sound twin": turn_sdr("sound"),
+            }
+            yield row | {"`repair=False`": turn_sdr(name, repair=False)}
+
+    def meetings(self) -> Iterator[Row]:
+        for title, maker in (("conversations", talk), ("interviews", interviews)):
+            totals: dict[str, WordScores] = {}
+            all_turns = TurnScores()
+            for path in sorted(self._made(maker).glob("*.json")):
+                turns, words = _heard(Meeting(path.stem, path.parent))
+                all_turns += turns
+                totals = {
+                    name: scores + totals.get(name, WordScores()) for name, scores in words.items()
+                }
+                yield _meeting_row(path.stem.replace("_", " "), turns, words)
+            yield _meeting_row(f"**all {title}**", all_turns, totals)
+
+    def bleed(self) -> Iterator[Row]:
+        for scene in load_scenes(self._made(talk), "[lp][ao]*"):
+            own = torch.stack([image[index] for index, image in enumerate(scene.images)])
+            yield _bleed_row(scene.name.replace("_", " "), scene.mixture, own)
+        band, echo = self._made(calls) / "band", self._made(calls) / "echo_both_ways"
+        for name, recorded, true in (
+            ("a call with echo both ways", echo / "call", echo / "truth"),
+            ("a band, first piece", band / "first", band / "truth" / "first"),
+            ("a band, second piece", band / "second", band / "truth" / "second"),
+        ):
+            tracks, own = (torch.cat([*map(read, sorted(f.iterdir()))]) for f in (recorded, true))
+            yield _bleed_row(name, tracks, own)
+
+    def speed(self) -> Iterator[Row]:
+        """Time each job beside its peer, in turns, from tensor to tensor."""
+        clip, device = images_of(10).sum(0), torch.device("cpu")
+        meeting = Meeting("ring_8x4", self._made(talk))
+        mixture = meeting.mixture[:, : 60 * RATE]
+        turns = [turn for turn in meeting.turns if turn.end < 60]
+        lapels = Meeting("lapels_4x4", self._made(talk)).mixture
+        separating = {
+            preset: partial(Separator(3, RATE, preset=preset), clip) for preset in PRESETS
+        }
+        enhancing = {
+            preset: partial(Enhancer(RATE, preset), mixture, turns) for preset in PRESETS[:2]
+        }
+        for job, seconds, ours, peer, theirs in (
+            (
+                "a stereo clip of three talkers",
+                10,
+                separating,
+                "FastMNMF2",
+                partial(peers.fastmnmf2, clip, 3),
+            ),
+            (
+                "eight channels, with their turns",
+                60,
+                enhancing,
+                "NeMo's GSS",
+                partial(peers.gss, mixture, turns),
+            ),
+        ):
+            times = time_in_turns({**ours, peer: theirs}, device, 5 if seconds < 60 else 3)
+            for preset in ours:
+                row = {
+                    "job": job,
+                    "preset": f"`{preset}`",
+                    "times real time": round(seconds / times[preset].median),
+                }
+                yield row | {
+                    "peer": peer,
+                    "times the peer's speed": times[peer].median / times[preset].median,
+                }
+        for job, work, audio in (
+            ("finding those turns", Enhancer(RATE).find_turns, mixture),
+            ("removing the bleed from four tracks", Debleeder(RATE), lapels),
+        ):
+            median = time_in_turns({job: partial(work, audio)}, device, 3)[job].median
+            yield {"job": job, "times real time": round(audio.shape[-1] / RATE / median)}
+
+    def _made(self, maker: Any, name: str = "") -> Path:
+        """Give the folder of a set of scenes, which is made if it is not there."""
+        own = maker.__name__.rpartition(".")[2]
+        folder = self._keep / (name or own)
+        if not (done := folder / f".{own}").exists():
+            maker.make(folder, Materials(self._data), self._seed)
+            done.touch()
+        return folder
+
+    @cached_property
+    def _awkward(self) -> Path:
+        return self._made(awkward, self._made(field).name)
+
+
+def _sdr(scene: Scene, **options: Any) -> float:
+    images = Separator(len(scene.images), RATE, **options).separate(scene.mixture).images
+    return float(image_sdr(scene.images, images).mean())
+
+
+def _heard(meeting: Meeting) -> tuple[TurnScores, dict[str, WordScores]]:
+    """Find a meeting's turns, and transcribe it in four ways."""
+
+    def scored(waveforms: list[Tensor], turns: list[Turn]) -> WordScores:
+        return WordScores.of(
+            meeting.turns, transcribe(waveforms, turns, RATE, MODEL, language="en")
+        )
+
+    enhancer, true = Enhancer(RATE), meeting.turns
+    found = enhancer.find_turns(meeting.mixture)
+    return TurnScores.of(true, found), {
+        "found turns": scored(enhancer(meeting.mixture, found), found),
+        "true turns": scored(enhancer(meeting.mixture, true), true),
+        "first microphone": scored(meeting.cut(meeting.mixture[0]), true),
+        "oracle": scored([early[0] for early in meeting.early_images()], true),
+    }
+
+
+def _meeting_row(name: str, turns: TurnScores, words: dict[str, WordScores]) -> Row:
+    row = {"microphones x talkers": name, "DER": turns.error_rate, "counted right": turns.counted}
+    return row | {system: scores.error_rate for system, scores in words.items()}
+
+
+def _bleed_row(name: str, tracks: Tensor, own: Tensor) -> Row:
+    before, after = (
+        10 * (own.square().sum(-1) / (audio - own).square().sum(-1)).log10()
+        for audio in (tracks, Debleeder(RATE)(tracks))
+    )
+    row = {"tracks": name, "as recorded": float(before.mean()), "cleaned": float(after.mean())}
+    return row | {"least gain of a track": float((after - before).min())}
+
+
+def put_on_page(name: str, text: str, page: Path) -> None:
+    """Replace what stands between <!-- NAME --> and the next <!-- end -->."""
+    between = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
+    written, count = re.subn(between, lambda _: f"\n{text}\n", page.read_text("utf-8"))
+    if count != 1:
+        raise SystemExit(f"{page} must have one place for the table {name}, found {count}")
+    page.write_text(written, "utf-8")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--data", type=Path, default=DATA)
+    parser.add_argument("--keep", type=Path, default=Path("results/scenes"))
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--page", type=Path, default=PAGE, help="to write the tables into")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)  # of the rigs, which are flawed on purpose
+    results = Results(args.data, args.keep, args.seed)
+    for name in args.tables:
+        rows = []
+        for row in getattr(results, name)():
+            rows.append(row)
+            print(json.dumps(row), flush=True)
+        text = markdown(rows, digits=1)
+        if name == "speed":
+            machine = describe_machine()
+            text += f"\nOn {machine['threads']} threads of an {machine['processor']},"
+            text += f" with torch {machine['versions']['torch']}.\n"
+        put_on_page(name, text, args.page)
+
+
+if __name__ == "__main__":
+    main()
