@@ -7,24 +7,19 @@ import pytest
 
 from tests.helpers import ROOT
 
+FEATURES = {"separation", "meeting", "diarization", "bleed", "transcription"}
 LAYERS = [
-    "ops",
-    "runtime",
-    "algorithm",
-    "results turns",
-    "arguments",
-    "pipelines",
-    "configured debleeder demo enhancer exporting functional library metrics plots separator"
-    " assets transcription whisper",
-    "files",
-    "pages",
-    "corpus",
-    "tasks",
-    "cli __main__ __init__",
+    {"runtime"},
+    {"dsp"},
+    {"io"},
+    {"rig", "results"},
+    FEATURES,
+    {"separator", "enhancer", "debleeder", "configured", "library"},
+    {"functional", "metrics", "plots", "demo", "jobs"},
+    {"cli", "__main__", "__init__"},
 ]
-LEVELS = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
-# A loose module may use the code of its own format: a notebook's players, a file of turns.
-OWN_FORMATS = {("results", "pages"), ("turns", "files")}
+LEVELS = {name: index for index, names in enumerate(LAYERS) for name in names}
+MIGRATIONS = "jobs.migrations"  # it imports nothing of the package, so anything may import it
 NAMED_TUPLE = {"_replace", "_asdict", "_fields"}
 
 
@@ -56,8 +51,18 @@ def imports(tree, modules):
 def upward_imports(modules):
     for name, tree in modules.items():
         for imported, _ in imports(tree, modules):
-            layers = name.split(".")[0], imported.split(".")[0]
-            if imported and LEVELS[layers[1]] > LEVELS[layers[0]] and layers not in OWN_FORMATS:
+            if imported not in ("", MIGRATIONS):
+                own, other = (LEVELS[dotted.split(".")[0]] for dotted in (name, imported))
+                if other > own or name == MIGRATIONS:
+                    yield name, imported
+
+
+def imports_past_a_pipeline(modules):
+    """One feature uses another only through that one's pipeline."""
+    for name, tree in modules.items():
+        for imported, _ in imports(tree, modules):
+            own, (other, _, module) = name.split(".")[0], imported.partition(".")
+            if {own, other} <= FEATURES and own != other and module != "pipeline":
                 yield name, imported
 
 
@@ -92,7 +97,7 @@ def private_uses(modules):
         yield from ((module, name) for name in used if is_private(name))
 
 
-@pytest.mark.parametrize("faults", [upward_imports, circles, private_uses])
+@pytest.mark.parametrize("faults", [upward_imports, imports_past_a_pipeline, circles, private_uses])
 def test_the_package_has_no_such_fault(faults):
     assert not list(faults(PACKAGE))
 
@@ -100,12 +105,13 @@ def test_the_package_has_no_such_fault(faults):
 @pytest.mark.parametrize(
     ("faults", "first", "second"),
     [
-        (upward_imports, "import torchsep.cli.b", ""),
-        (circles, "def f():\n from torchsep.cli import b", "from torchsep.ops.a import f"),
-        (private_uses, "_x = 1", "from torchsep.ops.a import _x"),
+        (upward_imports, "import torchsep.bleed.b", ""),
+        (imports_past_a_pipeline, "", "from torchsep.meeting.masks import f"),
+        (circles, "def f():\n from torchsep.bleed import b", "from torchsep.dsp.a import f"),
+        (private_uses, "_x = 1", "from torchsep.dsp.a import _x"),
         (private_uses, "class A:\n def _run(self): ...", "def f(a): a._run()"),
         (private_uses, "class A:\n def f(self): self._x = 1", "def f(a): a._x = 2"),
     ],
 )
 def test_each_fault_is_seen(faults, first, second):
-    assert list(faults(parsed({"ops.a": first, "cli.b": second})))
+    assert list(faults(parsed({"dsp.a": first, "bleed.b": second})))

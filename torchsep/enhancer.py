@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.diarization import pipeline as diarization
-from torchsep.dsp.times import Span, Turn
+from torchsep.dsp.times import Span, Turn, checked_turns
 from torchsep.io.audio import Audio
 from torchsep.library import Library, check_library
 from torchsep.meeting import pipeline as meeting
@@ -83,7 +83,7 @@ class Enhancer(ConfiguredModule):
         """
         checks.check_meeting(mixture)
         rate, length = self.sample_rate, mixture.shape[-1]
-        spans = [Span.of(turn, rate, length) for turn in checks.checked_turns(turns)]
+        spans = [Span.of(turn, rate, length) for turn in checked_turns(turns)]
         waveforms, rig = meeting.enhance(Audio.of(mixture), self.configuration, spans, spans)
         if rig:
             warn_of(rig)

@@ -28,12 +28,12 @@ from torchsep.cli.common import (
 from torchsep.cli.finished import inside, turn_stem
 from torchsep.cli.sessions import Session
 from torchsep.dsp.blocks import Segment, index_at
-from torchsep.dsp.times import Span, Turn
+from torchsep.dsp.times import Span, Turn, check_given_speakers
 from torchsep.enhancer import Enhancer
 from torchsep.io import cuts, writer
 from torchsep.io.reader import probe
 from torchsep.io.terminal import say, warn_of
-from torchsep.io.writer import safe_name, write_audio
+from torchsep.io.writer import safe_name
 from torchsep.jobs.inputs import Job, cause_of
 from torchsep.jobs.records import MAIN, Description, Result, digest_of
 from torchsep.jobs.replacing import Conflict, Rule
@@ -43,7 +43,6 @@ from torchsep.jobs.task import Work, Write, Written
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting.segments import Channels, with_context
 from torchsep.runtime import limits
-from torchsep.runtime.checks import check_given_speakers
 from torchsep.runtime.devices import all_fetched
 
 
@@ -97,10 +96,8 @@ def run(args: Namespace) -> int:
 
 
 def _manifest(path: Path, segments: dict[Path, Turn]) -> bytes:
-
-    return cuts.encoded(
-        path, [cuts.cut_of(file, probe(file), turn) for file, turn in segments.items()]
-    )
+    listed = [cuts.cut_of(file, probe(file), turn) for file, turn in segments.items()]
+    return cuts.encoded(path, listed)
 
 
 def windows(segment: Turn, longest: float) -> list[Turn]:
@@ -256,5 +253,5 @@ def write_segment(waveform: Tensor, sample_rate: int, path: Path) -> Written:
     if not len(waveform) or not np.isfinite(samples := waveform.numpy()).all():
         raise ValueError(f"{path.name} has no finite result, and was not written")
     gain = writer.gain_for(float(abs(samples).max()), "flac")
-    write_audio(path, gain * samples[None], sample_rate, "flac")
+    writer.write_audio(path, gain * samples[None], sample_rate, "flac")
     return Written([path.name], {}, [f"{path.name}: {note}" for note in gain_notes(gain)])

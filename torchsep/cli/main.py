@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+import torchsep
 from torchsep.cli.parser import build_parser
 from torchsep.io.terminal import remark
-from torchsep.runtime.memory import keeping_freed_memory
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,7 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings(), keeping_freed_memory():
+        with warnings.catch_warnings(), torchsep.keeping_freed_memory():
             warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment, misc]
             return int(import_module(f"torchsep.cli.{args.command}").run(args))
     except KeyboardInterrupt:

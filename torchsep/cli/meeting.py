@@ -49,7 +49,7 @@ from torchsep.cli.finished import (
 )
 from torchsep.diarization import pipeline as diarization
 from torchsep.dsp.blocks import Block, crossfaded
-from torchsep.dsp.times import Span, Turn
+from torchsep.dsp.times import Span, Turn, check_given_speakers
 from torchsep.enhancer import Enhancer
 from torchsep.io import writer
 from torchsep.io.formats import FORMATS, Header
@@ -65,7 +65,6 @@ from torchsep.meeting import pipeline as meeting
 from torchsep.meeting import segments
 from torchsep.rig.findings import Rig, from_plain, is_hopeless, summary
 from torchsep.runtime import limits
-from torchsep.runtime.checks import check_given_speakers
 from torchsep.runtime.devices import all_fetched
 from torchsep.runtime.limits import DEFAULT_MODEL, check_speaker_count
 from torchsep.transcription import whisper

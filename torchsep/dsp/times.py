@@ -1,5 +1,7 @@
 """Stretches of a recording: a `Turn` in seconds, and a `Span` in samples."""
 
+import math
+import os
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.dsp.stft import Grid
+from torchsep.runtime import limits
 
 
 class _Triple(NamedTuple):
@@ -134,3 +137,26 @@ def turns_within(turns: Iterable[Turn], duration: float) -> list[Turn]:
     """Cut turns at the ends of a recording, and drop those that then have no length."""
     cut = (turn._replace(start=max(0.0, turn.start), end=min(turn.end, duration)) for turn in turns)
     return [turn for turn in cut if turn.end > turn.start]
+
+
+def checked_turns(turns: Iterable[Any]) -> list[Turn]:
+    wanted = "each turn must be (speaker, start, end) in seconds"
+    if isinstance(turns, str | os.PathLike) or not isinstance(turns, Iterable):
+        raise TypeError(f"turns must be a list of turns (see read_turns), found {turns!r}")
+    checked = []
+    for turn in turns:
+        try:
+            speaker, start, end = turn
+            checked.append(Turn(one_spelling(str(speaker)), float(start), float(end)))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{wanted}, found {turn!r}") from error
+        if not -math.inf < checked[-1].start <= checked[-1].end < math.inf:
+            raise ValueError(f"{wanted}, finite and in that order, found {turn!r}")
+    check_given_speakers(checked)
+    return checked
+
+
+def check_given_speakers(turns: Iterable[Turn]) -> None:
+    if (count := len({turn.speaker for turn in turns})) > limits.MAX_GIVEN_SPEAKERS:
+        found = f"the turns name {count} speakers, and the limit is {limits.MAX_GIVEN_SPEAKERS}"
+        raise ValueError(f"{found} in a recording")

@@ -100,9 +100,8 @@ def enhance(
     """
     results: list[list[tuple[Span, Tensor]]] = [[] for _ in wanted]
     rigs = []
-    for span, segments, _ in plan(
-        wanted, audio.length, config.sample_rate, config.settings.context
-    ):
+    blocks = plan(wanted, audio.length, config.sample_rate, config.settings.context)
+    for span, segments, _ in blocks:
         if choices:
             segments = [s._replace(channels=choices[s.serves[0]]) for s in segments]
         waveforms, rig = enhance_block(audio, config, Block(span, segments), guide)
@@ -111,9 +110,8 @@ def enhance(
         for segment, waveform in zip(segments, waveforms, strict=True):
             results[segment.serves[0]].append((segment.span, waveform))
     empty = torch.zeros(0, device=audio.device)
-    return [crossfaded(parts) if parts else empty for parts in results], summary(
-        rigs
-    ) if rigs else None
+    waveforms = [crossfaded(parts) if parts else empty for parts in results]
+    return waveforms, summary(rigs) if rigs else None
 
 
 @torch.no_grad()
@@ -148,9 +146,8 @@ def _remaining(
     """Beamform from all channels, or enhance in a block of some. Also return the rig's changes."""
     if not channels:
         beams, rig = _beamformed(audio, config, block, guide)
-        return [beams[n] for n in sorted(beams)], [
-            found for found in rig.findings if found.is_change
-        ]
+        changes = [found for found in rig.findings if found.is_change]
+        return [beams[index] for index in sorted(beams)], changes
     block = block_for(block.segments, audio.length, config.sample_rate, config.settings.context)
     waveforms, own = enhance_block(audio.of_channels(channels), config, block, guide)
     changes = [found for found in own.findings if found.is_change] if own else []

@@ -17,9 +17,7 @@ class MeetingSettings:
     context: float = 15.0
     dereverberate: bool = True
     noise_class: bool = True
-    lightweight: bool = (
-        False  # fewer frames and bins, a shorter WPE, and masks that are not refitted
-    )
+    lightweight: bool = False  # fewer frames and bins, a shorter WPE, and no refitted masks
     own_microphones: bool = True  # a speaker who has one is taken from it, and not beamformed
 
     def __post_init__(self) -> None:

@@ -1,14 +1,11 @@
 """Checks of a caller's tensors. Each error names what was found and what was wanted."""
 
-import math
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsep.dsp.times import Turn, one_spelling
 from torchsep.runtime import limits
 
 Lengths = Tensor | Sequence[int] | None
@@ -87,29 +84,6 @@ def check_tracks(tracks: Tensor) -> None:
         found = f"found {tuple(tracks.shape)}"
         raise ValueError(f"bleed is found by comparing two or more channels, {found}")
     check_values(tracks, None)
-
-
-def checked_turns(turns: Iterable[Any]) -> list[Turn]:
-    wanted = "each turn must be (speaker, start, end) in seconds"
-    if isinstance(turns, str | os.PathLike) or not isinstance(turns, Iterable):
-        raise TypeError(f"turns must be a list of turns (see read_turns), found {turns!r}")
-    checked = []
-    for turn in turns:
-        try:
-            speaker, start, end = turn
-            checked.append(Turn(one_spelling(str(speaker)), float(start), float(end)))
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{wanted}, found {turn!r}") from error
-        if not -math.inf < checked[-1].start <= checked[-1].end < math.inf:
-            raise ValueError(f"{wanted}, finite and in that order, found {turn!r}")
-    check_given_speakers(checked)
-    return checked
-
-
-def check_given_speakers(turns: Iterable[Turn]) -> None:
-    if (count := len({turn.speaker for turn in turns})) > limits.MAX_GIVEN_SPEAKERS:
-        found = f"the turns name {count} speakers, and the limit is {limits.MAX_GIVEN_SPEAKERS}"
-        raise ValueError(f"{found} in a recording")
 
 
 def check_waveforms(waveforms: Any, n_turns: int) -> None:

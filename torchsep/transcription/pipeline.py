@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsep.dsp.resampling import resampled
-from torchsep.dsp.times import Turn
+from torchsep.dsp.times import Turn, checked_turns
 from torchsep.runtime import checks, limits
 from torchsep.runtime.limits import DEFAULT_MODEL
 from torchsep.transcription import guards, recognisers, utterances
@@ -67,7 +67,7 @@ def transcribe(
         '67040 samples'
     """
     limits.check_sample_rate(sample_rate)
-    given = checks.checked_turns(turns)
+    given = checked_turns(turns)
     checks.check_waveforms(waveforms, len(given))
     if language is not None and not isinstance(language, str):
         raise TypeError(f'language must be a code such as "en", or None, found {language!r}')
