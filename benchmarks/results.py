@@ -239,8 +239,10 @@ def _bleed_row(name: str, tracks: Tensor, own: Tensor) -> Row:
 
 def put_on_page(name: str, text: str, page: Path) -> None:
     """Replace what stands between <!-- NAME --> and the next <!-- end -->."""
-    between = rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-    written, count = re.subn(between, lambda _: f"\n{text}\n", page.read_text("utf-8"))
+    between = rf"(?s)(<!-- {name} -->\n).*?(?=<!-- end -->)"
+    written, count = re.subn(
+        between, lambda found: f"{found[1]}\n{text}\n", page.read_text("utf-8")
+    )
     if count != 1:
         raise SystemExit(f"{page} must have one place for the table {name}, found {count}")
     page.write_text(written, "utf-8")

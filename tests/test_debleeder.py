@@ -80,7 +80,7 @@ def test_recorders_that_started_apart_keep_their_own_timing(panel, change, offse
 
 
 def test_blocks_follow_a_clock_that_slips_and_leave_no_seams(panel, monkeypatch):
-    monkeypatch.setattr(survey, "STRETCH_LIMITS", (24, 24))
+    monkeypatch.setattr(survey, "BLOCK_LIMITS", (24, 24))
     monkeypatch.setattr(survey, "LAG_CONTEXT", 0)
     tracks, own = (
         torch.cat([late(each, [2], 0.1 * count) for count in range(3)], -1)[:, 40000:-9999]

@@ -93,9 +93,9 @@ def test_another_sample_rate(meeting, sound):
     assert turn_sdr(meeting, found) > turn_sdr(meeting, sound) - 1
 
 
-def test_blocks_and_pieces_of_long_turns(meeting, sound, monkeypatch):
+def test_blocks_and_segments_of_long_turns(meeting, sound, monkeypatch):
     monkeypatch.setattr(segments, "BLOCK", 12)
-    monkeypatch.setattr(segments, "LONGEST_PIECE", 3)
+    monkeypatch.setattr(segments, "LONGEST_SEGMENT", 3)
     found = Enhancer(16000, "fast", context=5.0)(meeting.mixture, meeting.turns)
     assert [len(one) for one in found] == [len(one) for one in sound]
     assert turn_sdr(meeting, found) > turn_sdr(meeting, sound) - 2
@@ -114,9 +114,9 @@ def test_blocks_do_not_grow_with_the_meeting():
 def test_a_block_reads_nothing_back():
     turns = [Span(0, 90000, "a"), Span(50000, 160000, "b")]
     with Operators() as operators:
-        config = FAST.configuration
-        prepared = analyse(torch.empty(4, 160000, device="meta"), config, untouched(4))
-        beamform(guided_masks(prepared, config, turns), prepared, config, turns, turns)
+        settings = FAST.configuration.settings
+        analysis = analyse(torch.empty(4, 160000, device="meta"), 16000, settings, untouched(4))
+        beamform(guided_masks(analysis, settings, turns), analysis, settings, turns, turns)
     assert "bmm" in operators.names
     assert not {"_local_scalar_dense", "_linalg_check_errors", "nonzero"} & set(operators.names)
 

@@ -171,11 +171,11 @@ def test_a_brief_turn_from_a_new_place_is_not_taken_for_noise(meeting):
 
 
 def test_a_turn_that_comes_out_too_quiet_is_replaced(meeting, sound, monkeypatch):
-    def failing(*args, restore=pipeline.restore):
-        pairs = zip(restore(*args), args[-2], strict=True)
+    def failing(*args, beamform=pipeline.beamform):
+        pairs = zip(beamform(*args), args[-2], strict=True)
         return [waveform * (0.01 if turn.start == at(7.5) else 1) for waveform, turn in pairs]
 
-    monkeypatch.setattr(pipeline, "restore", failing)
+    monkeypatch.setattr(pipeline, "beamform", failing)
     found, (message,) = said(FAST, meeting.mixture, meeting.turns)
     assert message.startswith("the turn from 7.5 s to 11.5 s came out 4")
     assert max(closeness(row[at(7.5) : at(11.52)], found[2]) for row in meeting.mixture) > 100

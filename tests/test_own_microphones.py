@@ -99,13 +99,19 @@ def test_speech_outside_the_turns_clock_is_warned_of(panel):
     assert any("channel 0 is on another clock than the turns" in str(w.message) for w in caught)
 
 
-def test_arrays_panned_mixes_and_no_repair_are_beamformed(panel, meeting):
+def test_arrays_and_panned_mixes_are_beamformed_and_any_tracks_on_request(panel, meeting):
     turned = meeting.mixture[:2].clone()
     turned[0, 180000:] *= 5
     panned = torch.tensor([[1, 0.7, 0.35], [0.35, 0.7, 1]]) @ panel.dry + panel.hiss[:2]
-    unrepaired = Enhancer(16000, "fast", repair=False)
-    for enhancer, tracks in ((FAST, turned), (FAST, panned), (unrepaired, panel.tracks)):
+    as_array = Enhancer(16000, "fast", own_microphones=False)
+    for enhancer, tracks in ((FAST, turned), (FAST, panned), (as_array, panel.tracks)):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             enhancer(tracks, panel.turns[:1])
-        assert not any("each talker" in str(one.message) for one in caught)
+        assert not any("each talker" in str(warning.message) for warning in caught)
+
+
+def test_without_repair_each_speaker_still_has_their_own_microphone(panel):
+    tracks, unrepaired = panel.call(0.03), Enhancer(16000, "fast", repair=False)
+    (waveform,) = noticing(unrepaired, tracks, panel.turns[:1])
+    assert torch.equal(waveform, tracks[panel.place(panel.turns[0])])

@@ -69,7 +69,7 @@ class Trial(Diarization):
     def find_speech(
         self, block: ClusteredBlock, groups: list[list[Cluster]], evidence: Evidence
     ) -> Tensor:
-        nothing = Beams(torch.zeros(1, 1), block.grid, 0)
+        nothing = Beams(torch.zeros(1, 1), block.grid, 1)
         light = replace(block, beams=nothing, spectrum=torch.zeros(0), clusters=None)
         self.kept.append((light, groups, evidence))
         return super().find_speech(block, groups, evidence)

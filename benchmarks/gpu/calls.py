@@ -4,7 +4,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from difflib import SequenceMatcher
 from functools import partial
-from importlib.util import find_spec
 
 import torch
 
@@ -121,13 +120,14 @@ def against_auxiva(device: torch.device, args: Namespace) -> Row:
 
 
 def against_gss(device: torch.device, args: Namespace) -> Row:
-    if find_spec("nemo") is None:
-        return {"skipped": "NeMo is not installed"}
     seconds = min(args.meeting_seconds, 120)
     mixture, turns = CASES["meeting-fast"].audio(seconds)[0].to(device), turns_of(seconds)
     work: dict[str, Callable[[], object]] = {
         "ours": partial(Enhancer(RATE, "fast"), mixture, turns),
         "theirs": partial(peers.gss, mixture, turns),
     }
-    ours, theirs = time_in_turns(work, device, 1).values()
+    try:
+        ours, theirs = time_in_turns(work, device, 1).values()
+    except ImportError:
+        return {"skipped": "NeMo is not installed"}
     return {"its time over ours": theirs.median / ours.median}

@@ -18,6 +18,7 @@ from torchsep.diarization.voices import Beams, distances, log_likelihood_ratios
 from torchsep.dsp.cacgmm import directions_of
 from torchsep.dsp.stft import Grid
 from torchsep.dsp.times import Span
+from torchsep.dsp.voice import voicing_of
 
 GRID, N_FRAMES = Grid(16000, 1024, 512), 750
 
@@ -231,6 +232,6 @@ def test_the_regressions_can_be_replaced_from_outside():
 def test_speech_is_voiced_and_a_knock_is_not():
     knock = noise(16000) * torch.linspace(0, -5, 16000).exp()
     heard = torch.cat([demo_speech()["low"][0][0, :64000], knock]).expand(2, -1)
-    voicing = Beams(heard + 1e-3 * noise(2, 80000, seed=1), GRID, 156).voicing()
+    voicing = voicing_of(heard + 1e-3 * noise(2, 80000, seed=1), GRID)[:156]
     assert voicing[:125].mean() > 0.4
     assert voicing[127:].mean() < 0.05

@@ -1,5 +1,7 @@
 """Beamformers by segment, and devices round a room."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -22,6 +24,7 @@ from torchsep.runtime import pieces
 
 ROOM = torch.tensor([6.0, 4.5, 2.7])
 CONFIG = Enhancer(16000, "fast").configuration
+SETTINGS = CONFIG.settings
 
 
 def speech(name, seconds):
@@ -39,14 +42,14 @@ def with_hiss(mixture):
 
 
 def test_segments_hold_each_turns_frames_and_know_their_rivals():
-    prepared = analyse(noise(2, 160000), CONFIG, untouched(2))
+    analysis = analyse(noise(2, 160000), 16000, SETTINGS, untouched(2))
     turns = [Span(0, 50000, "b"), Span(40000, 45000, "a"), Span(41000, 160000, "c")]
-    segments = Subsegments([*turns, late := Span(120000, 160000, "b")], prepared)
-    laid_out = segments.cut(prepared.spectrum).transpose(1, 2)
+    segments = Subsegments([*turns, late := Span(120000, 160000, "b")], analysis)
+    laid_out = segments.cut(analysis.spectrum).transpose(1, 2)
     for turn in (*turns, late):
-        frames, rows = prepared.frames_of(turn), segments.of_turn(turn)
+        frames, rows = analysis.frames_of(turn), segments.of_turn(turn)
         found = laid_out[:, :, rows].flatten(2)[..., frames.start % N_FRAMES :]
-        assert torch.equal(found[..., : frames.stop - frames.start], prepared.spectrum[..., frames])
+        assert torch.equal(found[..., : frames.stop - frames.start], analysis.spectrum[..., frames])
     rivals = segments.of_rivals(10.0 ** segments.owners[None])[0]
     assert rivals[segments.of_turn(turns[1]).start] == 110
     assert segments.overlapped == set(rivals.nonzero()[:, 0].tolist())
@@ -54,8 +57,10 @@ def test_segments_hold_each_turns_frames_and_know_their_rivals():
     assert len(segments.runs.unique()) == 4
 
 
-def test_a_segment_takes_the_covariance_of_its_own_pose():
-    segments = Subsegments([Span(0, 320000, "a")], analyse(noise(2, 320000), CONFIG, untouched(2)))
+def test_a_segment_takes_the_covariance_of_its_own_position():
+    segments = Subsegments(
+        [Span(0, 320000, "a")], analyse(noise(2, 320000), 16000, SETTINGS, untouched(2))
+    )
     directions = noise(40, 2, 4, 1, dtype=torch.cfloat)[:, torch.arange(len(segments)) // 5 % 2]
     spectrum = directions * noise(40, len(segments), 1, N_FRAMES, seed=1, dtype=torch.cfloat)
     spectrum += 0.1 * noise(*spectrum.shape, seed=2, dtype=torch.cfloat)
@@ -80,22 +85,22 @@ def test_a_pair_removes_one_talker_and_then_another_from_one_turn():
 
 def test_filtering_segments_that_are_not_wanted_changes_no_turn(meeting, monkeypatch):
     turns = [Span(round(16000 * a), round(16000 * b), who) for who, a, b, *_ in meeting.turns]
-    prepared = analyse(meeting.mixture, CONFIG, untouched(len(meeting.mixture)))
-    masks, found = guided_masks(prepared, CONFIG, turns), []
+    analysis = analyse(meeting.mixture, 16000, SETTINGS, untouched(len(meeting.mixture)))
+    masks, found = guided_masks(analysis, SETTINGS, turns), []
     for share in (0.0, 1.0):
         monkeypatch.setattr(beamformer, "NEARLY_ALL", share)
-        found.append(torch.cat(beamform(masks, prepared, CONFIG, turns, turns[1::2])))
+        found.append(torch.cat(beamform(masks, analysis, SETTINGS, turns, turns[1::2])))
     assert closeness(*found) > 60
 
 
 @pytest.mark.parametrize("level", [1e-25, 1.0, 1e30])
 def test_a_spectrum_in_pieces_is_the_stft_over_the_peak(monkeypatch, level):
-    audio, config = noise(3, 40001), Enhancer(16000, "fast", dereverberate=False).configuration
+    audio, settings = noise(3, 40001), replace(SETTINGS, dereverberate=False)
     with monkeypatch.context() as patch:
         patch.setattr(pieces, "PIECE", 15000)
-        prepared = analyse(level * audio, config, untouched(3))
-    expected = stft(audio / audio.abs().max(), prepared.grid).transpose(0, 1)
-    assert_close(prepared.spectrum, expected, rtol=0, atol=1e-4)
+        analysis = analyse(level * audio, 16000, settings, untouched(3))
+    expected = stft(audio / audio.abs().max(), analysis.grid).transpose(0, 1)
+    assert_close(analysis.spectrum, expected, rtol=0, atol=1e-4)
 
 
 def test_spectral_subtraction_weighs_wpe_better_than_the_heard_power():
@@ -122,7 +127,7 @@ def test_every_device_is_used_and_has_one_clock():
     mixture = with_hiss(images_of(dry, [[1.5, 1.3, 1.2], [4.0, 3.0, 1.2]], microphones).sum(0))
     for device, ppm in enumerate((25, 70, 50), 1):
         mixture = drifting(mixture, list(range(5 * device, 5 * device + 5)), ppm)
-    rig = find_rig(mixture, CONFIG)
+    rig = find_rig(mixture, CONFIG.rig_options)
     drifts = [{rig.drifts[c] for c in rig.kept if c // 5 == device} for device in range(4)]
     assert list(map(len, drifts)) == [1] * 4
     found = torch.tensor([drift for (drift,) in drifts])

@@ -16,7 +16,7 @@ from torchsep.meeting import pipeline, segments
 
 
 def enhanced(mixture, turns, named, *flags):
-    """Run the command, and return each turn's waveform and the samples that were prepared."""
+    """Run the command, and return each turn's waveform and the samples that were analysed."""
     recording = lhotse.Recording.from_file(write(Path("S.wav"), mixture))
     every = list(range(len(mixture)))
     said = [
@@ -32,7 +32,7 @@ def enhanced(mixture, turns, named, *flags):
         for s, own in zip(said, named, strict=True)
     )
     lhotse.CutSet(list(cuts)).to_file("segments.jsonl")
-    with mock.patch.object(pipeline, "prepare", wraps=pipeline.prepare) as spy:
+    with mock.patch.object(pipeline, "analyse", wraps=pipeline.analyse) as spy:
         command = "enhance cuts cuts.jsonl segments.jsonl out --preset fast -q"
         assert main([*command.split(), *flags]) == 0
     files = sorted(Path("out/S").iterdir(), key=lambda path: path.stem.split("-")[-1])
@@ -62,7 +62,7 @@ def test_nothing_of_another_channel_reaches_a_segment(meeting):
     spectrum = torch.fft.rfft(meeting.mixture)
     spectrum[:2, spectrum.shape[-1] * 3 // 8 :] = 0
     mixture, named = torch.fft.irfft(spectrum), [(0, 1), (2, 3)] * 3
-    found, n_samples = enhanced(mixture, meeting.turns, named, "--no-repair")
+    found, n_samples = enhanced(mixture, meeting.turns, named, "--no-repair", "--as-array")
     assert n_samples <= meeting.mixture.shape[-1]
     powers = (torch.fft.rfft(one * torch.hann_window(len(one))).abs().square() for one in found)
     shares = [power[len(power) // 2 :].sum() / power.sum() for power in powers]
@@ -83,7 +83,7 @@ def test_a_segment_whose_channels_the_block_left_out_is_enhanced_alone(meeting):
 def test_choices_are_grouped_so_that_each_keeps_its_channels(size, most_groups):
     draw = random.Random(0)
     named = [tuple(sorted(draw.sample(range(24), size))) for _ in range(40)]
-    groups = segments.grouped(named, 10)
+    groups = segments.sharing_blocks(named, 10)
     assert sorted(itertools.chain(*groups)) == sorted(set(named))
     assert len(groups) <= most_groups
-    assert size > 4 or all(len(segments.union_of(group)) <= 16 for group in groups)
+    assert size > 4 or all(len(set().union(*group)) <= 16 for group in groups)

@@ -117,7 +117,7 @@ def test_an_array_and_one_channel_are_refused_with_a_remedy(meeting, tracks, cap
 
 
 def test_a_stopped_run_keeps_its_blocks(panel, monkeypatch):
-    monkeypatch.setattr(survey, "STRETCH_LIMITS", (20, 20))
+    monkeypatch.setattr(survey, "BLOCK_LIMITS", (20, 20))
     long = read(write(Path("long.wav"), late(panel.tracks.tile(2), [1], 1.3), subtype="FLOAT"))
     work = bleed.debleed_block
 

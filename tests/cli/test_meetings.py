@@ -88,9 +88,9 @@ def test_an_unknown_id_and_a_failed_turn(tmp_path, capsys, monkeypatch, command)
     assert run(command) == 1
     assert "the ids found are: monday, tuesday" in capsys.readouterr().err
     save_rttm(TURNS)
-    real, factors = pipeline.restore, iter([1, torch.nan, 1, 1, 1, 1])
+    real, factors = pipeline.beamform, iter([1, torch.nan, 1, 1, 1, 1])
     monkeypatch.setattr(
-        pipeline, "restore", lambda *given: [turn * next(factors) for turn in real(*given)]
+        pipeline, "beamform", lambda *given: [turn * next(factors) for turn in real(*given)]
     )
     assert run(command) == 1
     assert "was not written" in capsys.readouterr().err

@@ -28,7 +28,7 @@ def talk(tmp_path, monkeypatch, meeting):
     """Eight blocks of 10 s, which an enhancer that passes a channel on makes quick."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(segments, "BLOCK", 10)
-    monkeypatch.setattr(segments, "LONGEST_PIECE", 9)
+    monkeypatch.setattr(segments, "LONGEST_SEGMENT", 9)
     monkeypatch.setattr(audio, "AROUND", 1)
     monkeypatch.setattr(audio, "CHUNK", 16000)
     write_turns(Path("talk"), "talk", TURNS)
@@ -37,10 +37,10 @@ def talk(tmp_path, monkeypatch, meeting):
 
 def passing_on(before=lambda block: 1):
     def enhance_block(audio, config, block, guide):
-        if not block.pieces:
+        if not block.segments:
             return [], None
         row = audio.read(block.span.start, block.span.stop)[0] * before(block)
-        return [row[piece.span.after(block.span.start).samples] for piece in block.pieces], None
+        return [row[span.after(block.span.start).samples] for span, *_ in block.segments], None
 
     return mock.patch.object(pipeline, "enhance_block", enhance_block)
 
@@ -60,7 +60,7 @@ def test_the_next_block_is_read_and_the_last_written_during_this_one(command, mo
             has_written.set()
 
     def waiting(block):
-        if block.pieces[0].span.start == 51 * 16000:
+        if block.segments[0].span.start == 51 * 16000:
             seen.extend([has_read.wait(20), has_written.wait(20)])
         return 1
 

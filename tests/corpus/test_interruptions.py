@@ -4,6 +4,7 @@ import errno
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 from unittest import mock
@@ -49,8 +50,9 @@ def test_two_identical_commands_at_once_both_succeed(each, monkeypatch):
         return found
 
     commands = [build_parser().parse_args(each.line.split()) for _ in range(2)]
+    run = import_module(f"torchsep.cli.{commands[0].command}").run
     with mock.patch.object(Store, "status", together), ThreadPoolExecutor(2) as threads:
-        assert list(threads.map(lambda args: args.run(args), commands)) == [0, 0]
+        assert list(threads.map(run, commands)) == [0, 0]
     assert not leftovers()
     made = contents("out/talk")
     with mock.patch.object(Store, "commit", side_effect=AssertionError):
@@ -82,11 +84,10 @@ def test_a_stop_after_the_last_move_leaves_no_parts_for_good(talk, name):
     assert not leftovers()
 
 
-@pytest.mark.parametrize("target", [(Path, "write_bytes"), (writer.Writer, "write")])
+@pytest.mark.parametrize("target", [(Path, "write_text"), (writer.Writer, "write")])
 def test_a_failed_write_in_debleed_is_one_line(talk, target, capsys):
     full = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-    at = 2 if target[0] is Path else 1  # the first is the probe of the folder
-    with mock.patch.object(*target, failing(getattr(*target), at, full)):
+    with mock.patch.object(*target, failing(getattr(*target), 1, full)):
         assert COMMANDS["debleed"].run("-q") == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "talk.wav" in line

@@ -57,7 +57,7 @@ def test_deep_json_is_refused(command, depth, capsys):
 def test_a_cut_with_no_finite_time_is_refused(time, capsys):
     cut = {"type": "MonoCut", "recording": {}, "channel": 0, "start": json.loads(time)}
     Path("cuts").write_text(json.dumps(cut))
-    assert "a time must be in seconds" in refusal(CUTS[0].format("cuts"), capsys)
+    assert "must give times in seconds" in refusal(CUTS[0].format("cuts"), capsys)
 
 
 def test_too_many_speakers_are_refused_before_any_work(meeting, capsys):

@@ -5,16 +5,17 @@ import os
 import re
 import subprocess
 import sys
+import time
 
 import pytest
 import torch
 
-from benchmarks.gpu import cases, profiling
+from benchmarks.gpu import cases, profiling, rows
 from benchmarks.gpu.__main__ import main
 from tests.helpers import ROOT, noise
 
 ABSENT = "av praatio webvtt fast_bss_eval torchaudio transformers huggingface_hub hypothesis"
-ABSENT += " matplotlib lhotse jiwer scipy"
+ABSENT += " matplotlib lhotse jiwer scipy torchiva einops"
 SMALL = "--device cpu --seconds 1 --repeats 1 --clips 2 --long-meeting-seconds 1"
 
 
@@ -38,18 +39,18 @@ def test_the_check_runs_on_a_bare_machine(bare, tmp_path):
     parts = "machine eager/fast eager/debleed replayed/fast commands whisper peers"
     done = bare(f"benchmarks.gpu {SMALL} --parts {parts} --out {tmp_path}/gpu.json")
     assert done.returncode == 0, done.stdout + done.stderr
-    rows = json.loads((tmp_path / "gpu.json").read_text())["rows"]
-    assert all(re.search(f"^{name} ", done.stdout, re.M) for name in rows)
-    assert {name for name, row in rows.items() if "skipped" in row} == {
+    measured = json.loads((tmp_path / "gpu.json").read_text())["rows"]
+    assert all(re.search(f"^{name} ", done.stdout, re.M) for name in measured)
+    assert {name for name, row in measured.items() if "skipped" in row} == {
         "whisper",
         "peers/auxiva",
         "peers/gss",
     }
     for name in ("eager/fast", "eager/debleed", "replayed/fast"):
-        assert rows[name]["dB against the CPU"] > rows[name]["least"] >= 60
-        assert len(rows[name]["kernels"]) == 10
-        assert rows[name]["share of bandwidth"] > 0
-    assert rows["commands/separate"]["busy"] > 0 < rows["commands/meeting"]["x real time"]
+        assert measured[name]["dB against the CPU"] > measured[name]["least"] >= 60
+        assert len(measured[name]["kernels"]) == 10
+        assert measured[name]["share of bandwidth"] > 0
+    assert measured["commands/separate"]["busy"] > 0 < measured["commands/meeting"]["x real time"]
 
 
 def test_the_cuda_tests_are_collected_on_a_bare_machine(bare):
@@ -58,18 +59,23 @@ def test_the_cuda_tests_are_collected_on_a_bare_machine(bare):
     assert done.stdout.count("test_cuda.py::") > len(cases.CASES)
 
 
-def test_a_crash_and_a_time_limit_lose_no_other_row(tmp_path, capsys):
-    out, peer = tmp_path / "gpu.json", tmp_path / "peer.py"
-    command = f"{SMALL} --out {out} --peer {peer} --parts machine peers/gss"
-    peer.write_text("import os\nos._exit(3)")
+def serve_with_broken_peers(*arguments):
+    """Runs in the process that measures."""
+    rows.ROWS["peers/gss"] = lambda *_: os._exit(3)
+    rows.ROWS["peers/auxiva"] = lambda *_: time.sleep(600)
+    rows._serve(*arguments)
+
+
+def test_a_crash_and_a_time_limit_lose_no_other_row(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(rows, "_serve", serve_with_broken_peers)
+    out = tmp_path / "gpu.json"
     with pytest.raises(SystemExit, match="failed: peers/gss"):
-        main(command.split())
-    rows = json.loads(out.read_text())["rows"]
-    assert rows["machine"]["copy, GB/s"] > 0
-    assert rows["peers/gss"]["error"] == "its process ended with 3"
-    peer.write_text("import time\ntime.sleep(600)")
-    main(f"{SMALL} --out {out} --peer {peer} --parts peers/gss --minutes 0.02".split())
-    assert "--parts peers/gss" in capsys.readouterr().out
+        main(f"{SMALL} --out {out} --parts machine peers/gss".split())
+    measured = json.loads(out.read_text())["rows"]
+    assert measured["machine"]["copy, GB/s"] > 0
+    assert measured["peers/gss"]["error"] == "its process ended with 3"
+    main(f"{SMALL} --out {out} --parts peers/auxiva --minutes 0.02".split())
+    assert "--parts peers/auxiva" in capsys.readouterr().out
 
 
 def test_an_error_of_45_db_or_a_nan_fails():

@@ -12,7 +12,7 @@ from torchsep.runtime import memory
 # In a new process, since earlier tests leave holes in the heap.
 PROGRAM = """
 import psutil
-from torchsep.runtime import heap
+from torchsep import keeping_freed_memory
 
 def growth_after_use():
     b"x" * size
@@ -20,7 +20,7 @@ def growth_after_use():
     print((now.rss - before.rss) >> 20, (now.vms - before.vms) >> 20)
 
 size, before = 300 << 20, psutil.Process().memory_info()
-with heap.keeping_freed_memory():
+with keeping_freed_memory():
     growth_after_use()
 growth_after_use()
 """
@@ -49,13 +49,14 @@ def test_a_library_call_leaves_the_allocator_alone(scene, monkeypatch):
     assert asked
 
 
-@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
-def test_nothing_is_reserved_under_a_limit(limit):
+@pytest.mark.parametrize(("limit", "used"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_nothing_is_reserved_under_a_limit(limit, used):
     program = f"""
-import mmap, resource
-from torchsep.runtime import heap
-resource.setrlimit(resource.{limit}, (6 << 30, 6 << 30))
-with heap.keeping_freed_memory():
+import mmap, psutil, resource
+from torchsep import keeping_freed_memory
+size = psutil.Process().memory_info().{used} + (5 << 30)
+resource.setrlimit(resource.{limit}, (size, size))
+with keeping_freed_memory():
     print(len(mmap.mmap(-1, 4 << 30, mmap.MAP_PRIVATE)) >> 30)
 """
     assert run_python(program).strip() == "4"
