@@ -15,7 +15,7 @@ test: .venv/.has-dev
 .venv-oldest/.has-all: RESOLUTION = --resolution lowest-direct
 
 test-newest test-oldest: test-%: .venv-%/.has-all
-	.venv-$*/bin/pytest tests/files
+	.venv-$*/bin/pytest tests/io
 	rm -rf .venv-$*/demo
 	.venv-$*/bin/python -m torchsep demo -o .venv-$*/demo
 

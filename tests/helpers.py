@@ -130,3 +130,19 @@ def drifting(audio, channels, ppm):
 def as_srun_task(monkeypatch, index, count):
     for name, value in {"PROCID": index, "STEP_ID": 0, "STEP_NUM_TASKS": count}.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
+
+
+def error_rate(true, found):
+    """Diarization error, with a collar of 0.25 s on each side."""
+    from pyannote.core import Annotation, Segment, Timeline  # a GPU's machine may lack it
+    from pyannote.metrics.diarization import DiarizationErrorRate
+
+    def annotation(turns):
+        result = Annotation()
+        for index, (speaker, start, end) in enumerate(turns):
+            result[Segment(start, end), index] = speaker
+        return result
+
+    return DiarizationErrorRate(collar=0.5)(
+        annotation(true), annotation(found), uem=Timeline([Segment(0, 999)])
+    )

@@ -11,8 +11,8 @@ from unittest import mock
 
 import pytest
 
-from tests.corpus.conftest import COMMANDS
 from tests.helpers import closeness, contents, read, write
+from tests.jobs.conftest import COMMANDS
 from torchsep.cli.parser import build_parser
 from torchsep.io import writer
 from torchsep.jobs import inputs

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests import plain
+from tests.dsp import plain
 from tests.helpers import noise
 from torchsep import functional
 from torchsep.dsp import hermitian, nmf, wiener

@@ -8,8 +8,8 @@ from unittest import mock
 
 import pytest
 
-from tests.corpus.conftest import COMMANDS, OUT
 from tests.helpers import closeness, contents, edit, read, read_images, write
+from tests.jobs.conftest import COMMANDS, OUT
 from torchsep import read_turns
 from torchsep.cli.main import main
 from torchsep.io.turns import write_turns
