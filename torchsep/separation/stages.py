@@ -247,7 +247,7 @@ REGRESSION_SHARE, LOADING = 0.45, 1e-4
 def with_linear_estimates(recording: Recording, images: Tensor) -> Tensor:
     """Improve images (batch, source, channel, time). They still add up to the mixture."""
     if images.shape[1] == 1:  # a lone image is the mixture itself
-        return images
+        return recording.waveform.unsqueeze(1)
     grid = Grid.from_seconds(recording.sample_rate, REGRESSION_WINDOW, REGRESSION_WINDOW / 2)
     n_bins = grid.bins_below(HIGHEST)
     mixture, spectra = (
