@@ -1,4 +1,4 @@
-"""Options that are sound one at a time must be sound together: finite output, or a plain error."""
+"""Options that are sound one at a time must be sound together: finite output, or a known error."""
 
 import pytest
 import torch
@@ -31,23 +31,20 @@ def mixtures(channels):
     return st.tuples(st.integers(1, 3), st.sampled_from(channels), lengths, flaws)
 
 
-def is_plain(error):
-    """Raised by one of our own checks, and not from within torch or NumPy."""
-    last = error.traceback[-1]
-    return (
-        error.type is ValueError
-        and "torchsep" in last.path.parts
-        and "raise" in str(last.statement)
-    )
-
-
-def attempt(work):
-    try:
-        return work()
-    except ValueError:
-        error = pytest.ExceptionInfo.from_current()
-        assert is_plain(error), error.getrepr()
-        return None
+def refusal(n_channels, preset, n_sources, options, known, call):
+    """Give some words of the error for a combination that the manual rules out."""
+    if known == "speakers" and n_sources == 5:
+        return "must name all 5 sources"
+    n_sources = n_sources or (2 if known == "speakers" else None)
+    if n_sources == 1 and not options.get("noise"):
+        return "n_sources"
+    if known == "library" and preset == "paper" and n_sources == 5:
+        return "library"
+    if n_channels == 1 and (known != "speakers" or options.get("noise")):
+        return "one channel"
+    if n_sources is None and call == "ragged":
+        return "one mixture at a time"
+    return None
 
 
 switches = dict.fromkeys(["noise", "dereverberate", "moving", "repair"], st.booleans())
@@ -66,6 +63,9 @@ switches = dict.fromkeys(["noise", "dereverberate", "moving", "repair"], st.bool
 )
 def test_separator(library, scene_of, preset, n_sources, rate, options, known, call):
     mixture = mixture_of(*scene_of)
+    refused = refusal(len(mixture), preset, n_sources, options, known, call)
+    if n_sources is None and known != "speakers" and call == "stream" and not mixture.any():
+        refused = refused or "cannot be counted in a silent first block"
     if known != "none":
         names = list(library.names[: n_sources or 2]) if known == "speakers" else None
         options = options | {"library": library, "speakers": names}
@@ -79,16 +79,24 @@ def test_separator(library, scene_of, preset, n_sources, rate, options, known, c
             return separator.separate(mixture.expand(2, -1, -1), lengths).images[0]
         return separator(mixture) if call == "forward" else separator.separate(mixture).images
 
-    if (images := attempt(work)) is not None:
-        assert images.shape[1:] == mixture.shape
-        assert images.isfinite().all()
+    if refused:
+        with pytest.raises(ValueError, match=refused):
+            work()
+        return
+    images = work()
+    assert images.shape[1:] == mixture.shape
+    assert len(images) == n_sources or n_sources is None
+    assert images.isfinite().all()
+    removes = any(options.get(name) for name in ("noise", "dereverberate", "mu"))
+    if not removes and preset != "paper":
+        assert (images.sum(0) - mixture).abs().max() <= 1e-3 * mixture.abs().max()
 
 
 @pytest.mark.parametrize("n_channels", [5, 8])
 def test_one_source_that_is_counted_on_many_microphones(n_channels):
     mixture = mixture_of(1, n_channels, 64000, "none")
     (image,) = quick("balanced", None).separate(mixture).images
-    assert closeness(mixture, image) > 60
+    assert closeness(mixture, image) > 120
 
 
 times = st.floats(-1, 9).map(lambda time: round(time, 2))
@@ -113,7 +121,11 @@ def test_enhancer(scene_of, preset, rate, options, turns_or_count):
         turns = turns_or_count if is_given else enhancer.find_turns(mixture, turns_or_count)
         return zip(turns, enhancer(mixture, turns), strict=True)
 
-    for (_, *ends), waveform in attempt(work) or ():
+    if len(mixture) == 1:
+        with pytest.raises(ValueError, match="2 to 128 channels"):
+            work()
+        return
+    for (_, *ends), waveform in work():
         start, stop = (min(max(round(time * rate), 0), mixture.shape[-1]) for time in ends)
         assert waveform.shape == (stop - start,)
         assert waveform.isfinite().all()

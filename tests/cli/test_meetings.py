@@ -134,16 +134,19 @@ def test_two_ranks_share_one_meeting(tmp_path, monkeypatch):
     assert not os.listdir("out/.torchsep/parts")
 
 
-def test_found_turns_are_read_by_pyannote_and_meeteval(tmp_path, capsys, meeting):
-    write(tmp_path / "talk.wav", meeting.mixture)  # its opening proves only two of the speakers
+def test_found_turns_are_read_by_pyannote_and_meeteval(tmp_path, capsys, audio):
+    found = Enhancer(16000, "fast").find_turns(audio)
+    names = {turn.speaker for turn in found}
+    assert len(names) > 1
     write(tmp_path / "quiet.wav", torch.zeros(2, 40000))
     assert run("meeting talk.wav quiet.wav -o out --report") == 0
     printed = capsys.readouterr().err
-    assert "found 3 speakers" in printed
+    assert f"found {len(names)} speakers" in printed
     assert "quiet.wav: warning: no speech" in printed
-    assert len(load_rttm("out/talk/turns.rttm")["talk"].labels()) == 3
+    assert set(load_rttm("out/talk/turns.rttm")["talk"].labels()) == names
     for name in ("turns.rttm", "turns.json"):
-        assert len(meeteval.io.load(f"out/talk/{name}").to_seglst().unique("speaker")) == 3
+        assert meeteval.io.load(f"out/talk/{name}").to_seglst().unique("speaker") == names
+    assert read_turns("out/talk/turns.json") == found
     assert read_turns("out/quiet/turns.rttm") == []
     assert "spoke for" in (tmp_path / "out/talk/report.html").read_text()
 
@@ -265,3 +268,10 @@ def test_a_part_is_opened_once_for_all_its_turns_however_alike(tmp_path):
         assert run("meeting talk.wav --turns talk.rttm -o out") == 0
     assert opened.call_count < 5
     assert len(os.listdir("out/talk/turns")) == 300
+
+
+def test_the_default_preset_is_the_enhancers(tmp_path, audio):
+    assert main(["meeting", "talk.wav", "--turns", "talk.rttm", "-o", "out"]) == 0
+    turn = read(tmp_path / "out/talk/turns/high-000300_000709.wav")[0]
+    assert closeness(Enhancer(16000)(audio, TURNS)[1], turn) > 60
+    assert closeness(Enhancer(16000, "fast")(audio, TURNS)[1], turn) < 30

@@ -101,3 +101,19 @@ def test_known_voices_get_their_names(meeting):
     library = Library.train(speech, 16000, n_iterations=1)
     found = Enhancer(16000, "fast", library=library).find_turns(meeting.mixture)
     assert [one.speaker for one in found[:3]] == ["speaker_1", "high", "middle"]
+
+
+@pytest.fixture(scope="module")
+def counts(meeting):
+    """The speakers found in openings of the demo meeting. All three have spoken after 12 s."""
+    openings = (meeting.mixture[:, : seconds * 16000] for seconds in range(12, 24, 2))
+    return [len({turn.speaker for turn in FAST.find_turns(opening)}) for opening in openings]
+
+
+def test_no_opening_of_a_meeting_gains_a_speaker_or_loses_two(counts):
+    assert set(counts) <= {2, 3}
+
+
+@pytest.mark.xfail(strict=True, reason="someone who has said 4 s may be joined to a similar voice")
+def test_every_opening_of_a_meeting_is_counted_right(counts):
+    assert set(counts) == {3}

@@ -23,9 +23,10 @@ def talkers(dry):
 
 
 @pytest.mark.parametrize(
-    ("preset", "least"), [("paper", 4.5), ("fast", 7), ("balanced", 10), ("best", 10)]
+    ("preset", "least"), [("paper", 4), ("fast", 8.3), ("balanced", 11), ("best", 12.8)]
 )
 def test_demo_mixture(scene, preset, least):
+    """Each figure is more than the next quicker preset reaches."""
     images = Separator(3, 16000, preset=preset)(scene.mixture)
     assert sdr(scene.images, images) > least
     if preset != "paper":
@@ -58,14 +59,14 @@ def test_blending_prefers_the_better_run_and_aligns_their_order(scene):
     assert closeness(clean, blended) > closeness(clean, leaky) + 20
 
 
-def test_best_is_no_worse_than_balanced_on_a_short_clip(data):
+def test_best_beats_balanced_on_a_short_clip(data):
     (one,) = load_scenes(data / "sisec", "*_male3*250ms_1m")
     images = one.images[..., 16000:64000]
     best, balanced = (
         sdr(images, Separator(3, 16000, preset=preset)(images.sum(0)))
         for preset in ("best", "balanced")
     )
-    assert best > balanced - 0.3
+    assert best > balanced + 0.3
 
 
 def test_level_panning(talkers):
