@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchsep
+from tests.examples import commands, run_examples
 from tests.helpers import TINY, write
 from tests.panel import Panel
 from torchsep.io.turns import write_turns
@@ -77,8 +78,8 @@ def tiny():
 
 
 @pytest.fixture
-def examples_folder(tmp_path, monkeypatch, scene, meeting, panel):
-    """The files that the examples name."""
+def run_page(request, tmp_path, monkeypatch, scene, meeting, panel):
+    """Run a page's examples, beside the files that they name."""
     monkeypatch.chdir(tmp_path)
     for name in ("talk.flac", "recordings/monday/a.wav"):
         write(tmp_path / name, scene.mixture)
@@ -94,4 +95,12 @@ def examples_folder(tmp_path, monkeypatch, scene, meeting, panel):
     write(tmp_path / "panel.wav", panel.tracks)
     for name, track in zip(("ada", "bo", "cy"), panel.tracks, strict=True):
         write(tmp_path / "episode" / f"{name}.wav", track[None])
-    return tmp_path
+
+    def run(text):
+        if any("--transcribe" in command for command in commands(text)):
+            monkeypatch.setattr(
+                "torchsep.cli.meeting.DEFAULT_MODEL", request.getfixturevalue("tiny")
+            )
+        run_examples(text)
+
+    return run

@@ -6,7 +6,6 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.examples import run_examples
 from tests.helpers import ROOT
 from torchsep.meeting.settings import MEETING_PRESETS
 from torchsep.separation.settings import PRESETS
@@ -19,10 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     [one for one in PAGES if re.search("```(python|sh)", one.read_text())],
     ids=lambda page: page.name,
 )
-def test_examples_run(page, examples_folder, request, monkeypatch):
-    if re.search("^torchsep .*--transcribe", page.read_text(), re.M):
-        monkeypatch.setattr("torchsep.cli.meeting.DEFAULT_MODEL", request.getfixturevalue("tiny"))
-    run_examples(page.read_text())
+def test_examples_run(page, run_page):
+    run_page(page.read_text())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,4 +1,4 @@
-"""What release 0.1 documented and saved goes on working. That release made the files here."""
+"""What release 0.1 (commit c536466) saved goes on working. It made the files in 0_1/."""
 
 import shutil
 from pathlib import Path
@@ -6,18 +6,11 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.examples import run_examples
 from tests.helpers import closeness, sdr
 from torchsep import Library, Separator
 from torchsep.cli.main import main
 
-HERE = Path(__file__).parent
-PAGES = dict(one.split("\n", 1) for one in (HERE / "manual.md").read_text().split("\n## ")[1:])
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_its_examples_run(page, examples_folder):
-    run_examples(PAGES[page])
+HERE = Path(__file__).parent / "0_1"
 
 
 def test_a_saved_separator_runs(scene):

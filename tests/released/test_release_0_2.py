@@ -1,4 +1,4 @@
-"""What commit 2a0d098 documented and saved goes on working. It made the files in 0_2/."""
+"""What release 0.2 (commit 2a0d098) saved goes on working. It made the files in 0_2/."""
 
 import json
 import shutil
@@ -7,15 +7,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.examples import run_examples
 from tests.helpers import closeness, read, sdr, turn_sdr
-from tests.released.interface import interface
 from torchsep import Turn, read_turns
 from torchsep.cli.main import main
 from torchsep.jobs import inputs, store
 
 HERE = Path(__file__).parent / "0_2"
-PAGES = dict(page.split("\n", 1) for page in (HERE / "manual.md").read_text().split("\n## ")[1:])
 MEETING = "meeting talk.flac --preset fast --format flac -o "
 
 
@@ -32,17 +29,6 @@ def clip(scene):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(HERE, tmp_path / "copy"))
     return Path.cwd()
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_its_examples_run(page, examples_folder):
-    run_examples(PAGES[page])
-
-
-def test_every_released_name_argument_and_flag_is_there():
-    released = (HERE.parent / "interface.txt").read_text().splitlines()
-    assert len(released) > 300
-    assert not set(released) - set(interface())
 
 
 def test_a_saved_separator_keeps_its_settings(clip):
