@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test test-newest test-oldest lint peers
+.PHONY: demo quick test test-newest test-oldest lint peers
 
 demo: .venv/.has-plot
 	$(BIN)/torchsep demo
+
+quick: .venv/.has-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test: .venv/.has-dev
 	$(BIN)/pytest -n 2 --dist worksteal

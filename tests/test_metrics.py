@@ -6,6 +6,8 @@ from torch.testing import assert_close
 from tests.helpers import noise
 from torchsep.metrics import bss_eval_images, image_sdr
 
+pytestmark = pytest.mark.slow
+
 
 def spoiled(reference):
     estimate = reference + 0.3 * reference.roll(1, 0) + 0.2 * reference.roll(7, -1)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.helpers import array_images, closeness, noise, quick
 from torchsep import Enhancer, demo_speech
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 DRY = torch.stack([speech[0][0, :64000] for speech in demo_speech().values()])[:3]
 FLAWS = {
     "none": lambda x: x,

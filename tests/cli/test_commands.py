@@ -14,6 +14,8 @@ from torchsep.cli.main import main
 from torchsep.cli.reports import separation_report
 from torchsep.dsp.resampling import resampled
 
+pytestmark = pytest.mark.slow
+
 
 def run(*arguments):
     return main(list(map(str, arguments)))

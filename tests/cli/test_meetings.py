@@ -20,6 +20,8 @@ from torchsep.cli import common
 from torchsep.cli.main import main
 from torchsep.meeting import pipeline, segments
 
+pytestmark = pytest.mark.slow
+
 LENGTH = 12 * 16000
 TURNS = [("low", 0.5, 4.69), ("high", 3.0, 7.09), ("middle", 7.5, 11.5)]
 

@@ -21,6 +21,8 @@ from torchsep.transcription import pipeline as transcription
 from torchsep.transcription import whisper
 from torchsep.transcription.recognisers import OwnRecogniser
 
+pytestmark = pytest.mark.slow
+
 OUT = Path("out/talk")
 GIVEN = "talk.wav --turns talk.json"
 

@@ -7,6 +7,8 @@ from tests.helpers import drifting, error_rate, noise, read
 from torchsep import Enhancer, Library, demo, demo_speech
 from torchsep.meeting import segments
 
+pytestmark = pytest.mark.slow
+
 FAST = Enhancer(16000, "fast")
 
 

@@ -14,6 +14,8 @@ from torchsep.io.turns import write_turns
 from torchsep.meeting import pipeline
 from torchsep.runtime import limits
 
+pytestmark = pytest.mark.slow
+
 TURNS = ["meeting a.wav -o out --turns {}", "utils rttm-to-supervisions {} said.jsonl"]
 CUTS = ["enhance cuts {0} {0} out", "utils split 1 {} out"]
 

@@ -20,6 +20,8 @@ from torchsep.jobs.store import Store
 from torchsep.meeting import segments
 from torchsep.separation import pipeline as separation
 
+pytestmark = pytest.mark.slow
+
 
 def leftovers():
     return [*Path("out/.torchsep/parts").iterdir(), *Path("out/.torchsep/partial").iterdir()]

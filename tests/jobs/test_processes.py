@@ -14,6 +14,8 @@ import pytest
 
 from tests.helpers import COMMAND, closeness, quick, read, read_images, run_python, write
 
+pytestmark = pytest.mark.slow
+
 N_FILES = 8
 
 

@@ -15,6 +15,8 @@ from torchsep.cli.main import main
 from torchsep.io.turns import write_turns
 from torchsep.jobs.store import Store
 
+pytestmark = pytest.mark.slow
+
 SEPARATE, MEETING, DEBLEED, ENHANCE = COMMANDS.values()
 
 

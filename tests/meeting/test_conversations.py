@@ -8,6 +8,8 @@ import torch
 from tests.helpers import error_rate, in_room, noise, read, turn_sdr
 from torchsep import Enhancer, Turn, demo, demo_speech
 
+pytestmark = pytest.mark.slow
+
 RATE, SECONDS = 16000, 40
 ARRAYS = {"a pair": (2, 0.3), "a ring in a lively room": (6, 0.6)}  # microphones, and decay
 

@@ -8,6 +8,8 @@ from tests.examples import blocks, commands
 from tests.helpers import ROOT
 from tests.released.interface import interface
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 PAGES = dict(page.split("\n", 1) for page in (HERE / "manual.md").read_text().split("\n## ")[1:])
 

@@ -13,6 +13,8 @@ from torchsep import Enhancer, RigWarning
 from torchsep.meeting import pipeline, segments
 from torchsep.rig.health import LowRate, decimated, find_gain_steps
 
+pytestmark = pytest.mark.slow
+
 FAST = Enhancer(16000, "fast")
 
 

@@ -12,6 +12,8 @@ from torch._inductor.runtime.cache_dir_utils import default_cache_dir
 from tests.helpers import closeness, quick, run_python
 from torchsep.runtime import compiling
 
+pytestmark = pytest.mark.slow
+
 
 def test_compiled_steps_match_and_serve_any_length_and_batch(scene):
     separator = quick().compile()

@@ -10,6 +10,8 @@ from torchsep import Enhancer
 from torchsep.runtime import devices
 from torchsep.runtime.devices import choose_device, present_devices
 
+pytestmark = pytest.mark.slow
+
 # These read a value back, or wait for the device to learn a size or an error code.
 WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "unique_dim", "_unique2"}
 WAITING |= {

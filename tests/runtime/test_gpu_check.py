@@ -14,6 +14,8 @@ from benchmarks.gpu import cases, profiling, rows
 from benchmarks.gpu.__main__ import main
 from tests.helpers import ROOT, noise
 
+pytestmark = pytest.mark.slow
+
 ABSENT = "av praatio webvtt fast_bss_eval torchaudio transformers huggingface_hub hypothesis"
 ABSENT += " matplotlib lhotse jiwer scipy torchiva einops"
 SMALL = "--device cpu --seconds 1 --repeats 1 --clips 2 --long-meeting-seconds 1"

@@ -9,6 +9,8 @@ from tests.helpers import quick, run_python
 from torchsep.cli.main import main
 from torchsep.runtime import memory
 
+pytestmark = pytest.mark.slow
+
 # In a new process, since earlier tests leave holes in the heap.
 PROGRAM = """
 import psutil

@@ -9,6 +9,8 @@ from benchmarks.machine import images_of
 from torchsep import Enhancer, Separator
 from torchsep.dsp import linalg
 
+pytestmark = pytest.mark.slow
+
 
 def recorded(work):
     with profile(record_shapes=True) as profiled:

@@ -22,7 +22,7 @@ def test_round_trip(library, saved):
 
 
 def test_a_version_1_file_opens():
-    loaded = Library.load(ROOT / "tests" / "released" / "library_version_1.safetensors")
+    loaded = Library.load(ROOT / "tests" / "released" / "0_1" / "library_version_1.safetensors")
     assert (loaded.names, loaded.sample_rate, loaded.window) == (["low"], 8000, 0.032)
     torch.testing.assert_close(loaded.bases.sum(1), torch.ones(1, 4))
 

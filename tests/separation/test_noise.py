@@ -9,6 +9,8 @@ from torchsep import Separator, demo
 from torchsep.separation import directions, initialisation, reverberation
 from torchsep.separation.observation import Recording
 
+pytestmark = pytest.mark.slow
+
 
 def rumble(*shape):
     """Noise that is loudest below 500 Hz, as that of ventilation is."""

@@ -11,6 +11,8 @@ from torchsep import Separator, demo
 from torchsep.cli.main import main
 from torchsep.separation import estimate
 
+pytestmark = pytest.mark.slow
+
 ALL = {"noise": True, "dereverberate": True, "moving": True}
 
 

@@ -8,6 +8,8 @@ from torch.utils._pytree import tree_leaves
 from tests.helpers import closeness, quick
 from torchsep.runtime import pieces
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("preset", "n_copies", "options"),

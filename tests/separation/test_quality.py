@@ -10,6 +10,8 @@ from torchsep import Library, Separator, demo_speech
 from torchsep.separation.observation import Recording
 from torchsep.separation.stages import blend
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def dry():

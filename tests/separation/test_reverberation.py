@@ -12,6 +12,8 @@ from torchsep.dsp import hermitian, multiframe
 from torchsep.dsp.multiframe import Stacking
 from torchsep.runtime import pieces
 
+pytestmark = pytest.mark.slow
+
 LATE = {"n_late_iterations": 4}
 
 

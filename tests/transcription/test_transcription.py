@@ -36,6 +36,7 @@ def saying(text):
     return lambda batch: [text] * len(batch)
 
 
+@pytest.mark.slow
 def test_whisper_gives_each_turn_its_own_words(meeting, clean, tiny):
     fast = [resampled(waveform[None], 16000, 44100)[0] * 1e-4 for waveform in clean]
     said = transcribe(fast[::-1], meeting.turns[::-1], 44100, tiny)[::-1]
@@ -47,6 +48,7 @@ def test_whisper_gives_each_turn_its_own_words(meeting, clean, tiny):
         assert abs(len(heard.split()) - len(wanted.split())) <= 1
 
 
+@pytest.mark.slow
 def test_whisper_times_words_and_invents_none(clean, tiny):
     whisper, pause = Whisper(tiny, CPU), torch.zeros(48000)
     (heard,) = whisper.recognise([torch.cat([clean[1], pause, clean[2]])], ["en"])
@@ -60,6 +62,7 @@ def test_whisper_times_words_and_invents_none(clean, tiny):
         assert transcribe([waveform], [("a", 0, 1)], 16000, tiny, language="English")[0].words == ""
 
 
+@pytest.mark.slow
 def test_a_turn_that_runs_out_of_tokens_is_heard_again_in_halves(clean, tiny, monkeypatch):
     monkeypatch.setattr("torchsep.transcription.whisper.TOKENS_A_SECOND", 0)
     monkeypatch.setattr("torchsep.transcription.whisper.SPARE_TOKENS", 18)
@@ -67,6 +70,7 @@ def test_a_turn_that_runs_out_of_tokens_is_heard_again_in_halves(clean, tiny, mo
     assert (heard.split()[0], heard.split()[-1]) == ("rain", "water")
 
 
+@pytest.mark.slow
 def test_a_folder_is_loaded_unless_it_lacks_something(tiny, tmp_path):
     whole = WhisperForConditionalGeneration.from_pretrained(tiny)
     whole.save_pretrained(tmp_path)
