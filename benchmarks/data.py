@@ -6,7 +6,6 @@ from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
 
-import fast_bss_eval
 import soundfile
 import torch
 from torch import Tensor
@@ -80,6 +79,8 @@ class Meeting:
 
     def sdr(self, waveforms: list[Tensor]) -> float:
         """Mean BSS Eval SDR of the turns, against the early image in the channel that fits best."""
+        import fast_bss_eval  # a GPU's machine may lack it
+
         scores = []
         for early, waveform in zip(self.early_images(), waveforms, strict=True):
             true = early[:, None].double()

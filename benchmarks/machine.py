@@ -2,6 +2,7 @@
 
 import ctypes
 import platform
+import re
 import sys
 import threading
 import time
@@ -28,6 +29,17 @@ def markdown(rows: Sequence[Mapping[str, Any]], digits: int = 2) -> str:
     lines = [columns, ["---"] * len(columns)]
     lines += [[_cell(row.get(name), digits) for name in columns] for row in rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) + "\n"
+
+
+def put_on_page(name: str, text: str, page: Path) -> None:
+    """Replace what stands between <!-- NAME --> and the next <!-- end -->."""
+    between = rf"(?s)(<!-- {name} -->\n).*?(?=<!-- end -->)"
+    written, count = re.subn(
+        between, lambda found: f"{found[1]}\n{text}\n", page.read_text("utf-8")
+    )
+    if count != 1:
+        raise SystemExit(f"{page} must have one place for the table {name}, found {count}")
+    page.write_text(written, "utf-8")
 
 
 def _cell(value: Any, digits: int) -> str:

@@ -1,12 +1,11 @@
 """Measure every table of docs/results.md, and write it there: `python -m benchmarks.results`.
 
 It needs `make peers`, ffmpeg, and the recordings that the page lists. Scenes are made once and kept
-in --keep. It takes about an hour on two cores, and `speed` needs a machine that does nothing else.
+in --keep. It takes about two hours on a CPU, and `speed` needs a machine that does nothing else.
 """
 
 import argparse
 import json
-import re
 import warnings
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -20,7 +19,7 @@ from torch import Tensor
 from benchmarks import peers
 from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
 from benchmarks.data import SAMPLE_RATE as RATE
-from benchmarks.machine import Row, describe_machine, images_of, markdown
+from benchmarks.machine import Row, describe_machine, images_of, markdown, put_on_page
 from benchmarks.scenes import awkward, calls, field, interviews, talk, wide
 from benchmarks.scenes.materials import Materials
 from benchmarks.scores import TurnScores, WordScores
@@ -235,17 +234,6 @@ def _bleed_row(name: str, tracks: Tensor, own: Tensor) -> Row:
     )
     row = {"tracks": name, "as recorded": float(before.mean()), "cleaned": float(after.mean())}
     return row | {"least gain of a track": float((after - before).min())}
-
-
-def put_on_page(name: str, text: str, page: Path) -> None:
-    """Replace what stands between <!-- NAME --> and the next <!-- end -->."""
-    between = rf"(?s)(<!-- {name} -->\n).*?(?=<!-- end -->)"
-    written, count = re.subn(
-        between, lambda found: f"{found[1]}\n{text}\n", page.read_text("utf-8")
-    )
-    if count != 1:
-        raise SystemExit(f"{page} must have one place for the table {name}, found {count}")
-    page.write_text(written, "utf-8")
 
 
 def main() -> None:

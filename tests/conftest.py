@@ -1,11 +1,11 @@
 import os
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchsep
+from benchmarks.data import DATA
 from tests.examples import commands, run_examples
 from tests.helpers import TINY, write
 from tests.panel import Panel
@@ -61,10 +61,9 @@ def library():
 
 @pytest.fixture(scope="session")
 def data():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real recordings in ../shared/data are absent")
-    return folder
+    if not DATA.is_dir():
+        pytest.skip("the real recordings are absent; set TORCHSEP_DATA")
+    return DATA
 
 
 @pytest.fixture(scope="session")
