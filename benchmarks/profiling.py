@@ -10,7 +10,6 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -21,19 +20,23 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.machine import Row, images_of, markdown
 from torchsep import Enhancer, Separator
 from torchsep.cli.bench import long_meeting
+from torchsep.dsp import cacgmm, stft, wpe
+from torchsep.meeting import beamformer, masks
+from torchsep.rig import changes, examination, meetings
 from torchsep.runtime.devices import time_in_turns
+from torchsep.separation import clustering, directions, model, sources
 
 CPU = torch.device("cpu")
 # An operator belongs to the first step that has a module among its callers.
 STEPS = {
-    "examining and watching the rig": ("examination", "search", "low_rate", "survey"),
-    "STFT and its inverse": ("stft",),
-    "WPE": ("dereverberation", "early_sound"),
-    "finding directions": ("directions",),
-    "cACGMM": ("cacgmm", "banded_cacgmm", "meeting/estimate"),
-    "NMF": ("source_models",),
-    "Wiener filter and posterior": ("loop",),
-    "beamforming": ("meeting/restore",),
+    "examining and watching the rig": (examination, changes, meetings),
+    "STFT and its inverse": (stft,),
+    "WPE": (wpe,),
+    "finding directions": (directions,),
+    "cACGMM": (cacgmm, clustering, masks),
+    "NMF": (sources,),
+    "Wiener filter and posterior": (model,),
+    "beamforming": (beamformer,),
 }
 
 
@@ -64,8 +67,8 @@ class Costs(TorchDispatchMode):
 def _step() -> str:
     frame, callers = sys._getframe(), set()
     while frame.f_back is not None:
-        path, frame = Path(frame.f_code.co_filename), frame.f_back
-        callers |= {path.stem, f"{path.parent.name}/{path.stem}"}
+        callers.add(sys.modules.get(frame.f_globals.get("__name__", "")))
+        frame = frame.f_back
     return next((step for step, modules in STEPS.items() if callers & {*modules}), "the rest")
 
 
