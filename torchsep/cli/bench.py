@@ -18,7 +18,6 @@ from torchsep.separator import Separator
 
 
 def run(args: Namespace) -> int:
-
     devices = [choose_device(args.device)] if args.device else present_devices()
     time_presets(devices, args.seconds, args.repeats, args.compile)
     return 0

@@ -50,7 +50,6 @@ from torchsep.runtime.devices import all_fetched
 
 
 def run(args: Namespace) -> int:
-
     rank, device = common.begin(args)
     settings = {name: getattr(args, name) for name in ("command", "format", "report", "channels")}
     settings |= common.reading_settings(args)

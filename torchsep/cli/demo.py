@@ -20,7 +20,6 @@ from torchsep.separator import Separator
 
 
 def run(args: Namespace) -> int:
-
     mixture, reference, _, sample_rate = demo_scene()
     device, count = choose_device(args.device), len(reference)
     say(f"Separating {count} synthesised voices in a simulated room, from 2 microphones.")

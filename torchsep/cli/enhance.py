@@ -47,7 +47,6 @@ from torchsep.runtime.devices import all_fetched
 
 
 def run(args: Namespace) -> int:
-
     if not args.max_segment_length >= 0.02 or not math.isfinite(args.min_segment_length):
         raise ValueError("--max-segment-length must be at least 0.02 s, and the minimum a number")
     rank, device = common.begin(args)

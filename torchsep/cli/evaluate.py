@@ -13,7 +13,6 @@ from torchsep.metrics import bss_eval_images
 
 
 def run(args: Namespace) -> int:
-
     print_scores(args.reference, args.estimate)
     return 0
 

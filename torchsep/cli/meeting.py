@@ -86,7 +86,7 @@ class Enhanced:
 
 def write_meeting(result: Enhanced, format_name: str, folder: Path) -> Written:
     """Write a file for each turn, a track for each speaker, and the turns as RTTM and SegLST."""
-    kept, gain = inside(result.turns, result.header), writer.gain_for(result.peak, format_name)
+    kept, gain = inside(result.turns, result.header), gain_for(result.peak, format_name)
     stems = speaker_stems(kept)
     entry = {"speakers": (speakers := list(stems)), "n_turns": len(kept), "gain": gain}
     tracks = [stem + FORMATS[format_name].suffix for stem in stems.values()]
@@ -173,10 +173,8 @@ class Enhancing(MeetingTask):
 
         written = write(max((read_about(part)["peak"] for part in parts.present()), default=0.0))
         abouts = list(map(read_about, parts))
-        if (
-            gain_for(peak := max(about["peak"] for about in abouts), self.format)
-            < written.entry["gain"]
-        ):
+        peak = max(about["peak"] for about in abouts)
+        if gain_for(peak, self.format) < written.entry["gain"]:
             shutil.rmtree(folder)  # a part that came later would clip
             folder.mkdir()
             written = write(peak)
@@ -270,7 +268,6 @@ def _waveforms(
 
 
 def run(args: Namespace) -> int:
-
     if args.turns is not None and (args.n_speakers is not None or args.library is not None):
         raise ValueError("--turns names the speakers, so -n and --library cannot go with it")
     if not args.transcribe and (args.model is not None or args.language is not None):

@@ -49,7 +49,6 @@ from torchsep.separator import Separator
 
 
 def run(args: Namespace) -> int:
-
     if args.report and not can_report():
         raise ImportError(f"--report: {plots.MISSING}")
     if args.block is not None and not 4 <= args.block < float("inf"):
@@ -69,7 +68,6 @@ def run(args: Namespace) -> int:
 
 
 def _separator(args: Namespace) -> Separator:
-
     names = None if args.speakers is None else list(map(str.strip, args.speakers.split(",")))
     passed = ("preset", "noise", "dereverberate", "moving", "seed", *SETTING_FLAGS)
     chosen: dict[str, Any] = {name: getattr(args, name) for name in passed}
@@ -80,7 +78,6 @@ def _separator(args: Namespace) -> Separator:
 
 
 def _description(args: Namespace, separator: Separator) -> Description:
-
     chosen = {"preset": args.preset, "n_sources": separator.n_sources}
     chosen["speakers"] = separator.speakers
     chosen["library"] = args.library and content_hash(args.library)

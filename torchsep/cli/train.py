@@ -18,7 +18,6 @@ from torchsep.runtime.devices import choose_device
 
 
 def run(args: Namespace) -> int:
-
     if replaces := args.output.exists():
         try:
             Library.load(args.output)

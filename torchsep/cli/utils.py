@@ -15,7 +15,6 @@ from torchsep.jobs.store import save_files
 
 
 def run(args: Namespace) -> int:
-
     rule = Rule(f"utils {args.helper}", getattr(args, "overwrite", False))
     if args.helper == "rttm-to-supervisions":
         warnings = write_supervisions(args.rttm, args.output, args.channels, rule)

@@ -20,6 +20,10 @@ MAX_TEXT_MIB = 128  # of a file of turns, or a list of inputs
 MAX_MANIFEST_MIB = 512  # of a lhotse manifest, once it is unpacked
 MAX_NESTING = 64  # levels of JSON
 
+# The command line shows these before it imports torch.
+DEFAULT_PRESET = "balanced"
+DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
+
 
 def check_fields(settings: Any, at_least_one: set[str]) -> None:
     """Check each value of a dataclass against its type."""
@@ -72,9 +76,6 @@ def check_speaker_count(n_speakers: int | None) -> None:
         check_integer("n_speakers", n_speakers, 1, MAX_FOUND_SPEAKERS)
 
 
-DEFAULT_PRESET = "balanced"
-
-
 def checked_overrides(
     presets: dict[str, Any], preset: str, overrides: dict[str, Any]
 ) -> dict[str, Any]:
@@ -84,6 +85,3 @@ def checked_overrides(
     if unknown := [name for name in overrides if name not in names]:
         raise TypeError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(names)}")
     return {name: value for name, value in overrides.items() if value is not None}
-
-
-DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
