@@ -6,11 +6,11 @@ from pathlib import Path
 
 import soundfile
 import torch
-from torchsep.algorithm.transcription.recognisers import OwnRecogniser
 
 import torchsep
 from tests.panel import Panel
 from torchsep import whisper
+from torchsep.algorithm.transcription.recognisers import OwnRecogniser
 from torchsep.cli.main import main
 
 soundfile.write("talk.flac", Panel().tracks[:2, 24000:104000:2].T.numpy() / 8, 8000)
