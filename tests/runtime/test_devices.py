@@ -88,10 +88,10 @@ def test_no_complex_gather_which_mps_lacks(meeting):
     assert "gather" not in operators.complex_names
 
 
-@pytest.mark.parametrize(("preset", "documented"), [("fast", 1150), ("balanced", 2900)])
-def test_operators_in_a_stereo_call(preset, documented):
-    """The margin is for other releases of torch. `benchmarks.outputs` compares exact counts."""
-    assert count_operators(preset, 2) == pytest.approx(documented, rel=0.05)
+@pytest.mark.parametrize(("preset", "most"), [("fast", 1200), ("balanced", 3000)])
+def test_operators_in_a_stereo_call(preset, most):
+    """The lower bound keeps the budget close, and fails if operators go uncounted."""
+    assert 0.92 * most < count_operators(preset, 2) <= most
 
 
 @pytest.mark.parametrize("n_channels", [2, 8])

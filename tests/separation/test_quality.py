@@ -25,7 +25,7 @@ def talkers(dry):
 
 
 @pytest.mark.parametrize(
-    ("preset", "least"), [("paper", 4), ("fast", 8.3), ("balanced", 11), ("best", 12.8)]
+    ("preset", "least"), [("paper", 4.5), ("fast", 8.3), ("balanced", 11), ("best", 12.8)]
 )
 def test_demo_mixture(scene, preset, least):
     """Each figure is more than the next quicker preset reaches."""
