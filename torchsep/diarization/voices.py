@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from torchsep.dsp import beamforming, voice
+from torchsep.dsp.levels import peak_of
 from torchsep.dsp.stft import Grid, frames_of, irfft, transformed_frames
 from torchsep.dsp.voice import PITCHES, identified, pitches_of
 
@@ -103,7 +104,7 @@ class Beams:
     def __init__(self, waveform: Tensor, grid: Grid, n_frames: int, origin: int = 0) -> None:
         waveform = waveform.float()
         self._frames = frames_of(waveform, grid, slice(0, n_frames))  # (channel, frame, sample)
-        self._gain = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30).reciprocal()
+        self._gain = peak_of(waveform).reciprocal()
         self._grid, self._origin = grid, origin
         self._spread = torch.arange(0, n_frames, n_frames // N_BACKGROUND + 1)
 

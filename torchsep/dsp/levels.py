@@ -19,6 +19,11 @@ def mean_power_of(spectrum: Tensor) -> Tensor:
     return (parts[..., 0] + parts[..., 1]) / spectrum.shape[-2]
 
 
+def peak_of(audio: Tensor) -> Tensor:
+    """Find the largest magnitude, with no temporary. It is above zero, so that it can divide."""
+    return torch.maximum(audio.amax(), -audio.amin()).clamp_min(1e-30)
+
+
 def quantile_where(is_counted: Tensor, values: Tensor, share: float) -> Tensor:
     """Find a quantile (..., 1) of the values that count, or zero if none does.
 

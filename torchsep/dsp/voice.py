@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize, pad
 
-from torchsep.dsp.levels import mel_filters, power_of
+from torchsep.dsp.levels import mel_filters, peak_of, power_of
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.nmf import TINY
 from torchsep.dsp.stft import Grid, spectra_of, stft, transformed_frames
@@ -139,7 +139,7 @@ def pitches_of(spectrum: Tensor, grid: Grid) -> Tensor:
 def voicing_of(waveform: Tensor, grid: Grid) -> Tensor:
     """Judge from 0 to 1 how voiced each frame of (channel, time) is. A knock is not."""
     few = waveform[:: -(-len(waveform) // VOICING_CHANNELS)].float()
-    spectra = spectra_of(few, grid, few.abs().amax().clamp_min(1e-30).reciprocal())
+    spectra = spectra_of(few, grid, peak_of(few).reciprocal())
     magnitudes = torch.cat([part[:, :N_HARMONIC_BINS].abs().mean(0).T for _, part in spectra])
     shares, _ = _periodicity(magnitudes, grid)
     return ((shares - UNVOICED) / (VOICED - UNVOICED) / 2).clamp(0, 1)

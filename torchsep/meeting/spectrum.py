@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.dsp import wpe
-from torchsep.dsp.levels import mean_power_of
+from torchsep.dsp.levels import mean_power_of, peak_of
 from torchsep.dsp.stft import Grid, spectra_of
 from torchsep.dsp.times import Span
 from torchsep.meeting.settings import MeetingSettings
@@ -75,7 +75,7 @@ def analyse(
         span = Span(margin, samples.shape[-1] - margin)
         samples = repair.on_one_clock(samples, rig, sample_rate, span, rig.kept)
     waveform = repair.mixed(samples, rig)
-    peak = torch.maximum(waveform.amax(), -waveform.amin()).clamp_min(1e-30)
+    peak = peak_of(waveform)
     spectrum = _spectrum(waveform, peak, grid, bins)
     if settings.dereverberate:
         wpe.dereverberate_(
