@@ -20,7 +20,6 @@ class Scene(NamedTuple):
     name: str
     mixture: Tensor  # (channel, time)
     images: Tensor  # (source, channel, time)
-    talkers: list[str]
 
 
 def read(path: Path) -> Tensor:
@@ -32,15 +31,11 @@ def read_early_images(folder: Path, name: str) -> Tensor:
 
 
 def load_scenes(folder: Path, pattern: str = "*") -> list[Scene]:
-    talkers = {}
-    if (folder / "talkers.tsv").exists():
-        rows = (line.split("\t") for line in (folder / "talkers.tsv").read_text().splitlines())
-        talkers = {name: names.split() for name, names in rows}
     scenes = []
     for path in sorted(folder.glob(f"{pattern}_mix.*")):
         name = path.stem.removesuffix("_mix")
         images = torch.stack([read(image) for image in sorted(folder.glob(f"{name}_sim_*"))])
-        scenes.append(Scene(name, read(path), images, talkers.get(name, [])))
+        scenes.append(Scene(name, read(path), images))
     if not scenes:
         raise SystemExit(f"no scene matches {folder / pattern}_mix.*; pass the folder with --data")
     return scenes

@@ -21,10 +21,10 @@ WINDOW, HOP = 2048, 1024
 GSS_CONTEXT = 15.0  # seconds on each side of a turn
 
 
-def _spectrum(mixture: Tensor, dtype: torch.dtype = torch.float64) -> np.ndarray:
+def _spectrum(mixture: Tensor) -> np.ndarray:
     """(channel, freq, frame)"""
-    window = torch.hann_window(WINDOW, dtype=dtype)
-    return torch.stft(mixture.to(dtype), WINDOW, HOP, window=window, return_complex=True).numpy()
+    window = torch.hann_window(WINDOW)
+    return torch.stft(mixture.float(), WINDOW, HOP, window=window, return_complex=True).numpy()
 
 
 def _waveforms(images: np.ndarray, length: int) -> Tensor:
@@ -35,14 +35,12 @@ def _waveforms(images: np.ndarray, length: int) -> Tensor:
     return waveforms.unflatten(0, spectra.shape[:2]).float()
 
 
-def fastmnmf2(mixture: Tensor, n_sources: int, **options: int) -> Tensor:
-    """pyroomacoustics, in complex64, its quickest form. `options` override its defaults."""
+def fastmnmf2(mixture: Tensor, n_sources: int) -> Tensor:
+    """pyroomacoustics, in complex64, its quickest form."""
     from pyroomacoustics.bss import fastmnmf2
 
     np.random.seed(0)
-    images = fastmnmf2(
-        _spectrum(mixture, torch.float32).T, n_src=n_sources, mic_index="all", **options
-    )
+    images = fastmnmf2(_spectrum(mixture).T, n_src=n_sources, mic_index="all")
     return _waveforms(images.transpose(3, 0, 2, 1), mixture.shape[-1])
 
 

@@ -104,11 +104,12 @@ class Results:
                 Enhancer(RATE, repair=repair)(read(mishaps / f"{name}.wav"), meeting.turns)
             )
 
+        sound_meeting = turn_sdr("sound")
         for name in ("dies", "wakes", "drops"):
             row = {
                 "rig": f"meeting: {name}",
                 "repaired": turn_sdr(name),
-                "sound twin": turn_sdr("sound"),
+                "sound twin": sound_meeting,
             }
             yield row | {"`repair=False`": turn_sdr(name, repair=False)}
 

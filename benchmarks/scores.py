@@ -104,6 +104,6 @@ def annotation(turns: list[Turn]) -> Any:
     from pyannote.core import Annotation, Segment
 
     annotation = Annotation()
-    for index, turn in enumerate(turns):
-        annotation[Segment(turn.start, turn.end), index] = turn.speaker
+    for index, (speaker, start, end) in enumerate(turns):
+        annotation[Segment(start, end), index] = speaker
     return annotation

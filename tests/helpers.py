@@ -6,6 +6,8 @@ from pathlib import Path
 import soundfile
 import torch
 
+from benchmarks.data import read
+from benchmarks.scores import annotation
 from torchsep import Separator, demo
 from torchsep.metrics import image_sdr
 
@@ -74,10 +76,6 @@ def write(path, audio, rate=16000, **options):
     return path
 
 
-def read(path):
-    return torch.from_numpy(soundfile.read(path, dtype="float32", always_2d=True)[0].T.copy())
-
-
 def read_images(folder):
     return torch.stack([read(path) for path in sorted(folder.glob("source_*"))])
 
@@ -134,14 +132,8 @@ def as_srun_task(monkeypatch, index, count):
 
 def error_rate(true, found):
     """Diarization error, with a collar of 0.25 s on each side."""
-    from pyannote.core import Annotation, Segment, Timeline  # a GPU's machine may lack it
+    from pyannote.core import Segment, Timeline  # a GPU's machine may lack it
     from pyannote.metrics.diarization import DiarizationErrorRate
-
-    def annotation(turns):
-        result = Annotation()
-        for index, (speaker, start, end) in enumerate(turns):
-            result[Segment(start, end), index] = speaker
-        return result
 
     return DiarizationErrorRate(collar=0.5)(
         annotation(true), annotation(found), uem=Timeline([Segment(0, 999)])
