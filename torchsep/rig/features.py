@@ -46,6 +46,7 @@ class Features:
     phases: Tensor  # the spectrum up to 4 kHz, at unit magnitude
     levels: Tensor  # (batch, channel, frame): dB, on average over the bands
     is_sounding: Tensor  # (batch, channel, frame): false in digital silence
+    logs: Tensor  # (batch, channel, frame, band): of the power
     onsets: Tensor  # (batch, channel, frame, band): how the harmonics change, at unit norm
     grid: Grid
 
@@ -106,7 +107,7 @@ def features_of(audio: Tensor, gains: Tensor, grid: Grid, effort: Effort) -> Fea
     is_inner = is_sounding.roll(-1, -1) & is_sounding.roll(1, -1)
     onsets *= (is_inner / (torch.linalg.vector_norm(onsets, dim=-1) + 1e-3)).unsqueeze(-1)
     levels = logs.mean(-1) * (10 / math.log(10))
-    return Features(thinned, phases, levels, is_sounding, onsets, grid)
+    return Features(thinned, phases, levels, is_sounding, logs, onsets, grid)
 
 
 def picked(values: Tensor, channels: Tensor, frames: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from torchsep.dsp.levels import power_of, quantile_where
 from torchsep.dsp.stft import Grid, irfft
@@ -76,7 +76,10 @@ def fit_lags(
         drifted = drifts.unsqueeze(-1) * times
         echoes, cross = turned(echoes, drifted, grid), turned(cross, drifted, grid)
     jumps = pad(rough.diff().abs(), (1, 0))
-    echoes, steps, is_step = _without_steps(echoes, cross, dryness, jumps, grid, effort)
+    weights = _side_weights(windows, grid)
+    # Where the place may have changed, another talker's direct sound matches, more so if it is dry.
+    handicaps = RIG.dry * dryness * (1 - _same_place(features.logs, links, frames, later, weights))
+    echoes, steps, is_step = _without_steps(echoes, cross, weights, handicaps, jumps, grid, effort)
     if effort.is_needed(is_step):
         cross = turned(cross, steps, grid)
     # Between two steps, the onsets say which multiple of a frame's size the lag has.
@@ -185,27 +188,49 @@ def _small_lag(products: Tensor, grid: Grid) -> Tensor:
     return -slope / torch.maximum(curvature, 3 * chance + 1e-20)
 
 
-def _without_steps(
-    echoes: Tensor, cross: Tensor, dryness: Tensor, jumps: Tensor, grid: Grid, effort: Effort
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Undo the clearest step, again and again. One is taken wherever the onsets jump.
-
-    Return the echoes, and for each window its lag and whether a step leads to it.
-    """
-    windows = torch.arange(echoes.shape[-2], device=echoes.device)
+def _side_weights(windows: Tensor, grid: Grid) -> Tensor:
+    """Weigh the windows before a step to each, and then those after it, as (2 step, window)."""
     seconds = (windows - windows[:, None] + 0.5) * (POOL * grid.hop / grid.sample_rate)
     weights = 1 / (1 + seconds.abs() / RIG.horizon)
     weights[:, 0].fill_(1)  # what is remembered is near to all
-    weights = torch.cat([weights * (seconds < 0), weights * (seconds > 0)])
+    return torch.cat([weights * (seconds < 0), weights * (seconds > 0)])
+
+
+def _same_place(
+    logs: Tensor, links: Links, frames: Tensor, lags: Tensor | None, weights: Tensor
+) -> Tensor:
+    """Compare the level differences on each step's two sides. Echoes ripple them; lags do not."""
+    child = logs[:, 1:] if lags is None else picked(logs, links.children, frames + lags)
+    ripples = (child - picked(logs, links.parents, frames)).unflatten(2, (-1, POOL)).sum(3).diff()
+    before, after = (weights[:, 1:] @ normalize(ripples, dim=-1)).chunk(2, -2)
+    return torch.cosine_similarity(before, after, -1).clamp_min(0)
+
+
+def _without_steps(
+    echoes: Tensor,
+    cross: Tensor,
+    weights: Tensor,
+    handicaps: Tensor,
+    jumps: Tensor,
+    grid: Grid,
+    effort: Effort,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Undo the clearest step, again and again. One is taken wherever the onsets jump.
+
+    The `handicaps` count against a step that two TDOAs could make.
+    Return the echoes, and for each window its lag and whether a step leads to it.
+    """
+    windows = torch.arange(echoes.shape[-2], device=echoes.device)
     if effort.is_needed(jumps):  # there the direct sound helps, in a room with few echoes
-        is_near = ((jumps > 0).unsqueeze(-1) & (seconds.abs() < 3)).any(-2)
+        is_near = ((jumps > 0).unsqueeze(-1) & ((windows - windows[:, None] + 0.5).abs() < 3)).any(
+            -2
+        )
         echoes = echoes + cross * is_near.unsqueeze(-1) / 2
     is_jump = jumps > 1  # a lag between two frames may flit from one to the other
     lags, is_step = torch.zeros_like(is_jump, dtype=torch.float32), torch.zeros_like(is_jump)
-    # Another talker's direct sound matches a little, at lags that two TDOAs can make.
     sizes = torch.arange(N_LAGS, device=echoes.device) / (N_LAGS * grid.bin_width)
     is_small = torch.minimum(sizes, sizes.flip(0)) <= 2 * effort.max_delay
-    handicaps = RIG.dry * dryness.unsqueeze(-1) * is_small
+    handicaps = handicaps.unsqueeze(-1) * is_small
     for _ in range(effort.most_steps):
         before, after = _weighted(weights, echoes).chunk(2, -2)
         products = after * before.conj()

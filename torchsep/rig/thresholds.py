@@ -20,12 +20,13 @@ class Thresholds:
 
     # Offsets, drifts and steps.
     peak: float = limit(6.0, "factor", 3, 10)  # of a typical power, at which peaks are cut off
-    horizon: float = limit(4.0, "s", 2, 16)  # from a step, at which a window counts half
+    horizon: float = limit(8.0, "s", 4, 16)  # from a step, at which a window counts half
     step: float = limit(5.0, "sigma", 4, 6)  # what undoing a step must gain
-    dry: float = limit(1.2, "sigma", 1.1, 1.5)  # more for each unit of dryness, if it is small
+    dry: float = limit(1.3, "sigma", 1.2, 1.6)  # more for each unit of dryness, if it is small
     drift: float = limit(5.0, "sigma", 3, 8)  # what undoing a drift must gain
     steady: float = limit(1.05, "factor", 1.02, 1.15)  # in favour of no drift, as talkers move
     echo: float = limit(1.5, "factor", 1.3, 2)  # by which an echo's peak may top the direct sound's
+    error: float = limit(1e-3, "s", 7e-4, 1.5e-3)  # of a lag from one second; less with more audio
 
     # Outages and gains.
     flat: float = limit(3.0, "dB", 2.5, 4)  # the range of hiss over half a second
@@ -41,7 +42,7 @@ class Thresholds:
     weighted_sum: float = limit(2e-4, "share", 1e-4, 5e-4)
     processed: float = limit(3e-3, "share", 1e-3, 5e-3)
     stray: float = limit(5.0, "factor", 3, 7)  # by which a processed level swings more than others
-    balancing: float = limit(0.03, "share", 0.02, 0.05)  # of level differences, that unmixing ends
+    balancing: float = limit(0.055, "share", 0.03, 0.08)  # of level differences, that unmixing ends
     out_of_phase: float = limit(0.2, "share", 0.15, 0.25)  # of the power, that it leaves imaginary
     skew: float = limit(1.2, "factor", 1.05, 1.5)  # by which it raises `_skews`
 
