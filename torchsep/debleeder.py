@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsep.bleed import pipeline as bleed
-from torchsep.rig.findings import warn_of
+from torchsep.rig.findings import warn_of_rig
 from torchsep.runtime import checks, limits
 
 
@@ -53,5 +53,5 @@ class Debleeder(nn.Module):
         batch = batch.to(torch.promote_types(batch.dtype, torch.float32))
         cleaned, rigs = bleed.debleed(batch, self.sample_rate)
         for rig in rigs:
-            warn_of(rig)
+            warn_of_rig(rig)
         return cleaned.to(tracks.dtype).view(tracks.shape)

@@ -14,7 +14,7 @@ from torchsep.library import Library, check_library
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting.pipeline import EnhancerConfig
 from torchsep.meeting.settings import MEETING_PRESETS, meeting_settings_for
-from torchsep.rig.findings import is_hopeless, warn_of
+from torchsep.rig.findings import is_hopeless, warn_of_rig
 from torchsep.runtime import checks, limits
 from torchsep.runtime.limits import DEFAULT_PRESET
 
@@ -86,7 +86,7 @@ class Enhancer(ConfiguredModule):
         spans = [Span.of(turn, rate, length) for turn in checked_turns(turns)]
         waveforms, rig = meeting.enhance(Audio.of(mixture), self.configuration, spans, spans)
         if rig:
-            warn_of(rig)
+            warn_of_rig(rig)
         return [waveform.to(mixture.dtype) for waveform in waveforms]
 
     def find_turns(self, mixture: Tensor, n_speakers: int | None = None) -> list[Turn]:
@@ -103,7 +103,7 @@ class Enhancer(ConfiguredModule):
         limits.check_speaker_count(n_speakers)
         audio, config = Audio.of(mixture), self.configuration
         turns, rig = diarization.find_turns(audio, config, n_speakers, self.voiceprints)
-        warn_of(rig)
+        warn_of_rig(rig)
         if not turns and not is_hopeless(rig):
             warnings.warn(diarization.NO_SPEECH, stacklevel=2)
         return turns

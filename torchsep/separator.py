@@ -35,7 +35,7 @@ class Separator(ConfiguredModule):
         noise: model diffuse noise too, and keep it out of the images. `n_sources` may then be 1.
         dereverberate: keep only the direct sound and the first 50 ms in the images.
         moving: let the sources move slowly.
-        repair: whether `separate` and `stream` examine the channels and repair their flaws.
+        repair: whether to examine the channels and repair their flaws.
         seed: of the factors' initial values.
         settings: any setting in docs/settings.md, such as `n_bases`; it overrides the preset.
 
@@ -95,7 +95,7 @@ class Separator(ConfiguredModule):
         variances: Tensor | None = None,
         model: Model | None = None,
     ) -> Tensor:
-        """Separate. No value is read from the device, unless the sources have to be counted.
+        """Separate. It waits for the device once to repair a batch, and also if it has to count.
 
         Args:
             mixture: (..., channel, time).
@@ -118,8 +118,13 @@ class Separator(ConfiguredModule):
                 return export.traced(self._recipe, mixture, lengths, given, *held)
             return torch.compiler.disable(self._images)(mixture, lengths, masks, variances, model)
         if self._replayer is not None and is_plain:
-            held = self.bases, self.voiceprints
-            return self._replayer(self._replayed, self._recipe, held, mixture, lengths, given)
+            graphs, recipe, held = self._replayer, self._recipe, (self.bases, self.voiceprints)
+            replay = separation.Replay(
+                lambda work, *batch: graphs(work, f"the rigs for {recipe}", (), *batch),
+                lambda *batch: graphs(self._replayed, recipe, held, *batch, given),
+            )
+            guide = guided(self._guide, self.configuration, mixture, masks, variances)
+            return separation.images_of(mixture, self.configuration, guide, lengths, replay)
         return self._images(mixture, lengths, masks, variances, model)
 
     def separate(
@@ -132,7 +137,7 @@ class Separator(ConfiguredModule):
         model: Model | None = None,
         costs: bool = False,
     ) -> Separation:
-        """Separate as `forward` does, but check the values and repair the channels first.
+        """Separate as `forward` does, but check the values first, and return all that is found.
 
         Args:
             mixture: (..., channel, time).
@@ -238,7 +243,8 @@ class Separator(ConfiguredModule):
         self, mixture: Tensor, lengths: Lengths, masks: Tensor | None, *library: Any
     ) -> Tensor:
         guide = guided(Guide(*library), self.configuration, mixture, masks, None, None)
-        return separation.images_of(mixture, self.configuration, guide, lengths)
+        config = replace(self.configuration, repair=False)  # a graph cannot wait for the rig
+        return separation.images_of(mixture, config, guide, lengths)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

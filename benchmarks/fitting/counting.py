@@ -22,7 +22,7 @@ from benchmarks.scenes.materials import Materials, heard
 from benchmarks.scenes.rooms import speech
 from benchmarks.scenes.wide import HALVES, LENGTH
 from torchsep import Separator
-from torchsep.separation.channels import prepare
+from torchsep.separation.channels import levelled
 from torchsep.separation.configuration import Guide
 from torchsep.separation.counting import MOST_COUNTED, Features, features_of
 
@@ -84,7 +84,7 @@ def fit(clips: Iterator[Clip]) -> str:
     rows, labels, weights = list[Features](), [], []
     for clip in clips:
         config = Separator(None, SAMPLE_RATE, preset="fast", noise=clip.noise).configuration
-        recording = prepare(clip.mixture, config, Guide()).recording
+        recording = levelled(clip.mixture, None, config, Guide()).recording
         rows += islice(
             features_of(recording, config.settings.max_delay, MOST_COUNTED), clip.n_sources
         )

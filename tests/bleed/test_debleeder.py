@@ -81,14 +81,16 @@ def test_recorders_that_started_apart_keep_their_own_timing(panel, change, offse
 
 def test_blocks_follow_a_clock_that_slips_and_leave_no_seams(panel, monkeypatch):
     monkeypatch.setattr(survey, "BLOCK_LIMITS", (24, 24))
-    monkeypatch.setattr(survey, "LAG_CONTEXT", 0)
     tracks, own = (
         torch.cat([late(each, [2], 0.1 * count) for count in range(3)], -1)[:, 40000:-9999]
         for each in (panel.tracks, panel.own)
     )
-    assert min(gains(own, tracks)) > 6
     unrelated = noise(1, tracks.shape[-1], seed=2)
-    assert torch.equal(DEBLEED(torch.cat([tracks, unrelated]))[3], unrelated[0])
+    with pytest.warns(RigWarning, match="channel 2 is 100 ms later") as caught:
+        cleaned = DEBLEED(torch.cat([tracks, unrelated]))
+    assert len(caught) == 2
+    assert min(gains(own, tracks, cleaned)) > 6
+    assert torch.equal(cleaned[3], unrelated[0])
 
 
 @pytest.mark.parametrize("n_talkers", [1, 2])

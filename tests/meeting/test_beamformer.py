@@ -11,15 +11,15 @@ from torchsep import Enhancer, demo, demo_speech
 from torchsep.dsp import wpe
 from torchsep.dsp.stft import Grid, stft
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio
 from torchsep.meeting import beamformer, covariances
 from torchsep.meeting.beamformer import beamform
+from torchsep.meeting.channels import followed
 from torchsep.meeting.covariances import N_FRAMES, Subsegments
 from torchsep.meeting.masks import guided_masks
 from torchsep.meeting.spectrum import analyse
-from torchsep.rig import clocks
-from torchsep.rig.clocks import Clock
 from torchsep.rig.findings import untouched
-from torchsep.rig.meetings import find_rig
+from torchsep.rig.selection import selected
 from torchsep.runtime import pieces
 
 ROOM = torch.tensor([6.0, 4.5, 2.7])
@@ -127,18 +127,11 @@ def test_every_device_is_used_and_has_one_clock():
     mixture = with_hiss(images_of(dry, [[1.5, 1.3, 1.2], [4.0, 3.0, 1.2]], microphones).sum(0))
     for device, ppm in enumerate((25, 70, 50), 1):
         mixture = drifting(mixture, list(range(5 * device, 5 * device + 5)), ppm)
-    rig = find_rig(mixture, CONFIG.rig_options)
+    rig = followed(Audio.of(mixture), 16000, True, mixture.shape[-1]).rig()
+    rig = selected(rig, mixture, 16000, 8)
     drifts = [{rig.drifts[c] for c in rig.kept if c // 5 == device} for device in range(4)]
     assert list(map(len, drifts)) == [1] * 4
     found = torch.tensor([drift for (drift,) in drifts])
     assert_close(found - found[0], torch.tensor([0.0, 25, 70, 50]), atol=1, rtol=0)
     said = {c: one.drift for one in rig.findings if one.kind == "clock" for c in one.channels}
-    assert said == {channel: rig.drifts[channel] for channel in rig.kept if rig.drifts[channel]}
-
-
-@pytest.mark.parametrize(("n_clear", "groups"), [(1, [[0, 1, 2, 3]]), (2, [[1, 2, 3], [0]])])
-def test_the_channels_of_a_device_vote_on_its_drift(n_clear, groups):
-    found = {0: Clock()}
-    for index, sro in enumerate((5e-6, 5.2e-6, 5.4e-6)):
-        found[index + 1] = Clock(sro=sro * (index < n_clear), likeliest_sro=sro)
-    assert clocks.recorders(clocks.agreed(found, 60), 60, 0.012) == groups
+    assert said == {channel: drift for channel, drift in enumerate(rig.drifts) if drift}

@@ -64,10 +64,12 @@ FLAWS = {
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_a_flawed_rig(meeting, sound, flaw):
     def filtered_sdr(waveforms):
-        """A reference on another recorder is a fraction of a sample off, which is no harm."""
+        """A reference on another recorder is a few samples off either way, which is no harm."""
         for (speaker, start, _), waveform in zip(meeting.turns, waveforms, strict=True):
             early = meeting.early[speaker][:, None, round(start * 16000) :][..., : len(waveform)]
-            yield fast_bss_eval.sdr(early.double(), waveform.double().expand_as(early), 16).max()
+            yield fast_bss_eval.sdr(
+                early.double(), waveform.roll(4).double().expand_as(early), 16
+            ).max()
 
     found = FAST(FLAWS[flaw](meeting.mixture), meeting.turns)
     assert (sum(filtered_sdr(found)) - sum(filtered_sdr(sound))) / len(found) > -1.5

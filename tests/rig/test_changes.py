@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 from tests.helpers import closeness, late, noise, quick, sdr, turn_sdr
 from torchsep import Enhancer, RigWarning
 from torchsep.meeting import pipeline, segments
-from torchsep.rig.health import LowRate, decimated, find_gain_steps
 
 pytestmark = pytest.mark.slow
 
@@ -105,15 +104,6 @@ def test_a_turn_of_the_gain_is_undone(meeting, sound, decibels, seconds):
     assert_as_good(meeting, found, sound)
     assert largest_fall(found, sound) < 6
     assert f"channel 0 is turned {'down' if decibels < 0 else 'up'} by" in message
-
-
-@pytest.mark.parametrize(("decibels", "din"), [(-20, (30, 40)), (20, (20, 30))])
-def test_talk_without_a_pause_does_not_hide_whose_gain_was_turned(decibels, din):
-    audio = noise(2, at(60))
-    audio[:, at(din[0]) : at(din[1])] *= 5
-    low = LowRate.of(decimated(turned(audio, [0], 30, decibels), 16000), 16000)
-    (step,) = find_gain_steps(low, low.is_silent)
-    assert (step.channels, step.level) == ((0,), pytest.approx(decibels, abs=1))
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import closeness, noise, quick, sdr
+from torchsep import Finding
 
 
 def test_a_talker_keeps_one_output_through_a_long_pause(scene):
@@ -45,11 +46,9 @@ def test_bad_blocks():
         list(quick().stream([noise(99)]))
 
 
-def test_findings_hold_from_the_block_that_showed_them(scene):
+def test_a_later_block_shows_what_a_silent_start_cannot(scene):
     inverted = scene.mixture * torch.tensor([[1], [-1]])
-    stream = quick().stream([torch.zeros(2, 96000), inverted], block=4)
+    stream = quick().stream([torch.zeros(2, 160000), inverted], block=4)
     with pytest.warns(UserWarning, match="no spatial information"):
         list(stream)
-    (finding,) = stream.rig.findings
-    assert (finding.kind, finding.channels, finding.end) == ("polarity", (1,), float("inf"))
-    assert 3 <= finding.start <= 6
+    assert stream.rig.findings == (Finding("polarity", (1,)),)

@@ -14,10 +14,7 @@ from torchsep.dsp import levels
 from torchsep.dsp.levels import power_of
 from torchsep.dsp.linalg import right_divided
 from torchsep.dsp.stft import Grid, istft, stft
-from torchsep.dsp.times import Span
 from torchsep.dsp.wpe import weighted_adjoint
-from torchsep.io.audio import Read
-from torchsep.rig import clocks
 
 FINE_BAND = 1500.0  # Hz; below it bleed is cancelled and masked in each bin, and above in bands
 
@@ -27,23 +24,13 @@ class Equalised:
     room: Room
     spectra: list[Tensor]  # for each track, complex (batch, freq, frame)
     scales: Tensor  # (batch, track, 1), by which the samples were divided
-    fine: Tensor  # complex (batch, freq, track, frame): the low bins, at equal gains, on one clock
-    to_fine: Tensor  # complex, by which they were multiplied for that
+    fine: Tensor  # complex (batch, freq, track, frame): the low bins, at equal gains
+    to_fine: Tensor  # by which they were multiplied for that
     grid: Grid
 
 
-def read_aligned(read: Read, span: Span, offsets: Sequence[int]) -> Tensor:
-    """Read a span of the reference's clock from tracks that are so many samples late."""
-    first = min(offsets)
-    samples = read(span.start + first, span.stop + max(offsets))
-    if first == max(offsets):
-        return samples
-    rows = zip(samples, offsets, strict=True)
-    return torch.stack([row[late - first :][: span.length] for row, late in rows])
-
-
 def equalise(samples: Tensor, surveys: Sequence[Survey]) -> Equalised:
-    """Transform (batch, track, time), which is on one clock but for an SRO within the block."""
+    """Transform (batch, track, time), which is on one clock."""
     grid = surveys[0].grid
     plain, bank = samples.detach(), leakage.filterbank(grid).to(samples.device)
     scales = torch.maximum(plain.amax(-1), -plain.amin(-1)).clamp_min(1e-30)[..., None]
@@ -55,24 +42,8 @@ def equalise(samples: Tensor, surveys: Sequence[Survey]) -> Equalised:
     )
     room, gains = room_of(powers, surveys)
     fine = torch.stack([spectrum[:, : grid.bins_below(FINE_BAND)] for spectrum in spectra], 2)
-    to_fine = gains.rsqrt()[:, None, :, None] * _without_sros(fine.detach(), surveys, grid)
+    to_fine = gains.rsqrt()[:, None, :, None]
     return Equalised(room, spectra, scales, fine * to_fine, to_fine, grid)
-
-
-def _without_sros(fine: Tensor, surveys: Sequence[Survey], grid: Grid) -> Tensor:
-    """Make the phases that undo each track's SRO against the first in its room."""
-    sros = torch.zeros(len(fine), 1, fine.shape[2], 1)
-    for item, (phases, survey) in enumerate(zip(fine.sgn().cpu(), surveys, strict=True)):
-        for track, links in enumerate(survey.owners.is_linked.tolist()):
-            if True in links[:track]:
-                pair = phases[:, track], phases[:, links.index(True)]
-                sros[item, 0, track] = clocks.sro_between(*pair, grid)
-    if not sros.any():
-        return fine.new_ones(())
-    hertz = torch.arange(fine.shape[1], device=fine.device)[:, None, None] * grid.bin_width
-    seconds = torch.arange(fine.shape[3], device=fine.device) * grid.hop / grid.sample_rate
-    angles = 2 * torch.pi * sros.to(fine.device) * hertz * seconds
-    return torch.polar(torch.ones_like(angles), angles)
 
 
 # Subtract the bleed that a short filter in each bin predicts from the other talkers' speech.

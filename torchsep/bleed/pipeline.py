@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsep.bleed import survey
 from torchsep.bleed.activity import TURNS, find_activity, find_speaking, room_of, turns_of
-from torchsep.bleed.filter import apply_filter, equalise, find_filter, read_aligned
+from torchsep.bleed.filter import apply_filter, equalise, find_filter
 from torchsep.bleed.speakers import Speakers, personal_survey
 from torchsep.bleed.survey import (
     BLOCK_SAMPLES,
@@ -32,21 +32,22 @@ CROSSFADE, MARGIN = 0.05, 1.0  # seconds
 
 
 def blocks_of(survey: Survey, length: int) -> list[Block]:
-    """Make blocks on the reference's clock, with a segment for each track on its own clock.
+    """Make blocks on the rig's clock, with a segment for each track on its own clock.
 
     The first and the last reach to each track's own ends.
     """
     fade, margin = (round(seconds * survey.grid.sample_rate) for seconds in (CROSSFADE, MARGIN))
-    starts = np.array([span.start for span in survey.spans])[:, None] + survey.offsets
+    timeline, blocks = survey.timeline, []
+    starts = np.array(
+        [[round(c.own(span.start)) for c in timeline.clocks] for span in survey.spans]
+    )
     starts[0] = 0
     starts = np.maximum.accumulate(starts.clip(0, length))
     stops = np.vstack([starts[1:] + fade, np.full(starts.shape[1], length)]).clip(0, length)
-    blocks = []
-    for start, stop, offsets in zip(starts, stops, survey.offsets, strict=True):
-        span = Span(int((start - offsets).min()) - margin, int((stop - offsets).max()) + margin)
-        wanted = map(Span, start.tolist(), stop.tolist())
-        segments = [Segment(own, [track]) for track, own in enumerate(wanted)]
-        blocks.append(Block(span, segments, offsets.tolist()))
+    for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+        wanted = list(enumerate(map(Span, start, stop)))
+        span = extent([timeline.covered(track, own) for track, own in wanted]).widened(margin)
+        blocks.append(Block(span, [Segment(own, [track]) for track, own in wanted]))
     return blocks
 
 
@@ -66,7 +67,7 @@ def stitched(blocks: Sequence[Block], results: Iterable[Sequence[Tensor]]) -> It
 
 
 class Cleaned(NamedTuple):
-    """One recording's block. Bursts are on the reference's clock."""
+    """One recording's block. Bursts are on the rig's clock."""
 
     waveforms: list[Tensor]  # what was wanted of each track
     speech: list[list[Span]]  # the bursts of each track's talker
@@ -99,15 +100,15 @@ def rig_of(known: Survey, guest: list[Span]) -> Rig:
 def _groups(surveys: Sequence[Survey], length: int) -> list[list[int]]:
     """Batch the items that have bleed and are on one clock. The others with bleed go alone."""
     wanted = [item for item, known in enumerate(surveys) if has_bleed(known)]
-    in_time = [item for item in wanted if not surveys[item].offsets.any()]
-    size = max(1, int(BLOCK_SAMPLES / length / surveys[0].offsets.shape[1]))
+    in_time = [item for item in wanted if surveys[item].timeline.is_on_time]
+    size = max(1, int(BLOCK_SAMPLES / length / len(surveys[0].timeline.clocks)))
     together = [in_time[first : first + size] for first in range(0, len(in_time), size)]
     return together + [[item] for item in wanted if item not in in_time]
 
 
 def debleed_block(reads: Sequence[Read], surveys: Sequence[Survey], block: Block) -> list[Cleaned]:
     """Clean the same block of several recordings."""
-    aligned = [read_aligned(read, block.span, block.offsets) for read in reads]
+    aligned = [surveys[0].timeline.aligned(read, block.span) for read in reads]
     samples = torch.stack(aligned) if len(aligned) > 1 else aligned[0][None]
     with full_precision(samples.device):
         equalised = equalise(samples, surveys)
@@ -116,11 +117,10 @@ def debleed_block(reads: Sequence[Read], surveys: Sequence[Survey], block: Block
     start, grid = block.span.start, equalised.grid
     talkers = find_speaking(equalised.room, bleed_filter.activity).talkers.cpu()
     guests = (bleed_filter.activity.guest > 0.5).cpu()
-    wanted = zip(block.segments, block.offsets, strict=True)
-    cuts = [segment.span.after(start + late).samples for segment, late in wanted]
+    wanted = list(zip(surveys[0].timeline.clocks, block.segments, strict=True))
     return [
         Cleaned(
-            [row[cut] for row, cut in zip(item, cuts, strict=True)],
+            [clock.as_recorded(item[track], start, own) for clock, (own, (track,), _) in wanted],
             [bursts_of(row, start, grid) for row in speech],
             bursts_of(guest, start, grid),
         )
@@ -161,15 +161,14 @@ def _cleaned(
     audio: Audio, survey: Survey, wanted: list[tuple[int, Span]], known: list[tuple[int, Span]]
 ) -> list[Tensor]:
     """Remove the bleed from some spans of tracks, guided by the turns that are `known`."""
-    grid, offsets = survey.grid, survey.offsets_at(wanted[len(wanted) // 2][1].start)
-    spans = [span.after(offsets[track]) for track, span in wanted]
-    whole = extent(spans)
+    grid, timeline = survey.grid, survey.timeline
+    whole = extent([timeline.covered(track, span) for track, span in wanted])
     margin = round(max(grid.sample_rate, (CONTEXT * grid.sample_rate - whole.length) / 2))
     whole = whole.widened(margin).within(extent([whole, Span(0, audio.length)]))
-    samples = read_aligned(audio.read, whole, offsets)[None]
+    samples = timeline.aligned(audio.read, whole)[None]
     guide = torch.zeros(*samples.shape[:2], grid.n_frames(whole.length))
     for track, span in known + wanted:
-        first, last, _ = span.after(offsets[track]).within(whole).after(whole.start)
+        first, last, _ = timeline.covered(track, span).within(whole).after(whole.start)
         guide[0, survey.owners.is_twin[track], first // grid.hop : -(-last // grid.hop)] = 1
     cleaned = samples
     if survey.owners.neighbours.any():
@@ -178,10 +177,12 @@ def _cleaned(
             bleed_filter = find_filter(equalised, guide.to(audio.device))
             cleaned = apply_filter(bleed_filter, equalised, samples)
     waveforms = []
-    for (track, _), span in zip(wanted, spans, strict=True):
-        cut = 0, track, span.after(whole.start).samples
-        removed, heard = map(torch.linalg.vector_norm, (samples[cut] - cleaned[cut], samples[cut]))
-        waveforms.append(torch.where(removed > SLIGHT**0.5 * heard, cleaned[cut], samples[cut]))
+    for track, span in wanted:
+        pair = torch.stack([samples[0, track], cleaned[0, track]])
+        heard, left = timeline.clocks[track].as_recorded(pair, whole.start, span)
+        waveforms.append(
+            torch.where((heard - left).norm() > SLIGHT**0.5 * heard.norm(), left, heard)
+        )
     return waveforms
 
 
@@ -215,20 +216,20 @@ def _seconds_in(turns: list[Turn]) -> float:
 
 
 def _bursts(audio: Audio, survey: Survey, listen: Listen | None) -> dict[int | None, list[Span]]:
-    """Find the bursts of each track's talker and of guests, on the reference's clock."""
+    """Find the bursts of each track's talker and of guests, on the rig's clock."""
     grid, talkers = survey.grid, survey.owners.talkers
     bursts: dict[int | None, list[Span]] = {track: [] for track in (*talkers, None)}
     spare = torch.zeros(len(survey.owners.is_twin))  # frames that each leads, beyond those it must
     for block in blocks_of(survey, audio.length):
         span = Span(block.span.start // grid.hop * grid.hop, block.span.stop)
-        room, _ = room_of(survey.powers_in(span, block.offsets)[None].to(audio.device), [survey])
+        room, _ = room_of(survey.powers_in(span)[None].to(audio.device), [survey])
         speaking = find_speaking(room, find_activity(room))
         speech, leading, is_guest = (flags[0].cpu() for flags in speaking)
         spare += leading.sum(-1) - TURNS.least_leading * speech.sum(-1)
         for track, own in bursts.items():
             own += bursts_of(is_guest if track is None else speech[track], span.start, grid)
         if listen:
-            samples = read_aligned(audio.read, span, block.offsets)
+            samples = survey.timeline.aligned(audio.read, span, roughly=True)
             listen(talkers, samples[talkers], speech[talkers], grid)
     return {
         track: own if track is None or spare[track] > 0 else [] for track, own in bursts.items()

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.bleed.owners import STEP, Owners, leads
+from torchsep.bleed.owners import OWNERS, STEP, Owners, leads
 from torchsep.bleed.survey import Survey, survey_of
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
@@ -21,6 +22,7 @@ class SpeakerLimits:
     """Tuned on simulated lapels and podcasts. Windows are a quarter of a second apart."""
 
     shortest: float = 4.0  # seconds; in less, a flawed array passes for separate tracks
+    swing: float = 6.0  # dB; in a plain array, no two levels move so far against each other
     turned: float = 12.0  # dB; a smaller lead that changes sides only once may be a turned gain
     coincident: float = 0.35  # tracks whose samples correlate more are an XY pair or a panned mix
     isolated: float = 0.8  # correlated tracks stay personal if this share of patches has a leader
@@ -37,17 +39,30 @@ SPEAKERS = SpeakerLimits()
 def personal_survey(audio: Audio, sample_rate: int) -> Survey | None:
     """Survey a meeting if it has a microphone each. Of an array, only excerpts are read."""
     size, glanced = EXCERPT * sample_rate, min(audio.length, GLANCED * sample_rate)
-    if audio.length < SPEAKERS.shortest * sample_rate or len(audio.read(0, 1)) > MAX_TRACKS:
+    if audio.length < SPEAKERS.shortest * sample_rate or audio.n_channels > MAX_TRACKS:
         return None
     if is_short := audio.length <= N_EXCERPTS * size:
         excerpts = audio.read(0, audio.length)
     else:
         starts = ((glanced - size) * (2 * n + 1) // (2 * N_EXCERPTS) for n in range(N_EXCERPTS))
         excerpts = torch.cat([audio.read(start, start + size) for start in starts], -1)
+    if _level_swing(excerpts, sample_rate) < SPEAKERS.swing:
+        return None
     found = survey_of(Audio.of(excerpts), sample_rate)
     if not (is_short or found.owners.is_array):
         found = survey_of(audio, sample_rate)
     return found if found.owners.is_personal and not _holds_an_array(found, excerpts) else None
+
+
+def _level_swing(excerpts: Tensor, sample_rate: int) -> float:
+    """Find how far a track's level moves against the first's, on the device.
+
+    It spares most arrays the survey, which is work for the host.
+    """
+    windows = excerpts.diff().unfold(-1, sample_rate // 2, sample_rate // 4)
+    levels = 20 * (torch.linalg.vector_norm(windows, dim=-1) + 1e-30).log10()
+    leads = (levels - levels[0]).sort(-1).values
+    return float((leads[:, -OWNERS.fewest_windows] - leads[:, OWNERS.fewest_windows - 1]).max())
 
 
 def _holds_an_array(found: Survey, excerpts: Tensor) -> bool:
@@ -87,17 +102,18 @@ class Speakers:
         """Find a turn's track, and its samples there. None if it has none, or that one failed."""
         if (track := self._tracks.get(turn.speaker)) is None or self._misses(track, turn):
             return None
-        offsets = self._survey.offsets_at(turn.start)
-        late = 0 if self._clock is None else offsets[track] - offsets[self._clock]
+        start = self._reference_span(turn).start
+        late = round(self._survey.timeline.clocks[track].own(start)) - turn.start
         is_harmless = abs(late) < SPEAKERS.harmless_offset * self._survey.grid.sample_rate
         return track, turn if is_harmless else turn.after(-late)
 
     def _best_fit(self) -> tuple[dict[str, int], int | None]:
         """Choose the track whose clock fits the turns, or None for each speaker's own."""
-        offsets = self._survey.offsets
-        harmless = SPEAKERS.harmless_offset * self._survey.grid.sample_rate
-        reference, *others = abs(offsets).max(0).argsort(kind="stable").tolist()
-        others = [track for track in others if abs(offsets[:, track]).max() > harmless]
+        timeline, reference = self._survey.timeline, -1  # which stands for the rig's clock
+        times = np.arange(0, timeline.end, timeline.sample_rate)
+        harmless = SPEAKERS.harmless_offset * timeline.sample_rate
+        lags = [abs(clock.lags(times)).max() for clock in timeline.clocks]
+        others = [track for track, lag in enumerate(lags) if lag > harmless]
         speaking = {
             clock: self._windows([self._moved(turn, clock) for turn in self._turns])
             for clock in (reference, *others)
@@ -109,7 +125,7 @@ class Speakers:
         scores = {clock: float(fit.amax(1).sum()) for clock, fit in fits.items()}
         scores[reference] *= SPEAKERS.reference_bonus
         clock = max(scores, key=scores.__getitem__)
-        clocks = [track if track in others else reference for track in range(offsets.shape[1])]
+        clocks = [track if track in others else reference for track in range(len(lags))]
         own = torch.stack([fits[kept][:, track] for track, kept in enumerate(clocks)], 1)
         if float(own.amax(1).sum()) <= scores[clock]:
             return self._assigned(speaking[clock]), clock
@@ -159,7 +175,8 @@ class Speakers:
         return turn if clock is None else self._moved(turn, clock)
 
     def _moved(self, turn: Span, clock: int) -> Span:
-        return turn.after(self._survey.offsets_at(turn.start)[clock])
+        time = turn.start if clock < 0 else self._survey.timeline.clocks[clock].time(turn.start)
+        return turn.after(turn.start - round(time))
 
     def _slice(self, span: Span) -> slice:
         first = max(0, round(span.start / self._step))

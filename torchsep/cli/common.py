@@ -136,12 +136,23 @@ def with_rig(written: Written, rig: Rig | None, job: Job) -> Written:
         shown = ("kept", "offsets", "drifts", "repairs")
         written.entry["rig"] = {name: getattr(rig, name) for name in shown}
         picked = " (counting those of --channels)" if job.source.channels else ""
-        if unwarned := "; ".join(repair for repair in rig.repairs if repair not in rig.warnings):
-            written.notes.insert(0, unwarned + picked)
-        written.warnings += [
-            said + picked if said in rig.repairs else said for said in rig.warnings
-        ]
+        said = _naming_files(rig, job)
+        notes = [said.get(repair, repair) for repair in rig.repairs if repair not in rig.warnings]
+        if notes:
+            written.notes.insert(0, "; ".join(notes) + picked)
+        written.warnings += [said.get(w, w) + picked * (w in rig.repairs) for w in rig.warnings]
     return written
+
+
+def _naming_files(rig: Rig, job: Job) -> dict[str, str]:
+    """Add to each finding's sentence its channels' files, if the recording has several."""
+    if len(job.source.paths) == 1 or not rig.findings:
+        return {}
+    with Reader(job.source, exact=False) as reader:
+        names = [layout.path.name for layout in reader.layouts for _ in layout.channels]
+    names = [names[channel] for channel in job.source.channels or range(len(names))]
+    files = ((found, dict.fromkeys(names[row] for row in found.channels)) for found in rig.findings)
+    return {str(found): f"{found} ({', '.join(own)})" for found, own in files if own}
 
 
 def counted(count: int, noun: str) -> str:

@@ -39,7 +39,7 @@ from torchsep.io.finding import by_folder
 from torchsep.io.formats import FORMATS, Format, Header
 from torchsep.io.pages import write_report
 from torchsep.io.reader import FileLayout, Reader, Source
-from torchsep.io.writer import Writer, check_format, peak_of
+from torchsep.io.writer import Writer, check_format, largest_sample
 from torchsep.jobs.inputs import Finder, Job
 from torchsep.jobs.records import Description, Result
 from torchsep.jobs.runner import Runner
@@ -212,7 +212,7 @@ def write_tracks(
 def _write(file: Writer, tracks: Tensor) -> int:
     """Append (channel, time), and count the samples that an integer format clips."""
     samples = tracks.numpy(force=True)
-    is_clipped = samples.size and peak_of(samples) > CLIPPING and file.is_integer
+    is_clipped = samples.size and largest_sample(samples) > CLIPPING and file.is_integer
     file.write(samples)
     return int((abs(samples) > CLIPPING).sum()) if is_clipped else 0
 

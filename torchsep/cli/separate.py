@@ -31,7 +31,14 @@ from torchsep.cli.reports import can_report, separation_report
 from torchsep.io.formats import FORMATS
 from torchsep.io.pages import write_report
 from torchsep.io.reader import Reader, references_beside
-from torchsep.io.writer import ImageWriter, check_format, file_names, gain_for, peak_of, write_audio
+from torchsep.io.writer import (
+    ImageWriter,
+    check_format,
+    file_names,
+    gain_for,
+    largest_sample,
+    write_audio,
+)
 from torchsep.jobs.inputs import Job, Loaded, batches_of, read_batches
 from torchsep.jobs.records import Description, Result, content_hash
 from torchsep.jobs.runner import Runner
@@ -108,7 +115,7 @@ def write_separation(result: Separated, format_name: str, folder: Path) -> Writt
         images.convert(names, format_name, gain)
     else:
         samples = images.numpy(force=True)
-        gain = gain_for(peak_of(samples), format_name)
+        gain = gain_for(largest_sample(samples), format_name)
         for name, image in zip(names, samples if gain == 1 else gain * samples, strict=True):
             write_audio(folder / name, image, result.sample_rate, format_name)
     notes = [", ".join(labels)] if result.speakers else []
@@ -248,7 +255,11 @@ class Separating(Task):
                     work.advance(piece.shape[-1] / rate)
         first, seconds = stream.first, time.perf_counter() - began
         title = f"{job.path.name} (excerpts)"
-        page = self._page(job, title, first.labelled()[1].sum(0), first) if first else None
+        page = (
+            self._page(job, title, first.labelled()[1].sum(0), replace(first, rig=stream.rig))
+            if first
+            else None
+        )
         result = Separated(writer, rate, config.noise, stream.speakers)
         return partial(self._write, work, result, stream.rig, seconds, page)
 

@@ -1,6 +1,7 @@
 """Take a meeting through its blocks in order, to find who speaks when."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 
 import torch
@@ -14,12 +15,12 @@ from torchsep.diarization.speakers import split_by_voice
 from torchsep.diarization.vad import Evidence, evidence_of
 from torchsep.diarization.voices import FEWEST_FRAMES, Beams, Voice, clear_frames, speaker_names
 from torchsep.dsp.stft import Grid
-from torchsep.dsp.times import Turn, bursts_of
+from torchsep.dsp.times import Span, Turn, bursts_of
 from torchsep.io.audio import Audio
 from torchsep.meeting import pipeline as meeting
-from torchsep.rig.changes import Watch
-from torchsep.rig.findings import Rig, summary, with_findings
-from torchsep.rig.meetings import examined_tracker, followed_tracker
+from torchsep.rig.findings import Rig, narrowed, with_findings
+from torchsep.rig.selection import selected
+from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime.precision import full_precision
 
 NO_SPEECH = "no speech was found, so there are no turns"
@@ -42,33 +43,45 @@ def find_turns(
         for block in clustered_blocks(audio, config, rigs):
             diarization.add(block)
         turns = diarization.turns(config.sample_rate, audio.length, voiceprints, config.candidates)
-    return turns, summary(rigs)
+    return turns, rigs[-1]
 
 
 def clustered_blocks(
     audio: Audio, config: meeting.EnhancerConfig, rigs: list[Rig]
 ) -> Iterator[ClusteredBlock]:
-    """Cluster each block, and add to `rigs` what is found of the channels.
+    """Cluster each block, and put in `rigs` what is found of the channels so far.
 
     The first block with speech fixes the channels and the bins, so that clusters can be compared.
     """
     rate, grid, fixed = config.sample_rate, grid_for(config.sample_rate), None
-    watch = Watch(audio.read, lambda stop: min(stop, audio.length), rate)
     for index, span in enumerate(spans := meeting.block_spans_of(audio.length, rate)):
         audio.expect_blocks(spans[index : index + 2], rate)
+        timeline = meeting.followed(audio, rate, config.repair, span.stop)
+        samples, whole = timeline.aligned(audio.read, span, roughly=True), timeline.rig()
+        rig = _without_failing(fixed or whole, timeline, span)
         if fixed is None:
-            tracker = examined_tracker(watch, span, config.rig_options, rigs)
-            bins = bins_for(grid, len(tracker.rig.kept))
-        else:
-            tracker = followed_tracker(watch, span, config.rig_options, fixed)
-        margin = tracker.margin(span.stop)
-        samples = watch.read(span.widened(margin))
-        samples, rig = tracker.follow_jumps(samples, span.start - margin, tracker.rig.kept)
-        analysis = meeting.analyse(samples, rate, config.settings, rig, margin, grid, bins)
+            rig = selected(rig, samples, rate, config.settings.most_channels)
+            bins = bins_for(grid, len(rig.kept))
+        chosen = (finding for finding in rig.findings if finding.kind == "selected")
+        flaws = () if timeline.is_silent else whole.findings  # silence is no flaw, only no speech
+        rigs[:] = [with_findings(replace(whole, kept=rig.kept), [*flaws, *chosen])]
+        samples = meeting.kept_channels(timeline, audio, span, samples, rig)
+        analysis = meeting.analyse(samples, rate, config.settings, rig, grid, bins)
         block = clustered(analysis.waveform, analysis.spectrum, grid, bins, span.start, rig.kept)
-        fixed = tracker if block.clusters else fixed
+        fixed = rig if block.clusters or fixed else None
         yield block
-    rigs[-1] = with_findings(rigs[-1], [*rigs[-1].findings, *watch.findings()])
+
+
+BRIEF = 0.5  # seconds of a block; a channel that is out for less makes no cluster of its own
+
+
+def _without_failing(rig: Rig, timeline: RigTimeline, block: Span) -> Rig:
+    """Leave out the channels that are out for more than a moment, as long as two are left."""
+    outages = {row: timeline.outages.get(row, ()) for row in rig.kept}
+    missed = {row: sum(gap.within(block).length for gap in own) for row, own in outages.items()}
+    worst = sorted(missed, key=missed.__getitem__)[2:]
+    failing = {row for row in worst if missed[row] > BRIEF * timeline.sample_rate}
+    return narrowed(rig, set(rig.kept) - failing)
 
 
 # Diarization, block by block: learn the clusters, decide whose they are, and find their speech.

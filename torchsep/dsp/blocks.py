@@ -23,7 +23,6 @@ class Segment(NamedTuple):
 class Block(NamedTuple):
     span: Span  # the audio that is worked on
     segments: list[Segment]
-    offsets: Sequence[int] = ()  # by which each channel is late, where they have separate clocks
 
 
 def block_spans(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsep.dsp.stft import irfft, shifted
+from torchsep.runtime.devices import sent
 
 ReadSamples = Callable[[int, int], np.ndarray]  # start and stop -> (channel, time)
 N_ZEROS = 48  # on each side of the sinc
@@ -70,12 +71,14 @@ def warped(audio: Tensor, start: float, slope: float, length: int) -> Tensor:
     places = start + (1 + slope) * centres
     whole = places.round().long()
     span = shifted(audio, int(whole[0]) - WARPING_HOP, int(whole[-1] - whole[0]) + 2 * WARPING_HOP)
-    frames = span.unfold(-1, 2 * WARPING_HOP, 1)[..., (whole - whole[0]).to(audio.device), :]
+    frames = span.unfold(-1, 2 * WARPING_HOP, 1).index_select(
+        -2, sent(whole - whole[0], audio.device)
+    )
     window = torch.hann_window(2 * WARPING_HOP, dtype=audio.dtype, device=audio.device)
-    angles = (
-        (places - whole)[:, None] * torch.arange(WARPING_HOP + 1) * (math.pi / WARPING_HOP)
-    ).to(audio.dtype)
-    turns = torch.polar(torch.ones_like(angles), angles).to(audio.device)
+    fractions = sent((places - whole).to(audio.dtype), audio.device)
+    bins = torch.arange(WARPING_HOP + 1, dtype=audio.dtype, device=audio.device)
+    angles = fractions[:, None] * bins * (math.pi / WARPING_HOP)
+    turns = torch.complex(angles.cos(), angles.sin())
     frames = irfft(torch.fft.rfft(frames * window) * turns, 2 * WARPING_HOP)
     return (frames[..., :-1, WARPING_HOP:] + frames[..., 1:, :WARPING_HOP]).flatten(-2)[
         ..., :length

@@ -40,6 +40,10 @@ class Audio:
 
         return cls(read, mixture.shape[-1], mixture.device)
 
+    @property
+    def n_channels(self) -> int:
+        return self.once("n_channels", lambda: len(self.read_samples(0, 1)))
+
     def read(self, start: int, stop: int) -> Tensor:
         samples = self.read_samples(start, stop).detach().to(self.device)
         return samples.to(torch.promote_types(samples.dtype, torch.float32))
@@ -68,23 +72,12 @@ class Audio:
 
         return self.once(("channels", *channels), lambda: Audio(read, self.length, self.device))
 
-    def widened(self, samples: Tensor, span: Span, margin: int) -> Tensor:
-        """Read a margin on each side of the `samples` of a span."""
-        if not margin:
-            return samples
-        before = self.read(span.start - margin, span.start)
-        return torch.cat([before, samples, self.read(span.stop, span.stop + margin)], -1)
-
 
 class StreamBuffer:
     def __init__(self, pieces: Iterable[Tensor]) -> None:
         self._pieces, self._first = iter(pieces), 0
         self._held: list[Tensor] = []
         self._length = 0
-
-    @property
-    def n_channels(self) -> int:
-        return len(self._held[0])
 
     def reach(self, stop: int) -> int:
         """Take in pieces up to that sample. Returns it, or the length if that is less."""

@@ -103,7 +103,7 @@ def write_audio(path: Path, samples: np.ndarray, sample_rate: int, format_name: 
         file.write(samples)
 
 
-def peak_of(samples: np.ndarray) -> float:
+def largest_sample(samples: np.ndarray) -> float:
     if not math.isfinite(peak := float(np.maximum(samples.max(), -samples.min()))):
         raise AudioError("the separation overflowed; try the default settings")
     return peak
@@ -126,7 +126,7 @@ class ImageWriter:
         while len(self) < len(samples):
             path = self._folder / f"{len(self)}.float"
             self._files.append(Writer(path, self._header, FORMATS["wav"]))
-        self.peak = max(self.peak, peak_of(samples))
+        self.peak = max(self.peak, largest_sample(samples))
         for file, image in zip(self._files, samples, strict=True):
             file.write(image)
 

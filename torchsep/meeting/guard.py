@@ -13,8 +13,8 @@ from torchsep.dsp.levels import noise_floor
 from torchsep.dsp.stft import shifted
 from torchsep.dsp.times import Span
 from torchsep.meeting.segments import Channels
-from torchsep.rig.changes import Changes
 from torchsep.rig.findings import Finding, Rig
+from torchsep.rig.timeline import RigTimeline
 
 FRAME = 0.05  # seconds
 
@@ -35,16 +35,18 @@ class Guard:
     """What the microphones heard of a block. All spans count from the recording's start."""
 
     def __init__(
-        self, samples: Tensor, block: Span, turns: Sequence[Span], changes: Changes, rate: int
+        self, samples: Tensor, block: Span, turns: Sequence[Span], timeline: RigTimeline
     ) -> None:
-        self._samples, self._block, self._changes, self._rate = samples, block, changes, rate
+        self._samples, self._block, self._timeline = samples, block, timeline
+        self._rate = rate = timeline.sample_rate
         self._size = size = min(round(FRAME * rate), block.length)
         frames = samples[:, : block.length // size * size].unflatten(1, (-1, size))
         mean, norm = frames.mean(-1), torch.linalg.vector_norm(frames, dim=-1)
         mean, norm = torch.stack([mean, norm]).cpu().double().numpy()
         power = np.maximum(norm**2 - size * mean**2, 0)
-        for channel, span in changes.outages:
-            power[channel, self._frames(span)] = 0
+        for channel, row in enumerate(power):
+            for gap in timeline.gaps([channel], block):
+                row[self._frames(gap)] = 0
         floors = noise_floor(torch.from_numpy(power), 0.1)[:, 0].numpy()
         # A channel whose gain is high has a high floor too. It must not seem to have heard more.
         gains = np.maximum(
@@ -57,14 +59,14 @@ class Guard:
         count = sum(speaking.values())
         self._alone = {speaker: flags & (count == 1) for speaker, flags in speaking.items()}
 
-    def patched(self, waveform: Tensor, segment: Segment, gaps: Sequence[Span], rig: Rig) -> Tensor:
+    def patched(self, waveform: Tensor, segment: Segment, gaps: Sequence[Span]) -> Tensor:
         """Fill the gaps in a segment's waveform from a microphone, with fades outside them."""
         turn, _, channels = segment
         for gap in gaps:
             span = gap.widened(round(GAP_FADE * self._rate)).within(turn)
             if span.length:
                 raw = self._read(
-                    self._microphone(span._replace(speaker=turn.speaker), channels), span, rig
+                    self._microphone(span._replace(speaker=turn.speaker), channels), span
                 )
                 weights = gap_weights([gap], span, self._rate).to(waveform)
                 waveform[span.after(turn.start).samples].lerp_(raw.to(waveform), weights)
@@ -83,7 +85,7 @@ class Guard:
             heard = (self._heard[rows, frames] @ weights).max()
             if norm**2 < heard * 10 ** (-GUARD.too_quiet / 10):
                 channel = self._microphone(turn, channels)
-                checked[index] = raw = self._read(channel, turn, rig)
+                checked[index] = raw = self._read(channel, turn)
                 ratio = norm / max(float(torch.linalg.vector_norm(raw)), 1e-37)
                 start, end = turn.start / self._rate, turn.stop / self._rate
                 level = 20 * math.log10(max(ratio, 1e-6))
@@ -103,12 +105,10 @@ class Guard:
         alone = self._heard[:, self._alone[turn.speaker]].sum(1)
 
         def merit(channel: int) -> tuple[bool, int, float, float]:
-            missed = self._changes.missed([channel], turn)
+            missed = self._timeline.missed([channel], turn)
             return here[channel] > 0, -missed, alone[channel], here[channel]
 
         return max(channels or range(len(here)), key=merit)
 
-    def _read(self, channel: int, span: Span, rig: Rig) -> Tensor:
-        start = span.start - self._block.start
-        late = rig.offsets[channel] * self._rate + 1e-6 * rig.drifts[channel] * start
-        return shifted(self._samples[channel], start + round(late), span.length).clone()
+    def _read(self, channel: int, span: Span) -> Tensor:
+        return shifted(self._samples[channel], span.start - self._block.start, span.length).clone()

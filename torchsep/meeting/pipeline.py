@@ -13,6 +13,7 @@ from torchsep.dsp.blocks import Block, Segment, crossfaded
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
 from torchsep.meeting.beamformer import beamform
+from torchsep.meeting.channels import followed, kept_channels, on_the_turns_clock
 from torchsep.meeting.guard import Guard
 from torchsep.meeting.masks import guided_masks, reclaim
 from torchsep.meeting.segments import (
@@ -28,34 +29,24 @@ from torchsep.meeting.segments import (
 )
 from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import analyse
-from torchsep.rig.changes import Changes, silenced
-from torchsep.rig.findings import (
-    Finding,
-    Rig,
-    during,
-    merged,
-    open_ended,
-    summary,
-    unless_out,
-    with_findings,
-)
-from torchsep.rig.meetings import (
-    FirstLook,
-    RigOptions,
-    changes_in,
-    find_rig,
-    findings_of,
-    first_look,
-    mended_audio,
-    on_the_turns_clock,
-    usable_channels,
-)
-from torchsep.rig.tracking import Tracker
+from torchsep.rig.findings import Finding, Rig, merged, narrowed, summary, with_findings
+from torchsep.rig.repair import silenced
+from torchsep.rig.selection import selected
+from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
 
 # What other features may use.
-__all__ = ["EnhancerConfig", "analyse", "block_spans_of", "enhance", "enhance_block", "surveyed"]
+__all__ = [
+    "EnhancerConfig",
+    "analyse",
+    "block_spans_of",
+    "enhance",
+    "enhance_block",
+    "followed",
+    "kept_channels",
+    "surveyed",
+]
 
 
 @dataclass(frozen=True)
@@ -67,10 +58,6 @@ class EnhancerConfig:
     preset: str
     repair: bool
     candidates: list[str]  # the names in the library
-
-    @property
-    def rig_options(self) -> RigOptions:
-        return RigOptions(self.sample_rate, self.repair, self.settings.most_channels)
 
     def plain(self) -> dict[str, Any]:
         return asdict(self)
@@ -101,7 +88,7 @@ def enhance(
     results: list[list[tuple[Span, Tensor]]] = [[] for _ in wanted]
     rigs = []
     blocks = plan(wanted, audio.length, config.sample_rate, config.settings.context)
-    for span, segments, _ in blocks:
+    for span, segments in blocks:
         if choices:
             segments = [s._replace(channels=choices[s.serves[0]]) for s in segments]
         waveforms, rig = enhance_block(audio, config, Block(span, segments), guide)
@@ -155,94 +142,81 @@ def _remaining(
 
 
 @dataclass(frozen=True)
-class _Mended:
-    """A block, with its gain steps and drops undone."""
+class _Aligned:
+    """A block on the clock of its turns."""
 
     audio: Audio
+    timeline: RigTimeline
+    rig: Rig
     span: Span
-    samples: Tensor
+    samples: Tensor  # roughly aligned
     turns: list[Span]
-    look: FirstLook  # at the block as it was recorded
-    changes: Changes
     guard: Guard
 
 
-def _mended(audio: Audio, config: EnhancerConfig, span: Span, guide: Sequence[Span]) -> _Mended:
-    samples, rate = audio.read(span.start, span.stop), config.sample_rate
-    look = first_look(samples, config.rig_options)
-    changes = changes_in(audio, samples, span, look, rate) if config.repair else Changes()
-    if changes.gain_steps or changes.drops:
-        audio = mended_audio(audio, changes)
-        samples = audio.read(span.start, span.stop)
-    turns = [turn.within(span) for turn in guide if turn.within(span).length]
-    guard = Guard(samples, span, turns, changes, rate)
-    return _Mended(audio, span, samples, turns, look, changes, guard)
+def _aligned(audio: Audio, config: EnhancerConfig, span: Span, guide: Sequence[Span]) -> _Aligned:
+    timeline = followed(audio, config.sample_rate, config.repair, span.stop)
+    rig, turns = timeline.rig(), [turn.within(span) for turn in guide if turn.within(span).length]
+    timeline = on_the_turns_clock(timeline, audio, span, turns, rig.kept)
+    samples = timeline.aligned(audio.read, span, roughly=True)
+    return _Aligned(
+        audio, timeline, rig, span, samples, turns, Guard(samples, span, turns, timeline)
+    )
 
 
 def _beamformed(
     audio: Audio, config: EnhancerConfig, block: Block, guide: Sequence[Span]
 ) -> tuple[dict[int, Tensor], Rig]:
     """Give the segments' waveforms by their indices. One that names channels may be left out."""
-    rate, waveforms, rigs = config.sample_rate, {}, []
+    waveforms, rigs, findings = {}, [], []
     with full_precision(audio.device):
-        mended = _mended(audio, config, block.span, guide)
-        usable = usable_channels(mended.look.rig, mended.changes)
-        joined = joined_segments(block.segments, mended.turns, rate)
-        findings = findings_of(mended.changes, rate)
-        for live in by_live_channels(joined, usable, mended.changes, block.span, rate).items():
-            enhanced, rig, failures = _guided_separation(mended, config, *live)
+        aligned = _aligned(audio, config, block.span, guide)
+        joined = joined_segments(block.segments, aligned.turns, config.sample_rate)
+        usable = frozenset(aligned.rig.kept)
+        for live in by_live_channels(joined, usable, aligned.timeline, block.span).items():
+            enhanced, rig, failures = _guided_separation(aligned, config, *live)
             rigs.append(rig)
             findings += failures
             for (span, serves, _), waveform in enhanced:
                 for index in serves:
                     part = waveform[block.segments[index].span.after(span.start).samples]
                     waveforms[index] = part.clone() if len(serves) > 1 else part
-    rig, out = max(rigs, key=lambda rig: len(rig.kept)), {c for c, _ in mended.changes.outages}
-    flaws = [*unless_out(rig.findings, out), *(found for found in findings if not found.is_change)]
-    rig = during(with_findings(rig, flaws), block.span.start / rate, block.span.stop / rate)
-    changes = open_ended(
-        merged(found for found in findings if found.is_change), audio.length / rate
-    )
-    return waveforms, with_findings(rig, [*rig.findings, *changes])
+    rig = max(rigs, key=lambda rig: len(rig.kept))
+    return waveforms, with_findings(rig, [*rig.findings, *merged(findings)])
 
 
 def _guided_separation(
-    block: _Mended, config: EnhancerConfig, live: frozenset[int], segments: list[Segment]
+    block: _Aligned, config: EnhancerConfig, live: frozenset[int], segments: list[Segment]
 ) -> tuple[list[tuple[Segment, Tensor]], Rig, list[Finding]]:
     """Enhance segments from the `live` channels. Also return the rig, and what was not enhanced."""
-    rate, settings, span = config.sample_rate, config.settings, block.span
+    rate, settings, span, timeline = config.sample_rate, config.settings, block.span, block.timeline
     wanted, most = [segment.span for segment in segments], settings.most_channels
-    if block.changes.outages:
+    if timeline.gaps(block.rig.kept, span):
         span = with_context(wanted, span, rate, settings.context)
-    absent = {channel for channel, _ in block.changes.outages} - live
-    gaps = block.changes.gaps(live, span)
-    samples = block.samples[:, span.after(block.span.start).samples]
-    samples = silenced(samples, span.start, absent, gaps)
+    samples, gaps = (
+        block.samples[:, span.after(block.span.start).samples],
+        timeline.gaps(live, span),
+    )
     turns = [turn.after(span.start) for turn in block.turns if turn.within(span).length]
 
-    options = config.rig_options._replace(most_channels=n_selected(segments, len(samples), most))
-    rig = find_rig(samples, options, None if block.changes else block.look)
+    rig = selected(
+        narrowed(block.rig, live), samples, rate, n_selected(segments, len(samples), most)
+    )
     segments = [s for s in segments if not s.channels or rows_of(s, rig.kept, most)]
     if not segments:
         return [], rig, []
-    rig = on_the_turns_clock(rig, samples, turns, rate)
-    tracker = Tracker(rig, span.start, rate)
-    margin, clocks = tracker.margin(span.stop), tracker.rig_at(block.span.start)
-    samples = block.audio.widened(samples, span, margin)
-
-    analysis = analyse(samples, rate, settings, tracker.rig_at(span.start - margin), margin)
+    samples = kept_channels(timeline, block.audio, span, samples, rig)
+    analysis = analyse(
+        silenced(samples, [gap.after(span.start) for gap in gaps]), rate, settings, rig
+    )
     masks = guided_masks(analysis, settings, turns)
     spans = [segment.span.after(span.start) for segment in segments]
     reclaim(masks, analysis, spans)
     rows = [rows_of(segment, rig.kept, most) for segment in segments if segment.channels]
     waveforms = beamform(masks, analysis, settings, turns, spans, rows)
 
-    pairs = zip(waveforms, segments, strict=True)
-    waveforms = [block.guard.patched(*pair, gaps, clocks) for pair in pairs]
-    waveforms, failures = block.guard.checked(waveforms, segments, clocks)
-    for gap in gaps:
-        if any(gap.within(turn).length for turn in wanted):
-            failures.append(Finding("unenhanced", start=gap.start / rate, end=gap.stop / rate))
-    # Where the gaps cover everything, nothing was heard, and that is no flaw of the rig.
-    flaws = (flaw for flaw in rig.findings if flaw.is_repaired or not gaps)
-    return list(zip(segments, waveforms, strict=True)), with_findings(rig, flaws), failures
+    waveforms = [block.guard.patched(*pair, gaps) for pair in zip(waveforms, segments, strict=True)]
+    waveforms, failures = block.guard.checked(waveforms, segments, rig)
+    heard = (gap for gap in gaps if any(gap.within(turn).length for turn in wanted))
+    failures += [timeline.lasting("unenhanced", gap) for gap in heard]
+    return list(zip(segments, waveforms, strict=True)), rig, failures

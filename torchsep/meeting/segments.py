@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from torchsep.dsp.blocks import Block, Segment, even_spans, index_at
 from torchsep.dsp.times import Span, extent, united
-from torchsep.rig.changes import Changes
+from torchsep.rig.timeline import RigTimeline
 
 Channels = tuple[int, ...]  # in order
 
@@ -89,17 +89,17 @@ def joined_segments(
 
 
 def by_live_channels(
-    segments: Sequence[Segment], usable: frozenset[int], changes: Changes, block: Span, rate: int
+    segments: Sequence[Segment], usable: frozenset[int], timeline: RigTimeline, block: Span
 ) -> dict[frozenset[int], list[Segment]]:
     """Share a block's segments among a few sets of channels, each live throughout its segments.
 
     A block without outages has one set.
     """
-    steady = frozenset(channel for channel in usable if not changes.gaps([channel], block))
-    live_sets = [changes.most_live(usable, segment.span) for segment in segments]
+    steady = frozenset(channel for channel in usable if not timeline.gaps([channel], block))
+    live_sets = [timeline.most_live(usable, segment.span) for segment in segments]
     worth = Counter[frozenset[int]]()
     for segment, live in zip(segments, live_sets, strict=True):
-        if block.length - changes.missed(live, block) >= LEAST_LIVE * rate:
+        if block.length - timeline.missed(live, block) >= LEAST_LIVE * timeline.sample_rate:
             worth[live] += segment.span.length * (len(live) - len(steady))
     chosen = [live for live, _ in worth.most_common(MOST_LIVE_SETS)]
     if len(steady) > 1:

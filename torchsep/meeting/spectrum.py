@@ -61,19 +61,12 @@ def analyse(
     sample_rate: int,
     settings: MeetingSettings,
     rig: Rig,
-    margin: int = 0,
     grid: Grid | None = None,
     bins: slice = ALL_BINS,
 ) -> Analysis:
-    """Repair, level and dereverberate (channel, time), in all the `bins` of a grid or in some.
-
-    Channels on different clocks need a `margin` of samples on each side, which is cut off.
-    """
+    """Mix, level and dereverberate aligned (channel, time), in all `bins` of a grid or in some."""
     hop = HOP if settings.lightweight else FINE_HOP
     grid = grid or Grid.from_seconds(sample_rate, WINDOW, hop)
-    if margin:
-        span = Span(margin, samples.shape[-1] - margin)
-        samples = repair.on_one_clock(samples, rig, sample_rate, span, rig.kept)
     waveform = repair.mixed(samples, rig)
     peak = peak_of(waveform)
     spectrum = _spectrum(waveform, peak, grid, bins)

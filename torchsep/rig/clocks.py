@@ -1,238 +1,241 @@
-"""Estimate the sample-time offset (STO) and sample-rate offset (SRO) between channels.
+"""A channel's clock against the rig's, and how the lags of its links correct it.
 
-Onsets give the STO to the nearest frame, whatever the polarity, mixing or SRO. The SRO is the one
-whose removal makes the cross-spectra add up most coherently over time, and the GCC-PHAT of that
-sum gives the rest of the STO. Users know the two as a channel's offset and its drift.
-
-    spectrum  complex (channel, freq, frame)
+The rig's clock is that of its largest device, as it would run with no samples lost or added.
+Times are in samples.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from bisect import bisect
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, normalize, pad
 
-from torchsep.dsp.resampling import warped
-from torchsep.dsp.stft import Grid, irfft, stft
-from torchsep.dsp.tdoa import gcc_phat
-
-WINDOW, TIMING_BAND, WHOLE_BAND = 0.128, 4000.0, 7500.0  # seconds, Hz, Hz
-LARGEST_STO, LARGEST_SRO = 8.0, 260e-6  # seconds, and seconds per second
-POOLED_FRAMES = 4
+from torchsep.dsp.resampling import WARPING_HOP, warped
+from torchsep.dsp.stft import shifted
+from torchsep.dsp.times import Span
 
 
-@dataclass(frozen=True)
-class ClockLimits:
-    """The evidence that an STO, an SRO or an inversion needs.
+class Line(NamedTuple):
+    """From the time `start` on, a channel's own sample is `offset + pace * time`."""
 
-    Tuned on simulated flawed rigs. Peaks are shares of the highest correlation.
-    """
+    start: float = -math.inf
+    offset: float = 0.0
+    pace: float = 1.0
 
-    over_zero_lag: float = 1.25  # an onset peak must be this many times that at a lag of zero
-    least_lag: float = 25e-6  # seconds that an SRO must add up to
-    coherence_gain: float = 1.06  # the factor by which removing an SRO must raise the coherence
-    similarity_gain: float = 1.2  # the factor by which removing it must raise `_self_similarity`
-    explained: float = 0.8  # of the largest TDOA; a lag within it is no STO
-    direct_peak: float = 0.9  # a GCC-PHAT peak this high within that lag ends the search
-    onset_peak: float = 0.75  # an onset peak this high within 5 ms ends the search
-    inverted: float = -0.3  # the skew of the GCC-PHAT, from -1 to 1
+    def own(self, time: float) -> float:
+        return self.offset + self.pace * time
+
+    def time(self, own: float) -> float:
+        return (own - self.offset) / self.pace
 
 
-CLOCKS = ClockLimits()
+class Clock(tuple[Line, ...]):
+    """A piecewise linear map. The channels of one device have equal ones."""
+
+    def own(self, time: float) -> float:
+        """Find the channel's sample at a time."""
+        return self[bisect(self, time, key=lambda line: line.start) - 1].own(time)
+
+    def time(self, own: float) -> float:
+        """Find the time of a sample. Those that were added take none."""
+        line = self[bisect(self._cuts(), own) - 1]
+        return max(line.start, line.time(own))
+
+    def lags(self, times: np.ndarray) -> np.ndarray:
+        starts, offsets, paces = np.array(self).T
+        rows = starts.searchsorted(times, "right") - 1
+        return np.asarray(offsets[rows] + (paces[rows] - 1) * times)
+
+    def losses(self) -> Iterator[Span]:
+        """Yield the times whose samples were lost."""
+        for line, cut in zip(self[1:], self._cuts()[1:], strict=True):
+            yield Span(round(line.start), round(max(line.start, line.time(cut))))
+
+    def against(self, other: "Clock") -> "Clock":
+        """Count the time on another's own samples."""
+        lines = {}
+        for start in sorted({line.start for line in (*self, *other)}):
+            own, its = (max(line for line in one if line.start <= start) for one in (self, other))
+            cut = other.own(start - 1) + 1
+            lines[cut] = Line(cut, own.own(its.time(0)), own.pace / its.pace)
+        return ON_TIME if self == other else Clock(sorted(lines.values()))
+
+    def needed_for(self, span: Span) -> Span:
+        """Find the own samples from which a span is resampled."""
+        parts = self._parts([line.start for line in self], span)
+        ends = [round(line.own(end)) for line, part in parts for end in part[:2]]
+        return Span(min(ends), max(ends)).widened(2 * WARPING_HOP)
+
+    def aligned(self, audio: Tensor, first: int, span: Span, roughly: bool = False) -> Tensor:
+        """Resample (..., time), from the own sample `first` on, to a span of the rig's time.
+
+        Lost samples repeat those before them. To do it `roughly` is to move whole samples.
+        """
+        parts = []
+        for line, (start, stop, _) in self._parts([line.start for line in self], span):
+            place = line.own(start) - first
+            if roughly:
+                parts.append(shifted(audio, round(place), stop - start))
+            else:
+                parts.append(warped(audio, place, line.pace - 1, stop - start))
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+    def as_recorded(self, audio: Tensor, first: int, span: Span) -> Tensor:
+        """Resample (..., time), which begins at the time `first`, to a span of own samples."""
+        parts = [
+            warped(audio, line.time(start) - first, 1 / line.pace - 1, stop - start)
+            for line, (start, stop, _) in self._parts(self._cuts(), span)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+    def _cuts(self) -> list[float]:
+        """Find the own sample at which each line takes over."""
+        cuts = [-math.inf]
+        for before, line in pairwise(self):
+            cuts.append(max(cuts[-1], before.own(line.start)))
+        return cuts
+
+    def _parts(self, starts: Sequence[float], span: Span) -> list[tuple[Line, Span]]:
+        edges = [round(min(max(start, span.start), span.stop)) for start in (*starts, math.inf)]
+        parts = zip(self, map(Span, edges, edges[1:]), strict=True)
+        return [(line, part) for line, part in parts if part.length] or [(self[0], span)]
 
 
-def analysed(audio: Tensor, sample_rate: int, band: float = WHOLE_BAND) -> tuple[Tensor, Grid]:
-    """Compute the spectrum below `band` Hz, on the CPU, and its grid."""
-    grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
-    return stft(audio, grid)[:, : grid.bins_below(band)].cpu().contiguous(), grid
+ON_TIME = Clock([Line()])
+SAME_STEP, SHORTEST_BUFFER = 2e-4, 5e-3  # seconds
 
 
-def onset_correlations(power: Tensor, grid: Grid, longest: float = LARGEST_STO) -> Tensor:
-    """Correlate the onsets of each pair of channels, in standard deviations of chance.
+class Step(NamedTuple):
+    """Of a channel against its parent, at one of the parent's samples."""
 
-    The power is (..., channel, freq, frame). The result is (..., channel, reference, lag), and its
-    middle lag is zero.
-    """
-    bands = avg_pool2d(power, (3, 1))
-    sounding = bands.sum(-2, keepdim=True) > 0
-    levels = (bands + 1e-4 * bands.mean(-1, keepdim=True) + 1e-20).log()
-    # The edges of digital silence are no onsets, and a lone click must not outweigh the rest.
-    inner = avg_pool2d(sounding.to(levels.dtype), (1, 4), 1, (0, 2))[..., 1:-1] == 1
-    onsets = levels.diff().clamp(-2, 2) * inner
-    onsets = onsets - onsets.mean(-2, keepdim=True)
-    onsets = normalize(onsets.flatten(-2), dim=-1).view_as(onsets)
-    n_frames = onsets.shape[-1]
-    reach = min(n_frames // 2, round(longest * grid.sample_rate / grid.hop))
-    size = 1 << (n_frames + reach).bit_length()
-    spectra = torch.fft.rfft(onsets, size).movedim(-1, -3).contiguous()
-    circular = irfft((spectra @ spectra.mH).movedim(-3, -1), size)
-    chance = (onsets.shape[-2] * inner.sum(-1, keepdim=True).amax(-3, keepdim=True)) ** -0.5 * 2
-    return circular.roll(reach, -1)[..., : 2 * reach + 1] / chance
+    channel: int
+    at: float
+    size: float
+    splice: float  # evidence that the channel's samples were cut, and not the parent's
 
 
-def frame_lags(correlations: Tensor) -> Tensor:
-    """Find the lag of each peak, unless it is no clear rival to zero, as in music that repeats."""
-    reach = correlations.shape[-1] // 2
-    heights, lags = correlations.max(-1)
-    return torch.where(heights > CLOCKS.over_zero_lag * correlations[..., reach], lags - reach, 0)
+AreOne = Callable[[tuple[int, Clock], tuple[int, Clock]], bool]  # of two channels and their clocks
 
 
-@dataclass
-class Clock:
-    """One channel's clock against a reference. Its lag in seconds is `sto + sro * time`."""
+class Tree:
+    """The links of each channel but the first, to a parent among the earlier ones or to -1."""
 
-    sto: float = 0.0  # zero where a TDOA explains the lag
-    sro: float = 0.0
-    is_inverted: bool = False
-    likeliest_sro: float = 0.0  # whether or not the evidence for it is clear
+    def __init__(self, parents: np.ndarray, offsets: np.ndarray, drifts: np.ndarray) -> None:
+        self._parents: list[int] = [-1, *parents.tolist()]
+        self._offsets, self._drifts = [0.0, *offsets.tolist()], [0.0, *drifts.tolist()]
+        self.roots, self.linked = list(range(len(self._parents))), set[int]()
+        for channel, parent in enumerate(self._parents):
+            if parent >= 0:
+                self.roots[channel] = self.roots[parent]
+                self.linked |= {channel, parent}
 
+    def odd(self, flags: np.ndarray) -> set[int]:
+        """Find the channels that an odd number of the flagged links lead to."""
+        found = set()
+        for channel, parent in enumerate(self._parents):
+            if parent >= 0 and (parent in found) != flags[channel - 1]:
+                found.add(channel)
+        return found
 
-def pooled_cross(phases: Tensor, reference: Tensor, frames: int) -> Tensor:
-    """Sum the cross-spectrum into (freq, stretch), for a channel that is so many frames late."""
-    cross = pad(phases, (-frames, frames)) * reference.conj()
-    cross = pad(cross, (0, -cross.shape[-1] % POOLED_FRAMES))
-    return cross.unflatten(-1, (-1, POOLED_FRAMES)).sum(-1)
+    def clocks(
+        self, root: int, steps: list[Step], ranks: Sequence[int], sample_rate: int, are_one: AreOne
+    ) -> dict[int, Clock]:
+        """Give the clocks of a root's channels. The highest of the `ranks` keeps the rig's time."""
+        lines = self._lines(root)
+        steady = _by_device({c: Clock([line]) for c, line in lines.items()}, root, are_one)
+        sizes = Counter(steady.values())
+        anchor = max(lines, key=lambda channel: (ranks[channel], sizes[steady[channel]]))
+        clocks = {c: [line] for c, line in _against(lines, anchor, Line()).items()}
+        steps = [step for step in steps if step.channel in lines]
+        while steps:
+            times = [clocks[self._parents[step.channel]][-1].time(step.at) for step in steps]
+            start, first = min(zip(times, steps, strict=True))
+            delays = ((time - start) / sample_rate for time in times)
+            # A device's step shows in the link to its parent, and the other way in its children's.
+            # In a pause the two may be timed apart.
+            event = [
+                step
+                for step, delay in zip(steps, delays, strict=True)
+                if delay < (8 if _undoes(step, first, sample_rate) else 1)
+            ]
+            steps = [step for step in steps if step not in event]
+            for step in event:
+                self._offsets[step.channel] += step.size
+            before, lines = lines, self._lines(root)
+            moves = {c: (lines[c].offset - before[c].offset) / sample_rate for c in lines}
+            still = self._stillest(moves, event)
+            start = max(start, *(clock[-1].start for clock in clocks.values()))
+            for channel, line in _against(lines, still, clocks[still][-1]).items():
+                # Two steps that undo each other may be measured a sample apart.
+                if abs(line.offset - clocks[channel][-1].offset) > len(event) - 0.5:
+                    clocks[channel].append(line._replace(start=start))
+        return _by_device({c: Clock(clock) for c, clock in clocks.items()}, anchor, are_one)
 
+    def _lines(self, root: int) -> dict[int, Line]:
+        lines = {root: Line()}
+        for channel, parent in enumerate(self._parents):
+            if parent in lines:
+                _, offset, pace = lines[parent]
+                own = 1 + self._drifts[channel]
+                lines[channel] = Line(-math.inf, self._offsets[channel] + own * offset, own * pace)
+        return lines
 
-def sro_scores(cross: Tensor, grid: Grid) -> tuple[Tensor, float]:
-    """Score how coherent (..., freq, stretch) is without each SRO. Also give the step between them.
+    def _stillest(self, moves: dict[int, float], event: list[Step]) -> int:
+        """Find a channel that did not step: one of the most, unless the samples say otherwise.
 
-    The middle score is that of no SRO.
-    """
-    n_bins, n_stretches = cross.shape[-2:]
-    step = POOLED_FRAMES * grid.hop / grid.sample_rate
-    size = 4 << (n_stretches - 1).bit_length()
-    rates = torch.view_as_real(torch.fft.fft(cross, size)).square()
-    rates = rates[..., 0] + rates[..., 1]
-    resolution = 1 / (n_bins * grid.bin_width * step * size)
-    count, device = math.ceil(LARGEST_SRO / resolution) + 1, cross.device
-    steps = torch.arange(-count, count + 1, device=device) / -n_bins
-    places = torch.arange(n_bins, device=device)[:, None] * steps
-    below = places.floor()
-    columns = below.long().expand(*cross.shape[:-1], -1)
-    left, right = (rates.gather(-1, (columns + more) & (size - 1)) for more in (0, 1))
-    chance = rates.mean(-1, keepdim=True).sum(-2)
-    return (torch.lerp(left, right, places - below).sum(-2) - chance).clamp_min(0), resolution
+        Of two equal devices, one has usually lost a buffer. Failing all that, it is the first.
+        """
+        splices = dict.fromkeys(moves, 0.0)
+        for step in event:
+            splices[step.channel] += step.splice
+            splices[self._parents[step.channel]] -= step.splice
 
+        def merit(channel: int) -> tuple[float, bool]:
+            others = [move - moves[channel] for move in moves.values()]
+            alike = [row for row, move in zip(moves, others, strict=True) if abs(move) < SAME_STEP]
+            n_lost = sum(move < min(others) + SAME_STEP for move in others)
+            share = len(alike) / len(moves) - 2 * sum(max(0, splices[row]) for row in alike)
+            return share, n_lost + len(alike) == len(moves) and min(others) < -SHORTEST_BUFFER
 
-def _best_sro(cross: Tensor, grid: Grid) -> tuple[float, float]:
-    """Find the likeliest SRO, and how much more coherent its removal leaves `cross`."""
-    scores, resolution = sro_scores(cross, grid)
-    count = len(scores) // 2
-    best = int(scores[1:-1].argmax()) + 1
-    low, top, high = scores[best - 1 : best + 2].tolist()
-    between = 0.5 * (low - high) / min(low - 2 * top + high, -1e-9)
-    sro = (best - count + max(-1.0, min(1.0, between))) * resolution
-    return sro, top / (float(scores[count]) + 1e-9)
-
-
-def _without_sro(cross: Tensor, sro: float, grid: Grid) -> Tensor:
-    """Turn each stretch's phases to what they would be at time zero."""
-    if sro == 0:
-        return cross
-    frames = torch.arange(cross.shape[1]) * POOLED_FRAMES + (POOLED_FRAMES + 1) / 2
-    times = (frames * grid.hop - grid.size / 2) / grid.sample_rate
-    angles = 2 * math.pi * sro * grid.bin_width * torch.arange(len(cross))[:, None] * times
-    return cross * torch.polar(torch.ones_like(angles), angles)
-
-
-def _self_similarity(cross: Tensor) -> float:
-    """Count the pairs of seconds whose cross-spectra are much alike.
-
-    A false SRO, which lines one talker up with another, parts each talker from themselves.
-    """
-    size = max(2, cross.shape[1] // 24)
-    sums = pad(cross, (0, -cross.shape[1] % size)).unflatten(1, (-1, size)).sum(-1)
-    sums = normalize(sums[len(sums) // 8 :], dim=0)
-    return float((sums.mH @ sums).real.fill_diagonal_(0).pow(3).sum())
-
-
-def _sro(cross: Tensor, grid: Grid) -> tuple[float, bool]:
-    """Find the likeliest SRO, and whether the evidence for it is clear."""
-    sro, gain = _best_sro(cross, grid)
-    lag = abs(sro) * cross.shape[1] * POOLED_FRAMES * grid.hop / grid.sample_rate
-    if gain < CLOCKS.coherence_gain or lag < CLOCKS.least_lag:
-        return sro, False
-    similarity = _self_similarity(_without_sro(cross, sro, grid))
-    return sro, similarity > CLOCKS.similarity_gain * _self_similarity(cross)
-
-
-def sro_between(phases: Tensor, reference: Tensor, grid: Grid) -> float:
-    """Estimate the SRO of phases (freq, frame) that lie within a frame of their reference's."""
-    sro, is_clear = _sro(pooled_cross(phases, reference, 0), grid)
-    return sro * is_clear
+        return max(moves, key=merit)
 
 
-def clock_of(
-    audio: Sequence[Tensor], phases: Tensor, frames: int, grid: Grid, reach: float
-) -> Clock:
-    """Estimate the clock of a channel that is about so many frames late.
-
-    `audio` and `phases` hold that channel and then its reference. `reach` is the largest TDOA.
-    """
-    cross, hop = pooled_cross(phases[0], phases[1], frames), grid.hop / grid.sample_rate
-    likeliest, is_clear = _sro(cross, grid)
-    sro = likeliest * is_clear
-    summed = _without_sro(cross, sro, grid).sum(-1, keepdim=True)
-    (correlation,), lags = gcc_phat(summed, grid.bin_width, hop)
-    correlation, lags = correlation / (correlation.abs().max() + 1e-20), lags + frames * hop
-    around, explained = 0.0, CLOCKS.explained * reach
-    if frames or (correlation.abs() * (lags.abs() <= explained)).max() < CLOCKS.direct_peak:
-        # The peak may be an echo's. Onsets in short frames belong to the direct sound.
-        around = _onset_lag(audio, frames * hop, sro, grid.sample_rate, hop)
-    near = correlation * ((lags - around).abs() <= reach)
-    near = near / (near.abs().max() + 1e-20)
-    centre = float((near**6 * lags).sum() / ((near**6).sum() + 1e-20))
-    is_shifted = min(abs(around), abs(centre)) > explained
-    skew = float((near**3).sum() / ((near.abs() ** 3).sum() + 1e-20))
-    return Clock(centre * is_shifted, sro, skew < CLOCKS.inverted, likeliest)
+def _by_device(clocks: dict[int, Clock], first: int, are_one: AreOne) -> dict[int, Clock]:
+    """Give a device's channels one clock, though the links between them lead through another."""
+    leaders: dict[int, Clock] = {}
+    for channel in (first, *clocks):
+        peers = (
+            its for row, its in leaders.items() if are_one((row, its), (channel, clocks[channel]))
+        )
+        if (shared := next(peers, None)) is None:
+            leaders[channel] = clocks[channel]
+        clocks[channel] = shared or clocks[channel]
+    return clocks
 
 
-def agreed(clocks: dict[int, Clock], seconds: float) -> dict[int, Clock]:
-    """Let the channels with one likeliest SRO vote on whether it is real. A tie changes nothing.
-
-    Those of one device would otherwise fall on both sides of the thresholds.
-    """
-    decided = {}
-    for channel, clock in clocks.items():
-        sro = clock.likeliest_sro
-        peers = [peer for peer in clocks.values() if _are_alike(peer.likeliest_sro, sro, seconds)]
-        votes = sum(1 if peer.sro else -1 for peer in peers)
-        decided[channel] = replace(clock, sro=sro * (votes > 0)) if votes else clock
-    return decided
+def _undoes(step: Step, other: Step, sample_rate: int) -> bool:
+    return step.channel != other.channel and abs(step.size + other.size) < SAME_STEP * sample_rate
 
 
-def recorders(clocks: dict[int, Clock], seconds: float, max_delay: float) -> list[list[int]]:
-    """Group the channels that share a clock over so many seconds, the largest group first."""
-
-    def is_shared(first: Clock, second: Clock) -> bool:
-        is_near = abs(first.sto - second.sto) < max_delay / 2
-        return is_near and _are_alike(first.sro, second.sro, seconds)
-
-    groups: list[list[int]] = []
-    for channel, clock in clocks.items():
-        linked = [group for group in groups if any(is_shared(clock, clocks[n]) for n in group)]
-        groups = [group for group in groups if group not in linked]
-        groups.append(sorted([channel, *(n for group in linked for n in group)]))
-    return sorted(groups, key=lambda group: (-len(group), group))
+def _against(lines: dict[int, Line], channel: int, wanted: Line) -> dict[int, Line]:
+    """Change the time of some lines, so that one channel's becomes the `wanted` one."""
+    origin, pace = lines[channel].time(wanted.offset), wanted.pace / lines[channel].pace
+    moved = {c: Line(-math.inf, line.own(origin), line.pace * pace) for c, line in lines.items()}
+    same = wanted._replace(start=-math.inf)
+    return moved | {c: same for c, line in lines.items() if line == lines[channel]}
 
 
-def _are_alike(first_sro: float, second_sro: float, seconds: float) -> bool:
-    return abs(first_sro - second_sro) * seconds < 1.5 * CLOCKS.least_lag
-
-
-def _onset_lag(
-    audio: Sequence[Tensor], rough: float, sro: float, sample_rate: int, within: float
-) -> float:
-    """Refine a rough lag in seconds, by the onsets in short frames."""
-    grid = Grid.from_seconds(sample_rate, 0.016, 0.004)
-    moved = warped(audio[0], rough * sample_rate, sro, len(audio[0]))
-    spectrum = stft(torch.stack([moved, audio[1]]), grid)[:, : grid.bins_below(WHOLE_BAND)].cpu()
-    correlation = onset_correlations(spectrum.abs().square(), grid, within)[0, 1]
-    lags = rough + (torch.arange(len(correlation)) - len(correlation) // 2) * grid.hop / sample_rate
-    if (correlation * (lags.abs() < 0.005)).max() > CLOCKS.onset_peak * correlation.max():
-        return 0.0
-    return float(lags[correlation.argmax()])
+def corrected(clock: Clock, correction: Clock, origin: int, seam: float) -> Clock:
+    """Apply, from the `seam` on, a correction that was found in aligned audio from `origin` on."""
+    lines, last = [line for line in clock if line.start < seam], clock[-1]
+    for start, offset, pace in correction:
+        start = max(seam, origin + start)
+        lines = [line for line in lines if line.start < start]
+        line = Line(start, last.own(origin + offset - pace * origin), last.pace * pace)
+        lines += [line] if not lines or line[1:] != lines[-1][1:] else []
+    return Clock(lines)

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,7 +25,7 @@ _REPAIRS = {
 _CHANGES = {
     "outage": "{channels} out {span}: the others are used there",
     "gain": "{channels} turned {up} by {decibels:.0f} dB at {start:.1f} s: undone",
-    "drop": "{channels} short of {lag:.0f} ms of samples at {start:.1f} s: aligned again",
+    "drop": "{channels} {slip} at {start:.1f} s: aligned again",
     "one channel": "too few channels are live {span}: the sources are told apart by their voices "
     "alone, which is far less clean",
     "unenhanced": "too few channels are live {span}: what one of them heard is passed on as it is",
@@ -70,7 +69,7 @@ class Finding:
         level: for "level", in dB above the other channels; for "gain", above what it was; and
             for "too quiet", above what the channel heard.
         offset: for "clock", the sample-time offset (STO), in seconds late. For "drop", by how
-            much that changed, which is minus the seconds lost.
+            much that changed, which is negative where samples were lost.
         drift: for "clock", the sample-rate offset (SRO), in ppm.
         out_of: for "selected", how many usable channels there were.
         start: the second of the recording from which it holds.
@@ -124,7 +123,9 @@ class Finding:
             "decibels": abs(self.level),
             "loud": "loud" if is_up else "quiet",
             "up": "up" if is_up else "down",
-            "lag": lag,
+            "slip": f"short of {lag:.0f} ms of samples"
+            if self.offset < 0
+            else f"{lag:.0f} ms later",
             "clock": " and ".join(clock),
             "span": f"from {self.start:.1f} s {until}",
         }
@@ -198,20 +199,6 @@ def is_hopeless(rig: Rig) -> bool:
     return not all(finding.is_repaired for finding in rig.findings)
 
 
-def are_alike(first: Rig, second: Rig) -> bool:
-    """Say whether two rigs give the method the same channels, at the same levels to a dB."""
-    repairs = [
-        [(flaw.kind, flaw.channels, round(flaw.level)) for flaw in rig.findings if flaw.is_repaired]
-        for rig in (first, second)
-    ]
-    return first.kept == second.kept and repairs[0] == repairs[1]
-
-
-def during(rig: Rig, start: float, end: float = math.inf) -> Rig:
-    """Say for which seconds of the recording a rig's findings hold."""
-    return replace(rig, findings=tuple(replace(old, start=start, end=end) for old in rig.findings))
-
-
 def with_findings(rig: Rig, findings: Iterable[Finding]) -> Rig:
     return replace(rig, findings=tuple(findings), repairs=(), warnings=())
 
@@ -232,70 +219,32 @@ def from_plain(saved: dict[str, Any]) -> Rig:
     return Rig(**fields, findings=findings)
 
 
-def warn_of(rig: Rig) -> None:
+def warn_of_rig(rig: Rig) -> None:
     # A module has no other way to say that it does not beamform.
     notes = [str(finding) for finding in rig.findings if finding.kind == "personal"]
     for warning in [*notes, *rig.warnings]:
         warnings.warn(warning, RigWarning, stacklevel=4)
 
 
-SAME_TIME = 0.3  # seconds; overlapping blocks, or two channels, place one event this closely
-_LASTING = ("outage", "one channel", "unenhanced")
+SAME_TIME = 0.3  # seconds; two channels place one event this closely
+OF_TURNS = ("unenhanced", "too quiet")
 
 
 def summary(rigs: Sequence[Rig]) -> Rig:
-    """Take the rig with the most flaws, and add every block's changes and hopeless flaws."""
-    every = [finding for rig in rigs for finding in rig.findings]
-    changes = [finding for finding in every if finding.is_change]
-    changing = {c for change in changes if change.kind == "outage" for c in change.channels}
-    dead = [
-        {c for flaw in rig.findings if flaw.kind == "dead" for c in flaw.channels} for rig in rigs
-    ]
-    changing |= set().union(*dead) - set.intersection(*dead)
-    for flaw in every:  # a block that lies within an outage knows only that the channel is dead
-        if flaw.kind in ("dead", "noise", "one signal") and changing & set(flaw.channels):
-            channels = tuple(sorted(changing & set(flaw.channels)))
-            changes.append(Finding("outage", channels, start=flaw.start, end=flaw.end))
-    rig = max(
-        rigs,
-        key=lambda rig: (
-            len(rig.repairs + rig.warnings) - 2 * sum(f.is_change for f in rig.findings)
-        ),
-    )
+    """Take the last block's rig, which knows the whole timeline, and add what befell any turn."""
+    rig = rigs[-1]
     if not rig.findings and (rig.repairs or rig.warnings):  # an earlier release's: words alone
         return rig
-    hopeless = {str(flaw): flaw for flaw in every if not flaw.is_repaired}
-    flaws = [flaw for flaw in rig.findings if flaw.is_repaired and not flaw.is_change]
-    return with_findings(rig, [*unless_out(flaws, changing), *hopeless.values(), *merged(changes)])
-
-
-def unless_out(flaws: Iterable[Finding], out: set[int]) -> list[Finding]:
-    """Take the channels that have outages out of the findings that call them dead or noise."""
-    kept = []
-    for flaw in flaws:
-        if flaw.kind not in ("dead", "noise"):
-            kept.append(flaw)
-        elif channels := tuple(channel for channel in flaw.channels if channel not in out):
-            kept.append(replace(flaw, channels=channels))
-    return kept
+    others = [finding for finding in rig.findings if finding.kind not in OF_TURNS]
+    of_turns = (finding for rig in rigs for finding in rig.findings if finding.kind in OF_TURNS)
+    return with_findings(rig, [*others, *merged(of_turns)])
 
 
 def merged(changes: Iterable[Finding]) -> list[Finding]:
-    """Join what is one event: seen by two blocks, lasting over several, or in several channels."""
-    histories: dict[tuple[str, tuple[int, ...]], list[Finding]] = defaultdict(list)
-    for change in sorted(changes, key=lambda change: change.start):
-        apart: list[tuple[int, ...]] = [(channel,) for channel in change.channels]
-        for channels in apart or [()]:
-            history = histories[change.kind, channels]
-            if history and change.kind in _LASTING and change.start <= history[-1].end:
-                history[-1] = replace(history[-1], end=max(history[-1].end, change.end))
-            elif not (history and _are_one(history[-1], change)):
-                history.append(replace(change, channels=channels))
+    """Join what is one event: in several channels, or lasting over several blocks."""
     events: list[Finding] = []
-    for change in sorted(
-        (change for history in histories.values() for change in history), key=lambda c: c.start
-    ):
-        for index in range(len(events) - 1, max(-1, len(events) - 9), -1):
+    for change in sorted(changes, key=lambda change: change.start):
+        for index in range(len(events))[:-9:-1]:
             if _are_one(event := events[index], change):
                 channels = tuple(sorted({*event.channels, *change.channels}))
                 events[index] = replace(event, channels=channels, end=max(event.end, change.end))
@@ -305,21 +254,10 @@ def merged(changes: Iterable[Finding]) -> list[Finding]:
     return events
 
 
-def open_ended(changes: Iterable[Finding], end: float) -> list[Finding]:
-    """Say of what lasts up to that second that it goes on."""
-    return [
-        replace(change, end=math.inf)
-        if change.kind in _LASTING and change.end >= end - 1e-3
-        else change
-        for change in changes
-    ]
-
-
 def _are_one(first: Finding, second: Finding) -> bool:
+    if first.kind == second.kind == "unenhanced":
+        return second.start <= first.end
     times = (first.start, second.start), (first.end, second.end)
-    return (
-        first.kind == second.kind
-        and all(math.isclose(*pair, abs_tol=SAME_TIME) for pair in times)
-        and abs(first.level - second.level) < 3
-        and abs(first.offset - second.offset) < 1e-3
-    )
+    is_alike = abs(first.level - second.level) < 3 and abs(first.offset - second.offset) < 2e-4
+    is_together = all(math.isclose(*pair, abs_tol=SAME_TIME) for pair in times)
+    return first.kind == second.kind != "too quiet" and is_alike and is_together

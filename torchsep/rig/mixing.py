@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, one_hot
 
-from torchsep.dsp.levels import power_of
+from torchsep.dsp.levels import power_of, quantile_where
 from torchsep.dsp.linalg import right_divided
 from torchsep.dsp.stft import irfft
 from torchsep.rig.features import Effort
@@ -20,7 +20,7 @@ UPPER = slice(16, 64)  # 1 to 4 kHz, where even close microphones differ
 
 
 def find_derived(
-    spectrum: Tensor, levels: Tensor, is_kept: Tensor, is_late: Tensor, effort: Effort
+    spectrum: Tensor, is_kept: Tensor, is_late: Tensor, effort: Effort
 ) -> tuple[Tensor, Tensor]:
     """Mark (batch, channel) a device's own output, and the copies and sums. Two channels remain.
 
@@ -31,7 +31,7 @@ def find_derived(
     is_processed = is_late & is_kept
     if effort.is_needed(is_processed):
         is_predicted = (_unpredicted(coherence) < RIG.processed).float().mean(1) > 0.5
-        is_stray = _strays(levels, spectrum, is_kept & ~is_late)
+        is_stray = _strays(spectrum, is_kept & ~is_late)
         is_processed = _leaving_two(is_processed & (is_predicted | is_stray), is_kept)
     is_kept = is_kept & ~is_processed
     is_alike = (power_of(coherence) > 1 - RIG.copy).float().mean(1).tril(-1) > 0.5
@@ -79,14 +79,15 @@ def _real_covariance(spectrum: Tensor) -> Tensor:
     return rows @ rows.mT
 
 
-def _strays(levels: Tensor, spectrum: Tensor, is_plain: Tensor) -> Tensor:
+def _strays(spectrum: Tensor, is_plain: Tensor) -> Tensor:
     """Say whose level moves apart from the plain channels', as under gain control or denoising."""
-    is_common = (power_of(spectrum[..., UPPER.start]).sum(1, keepdim=True) > 0).float()
-    levels, weights = avg_pool1d(levels, 4), avg_pool1d(is_common, 4).floor()
+    power = power_of(spectrum[..., : UPPER.stop])
+    power = avg_pool1d((power / (power.mean(2, keepdim=True) + 1e-30)).mean(-1), 4)
+    levels, is_common = 10 * (power + 1e-9).log10(), (power > 0).any(1, keepdim=True)
     shares = is_plain.unsqueeze(1) / is_plain.sum(-1)[:, None, None].clamp_min(1)
-    leads, weights = levels - shares @ levels, weights / weights.sum(-1, keepdim=True).clamp_min(1)
-    swings = ((leads - leads @ weights.mT).abs() @ weights.mT)[..., 0]
-    return swings > RIG.stray * (swings * is_plain).amax(-1, keepdim=True).clamp_min(0.25)
+    low, high = (quantile_where(is_common, levels - shares @ levels, share) for share in (0.1, 0.9))
+    swings = (high - low)[..., 0]
+    return swings > RIG.stray * (swings * is_plain).amax(-1, keepdim=True).clamp_min(0.75)
 
 
 def find_unmixing(spectrum: Tensor, is_kept: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:

@@ -6,26 +6,20 @@ channels would come from the devices near whoever speaks most. So one counts for
 neighbours have been chosen.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool1d, avg_pool2d
 
 from torchsep.dsp.stft import Grid, stft
 from torchsep.rig.findings import Finding, Rig
+from torchsep.rig.repair import rows_of
+from torchsep.rig.thresholds import RIG
 
-
-@dataclass(frozen=True)
-class SelectionLimits:
-    """Which channels are worth keeping."""
-
-    least_share: float = 0.3  # of the best score; below it, a channel brings mostly noise
-    # Hz. Here a room's sound is coherent across one device and not across two, whatever the SRO.
-    neighbour_band: tuple[float, float] = (120.0, 500.0)
-
-
-SELECTION = SelectionLimits()
+JUDGED = 16  # seconds
+# Hz. Here a room's sound is coherent across one device and not across two, whatever the SRO.
+NEIGHBOUR_BAND = 120.0, 500.0
 
 
 def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
@@ -46,7 +40,7 @@ def envelope_variances(audio: Tensor, sample_rate: int) -> Tensor:
 def _nearness(audio: Tensor, sample_rate: int) -> Tensor:
     """Measure the squared coherence of each (channel, other), in which every point counts alike."""
     grid = Grid.from_seconds(sample_rate, 0.032, 0.032)
-    band = slice(*map(grid.bins_below, SELECTION.neighbour_band))
+    band = slice(*map(grid.bins_below, NEIGHBOUR_BAND))
     phases = torch.stack([stft(row, grid)[band].sgn() for row in audio], 1)
     crosses = (phases @ phases.mH).abs().square().mean(0)
     scales = (crosses.diagonal() + 1e-20).rsqrt()
@@ -63,14 +57,24 @@ def _spread_out(scores: Tensor, nearness: Tensor, count: int) -> list[int]:
     return chosen
 
 
+def _loudest_part(audio: Tensor, sample_rate: int) -> Tensor:
+    if (n_seconds := audio.shape[-1] // sample_rate) <= JUDGED:
+        return audio
+    seconds = audio[:, : n_seconds * sample_rate].unflatten(1, (n_seconds, -1))
+    levels = torch.linalg.vector_norm(seconds[..., ::8], 1, -1).sqrt()
+    loudness = (levels / (levels.mean(1, keepdim=True) + 1e-30)).mean(0, keepdim=True)
+    first = int(avg_pool1d(loudness, JUDGED, 1).argmax())
+    return audio[:, first * sample_rate : (first + JUDGED) * sample_rate]
+
+
 def selected(rig: Rig, audio: Tensor, sample_rate: int, count: int) -> Rig:
     """Keep at most `count` of a rig's channels, the best. Its matrix must be diagonal."""
     if len(rig.kept) <= count:
         return rig
-    audio = audio[list(rig.kept)]
+    audio = rows_of(_loudest_part(audio, sample_rate), rig.kept)
     scores = envelope_variances(audio, sample_rate).cpu()
     rows = scores.argsort(descending=True)
-    rows = rows[: max(2, int((scores > SELECTION.least_share * scores.max()).sum()))]
+    rows = rows[: max(2, int((scores > RIG.least_share * scores.max()).sum()))]
     nearness = _nearness(audio, sample_rate).cpu()[rows][:, rows]
     best = sorted(rows[_spread_out(scores[rows], nearness, min(count, len(rows)))].tolist())
     kept = tuple(rig.kept[index] for index in best)

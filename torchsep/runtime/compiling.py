@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 Step = TypeVar("Step", bound=Callable[..., Any])
 _CACHE = "TORCHINDUCTOR_CACHE_DIR"
@@ -131,12 +132,12 @@ def _prepared(argument: Any, small_axes: slice) -> Any:
     return tensor
 
 
-Work = Callable[..., Tensor]
-# Each graph holds on to the memory of a whole call.
-MOST_GRAPHS = 4
+Work = Callable[..., Any]  # from tensors to a tensor, or to a dict of them
+# A call has one graph to examine its rigs and one to separate. Each holds on to its memory.
+MOST_GRAPHS = 8
 
 
-def capture(work: Work, inputs: list[Tensor | None], device: torch.device) -> Callable[[], Tensor]:
+def capture(work: Work, inputs: list[Tensor | None], device: torch.device) -> Callable[[], Any]:
     """Capture `work`, and return what runs it again on whatever `inputs` then hold."""
     with torch.cuda.device(device):
         side = torch.cuda.Stream()
@@ -153,7 +154,7 @@ def capture(work: Work, inputs: list[Tensor | None], device: torch.device) -> Ca
         ):
             output = work(*inputs)
 
-    def again() -> Tensor:
+    def again() -> Any:
         with torch.cuda.device(device):
             graph.replay()
         return output
@@ -168,11 +169,11 @@ class Replayer:
 
     def __init__(self) -> None:
         self.failed, self._lock = False, threading.Lock()
-        self._graphs: dict[Any, tuple[list[Tensor | None], Callable[[], Tensor]]] = {}
+        self._graphs: dict[Any, tuple[list[Tensor | None], Callable[[], Any]]] = {}
 
     def __call__(
         self, work: Work, recipe: str, held: Sequence[Tensor | None], first: Tensor, *rest: Any
-    ) -> Tensor:
+    ) -> Any:
         """Do `work(first, *rest, *held)`, which depends on nothing else but a `recipe`.
 
         What is `held` is used where it lies, if that is on the device. A graph cannot upload.
@@ -201,4 +202,4 @@ class Replayer:
             for kept, new in zip(inputs, given, strict=True):
                 if kept is not None and new is not None:
                     kept.copy_(new)
-            return again().clone()
+            return tree_map(Tensor.clone, again())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
 
 from torchsep.runtime.pieces import large_empty
 
@@ -110,3 +111,8 @@ def time_in_turns(
         name: Timing(statistics.median(rest), min(rest), max(rest), first)
         for name, (first, *rest) in times.items()
     }
+
+
+def holds_values(values: Tensor) -> bool:
+    """Say whether there is anything to read: a meta tensor or a fake one has only a shape."""
+    return not values.is_meta and not isinstance(values, FakeTensor)

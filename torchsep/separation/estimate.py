@@ -12,8 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.dsp.linalg import take_sources
+from torchsep.runtime.checks import Lengths, valid_samples
+from torchsep.runtime.memory import free_one_large_block
+from torchsep.runtime.precision import full_precision
 from torchsep.separation import initialisation, reverberation
-from torchsep.separation.channels import Prepared
+from torchsep.separation.channels import Levelled, levelled
 from torchsep.separation.configuration import Guide, SeparatorConfig
 from torchsep.separation.counting import count_sources
 from torchsep.separation.model import Estimate
@@ -35,13 +38,31 @@ CPU_PIECE = 200_000
 Detail = Literal["images", "model", "costs"]  # how much to return; each includes those before it
 
 
-def estimate(
-    prepared: Prepared, config: SeparatorConfig, guide: Guide, detail: Detail = "images"
+def estimate_images(
+    mixture: Tensor,
+    config: SeparatorConfig,
+    guide: Guide,
+    lengths: Lengths = None,
+    detail: Detail = "images",
 ) -> Estimate:
-    """Fit the model to a prepared batch, and filter it. A CPU takes a few items at a time."""
-    recording, waveform = prepared.recording, prepared.recording.waveform
+    """Separate (..., channel, time) as it is. The result has the same batch shape."""
+    valid = None if lengths is None else valid_samples(lengths, mixture)
+    free_one_large_block()
+    with full_precision(mixture.device):
+        batch = levelled(mixture, valid, config, guide)
+        found = _estimate(batch, config, guide, detail)
+        images = batch.levels.restored(found.images)
+    if (valid := batch.recording.valid) is not None:
+        images = torch.where(valid.unsqueeze(1), images, 0)  # even in an item that holds NaN
+    found = replace(found, images=images.to(mixture.dtype))
+    return found.map(lambda values: values.reshape(mixture.shape[:-2] + values.shape[1:]))
+
+
+def _estimate(batch: Levelled, config: SeparatorConfig, guide: Guide, detail: Detail) -> Estimate:
+    """Fit the model to a batch, and filter it. A CPU takes a few items at a time."""
+    recording, waveform = batch.recording, batch.recording.waveform
     config = replace(config, settings=config.settings.for_channels(waveform.shape[1]))
-    config = replace(config, n_sources=_n_sources(prepared, config, guide))
+    config = replace(config, n_sources=_n_sources(batch, config, guide))
     voices, size = _voices(config, guide, waveform), len(waveform)
     if waveform.device.type == "cpu":
         # Compiled kernels differ for one item and for several; one size compiles once.
@@ -55,14 +76,14 @@ def estimate(
     return first.joined_with(rest)
 
 
-def _n_sources(prepared: Prepared, config: SeparatorConfig, guide: Guide) -> int:
+def _n_sources(batch: Levelled, config: SeparatorConfig, guide: Guide) -> int:
     if config.n_sources is not None:
         return config.n_sources
     if guide.masks is not None:
         return guide.masks.shape[1]
     if guide.spatial is not None:
         return guide.spatial.shape[1] - config.noise
-    return count_sources(prepared.reverberant, config.settings)
+    return count_sources(batch.reverberant, config.settings)
 
 
 def _voices(config: SeparatorConfig, guide: Guide, like: Tensor) -> Voices | None:

@@ -1,8 +1,9 @@
-"""Prepare, estimate and restore a batch of clips: together, but for those that need repair."""
+"""Examine and separate a batch of clips: together, but for those that need repair."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,62 +12,115 @@ from torch.nn.functional import interpolate, pad
 from torchsep.dsp import hermitian
 from torchsep.dsp.stft import Grid
 from torchsep.dsp.tdoa import delays_of_covariances
-from torchsep.dsp.times import Span
+from torchsep.dsp.times import Span, extent
+from torchsep.io.audio import Audio
 from torchsep.results import Model, Separation
-from torchsep.rig.findings import Rig, warn_of
-from torchsep.rig.repair import find_edges, mixing_matrix
+from torchsep.rig.examination import signal_gains
+from torchsep.rig.features import Effort
+from torchsep.rig.findings import Rig, warn_of_rig
+from torchsep.rig.following import Run, timelines_of
+from torchsep.rig.repair import mixing_matrix
+from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.checks import Lengths
 from torchsep.runtime.devices import sent
-from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import configuration
-from torchsep.separation.channels import Edges, Prepared, find_rigs, prepare, restore
+from torchsep.separation.aligned import adding_up, gaps_in, lasting, separate_aligned
 from torchsep.separation.configuration import Guide, SeparatorConfig
-from torchsep.separation.estimate import Detail, estimate
+from torchsep.separation.estimate import Detail, estimate_images
 from torchsep.separation.model import Estimate
 
 
-def run_steps(
+class Replay(NamedTuple):
+    """Runs the two parts of a call that wait for nothing."""
+
+    examining: Run
+    separating: Callable[[Tensor, Lengths], Tensor]  # a batch that needs no repair
+
+
+def effort_for(config: SeparatorConfig) -> Effort:
+    return Effort(config.settings.max_delay)
+
+
+class Examined(NamedTuple):
+    """A batch with one axis, and what was found of each clip."""
+
+    clips: Tensor  # (batch, channel, time), zero in the padding
+    timelines: list[RigTimeline]  # each ends at its clip's length
+    rigs: list[Rig]
+
+    @property
+    def flawed(self) -> list[int]:
+        pairs = enumerate(zip(self.rigs, self.timelines, strict=True))
+        return [index for index, (rig, line) in pairs if rig.needs_repair or not line.is_on_time]
+
+    def sound(self) -> tuple[Tensor, list[int]] | None:
+        """Give the rows of the clips that need no repair, and their lengths."""
+        rows = sorted(set(range(len(self.rigs))) - set(self.flawed))
+        if not rows:
+            return None
+        return sent(torch.tensor(rows), self.clips.device), [
+            self.timelines[row].end for row in rows
+        ]
+
+
+def examined(
+    mixture: Tensor, lengths: Lengths, config: SeparatorConfig, run: Run = operator.call
+) -> Examined:
+    """Find each clip's rig, and warn of it. Without repair, only whether it holds one signal."""
+    n_channels, length = mixture.shape[-2:]
+    sizes = mixture.new_full(mixture.shape[:-2], length, dtype=torch.long)
+    if lengths is not None:
+        mixture = torch.where(checks.valid_samples(lengths, mixture), mixture, 0)
+        sizes = sent(torch.as_tensor(lengths), mixture.device)
+    clips, sizes = mixture.reshape(-1, n_channels, length), sizes.flatten()
+    if config.repair and n_channels > 1:
+        timelines = timelines_of(clips, sizes, config.sample_rate, effort_for(config), run)
+    else:
+        sound = RigTimeline.sound(n_channels, config.sample_rate)
+        flags = (signal_gains(clips.detach())[1] & (sizes > 0) & (n_channels > 1)).tolist()
+        timelines = [replace(sound, is_one_signal=flag) for flag in flags]
+    rigs = [timeline.rig_with_lone_spans() for timeline in timelines]
+    for rig in rigs:
+        warn_of_rig(rig)
+    return Examined(clips, timelines, rigs)
+
+
+def images_of(
     mixture: Tensor,
     config: SeparatorConfig,
     guide: Guide,
     lengths: Lengths = None,
-    rig: Rig | None = None,
-    detail: Detail = "images",
-) -> Estimate:
-    """Prepare, estimate and restore (..., channel, time). The result has the same batch shape."""
-    configuration.check_separable(mixture, config, guide)
-    valid = None if lengths is None else checks.valid_samples(lengths, mixture)
-    whole = Span(0, mixture.shape[-1])
-    free_one_large_block()
-    with full_precision(mixture.device):
-        prepared = prepare(mixture, config, guide, rig, valid)
-        found = estimate(prepared, config, guide, detail)
-        edges = separate_edges(prepared, config, guide, found.images.shape[1], whole)
-        images = restore(found.images, prepared, config, edges, whole)
-    found = found.map(lambda values: values.reshape(mixture.shape[:-2] + values.shape[1:]))
-    return replace(found, images=images)
-
-
-def separate_edges(
-    prepared: Prepared, config: SeparatorConfig, guide: Guide, n_images: int, wanted: Span
-) -> Edges:
-    """Separate what only some channels heard, into as many sources as the rest has."""
-    config = replace(config, n_sources=n_images - config.noise)
-    guide = replace(guide, masks=None, spatial=None)
-    return {
-        edge: run_steps(edge.audio, config, guide).images if len(edge.audio) > 1 else None
-        for edge in (find_edges(prepared.repair, wanted) if prepared.repair else ())
-    }
-
-
-def images_of(
-    mixture: Tensor, config: SeparatorConfig, guide: Guide, lengths: Lengths = None
+    replay: Replay | None = None,
 ) -> Tensor:
-    """Return the images without the noise. Nothing is examined, or read from the device."""
-    images = run_steps(mixture, config, guide, lengths).images
-    return images[..., :-1, :, :] if config.noise else images
+    """Return the images without the noise. Examining the rigs waits for the device, once."""
+    configuration.check_separable(mixture, config, guide)
+
+    def without_noise(found: Estimate) -> Tensor:
+        return found.images[..., :-1, :, :] if config.noise else found.images
+
+    batch = None
+    if config.repair and mixture.shape[-2] > 1:
+        batch = examined(mixture, lengths, config, replay.examining if replay else operator.call)
+    if batch is None or not batch.flawed:
+        if replay:
+            return replay.separating(mixture, lengths)
+        return without_noise(estimate_images(mixture, config, guide, lengths))
+    images = {}
+    if sound := batch.sound():
+        rows, sizes = sound
+        given = None if lengths is None else sizes
+        found = estimate_images(
+            batch.clips.index_select(0, rows), config, guide.of_items(rows), given
+        )
+        others = (index for index in range(len(batch.rigs)) if index not in batch.flawed)
+        images = dict(zip(others, without_noise(found), strict=True))
+    for index in batch.flawed:
+        own = without_noise(_repaired(batch, index, config, guide, "images")[0])
+        images[index] = pad(own, (0, mixture.shape[-1] - own.shape[-1]))
+    every = torch.stack([images[index] for index in sorted(images)])
+    return every.reshape(mixture.shape[:-2] + every.shape[1:])
 
 
 def separate(
@@ -77,37 +131,47 @@ def separate(
     costs: bool = False,
 ) -> Separation:
     """Check the values, examine each clip's rig, and return all that is found."""
-    clips = checks.check_values(mixture, lengths).reshape(-1, *mixture.shape[-2:])
+    checks.check_values(mixture, lengths)
     configuration.check_separable(mixture, config, guide)
     if guide.masks is not None and not (guide.masks.isfinite() & (guide.masks >= 0)).all():
         raise ValueError("masks and variances must be finite and not negative")
-    batch, length = mixture.shape[:-2], mixture.shape[-1]
-    sizes = (
-        [length] * len(clips) if lengths is None else torch.as_tensor(lengths).flatten().tolist()
-    )
-    rigs = find_rigs(clips, sizes, config)
-    for rig in rigs:
-        warn_of(rig)
+    batch, shape = examined(mixture, lengths, config), mixture.shape[:-2]
     detail: Detail = "costs" if costs else "model"
-    if not any(rig.needs_repair for rig in rigs):
-        found = run_steps(mixture, config, guide, lengths, None, detail)
-        return separation_of(found, nested(rigs, batch), config)
-    sound = [index for index, rig in enumerate(rigs) if not rig.needs_repair]
+    if not batch.flawed:
+        found = estimate_images(mixture, config, guide, lengths, detail)
+        return separation_of(found, nested(batch.rigs, shape), config)
     together, apart = None, {}
-    if sound:
-        rows = sent(torch.tensor(sound), clips.device)
-        given = None if lengths is None else [sizes[index] for index in sound]
-        found = run_steps(clips[rows], config, guide.of_items(rows), given, None, detail)
+    if sound := batch.sound():
+        rows, sizes = sound
+        clips, given = batch.clips.index_select(0, rows), None if lengths is None else sizes
+        found = estimate_images(clips, config, guide.of_items(rows), given, detail)
         together = separation_of(found, None, config)
-    with full_precision(mixture.device):
-        for index, rig in enumerate(rigs):
-            if rig.needs_repair:
-                its_guide = guide_of(guide, index, sizes[index] / length, rig)
-                found = run_steps(
-                    clips[index, :, : sizes[index]], config, its_guide, None, rig, detail
-                )
-                apart[index] = in_callers_channels(separation_of(found, rig, config), rig)
-    return replace(stacked(together, apart, batch, length), rig=nested(rigs, batch))
+    for index in batch.flawed:
+        found, rig = _repaired(batch, index, config, guide, detail)
+        apart[index] = in_callers_channels(separation_of(found, rig, config), rig)
+    result = stacked(together, apart, shape, mixture.shape[-1])
+    return replace(result, rig=nested(batch.rigs, shape))
+
+
+def _repaired(
+    batch: Examined, index: int, config: SeparatorConfig, guide: Guide, detail: Detail
+) -> tuple[Estimate, Rig]:
+    """Separate one clip through its timeline. Also return the rig of the model's channels."""
+    timeline, whole = batch.timelines[index], Span(0, batch.timelines[index].end)
+    clip = batch.clips[index, :, whole.samples]
+    mixture = clip.to(torch.promote_types(clip.dtype, torch.float32))
+    guide = guide.of_items(slice(index, index + 1))
+    if (masks := guide.masks) is not None:
+        n_frames = round(masks.shape[-1] * whole.length / batch.clips.shape[-1])
+        guide = replace(guide, masks=masks[..., : max(1, n_frames)])
+    span = extent([whole, timeline.covering(whole)])
+    gaps, main = gaps_in(timeline, batch.rigs[index], span, whole.stop), whole.after(span.start)
+    rig = lasting(batch.rigs[index], gaps, main)
+    with full_precision(clip.device):
+        audio = timeline.aligned(Audio.of(mixture).read_samples, span)
+        found = separate_aligned(audio, rig, gaps, main, config, guide, detail)
+        images = adding_up(timeline.as_recorded(found.images, span.start, whole), mixture, config)
+    return replace(found, images=images.to(clip.dtype)), rig
 
 
 def separation_of(found: Estimate, rig: Any, config: SeparatorConfig) -> Separation:
@@ -152,17 +216,6 @@ def nested(values: list[Any], batch: Sequence[int]) -> Any:
         return values[0]
     size = len(values) // batch[0]
     return [nested(values[size * row : size * (row + 1)], batch[1:]) for row in range(batch[0])]
-
-
-def guide_of(guide: Guide, index: int, share: float, rig: Rig) -> Guide:
-    """Cut out the guide of an item that fills a `share` of the batch's length, for its repair."""
-    guide = guide.of_items(slice(index, index + 1))
-    if (masks := guide.masks) is not None:
-        return replace(guide, masks=masks[..., : max(1, round(masks.shape[-1] * share))])
-    if (spatial := guide.spatial) is not None:
-        mixing = mixing_matrix(rig, spatial.dtype).to(spatial.device)
-        return replace(guide, spatial=mixing @ spatial @ mixing.mH)
-    return guide
 
 
 def stacked(

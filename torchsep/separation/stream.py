@@ -5,6 +5,7 @@ separated again in front of every block. That keeps a silent talker's direction 
 the known images say which new output is which talker.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -16,38 +17,24 @@ from torch import Tensor
 
 from torchsep.dsp.blocks import block_spans, crossfaded
 from torchsep.dsp.linalg import best_assignment
-from torchsep.dsp.times import Span
-from torchsep.io.audio import StreamBuffer
+from torchsep.dsp.times import Span, extent
+from torchsep.io.audio import Read, StreamBuffer
 from torchsep.results import Separation
-from torchsep.rig.changes import silenced
-from torchsep.rig.findings import (
-    Rig,
-    are_alike,
-    is_hopeless,
-    narrowed,
-    unless_out,
-    warn_of,
-    with_findings,
-)
-from torchsep.rig.repair import mixed, mixing_matrix, on_one_clock
-from torchsep.rig.streams import RigFollower, View, mended_preview
+from torchsep.rig.examination import signal_gains
+from torchsep.rig.findings import Rig, is_hopeless, narrowed, warn_of_rig, with_findings
+from torchsep.rig.following import Follower
+from torchsep.rig.repair import rows_of, silenced
+from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.limits import check_number
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import configuration
-from torchsep.separation.channels import (
-    Prepared,
-    find_rig,
-    prepare,
-    restore_channels,
-    restore_level,
-)
+from torchsep.separation.aligned import Gaps, adding_up, gaps_in, gaps_of, lasting, separate_aligned
 from torchsep.separation.configuration import Guide, SeparatorConfig
-from torchsep.separation.estimate import estimate
-from torchsep.separation.pipeline import separate_edges, separation_of
-from torchsep.separation.voices import filled
+from torchsep.separation.pipeline import effort_for, in_callers_channels, separation_of
 
 OVERLAP = 1.0  # seconds, between blocks
+HISTORY = 17.0  # seconds behind a block, for its examination and a channel that proves early
 EXCERPT = 0.8  # seconds
 # The excerpts' share of a block's length, and so of its cost.
 MEMORY_SHARE = 0.25
@@ -55,31 +42,30 @@ HEARD = 0.2  # of an equal share of a block's power; a source with less may be s
 
 
 class Memory:
+    """Its audio is aligned, and in the caller's channels. Only its `channels` were live in all."""
+
     def __init__(self, config: SeparatorConfig, block: int) -> None:
         self._config, self._length = config, MEMORY_SHARE * block
         self.mixture: Tensor | None = None  # (channel, time)
         self.images: Tensor | None = None  # (source, channel, time), with any noise last
+        self.channels: tuple[int, ...] = ()
 
-    def update(self, mixture: Tensor, images: Tensor) -> Tensor:
+    def update(self, mixture: Tensor, images: Tensor, channels: tuple[int, ...]) -> Tensor:
         """Take the images of the memory followed by a block. Return the block's, in known order."""
         n_known = 0
         if (known := self.images) is not None:
             n_known, n_sources = known.shape[-1], len(known) - self._config.noise
-            agreement = _unit(known).flatten(1) @ _unit(images[..., :n_known]).flatten(1).mT
+            old, new = (
+                _unit(rows_of(x[..., :n_known], channels)).flatten(1) for x in (known, images)
+            )
+            agreement = old @ new.mT
             images[:n_sources] = images[best_assignment(agreement[:n_sources, :n_sources])]
             # One poor block must not overturn what is known; a wrong first guess still fades.
             images[..., :n_known] = (images[..., :n_known] + known) / 2
         if mixture.any():
-            self._keep_excerpts(mixture, images)
+            self.channels = channels
+            self._keep_excerpts(mixture, images * mixture.any(0))
         return images[..., n_known:]
-
-    def mixed(self, matrix: Tensor) -> "Memory":
-        """Copy the memory into other channels, which a matrix makes of its own."""
-        other = copy(self)
-        if self.mixture is not None and self.images is not None:
-            matrix = matrix.to(self.mixture.dtype).to(self.mixture.device)
-            other.mixture, other.images = matrix @ self.mixture, matrix @ self.images
-        return other
 
     def _keep_excerpts(self, mixture: Tensor, images: Tensor) -> None:
         overlap, size = (round(time * self._config.sample_rate) for time in (OVERLAP, EXCERPT))
@@ -93,48 +79,12 @@ class Memory:
             def excerpts(audio: Tensor) -> Tensor:
                 return audio[..., : n_excerpts * size].unflatten(-1, (n_excerpts, -1))
 
-            energy = excerpts(_unit(images)).square().sum((1, 3))
+            energy = excerpts(_unit(rows_of(images, self.channels))).square().sum((1, 3))
             clarity = energy.sqrt() * (energy / (energy.sum(0) + 1e-20)).square()
             count = max(2, round(self._length / size / len(images)))
             chosen = clarity.topk(min(count, n_excerpts)).indices.unique()
             self.mixture = excerpts(mixture)[..., chosen, :].flatten(-2)
             self.images = excerpts(images)[..., chosen, :].flatten(-2)
-
-
-class Memories:
-    """The memory of the whole rig, and a copy in fewer channels while the others are out."""
-
-    def __init__(self, config: SeparatorConfig, block: int) -> None:
-        self._config, self._block = config, block
-        self.clear()
-
-    def clear(self) -> None:
-        self.whole = Memory(self._config, self._block)
-        self._fewer: dict[tuple[int, ...], Memory] = {}
-
-    def narrowed(self, whole: Rig, rig: Rig) -> Memory:
-        """Get the memory for a `rig` that has some or all of the `whole` one's channels."""
-        if rig.kept == whole.kept:
-            self._fewer = {}
-            return self.whole
-        if rig.kept not in self._fewer:
-            fewer, every = (mixing_matrix(own, torch.float64) for own in (rig, whole))
-            self._fewer = {rig.kept: self.whole.mixed(fewer @ torch.linalg.pinv(every))}
-        return self._fewer[rig.kept]
-
-    def hold_every_source(self, images: Tensor) -> bool:
-        """Say whether a block's images are enough for a new memory."""
-        powers = _unit(images[: len(images) - self._config.noise]).square().sum((1, 2))
-        return bool(powers.min() > HEARD * powers.mean())
-
-    def restart(self, images: Tensor, rig: Rig) -> None:
-        """Begin again with another rig, from a block's images in the caller's channels."""
-        rate, span = self._config.sample_rate, Span(0, images.shape[-1])
-        aligned_images = [
-            mixed(on_one_clock(image.float(), rig, rate, span), rig) for image in images
-        ]
-        self.clear()
-        self.whole.update((images := torch.stack(aligned_images).to(images.dtype)).sum(0), images)
 
 
 def _unit(audio: Tensor) -> Tensor:
@@ -163,7 +113,8 @@ class Stream:
         if preview is not None:
             checks.check_mixture(configuration.checked_piece(preview))
         self._config, self._guide, self._block = config, guide, round(block * config.sample_rate)
-        self._memories = Memories(config, self._block)
+        self._memory, self._is_previewed = Memory(config, self._block), False
+        self._wider: Memory | None = None  # as it was before some channels went out
         self.first: Separation | None = None
         self.rig: Rig | None = None
         self.noise: Tensor | None = None
@@ -184,102 +135,119 @@ class Stream:
         return images
 
     def _run(self, buffer: StreamBuffer, preview: Tensor | None) -> Iterator[Tensor]:
-        overlap, tail = round(OVERLAP * self._config.sample_rate), None
-        config, memories = self._config, self._memories
-        examine = partial(find_rig, config=config)
-        rigs = RigFollower(buffer, config.sample_rate, config.repair, examine)
+        overlap, follower, tail = round(OVERLAP * self._config.sample_rate), None, None
         for block, is_last in block_spans(buffer.reach, self._block, overlap):
-            rigs.look(block)
-            if rigs.rig is None or not rigs.rig.is_conclusive:
-                self._examine(rigs, preview)
-                preview = None
-            view = rigs.view()
-            with full_precision(view.audio.device):
-                images = self._separate(view, memories.narrowed(rigs.rig or view.rig, view.rig))
-                may_widen = view.partial and memories.hold_every_source(images)
-                if may_widen and (wider := rigs.wider(view)):  # channels have woken
-                    memories.restart(images, wider)
-                    rigs.adopt(wider)
-            images, self.rig = rigs.as_recorded(images), rigs.report()
-            rigs.forget(block.stop - overlap)
+            given = buffer.read(block.start, block.stop)
+            configuration.check_separable(given, self._config, self._guide)
+            follower = follower or self._follower(buffer, given)
+            with full_precision(given.device):
+                images, preview = self._take_block(buffer, follower, block, preview), None
+            oldest = follower.timeline.covering(block).start - round(
+                HISTORY * self._config.sample_rate
+            )
+            buffer.forget(math.floor(min(clock.own(oldest) for clock in follower.timeline.clocks)))
+            images = images.to(given.dtype)
             if tail is not None:
                 images = crossfaded([tail, (block, images)])
             tail = Span(block.stop - overlap, block.stop), images[..., -overlap:].clone()
             yield images if is_last else images[..., :-overlap]
 
-    def _examine(self, rigs: RigFollower, preview: Tensor | None) -> None:
-        """Examine a block. That is repeated until one of them shows enough of the rig."""
-        configuration.check_separable(block := rigs.read(), self._config, self._guide)
-        rig, known = rigs.examined(), rigs.rig
-        if known is None:
-            rig = rig if preview is None else self._previewed(preview, block, rig)
-            warn_of(rig)
-        elif not rig.is_conclusive:
-            return
-        elif are_alike(fewer := narrowed(rig, known.kept), known) and not is_hopeless(known):
-            rig = fewer
-        else:
-            self._memories.clear()  # they hold other channels
-        rigs.adopt(rig)
+    def _follower(self, buffer: StreamBuffer, first: Tensor) -> Follower:
+        """Without repair, its timeline says only whether the first block is one signal."""
+        config, read = self._config, partial(_floating, buffer.read)
+        follower = Follower(read, buffer.reach, len(first), config.sample_rate, effort_for(config))
+        if len(first) > 1 and not config.repair:
+            follower.timeline.is_one_signal = bool(signal_gains(first[None])[1])
+        return follower
 
-    def _previewed(self, preview: Tensor, block: Tensor, rig: Rig) -> Rig:
-        """Separate the preview, if it fits the first block. Returns the rig that serves both."""
-        if (wanted := len(preview)) != len(block):
-            raise ValueError(f"every block must have {wanted} channels, found {len(block)}")
-        absent: set[int] = set()
-        if self._config.repair:
-            preview, absent = mended_preview(preview, block, rig, self._config.sample_rate)
-        sampled = find_rig(preview, self._config)
-        if rig.is_mistimed or sampled.is_mistimed:
-            return rig
-        if not rig.is_conclusive:
-            # Excerpts can show no clocks, so those wait for a block with sound.
-            sampled = with_findings(sampled, unless_out(sampled.findings, absent))
-            rig = replace(sampled, is_conclusive=False)
-        rig = narrowed(rig, set(rig.kept) - absent) if absent & set(rig.kept) else rig
-        with full_precision(preview.device):
-            self._separate(View(preview, Span(0, preview.shape[-1]), rig), self._memories.whole)
+    def _followed(self, follower: Follower, own: Span) -> RigTimeline:
+        if self._config.repair and len(follower.timeline.clocks) > 1:
+            follower.advance(follower.timeline.covering(own).stop)
+        return follower.timeline
+
+    def _take_block(
+        self, buffer: StreamBuffer, follower: Follower, block: Span, preview: Tensor | None
+    ) -> Tensor:
+        """The first block is taken as a clip would be."""
+        timeline, read = self._followed(follower, block), partial(_floating, buffer.read)
+        rig, covering = self._reported(timeline), timeline.covering(block)
+        main = covering if block.start else block
+        span = extent([main, covering])
+        length = buffer.reach(math.ceil(max(clock.own(span.stop) for clock in timeline.clocks)))
+        audio, gaps = timeline.aligned(read, span), gaps_in(timeline, rig, span, length)
+        if preview is not None and not rig.is_mistimed:
+            self._take_preview(preview, audio)
+        images = self._separate(audio, rig, gaps, main.after(span.start))
+        if timeline.is_on_time and not rig.needs_repair:
+            return images
+        images = timeline.as_recorded(images, span.start, block)
+        return adding_up(images, read(block.start, block.stop), self._config)
+
+    def _reported(self, timeline: RigTimeline) -> Rig:
+        """Sum up the rig so far. Each change is warned of once, however long it lasts."""
+        rig, old = timeline.rig_with_lone_spans(), self.rig
+        if old is not None and is_hopeless(old) and not is_hopeless(rig) and not self._is_previewed:
+            self._memory = Memory(self._config, self._block)
+        said = [] if old is None else [(f.kind, f.channels, round(f.start)) for f in old.findings]
+        new = [f for f in rig.findings if (f.kind, f.channels, round(f.start)) not in said]
+        warn_of_rig(with_findings(rig, new))
+        self.rig = rig
         return rig
 
-    def _separate(self, view: View, memory: Memory) -> Tensor:
-        """Separate a block. Where fewer than two channels are live, that is by voices alone."""
-        images = self._take_steps(
-            view._replace(audio=silenced(view.audio, 0, (), view.gaps)), memory
-        )
-        if not view.gaps:
-            return images
-        examples = None if memory.images is None else memory.images[:, :1]
-        gaps = [gap.after(view.wanted.start) for gap in view.gaps]
-        mixture, config = view.audio[:, view.wanted.samples], self._config
-        return filled(images, mixture, gaps, examples, config.sample_rate, config.settings)
+    def _take_preview(self, preview: Tensor, block: Tensor) -> None:
+        """Separate it at the first block's gains and lags. Excerpts can show no offset or drift."""
+        if (wanted := len(preview)) != len(block):
+            raise ValueError(f"every block must have {wanted} channels, found {len(block)}")
+        both, span = StreamBuffer([block, preview.to(block)]), Span(0, preview.shape[-1])
+        later = span.after(-block.shape[-1])
+        timeline = self._followed(self._follower(both, preview), later)
+        if not (rig := timeline.rig()).is_mistimed:
+            gaps = gaps_in(timeline, rig, later, later.stop)
+            self._separate(timeline.aligned(both.read, later), rig, gaps, span)
+            self._is_previewed = not is_hopeless(rig)
 
-    def _take_steps(self, view: View, memory: Memory) -> Tensor:
-        """Take one block through the three steps. The memory joins it in the method's channels."""
-        config, guide, (audio, wanted, rig, left_out, _) = self._config, self._guide, view
-        if memory.mixture is None and self.first is not None and not audio.any():
-            n_images = self.first.n_sources + config.noise
-            return audio[:, wanted.samples].expand(n_images, -1, -1).clone()
-        prepared = prepare(audio, config, guide, rig, prefix=memory.mixture)
+    def _separate(self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span) -> Tensor:
+        """Separate aligned (channel, time) behind the memory, on the channels that both have."""
+        config, whole = self._config, Span(0, audio.shape[-1])
+        if self._memory.mixture is None and self.first is not None and not audio.any():
+            return audio.expand(self.first.n_sources + config.noise, -1, -1).clone()
+        rig = lasting(rig, gaps, main)
+        if self._wider is not None and set(self._wider.channels) <= set(rig.kept):
+            self._memory, self._wider = self._wider, None
+        memory, live = self._memory, rig.kept
         if memory.mixture is None:
-            images = self._estimate_afresh(prepared, rig)
-        else:
-            images = self._estimate_as_first(prepared)
-        images = memory.update(prepared.mixture, images)
-        edges = separate_edges(prepared, config, guide, len(images), wanted)
-        return restore_channels(images, prepared, config, edges, wanted, left_out)
+            images = self._separate_afresh(audio, rig, gaps, main)
+            return memory.update(silenced(audio, gaps_of(gaps, live)), images, live)
+        shared = set(memory.channels) & set(live)
+        rig = narrowed(rig, shared) if 1 < len(shared) < len(live) else rig
+        if len(rig.kept) < len(memory.channels):
+            self._wider = self._wider or copy(memory)
+        known, config = memory.mixture.shape[-1], self._as_first()
+        later = {row: [gap.after(-known) for gap in own] for row, own in gaps.items()}
+        both = torch.cat([memory.mixture, audio], -1)
+        found = separate_aligned(both, rig, later, Span(0, known + whole.stop), config, self._guide)
+        images = memory.update(silenced(both, gaps_of(later, rig.kept)), found.images, rig.kept)
+        powers = _unit(images[: config.n_sources]).square().sum((1, 2))
+        if rig.kept != live and powers.min() > HEARD * powers.mean():  # channels have woken
+            self._memory = Memory(config, self._block)
+            self._memory.update(silenced(audio, gaps_of(gaps, live)), images.clone(), live)
+        return images
 
-    def _estimate_afresh(self, prepared: Prepared, rig: Rig) -> Tensor:
-        found = estimate(prepared, self._config, self._guide, "model")
-        images = restore_level(found.images, prepared)
-        if self.first is None or len(images) == self.first.n_sources + self._config.noise:
-            found = replace(found.map(lambda values: values[0]), images=images)
-            self.first = separation_of(found, rig, self._config)
-            return images.clone()
+    def _separate_afresh(self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span) -> Tensor:
+        config = self._config
+        found = separate_aligned(audio, rig, gaps, main, config, self._guide, "model")
+        if self.first is None or len(found.images) == self.first.n_sources + config.noise:
+            self.first = in_callers_channels(separation_of(found, rig, config), rig)
+            return found.images.clone()
         if not self.first.images.any():
             cause = "the sources cannot be counted in a silent first block"
             raise ValueError(f"{cause}: pass n_sources or a preview")
-        return self._estimate_as_first(prepared)
+        return separate_aligned(audio, rig, gaps, main, self._as_first(), self._guide).images
 
-    def _estimate_as_first(self, prepared: Prepared) -> Tensor:
-        config = replace(self._config, n_sources=self.first.n_sources if self.first else None)
-        return restore_level(estimate(prepared, config, self._guide).images, prepared)
+    def _as_first(self) -> SeparatorConfig:
+        return replace(self._config, n_sources=self.first.n_sources if self.first else None)
+
+
+def _floating(read: Read, start: int, stop: int) -> Tensor:
+    samples = read(start, stop)
+    return samples.to(torch.promote_types(samples.dtype, torch.float32))

@@ -1,6 +1,5 @@
 """Trained speakers: fit their bases and voiceprints, recognise them, and separate by voice."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,10 +7,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchsep.dsp import nmf, voice
-from torchsep.dsp.blocks import gap_weights
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.stft import Grid, istft, stft, total_power
-from torchsep.dsp.times import Span
 from torchsep.dsp.voice import identified
 from torchsep.separation.model import Estimate
 from torchsep.separation.observation import Observation, Recording
@@ -151,24 +148,3 @@ def shared_like(audio: Tensor, images: Tensor, sample_rate: int) -> Tensor:
     powers = total_power(images / images.abs().max().clamp_min(1e-37), grid) + 1e-12
     masks = powers / powers.sum(0)
     return istft(masks[:, None] * stft(audio, grid), grid, audio.shape[-1])
-
-
-def filled(
-    images: Tensor,
-    mixture: Tensor,
-    gaps: Collection[Span],
-    examples: Tensor | None,
-    sample_rate: int,
-    settings: Settings,
-) -> Tensor:
-    """Separate the gaps by the sources' voices, of which (source, 1, time) are `examples`.
-
-    Without any, the sound is shared equally. The fades lie outside the gaps.
-    """
-    share = gap_weights(gaps, Span(0, mixture.shape[-1]), sample_rate).to(mixture.device)
-    for channel, audio in enumerate(mixture.to(torch.promote_types(mixture.dtype, share.dtype))):
-        voices = audio / len(images)
-        if examples is not None and audio[share > 0].any():
-            voices = by_example(audio[None], examples.to(audio), sample_rate, settings)[:, 0]
-        images[:, channel] = torch.lerp(images[:, channel].to(audio), voices, share.to(audio))
-    return images
