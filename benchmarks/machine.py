@@ -145,7 +145,9 @@ class Operators(TorchDispatchMode):
         return result
 
 
-def count_operators(preset: str, n_channels: int) -> int:
+def count_operators(preset: str, n_channels: int, repair: bool = False) -> int:
     with Operators() as operators:
-        Separator(3, 16000, preset=preset)(torch.empty(2, n_channels, 160000, device="meta"))
+        Separator(3, 16000, preset=preset, repair=repair)(
+            torch.empty(2, n_channels, 160000, device="meta")
+        )
     return len(operators.names)

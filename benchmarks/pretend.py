@@ -5,6 +5,8 @@ does. There are no gradients, streams or graphs, and only this thread's operator
 It needs a CUDA build of torch.
 """
 
+import time
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -54,6 +56,8 @@ class Work(TorchDispatchMode):
         super().__init__()
         self.operators: list[tuple[Any, set[torch.dtype]]] = []
         self.waits: list[str] = []
+        # Of the operators on the "device" and on the "host": their results' sizes, and their time.
+        self.elements, self.seconds = Counter[str](), defaultdict[str, float](float)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
@@ -68,11 +72,14 @@ class Work(TorchDispatchMode):
         inner, options = tree_map_only(Pretended, lambda one: one.real_values, (args, kwargs))
         for option, value in (("device", torch.device("cpu")), ("pin_memory", False)):
             options |= {option: value} if option in options else {}
-        result = func(*inner, **options)
+        began, result = time.perf_counter(), func(*inner, **options)
         is_there = ends_there or any(isinstance(one, Pretended) for one in given)
-        if is_there and not func.is_view and name not in NO_KERNEL:
+        if not func.is_view and name not in NO_KERNEL:
+            self.seconds[place := "device" if is_there else "host"] += time.perf_counter() - began
             made = [one for one in tree_leaves(result) if isinstance(one, Tensor)]
-            self.operators.append((func, {one.dtype for one in given + made if one.ndim}))
+            self.elements[place] += sum(one.numel() for one in made)
+            if is_there:
+                self.operators.append((func, {one.dtype for one in given + made if one.ndim}))
         if not ends_there:
             return result
         if func._schema.is_mutable and torch.Tag.inplace_view not in func.tags:

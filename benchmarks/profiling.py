@@ -18,18 +18,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.machine import Row, images_of, markdown
+from benchmarks.pretend import GPU, pretending
 from torchsep import Enhancer, Separator
 from torchsep.cli.bench import long_meeting
 from torchsep.dsp import cacgmm, stft, wpe
 from torchsep.meeting import beamformer, masks
-from torchsep.rig import changes, examination, meetings
+from torchsep.rig import following
 from torchsep.runtime.devices import time_in_turns
 from torchsep.separation import clustering, directions, model, sources
 
 CPU = torch.device("cpu")
 # An operator belongs to the first step that has a module among its callers.
 STEPS = {
-    "examining and watching the rig": (examination, changes, meetings),
+    "examining and watching the rig": (following,),
     "STFT and its inverse": (stft,),
     "WPE": (wpe,),
     "finding directions": (directions,),
@@ -115,12 +116,21 @@ def rig_checks(clip: Tensor, meeting: Tensor, turns: Any) -> Iterator[Row]:
     for preset in ("fast", "balanced"):
         separators = (Separator(3, 16000, preset=preset, repair=on) for on in (True, False))
         enhancers = (Enhancer(16000, preset, repair=on) for on in (True, False))
-        pairs = {"a clip": [partial(one.separate, clip) for one in separators]}
+        pairs = {"a clip": [partial(one, clip) for one in separators]}
         pairs["a meeting"] = [partial(one, meeting, turns) for one in enhancers]
         for name, (checked, plain) in pairs.items():
-            on, off = (t.median for t in time_in_turns({"a": checked, "b": plain}, CPU, 5).values())
+            on, off = (
+                t.median for t in time_in_turns({"a": checked, "b": plain}, CPU, 15).values()
+            )
             row: Row = {"the rig check": f"`{preset}`, {name}", "ms": round(1000 * (on - off))}
             yield row | {"time with it, over without": on / off}
+
+
+def host_share(mixture: Tensor, turns: Any) -> float:
+    """Find the share of a meeting's operator time that a GPU would leave to the host."""
+    with pretending() as work:
+        Enhancer(16000, "fast")(mixture.to(GPU), turns)
+    return work.seconds["host"] / sum(work.seconds.values())
 
 
 def main() -> None:
@@ -137,6 +147,7 @@ def main() -> None:
     steps = [*STEPS, "the rest"]
     print(markdown([{"step": s} | {name: found[name].get(s) for name in found} for s in steps]))
     print(markdown(list(rig_checks(clip, mixture, turns))))
+    print(f"{host_share(mixture, turns):.1%} of a `fast` meeting stays on the host")
 
 
 if __name__ == "__main__":

@@ -16,11 +16,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import peers
+from benchmarks import peers, rigs
 from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
 from benchmarks.data import SAMPLE_RATE as RATE
 from benchmarks.machine import Row, describe_machine, images_of, markdown, put_on_page
-from benchmarks.scenes import awkward, calls, field, interviews, talk, wide
+from benchmarks.scenes import awkward, calls, field, interviews, movers, talk, wide
 from benchmarks.scenes.materials import Materials
 from benchmarks.scores import TurnScores, WordScores
 from torchsep import Debleeder, Enhancer, Library, Separator, Turn, read_turns, transcribe
@@ -29,8 +29,9 @@ from torchsep.runtime.devices import time_in_turns
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 SEED = 100  # seeds below it are for tuning
+NEXT_SEED = "steps", "findings"  # the rig's timeline was mended on scenes of the first
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
-TABLES = "clips", "paper", "rigs", "meetings", "bleed", "speed"
+TABLES = "clips", "paper", "rigs", "steps", "findings", "meetings", "bleed", "speed"
 
 
 class Results:
@@ -84,7 +85,7 @@ class Results:
         def score(name: str, channels: str, repair: bool = True) -> float:
             """Weigh the channels alike, so that a quiet one counts too."""
             (scene,), rows = load_scenes(folder, name), list(map(int, channels.split(",")))
-            found = Separator(3, RATE, repair=repair).separate(scene.mixture).images
+            found = Separator(3, RATE, repair=repair)(scene.mixture)
             levels = scene.mixture[rows].std(-1, keepdim=True)
             return float(image_sdr(scene.images[:, rows] / levels, found[:, rows] / levels).mean())
 
@@ -112,6 +113,32 @@ class Results:
                 "sound twin": sound_meeting,
             }
             yield row | {"`repair=False`": turn_sdr(name, repair=False)}
+
+    def steps(self) -> Iterator[Row]:
+        clips = load_scenes(self._made(wide) / "held-out", "quiet*x3_*")[::2]
+        talks = [
+            Meeting(name, self._made(field) / "meetings") for name in ("stereo_2x3", "mild_4x4")
+        ]
+        return rigs.steps(clips, talks, self._seed)
+
+    def findings(self) -> Iterator[Row]:
+        def mixtures(folder: Path, pattern: str = "*") -> Iterator[Tensor]:
+            paths = sorted(folder.glob(f"{pattern}_mix.*"))
+            return (read(path) for path in paths if not path.name.startswith(("scatt", "wireless")))
+
+        speech, seeds = (
+            self._data / "materials/speech",
+            range(1000 * self._seed, 1000 * self._seed + 40),
+        )
+        yield rigs.false_findings("clips", mixtures(self._made(wide), "held-out/*"), False)
+        yield rigs.false_findings(
+            "music, and walkers", mixtures(self._made(field), "m[ou]*/*"), False
+        )
+        yield rigs.false_findings(
+            "talkers who move", (movers.movers(speech, n)[0] for n in seeds), False
+        )
+        for name, maker in (("conversations", talk), ("interviews", interviews)):
+            yield rigs.false_findings(name, mixtures(self._made(maker)), True)
 
     def meetings(self) -> Iterator[Row]:
         for title, maker in (("conversations", talk), ("interviews", interviews)):
@@ -246,10 +273,9 @@ def main() -> None:
     parser.add_argument("--page", type=Path, default=PAGE, help="to write the tables into")
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # of the rigs, which are flawed on purpose
-    results = Results(args.data, args.keep, args.seed)
     for name in args.tables:
-        rows = []
-        for row in getattr(results, name)():
+        rows, seed = [], args.seed + (name in NEXT_SEED)
+        for row in getattr(Results(args.data, args.keep, seed), name)():
             rows.append(row)
             print(json.dumps(row), flush=True)
         text = markdown(rows, digits=1)
