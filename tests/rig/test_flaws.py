@@ -5,6 +5,7 @@ import json
 import pytest
 import torch
 
+from benchmarks.rigs import stepped
 from tests.helpers import (
     array_images,
     closeness,
@@ -16,7 +17,7 @@ from tests.helpers import (
     sdr,
     write,
 )
-from torchsep import demo_speech
+from torchsep import RigWarning, demo_speech
 from torchsep.cli.main import main
 from torchsep.dsp.resampling import warped
 
@@ -61,6 +62,7 @@ def check(sound, flawed, words, extra=0, rows=slice(None)):
     mixture = flawed.sum(0) + extra
     result = quick().separate(mixture)
     assert words in str(result.rig)
+    assert torch.equal(quick()(mixture), result.images)
     assert closeness(mixture, result.images.sum(0)) > 100
     weights = flawed[:, rows].square().mean((0, 2), keepdim=True).clamp_min(1e-12).rsqrt()
     found = sdr(flawed[:, rows] * weights, result.images[:, rows] * weights)
@@ -93,7 +95,8 @@ def test_a_sound_rig_is_left_alone(scene, four):
 
 def test_repair_can_be_turned_off(scene):
     mixture = late(scene.mixture, [1], 0.03)
-    assert torch.equal(quick(repair=False).separate(mixture).images, quick()(mixture))
+    assert torch.equal(quick(repair=False).separate(mixture).images, quick(repair=False)(mixture))
+    assert closeness(quick()(mixture), quick(repair=False)(mixture)) < 6
 
 
 @pytest.mark.parametrize(("level", "cause"), [(0, "channel 1 is dead"), (0.1, "1 is only noise")])
@@ -121,6 +124,74 @@ def test_a_batch_of_sound_and_flawed_rigs_and_its_model(four):
     assert result.model.variances.shape[:2] == result.delays.shape[:2] == (2, 3)
     again = quick().separate(batch[1], model=alone.model)
     assert closeness(alone.images, again.images[..., :80000]) > 8
+
+
+@pytest.mark.filterwarnings("ignore::torchsep.RigWarning")
+@pytest.mark.parametrize(
+    ("size", "most"), [(-0.064, 1), (-0.001, 1), (0.004, 1), (-0.5, 2), (0.5, 2)]
+)
+@pytest.mark.parametrize("n_channels", [2, 4])
+def test_a_step_in_a_clip_costs_little(dry, n_channels, size, most):
+    sound = array_images(dry[:3].tile(2)[:, :160000], n_channels)
+    images, twin = (stepped(x, [1], 4.4, size) for x in (sound, quick()(sound.sum(0))))
+    with pytest.warns(RigWarning, match="channel 1 is .* at 4.[345] s: aligned again"):
+        found = quick()(images.sum(0))
+    assert closeness(images.sum(0), found.sum(0)) > 100
+    assert sdr(images, found) > sdr(images, twin) - most
+
+
+@pytest.mark.filterwarnings("ignore::torchsep.RigWarning")
+def test_every_way_in_gives_the_same_images(tmp_path, four):
+    mixture = stepped(late(four, [2, 3], 0.2), [1], 3, -0.064).sum(0)
+    separator, path = quick(), write(tmp_path / "a.wav", mixture, subtype="FLOAT")
+    assert (
+        main(["separate", str(path), "-n", "3", "--preset", "fast", "-o", str(tmp_path / "out")])
+        == 0
+    )
+    expected = separator.separate(mixture)
+    assert [finding.kind for finding in expected.rig.findings] == ["clock", "drop"]
+    for images in (
+        separator(mixture),
+        separator(torch.stack([four.sum(0), mixture]))[1],
+        torch.export.export(separator, (mixture,)).module()(mixture),
+        torch.cat(list(separator.stream(mixture.split(7000, -1))), -1),
+        read_images(tmp_path / "out/a"),
+    ):
+        assert closeness(expected.images, images) > 80
+
+
+@pytest.mark.filterwarnings("ignore::torchsep.RigWarning")
+@pytest.mark.parametrize("flaw", [*PAIRS.values(), lambda x: stepped(x, [1], 3, -0.5)])
+def test_gradients_pass_through_a_repair(scene, flaw):
+    """The images add up to the mixture, so their gradients add up to the weights."""
+    mixture, weights = flaw(scene.images).sum(0).requires_grad_(), noise(2, 96000)
+    images = quick()(mixture)
+    parts = [torch.autograd.grad(image, mixture, weights, True)[0] for image in images]
+    assert closeness(weights, sum(parts)) > 60
+    assert max(closeness(weights / 3, part) for part in parts) < 6
+
+
+def test_a_message_names_the_file_of_its_channel(tmp_path, scene, capsys):
+    for name, track in zip(("ada", "bo"), late(scene.mixture, [1], 0.1), strict=True):
+        write(tmp_path / f"{name}.wav", track[None])
+    paths = [str(path) for path in sorted(tmp_path.iterdir())]
+    assert (
+        main(
+            [
+                "separate",
+                *paths,
+                "--join",
+                "-n",
+                "3",
+                "--preset",
+                "fast",
+                "-o",
+                str(tmp_path / "out"),
+            ]
+        )
+        == 0
+    )
+    assert "channel 1 is 100 ms late: aligned (bo.wav)" in capsys.readouterr().err
 
 
 def test_warping_matches_resampling(scene):

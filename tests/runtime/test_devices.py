@@ -98,3 +98,7 @@ def test_operators_in_a_stereo_call(preset, most):
 def test_the_options_read_nothing_back(n_channels):
     for options in ({}, {"noise": True, "dereverberate": True, "moving": True}):
         assert traced(quick("balanced", **options), "meta", 2, n_channels, 48000) > 0
+
+
+def test_operators_that_examine_a_stereo_batch():
+    assert 1650 < count_operators("fast", 2, repair=True) - count_operators("fast", 2) <= 1800

@@ -6,6 +6,7 @@ from unittest import mock
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 from tests.helpers import quick
 from torchsep.runtime import compiling, memory
@@ -18,7 +19,7 @@ def captured(monkeypatch):
     def capture(work, inputs, device):
         shapes.append(inputs[0].shape[-1])
         output = work(*inputs)
-        return lambda: output.copy_(work(*inputs))
+        return lambda: tree_map(torch.Tensor.copy_, output, work(*inputs))
 
     monkeypatch.setattr(compiling, "capture", capture)
     monkeypatch.setattr(compiling.Replayer, "device_type", "cpu")
@@ -28,11 +29,16 @@ def captured(monkeypatch):
 def test_one_graph_serves_each_shape_and_results_are_kept(scene, captured):
     separator, clips = quick().replay(), scene.mixture[None, :, :20000].split(8000, -1)
     found = [separator(clip, [3000 + n]) for n, clip in enumerate(clips)]
-    assert captured == [8000, 4000]
+    assert captured == [8000, 8000, 4000, 4000]  # the rigs, and then the separation
     for n, (clip, images) in enumerate(zip(clips, found, strict=True)):
         assert torch.equal(images, quick()(clip, [3000 + n]))
     assert separator(clips[0].clone().requires_grad_()).requires_grad
     assert pickle.loads(pickle.dumps(separator))._replayer._graphs == {}
+
+
+def test_a_replayed_call_repairs(scene, captured):
+    separator, flawed = quick(repair=True).replay(), scene.mixture * torch.tensor([[1], [-1]])
+    assert torch.equal(separator(flawed), quick().separate(flawed).images)
 
 
 def test_a_failed_capture_warns_once(scene, captured, monkeypatch):
