@@ -1,6 +1,7 @@
 """The timeline recovers what was done to a rig, and finds nothing in one that is sound."""
 
 from dataclasses import fields, replace
+from itertools import product
 
 import pytest
 import torch
@@ -72,7 +73,9 @@ def test_a_step_is_recovered_to_the_sample(six, size, way):
         assert torch.equal(timeline.aligned(Audio.of(audio).read, span), six[:4, span.samples])
 
 
-@pytest.mark.parametrize(("size", "silent"), [(-0.02, False), (-1, False), (1, False), (1, True)])
+@pytest.mark.parametrize(
+    ("size", "silent"), [(-0.02, False), (-1, False), *product((0.002, 0.064, 1), (False, True))]
+)
 @pytest.mark.parametrize("channels", [[0, 1], [2, 3]])
 def test_of_two_equal_devices_the_one_that_stepped_is_named(six, channels, size, silent):
     assert said(of_clip(stepped(six[:4], channels, 5, size, silent))) == [("drop", (*channels,))]

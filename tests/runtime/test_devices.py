@@ -101,4 +101,4 @@ def test_the_options_read_nothing_back(n_channels):
 
 
 def test_operators_that_examine_a_stereo_batch():
-    assert 1650 < count_operators("fast", 2, repair=True) - count_operators("fast", 2) <= 1800
+    assert 1700 < count_operators("fast", 2, repair=True) - count_operators("fast", 2) <= 1850

@@ -101,7 +101,7 @@ def signal_gains(audio: Tensor) -> tuple[Tensor, Tensor]:
 
     Also say whether every channel is dead or a multiple of one.
     """
-    period = EXCERPT * min(32, 1 + audio.shape[-1] // (512 * EXCERPT))
+    period = EXCERPT * min(32, 2 + audio.shape[-1] // (512 * EXCERPT))
     rows = audio.unfold(-1, min(EXCERPT, audio.shape[-1]), period).flatten(-2).float()
     peaks = rows.abs().amax(-1)
     gains = peaks.clamp_min(1e-37).reciprocal()

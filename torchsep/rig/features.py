@@ -42,6 +42,7 @@ class Effort:
 
 @dataclass(frozen=True)
 class Features:
+    audio: Tensor
     thinned: Tensor  # every eighth bin to 4 kHz, or 7.5 for unmixing, if channels are compared
     phases: Tensor  # the spectrum up to 4 kHz, at unit magnitude
     levels: Tensor  # (batch, channel, frame): dB, on average over the bands
@@ -107,7 +108,7 @@ def features_of(audio: Tensor, gains: Tensor, grid: Grid, effort: Effort) -> Fea
     is_inner = is_sounding.roll(-1, -1) & is_sounding.roll(1, -1)
     onsets *= (is_inner / (torch.linalg.vector_norm(onsets, dim=-1) + 1e-3)).unsqueeze(-1)
     levels = logs.mean(-1) * (10 / math.log(10))
-    return Features(thinned, phases, levels, is_sounding, logs, onsets, grid)
+    return Features(audio, thinned, phases, levels, is_sounding, logs, onsets, grid)
 
 
 def picked(values: Tensor, channels: Tensor, frames: Tensor) -> Tensor:

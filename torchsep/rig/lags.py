@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import max_pool1d, normalize, pad
 
 from torchsep.dsp.levels import power_of, quantile_where
 from torchsep.dsp.stft import Grid, irfft
@@ -282,31 +282,40 @@ def _timed(
     expected = _weighted((distances > 1) / (distances + 2), aligned)
     expected = turned(expected, lags.offsets.unsqueeze(-1), grid)
 
-    def matches(stepped: Tensor) -> tuple[Tensor, Tensor]:
+    def matches(stepped: Tensor) -> Tensor:
         lag = (steady + stepped.unsqueeze(-1)).flatten(2)
         hops = (lag / grid.hop).round().long()
         cross = _crosses(features.phases, links, frames.flatten(2), hops)
         cross = turned(cross, lag - hops * grid.hop, grid)
-        products = cross.view(*frames.shape, -1) * expected.conj().unsqueeze(-2)
-        return products.real.sum(-1), power_of(cross).mean(-1).view(frames.shape) < 0.01
+        return (cross.view(*frames.shape, -1) * expected.conj().unsqueeze(-2)).real.sum(-1)
 
-    (old, _), (new, is_silent) = matches(after - sizes), matches(after)
+    old, new = matches(after - sizes), matches(after)
     length = (sizes.abs() / grid.hop).round().long().unsqueeze(-1)
     gap = length * (sizes < 0).unsqueeze(-1)  # of the parent's frames, which the child lacks
     later = new.flip(-1).cumsum(-1).flip(-1).gather(-1, (places + gap).clamp_max(len(places) - 1))
     # Where samples are repeated both lags fit, and the step is the last moment of the old one.
     at = ((old.cumsum(-1) - old) * (1 + (length > 0) / 2) + later).argmax(-1, keepdim=True)
 
-    # Samples that only one side has were lost by the other, unless they are silence or a repeat.
-    is_spare = (places >= at + gap - length) & (places < at + gap)
-    usual = torch.maximum(old, new).mean(-1, keepdim=True) + 1e-9
-    filling = (torch.where(is_silent, 1, new / usual) * is_spare).sum(-1) / length[
-        ..., 0
-    ].clamp_min(1)
-    splices = (2 * filling.clamp(0, 1) - 0.5) * sizes.sign() * (length[..., 0] > 2)
+    usual = torch.maximum(old, new).mean(-1, keepdim=True).abs() + 1e-9
     # The two frames beside it hold some of each lag, unless a gap lies between them.
     beside = (at + torch.arange(-1, 1, device=device)).clamp_min(0)
     older, newer = (rows.gather(-1, beside).clamp_min(0) + usual / 8 for rows in (old, new))
     between = ((older / (older + newer)).sum(-1) - 1) * (length[..., 0] == 0)
     times = (frames.gather(-1, at)[..., 0] - 0.5 + between) * grid.hop
+    # Samples that only one side has were lost by the other, unless they are silence or a repeat.
+    channels = torch.where(sizes > 0, links.children.unsqueeze(-1), links.parents.unsqueeze(-1))
+    own = times + (steady.gather(-1, at)[..., 0] + after - sizes) * (sizes > 0)
+    is_filled = _is_filled(features.audio, channels, own, sizes.abs().long(), 3 * grid.hop)
+    splices = torch.where(is_filled, 1.5, (length[..., 0] > 2) / -3) * sizes.sign()
     return lags._replace(times=times, sizes=sizes, splices=splices)
+
+
+def _is_filled(audio: Tensor, channels: Tensor, times: Tensor, sizes: Tensor, reach: int) -> Tensor:
+    """Say whether samples near each (batch, link, step) are zero, or repeat at those lags."""
+    places = times.long().unsqueeze(-1) + torch.arange(-reach, reach, device=audio.device)
+    places = torch.stack([places, places - sizes.unsqueeze(-1)], 1).clamp(0, audio.shape[-1] - 1)
+    places += audio.shape[-1] * channels[:, None, ..., None]
+    now, then = audio.flatten(1).gather(1, places.flatten(1)).view_as(places).float().unbind(1)
+    rows = torch.stack([now, now - then]).abs().flatten(0, 2)
+    quietest = max_pool1d(rows, reach // 256, 1).amin(-1).view(2, *sizes.shape).amin(0)
+    return quietest < 1e-3 * now.abs().mean(-1)
