@@ -50,19 +50,12 @@ class Examined(NamedTuple):
     timelines: list[RigTimeline]  # each ends at its clip's length
     rigs: list[Rig]
 
-    @property
     def flawed(self) -> list[int]:
         pairs = enumerate(zip(self.rigs, self.timelines, strict=True))
         return [index for index, (rig, line) in pairs if rig.needs_repair or not line.is_on_time]
 
-    def sound(self) -> tuple[Tensor, list[int]] | None:
-        """Give the rows of the clips that need no repair, and their lengths."""
-        rows = sorted(set(range(len(self.rigs))) - set(self.flawed))
-        if not rows:
-            return None
-        return sent(torch.tensor(rows), self.clips.device), [
-            self.timelines[row].end for row in rows
-        ]
+    def sound(self) -> list[int]:
+        return sorted(set(range(len(self.rigs))) - set(self.flawed()))
 
 
 def examined(
@@ -103,20 +96,15 @@ def images_of(
     batch = None
     if config.repair and mixture.shape[-2] > 1:
         batch = examined(mixture, lengths, config, replay.examining if replay else operator.call)
-    if batch is None or not batch.flawed:
+    if batch is None or not batch.flawed():
         if replay:
             return replay.separating(mixture, lengths)
         return without_noise(estimate_images(mixture, config, guide, lengths))
     images = {}
     if sound := batch.sound():
-        rows, sizes = sound
-        given = None if lengths is None else sizes
-        found = estimate_images(
-            batch.clips.index_select(0, rows), config, guide.of_items(rows), given
-        )
-        others = (index for index in range(len(batch.rigs)) if index not in batch.flawed)
-        images = dict(zip(others, without_noise(found), strict=True))
-    for index in batch.flawed:
+        found = _together(batch, config, guide, lengths is not None, "images")
+        images = dict(zip(sound, without_noise(found), strict=True))
+    for index in batch.flawed():
         own = without_noise(_repaired(batch, index, config, guide, "images")[0])
         images[index] = pad(own, (0, mixture.shape[-1] - own.shape[-1]))
     every = torch.stack([images[index] for index in sorted(images)])
@@ -137,20 +125,29 @@ def separate(
         raise ValueError("masks and variances must be finite and not negative")
     batch, shape = examined(mixture, lengths, config), mixture.shape[:-2]
     detail: Detail = "costs" if costs else "model"
-    if not batch.flawed:
+    if not batch.flawed():
         found = estimate_images(mixture, config, guide, lengths, detail)
         return separation_of(found, nested(batch.rigs, shape), config)
     together, apart = None, {}
-    if sound := batch.sound():
-        rows, sizes = sound
-        clips, given = batch.clips.index_select(0, rows), None if lengths is None else sizes
-        found = estimate_images(clips, config, guide.of_items(rows), given, detail)
+    if batch.sound():
+        found = _together(batch, config, guide, lengths is not None, detail)
         together = separation_of(found, None, config)
-    for index in batch.flawed:
+    for index in batch.flawed():
         found, rig = _repaired(batch, index, config, guide, detail)
         apart[index] = in_callers_channels(separation_of(found, rig, config), rig)
     result = stacked(together, apart, shape, mixture.shape[-1])
     return replace(result, rig=nested(batch.rigs, shape))
+
+
+def _together(
+    batch: Examined, config: SeparatorConfig, guide: Guide, is_ragged: bool, detail: Detail
+) -> Estimate:
+    """Separate the clips that need no repair."""
+    rows = sent(torch.tensor(sound := batch.sound()), batch.clips.device)
+    lengths = [batch.timelines[row].end for row in sound] if is_ragged else None
+    return estimate_images(
+        batch.clips.index_select(0, rows), config, guide.of_items(rows), lengths, detail
+    )
 
 
 def _repaired(
