@@ -80,7 +80,7 @@ def steps(clips: Sequence[Scene], meetings: Sequence[Meeting], seed: int) -> Ite
                 losses["meetings"].append(score - sdr)
                 rigs.append(rig)
         row: Row = {"step": f"{1000 * size:.0f} ms"}
-        row |= {name: f"{mean(lost):.1f} ({max(lost):.1f})" for name, lost in losses.items()}
+        row |= {name: f"{mean(lost):z.1f} ({max(lost):z.1f})" for name, lost in losses.items()}
         n_said = sum([found.kind for found in rig.findings] == ["drop"] for rig in rigs)
         yield row | {"one finding": f"{n_said} of {len(rigs)}"}
 
