@@ -37,7 +37,7 @@ def traced(separator, device, *shape):
 @pytest.mark.parametrize("preset", PRESETS)
 @pytest.mark.parametrize("n_channels", [2, 4])
 def test_meta_device_and_constant_operator_count(preset, n_channels):
-    separator = quick(preset)
+    separator = quick(preset, repair=preset == "fast")  # every preset examines alike
     small = traced(separator, "meta", 2, n_channels, 16000)
     assert traced(separator, "meta", 9, n_channels, 400000) == small
 
@@ -47,7 +47,7 @@ def test_meta_device_and_constant_operator_count(preset, n_channels):
 def test_fake_cuda(preset, n_channels):
     """Fake tensors are slow. `test_feeding` runs the other presets on a GPU that is pretended."""
     with FakeTensorMode():
-        assert traced(quick(preset), "cuda", 2, n_channels, 16000) > 0
+        assert traced(quick(preset, repair=preset == "fast"), "cuda", 2, n_channels, 16000) > 0
 
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
