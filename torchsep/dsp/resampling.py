@@ -71,9 +71,8 @@ def warped(audio: Tensor, start: float, slope: float, length: int) -> Tensor:
     places = start + (1 + slope) * centres
     whole = places.round().long()
     span = shifted(audio, int(whole[0]) - WARPING_HOP, int(whole[-1] - whole[0]) + 2 * WARPING_HOP)
-    frames = span.unfold(-1, 2 * WARPING_HOP, 1).index_select(
-        -2, sent(whole - whole[0], audio.device)
-    )
+    # An index, since `index_select` would first copy every frame that starts at any sample.
+    frames = span.unfold(-1, 2 * WARPING_HOP, 1)[..., sent(whole - whole[0], audio.device), :]
     window = torch.hann_window(2 * WARPING_HOP, dtype=audio.dtype, device=audio.device)
     fractions = sent((places - whole).to(audio.dtype), audio.device)
     bins = torch.arange(WARPING_HOP + 1, dtype=audio.dtype, device=audio.device)
