@@ -19,6 +19,7 @@ from torchsep.dsp.times import Span, extent, united
 from torchsep.io.audio import Read
 from torchsep.rig.clocks import ON_TIME, Clock
 from torchsep.rig.findings import Finding, Rig, merged, untouched, with_findings
+from torchsep.rig.repair import rows_of
 from torchsep.rig.thresholds import RIG
 
 
@@ -62,8 +63,7 @@ class RigTimeline:
         """Read (channel, time), or some `channels`, on the rig's clock and at their first gains."""
         rows = list(channels or range(len(self.clocks)))
         if self.is_on_time:
-            audio = read(span.start, span.stop)
-            audio = audio if len(rows) == len(audio) else torch.stack([audio[row] for row in rows])
+            audio = rows_of(read(span.start, span.stop), rows)
         else:
             clocks = [self.clocks[row] for row in rows]
             first, last, _ = extent([clock.needed_for(span) for clock in set(clocks)])
