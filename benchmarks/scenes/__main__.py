@@ -3,7 +3,7 @@ from pathlib import Path
 
 from benchmarks import scenes
 from benchmarks.data import DATA
-from benchmarks.scenes import awkward, calls, field, interviews, rooms, talk, wide
+from benchmarks.scenes import awkward, calls, field, interviews, rooms, talk, varied, wide
 from benchmarks.scenes.materials import Materials
 
 
@@ -17,6 +17,7 @@ def main() -> None:
         "rooms": rooms,
         "talk": talk,
         "interviews": interviews,
+        "varied": varied,
         "calls": calls,
     }.items():
         text = module.__doc__ or ""

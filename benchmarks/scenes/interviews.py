@@ -69,7 +69,7 @@ def _interview(
     rigs = {"table": 0.45 * PAIR, "wireless": 0.45 * PAIR, "handheld": 0.17 * PAIR[:, [1, 0, 2]]}
     microphones = mouths - [0, 0, 0.25] if is_clipon else rigs.get(kind, PUCK)
     room = _responses(rng.uniform(0.6, 0.9), mouths, microphones, 0.04 if is_clipon else 0.1, rng)
-    tracks, said = _spoken(materials, count, seconds, rng)
+    tracks, said = spoken(materials, count, seconds, rng)
     stem = out / f"{kind}_{len(microphones)}x{count}"
     mixture: Array = np.zeros((len(microphones), tracks.shape[1]), np.float32)
     for number, (dry, poses) in enumerate(zip(tracks, room, strict=True), 1):
@@ -81,12 +81,12 @@ def _interview(
         jump = round(rng.uniform(0.4, 0.6) * mixture.shape[1])
         mixture[1] = np.r_[np.roll(mixture[1], 64)[:jump], np.roll(mixture[1], 128)[jump:]]
     if kind in ("wireless", "clipon"):
-        mixture = _processed(mixture)
-    write_scene(stem, {"mix": _gated(mixture) if kind == "gated" else mixture})
+        mixture = processed(mixture)
+    write_scene(stem, {"mix": gated(mixture) if kind == "gated" else mixture})
     write_turns(stem, said)
 
 
-def _spoken(
+def spoken(
     materials: Materials, count: int, seconds: float, rng: np.random.Generator
 ) -> tuple[Array, list[Said]]:
     """Make a dry track for each talker. The first talks most, and the next may put in a word."""
@@ -109,7 +109,7 @@ def _spoken(
     while now < seconds:
         for _ in range(rng.integers(1, 4) if talker == 0 else 1):
             start, now = now, say(talker, now) + 0.3
-            if now - start > 5 and rng.random() < 0.3:
+            if now - start > 5 and rng.random() < 0.3 and count > 1:
                 say((talker + 1) % count, rng.uniform(start + 1, now - 2.5), is_one_word=True)
         talker = (talker + 1) % count
     return tracks[:, : round((now + 1) * RATE)], said
@@ -138,7 +138,7 @@ def _swaying(dry: Array, rng: np.random.Generator) -> list[Array]:
     return [dry * np.interp(times, knots, share) for share in shares]
 
 
-def _processed(sound: Array) -> Array:
+def processed(sound: Array) -> Array:
     spectrum, length = stft(sound, nperseg=512)[2], sound.shape[1]
     power = abs(spectrum) ** 2 + 1e-20
     mask = np.clip(1 - 3 * np.quantile(power, 0.3, -1, keepdims=True) / power, 0.05, 1)
@@ -150,10 +150,10 @@ def _processed(sound: Array) -> Array:
         write(plain, 0.5 * sound / abs(sound).max())
         ffmpeg("-i", plain, "-c:a", "aac", "-b:a", "64k", coded)
         ffmpeg("-i", coded, decoded)
-        return read(decoded)[:, :length]
+        return read(decoded, always_2d=True)[:, :length]
 
 
-def _gated(sound: Array) -> Array:
+def gated(sound: Array) -> Array:
     level = np.sqrt(uniform_filter1d(sound**2, RATE // 50).clip(0))
     is_loud = level > 0.18 * np.quantile(level, 0.95, -1, keepdims=True)
     is_open = maximum_filter1d(is_loud, RATE // 10)

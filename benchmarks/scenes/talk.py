@@ -61,11 +61,11 @@ def make(
     seconds: float = SECONDS,
 ) -> None:
     for kind in kinds:
-        maker = _Maker(materials, seconds, seeded(seed, KINDS.index(kind)))
+        maker = Maker(materials, seconds, seeded(seed, KINDS.index(kind)))
         maker.write(out, kind, maker.room(kind))
 
 
-def _towards(vector: Array, omni: float) -> Any:
+def towards(vector: Array, omni: float) -> Any:
     azimuth = np.arctan2(vector[1], vector[0])
     colatitude = np.arccos(vector[2] / np.linalg.norm(vector))
     return CardioidFamily(DirectionVector(azimuth, colatitude, degrees=False), p=omni)
@@ -82,7 +82,7 @@ def _round_the_walls(_: Array) -> Array:
 
 
 @dataclass
-class _Maker:
+class Maker:
     materials: Materials
     seconds: float
     rng: np.random.Generator
@@ -117,7 +117,7 @@ class _Maker:
 
     def write(self, out: Path, kind: str, room: Room) -> None:
         (responses, fan), rng, count = room, self.rng, len(room[0])
-        tracks, said = self._spoken(self._real_turns(count), count)
+        tracks, said = self.spoken(self.real_turns(count), count)
         length, is_personal = tracks.shape[1], kind in ("lapels", "podcast")
         gains = np.ones((len(fan), 1))
         if is_personal or kind == "scattered":
@@ -127,7 +127,7 @@ class _Maker:
         for dry, poses in zip(tracks, responses, strict=True):
             parts = dry * self._pose_weights(length)
             image = np.sum([heard(*pair, np.float32) for pair in zip(parts, poses, strict=True)], 0)
-            mixture = mixture + image + heard(self._knocks(length), poses[0], np.float32)
+            mixture = mixture + image + heard(self.knocks(length), poses[0], np.float32)
             early.append(heard_early(parts, poses))
             levels.append(np.median(image[:, dry != 0].std(1)))
             if is_personal:
@@ -145,7 +145,7 @@ class _Maker:
             write_scene(stem, {key: audio})
         write_turns(stem, said)
 
-    def _real_turns(self, count: int) -> list[tuple[int, float, float]]:
+    def real_turns(self, count: int) -> list[tuple[int, float, float]]:
         """Draw (talker, start, duration) from a real meeting, with 5 s or more of each talker."""
         meetings, rng, seconds = defaultdict(list), self.rng, self.seconds
         for line in (self.materials.folder / "turns.rttm").read_text().splitlines():
@@ -181,9 +181,7 @@ class _Maker:
                 found.append((word, dry[max(0, round(start * RATE)) : round(end * RATE)]))
         return found
 
-    def _spoken(
-        self, turns: list[tuple[int, float, float]], count: int
-    ) -> tuple[Array, list[Said]]:
+    def spoken(self, turns: list[tuple[int, float, float]], count: int) -> tuple[Array, list[Said]]:
         """Fill the turns with words. Returns a dry track for each talker, and what was said."""
         rng, said = self.rng, []
         stocks = list(map(self._words_of, shuffled(self.materials.talkers, rng)[:count]))
@@ -225,14 +223,14 @@ class _Maker:
         def response(source: Array, facing: Any = None) -> Array:
             room = shoebox(size, t60, 45, use_rand_ism=True, max_rand_disp=0.05)
             room.add_source(middle + source, directivity=facing)
-            patterns = [_towards(aim, 0.5) for aim in aimed(mouths)] if aimed else None
+            patterns = [towards(aim, 0.5) for aim in aimed(mouths)] if aimed else None
             room.add_microphone_array(pra.MicrophoneArray((middle + places).T, RATE, patterns))
             return np.asarray(responses_of(room, t60)[0])
 
         def pose(mouth: Array, angle: float) -> Array:
             facing = angle + np.pi + rng.uniform(-1, 1)
             mouth = mouth + rng.uniform(-lean, lean, 3) * [1, 1, 0.4]
-            return response(mouth, _towards(np.array([np.cos(facing), np.sin(facing), 0]), 0.7))
+            return response(mouth, towards(np.array([np.cos(facing), np.sin(facing), 0]), 0.7))
 
         seats = zip(mouths, angles, strict=True)
         talkers = np.array([[pose(*seat) for _ in range(N_POSES)] for seat in seats])
@@ -255,7 +253,7 @@ class _Maker:
         )
         return np.stack([np.interp(times, knots, held == pose) for pose in range(N_POSES)])
 
-    def _knocks(self, length: int) -> Array:
+    def knocks(self, length: int) -> Array:
         dry = np.zeros(length)
         for start in self.rng.integers(length - RATE, size=length // (40 * RATE) + 1):
             size = int(self.rng.integers(RATE // 20, RATE // 2))
