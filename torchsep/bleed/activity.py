@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,9 @@ from torchsep.bleed.leakage import frames_in
 from torchsep.bleed.owners import leads, levels_of
 from torchsep.bleed.survey import Survey
 from torchsep.dsp.levels import quantile_where
+from torchsep.dsp.stft import Grid, shifted
 from torchsep.dsp.times import Span, Turn, turns_in
+from torchsep.dsp.vad import speech_in, speech_probabilities
 
 
 @dataclass(frozen=True)
@@ -167,6 +169,7 @@ class TurnLimits:
     reach: float = 0.25  # from a frame that passes those, to the weaker ones that count too
     least_leading: float = 0.2  # of a talker's frames; a track that leads in fewer is idle
     longest_pause: float = 0.5  # within a turn
+    longest_breath: float = 5.0  # of a soft sound beside speech
     shortest_speech: float = 0.15  # the least speech in a talker's turn
     shortest_guest: float = 0.6  # the least speech in a guest's turn; brief overlap looks alike
     padding: float = 0.06  # on each side
@@ -180,6 +183,39 @@ class Speaking(NamedTuple):
     talkers: Tensor  # (batch, track, frame)
     leading: Tensor  # those of the frames in which the talker is the loudest
     guest: Tensor  # (batch, frame)
+
+
+def only_speech(room: Room, samples: Tensor, tracks: list[int], grid: Grid) -> Activity:
+    """Find one block's activity, without music and noise. `samples` are the talkers' `tracks`.
+
+    A soft sound that runs into speech and soon ends, such as a breath, stays with it.
+    """
+    activity, reach = find_activity(room), frames_in(TURNS.reach)
+    sound, level = activity.speech[0, tracks], room.powers[0, :, tracks].sum(0)
+    is_heard = max_pool1d(sound.maximum(activity.guest), 2 * reach + 1, 1, reach) > 0.5
+    rows = torch.stack([_judged(*pair, grid) for pair in zip(samples, is_heard, strict=True)])
+    is_speech = speech_in(rows, reach)
+    is_beside = max_pool1d(is_speech.float(), 3, 1, 1)
+    is_other = (held(sound) > 0.5) & ~is_speech
+    runs = (~is_other).cumsum(-1)
+
+    def in_run(values: Tensor) -> Tensor:
+        return pad(0 * sound, (0, 1)).scatter_add_(1, runs, values * is_other).gather(1, runs)
+
+    lengths, loud = in_run(torch.ones_like(sound)), quantile_where(is_speech, level * sound, 0.9)
+    is_soft = in_run(level) < lengths * loud * 10 ** (-TURNS.quietest / 10)
+    stays = is_soft & (in_run(is_beside) > 0) & (lengths < frames_in(TURNS.longest_breath))
+    speech = torch.zeros_like(activity.speech)
+    speech[0, tracks] = sound * (is_speech | stays)
+    return replace(activity, speech=speech, guest=activity.guest * is_speech.any(0))
+
+
+def _judged(samples: Tensor, is_heard: Tensor, grid: Grid) -> Tensor:
+    """Judge only the frames in which something is heard, since most of a track is pauses."""
+    hops = shifted(samples, -grid.hop // 2, len(is_heard) * grid.hop).view(-1, grid.hop)[is_heard]
+    centres = grid.hop * torch.arange(len(hops), device=hops.device) + grid.hop // 2
+    found = speech_probabilities(pad(hops.view(1, -1), (0, 1)), grid.sample_rate, centres)
+    return found.new_zeros(len(is_heard)).masked_scatter_(is_heard, found)
 
 
 def find_speaking(room: Room, activity: Activity) -> Speaking:

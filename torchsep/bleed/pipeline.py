@@ -1,6 +1,7 @@
 """Remove the bleed between tracks, block by block, or from each turn on its speaker's track."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,14 @@ import torch
 from torch import Tensor
 
 from torchsep.bleed import survey
-from torchsep.bleed.activity import TURNS, find_activity, find_speaking, room_of, turns_of
+from torchsep.bleed.activity import (
+    TURNS,
+    find_speaking,
+    only_speech,
+    room_of,
+    turns_of,
+)
+from torchsep.bleed.echoes import Delays, echo_delays, without_echoes
 from torchsep.bleed.filter import apply_filter, equalise, find_filter
 from torchsep.bleed.speakers import Speakers, personal_survey
 from torchsep.bleed.survey import (
@@ -23,10 +31,19 @@ from torchsep.dsp.stft import Grid
 from torchsep.dsp.times import Span, Turn, bursts_of, extent, turns_within
 from torchsep.io.audio import Audio, Read
 from torchsep.rig.findings import Finding, Rig
+from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime.precision import full_precision
 
 # What other features may use.
-__all__ = ["Survey", "debleed", "find_turns", "from_own_tracks", "own_tracks", "personal_survey"]
+__all__ = [
+    "Survey",
+    "debleed",
+    "find_turns",
+    "from_own_tracks",
+    "levels_tell_who",
+    "own_tracks",
+    "personal_survey",
+]
 
 CROSSFADE, MARGIN = 0.05, 1.0  # seconds
 
@@ -190,6 +207,14 @@ def _cleaned(
 Listen = Callable[[list[int], Tensor, Tensor, Grid], None]
 
 
+CLEARLY_LED = 0.6  # of the loud patches
+
+
+def levels_tell_who(survey: Survey) -> bool:
+    """Say whether turns can be found on the tracks. Where few lead clearly, TDOAs tell more."""
+    return survey.owners.led_share > CLEARLY_LED or bool(echo_delays(survey))
+
+
 def find_turns(
     audio: Audio, survey: Survey, n_speakers: int | None, listen: Listen | None
 ) -> tuple[dict[int | None, list[Turn]], Rig]:
@@ -198,8 +223,9 @@ def find_turns(
     Those who have no microphone are one speaker, under None. The turns have no names yet.
     """
     rate, duration = survey.grid.sample_rate, audio.length / survey.grid.sample_rate
-    with full_precision(audio.device):
-        bursts = _bursts(audio, survey, listen)
+    if echoes := echo_delays(survey):  # they were taken for a late clock
+        survey = replace(survey, timeline=RigTimeline.sound(audio.n_channels, rate))
+    bursts = _bursts(audio, survey, echoes, listen)
     found = {track: turns_of(own, rate, is_guest=track is None) for track, own in bursts.items()}
     most_heard = sorted(found, key=lambda track: -_seconds_in(found[track]))[:n_speakers]
     by_track, findings = {}, [personal_finding(survey)]
@@ -215,22 +241,27 @@ def _seconds_in(turns: list[Turn]) -> float:
     return sum(turn.end - turn.start for turn in turns)
 
 
-def _bursts(audio: Audio, survey: Survey, listen: Listen | None) -> dict[int | None, list[Span]]:
+def _bursts(
+    audio: Audio, survey: Survey, echoes: Delays, listen: Listen | None
+) -> dict[int | None, list[Span]]:
     """Find the bursts of each track's talker and of guests, on the rig's clock."""
     grid, talkers = survey.grid, survey.owners.talkers
-    bursts: dict[int | None, list[Span]] = {track: [] for track in (*talkers, None)}
+    bursts: dict[int | None, list[Span]] = {track: [] for track in talkers}
+    if not echoes:  # a call has no room in which a guest could be
+        bursts[None] = []
     spare = torch.zeros(len(survey.owners.is_twin))  # frames that each leads, beyond those it must
     for block in blocks_of(survey, audio.length):
         span = Span(block.span.start // grid.hop * grid.hop, block.span.stop)
-        room, _ = room_of(survey.powers_in(span)[None].to(audio.device), [survey])
-        speaking = find_speaking(room, find_activity(room))
+        powers = without_echoes(survey.powers_in(span), echoes)
+        room, _ = room_of(powers[None].to(audio.device), [survey])
+        samples = survey.timeline.aligned(audio.read, span, talkers, roughly=True)
+        speaking = find_speaking(room, only_speech(room, samples, talkers, grid))
         speech, leading, is_guest = (flags[0].cpu() for flags in speaking)
         spare += leading.sum(-1) - TURNS.least_leading * speech.sum(-1)
         for track, own in bursts.items():
             own += bursts_of(is_guest if track is None else speech[track], span.start, grid)
         if listen:
-            samples = survey.timeline.aligned(audio.read, span, roughly=True)
-            listen(talkers, samples[talkers], speech[talkers], grid)
+            listen(talkers, samples, speech[talkers], grid)
     return {
         track: own if track is None or spare[track] > 0 else [] for track, own in bursts.items()
     }
