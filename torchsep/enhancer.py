@@ -14,7 +14,7 @@ from torchsep.library import Library, check_library
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting.pipeline import EnhancerConfig
 from torchsep.meeting.settings import MEETING_PRESETS, meeting_settings_for
-from torchsep.rig.findings import is_hopeless, warn_of_rig
+from torchsep.rig.findings import is_one_signal, warn_of_rig
 from torchsep.runtime import checks, limits
 from torchsep.runtime.limits import DEFAULT_PRESET
 
@@ -97,13 +97,16 @@ class Enhancer(ConfiguredModule):
             n_speakers: the most speakers that there are, or None to count them.
 
         Returns:
-            The turns, sorted by their starts. With no speech there are none, and a warning.
+            The turns, sorted by their starts. With no speech there are none, and with only one
+            signal they are all one speaker's. Both give a warning.
         """
         checks.check_meeting(mixture)
         limits.check_speaker_count(n_speakers)
         audio, config = Audio.of(mixture), self.configuration
         turns, rig = diarization.find_turns(audio, config, n_speakers, self.voiceprints)
         warn_of_rig(rig)
-        if not turns and not is_hopeless(rig):
+        if not turns:
             warnings.warn(diarization.NO_SPEECH, stacklevel=2)
+        elif is_one_signal(rig):
+            warnings.warn(diarization.ONE_SPEAKER, stacklevel=2)
         return turns

@@ -114,7 +114,7 @@ def test_a_block_reads_nothing_back():
     [
         (lambda: Enhancer(16000, "best"), ValueError, "fast, balanced"),
         (lambda: Enhancer(16000, taps=3), TypeError, "unknown setting 'taps'"),
-        (lambda: FAST(noise(1, 999), []), ValueError, "2 to 128 channels"),
+        (lambda: FAST(noise(129, 999), []), ValueError, "1 to 128 channels"),
         (lambda: FAST(noise(999, 2), []), ValueError, "transpose"),
         (lambda: FAST(noise(2, 999).log(), []), ValueError, "NaN"),
         (lambda: FAST(noise(2, 999), "a.rttm"), TypeError, "read_turns"),

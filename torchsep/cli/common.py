@@ -194,8 +194,6 @@ class MeetingTask(RecordingTask):
     out_of_memory_advice = "pick fewer channels with --channels, or use --preset fast"
 
     def check(self, job: Job) -> None:
-        if job.header.n_channels == 1:
-            raise ValueError(one_channel(job.header))
         check_channel_limit(job.header, limits.MAX_MEETING_CHANNELS)
         check_format(self.format, Header(job.header.sample_rate, 1, 0))
 

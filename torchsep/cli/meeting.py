@@ -63,7 +63,7 @@ from torchsep.jobs.task import Encode, Parts, Work, Written
 from torchsep.library import Library
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting import segments
-from torchsep.rig.findings import Rig, from_plain, is_hopeless, summary
+from torchsep.rig.findings import Rig, from_plain, is_one_signal, summary
 from torchsep.runtime import limits
 from torchsep.runtime.devices import all_fetched
 from torchsep.runtime.limits import DEFAULT_MODEL, check_speaker_count
@@ -225,7 +225,7 @@ class Enhancing(MeetingTask):
         written.warnings += reading_warnings(job)
         if (match := self.finished.given.get(job.name)) is not None:
             written.warnings += match.warnings if turns else [*match.warnings, NO_TURNS]
-        elif not turns and not (rig and is_hopeless(rig)):
+        elif not turns:
             written.warnings.append(diarization.NO_SPEECH)
         if n_empty := len(turns) - n_turns:
             written.warnings.append(f"{EMPTY_TURNS}: {n_empty}")
@@ -233,6 +233,8 @@ class Enhancing(MeetingTask):
             written.warnings.append(f"turns that run past the end were cut there: {n_cut}")
         if n_turns and job.name not in self.finished.given:
             written.notes.append(f"found {counted(len(speakers), 'speaker')} in {n_turns} turns")
+            if rig and is_one_signal(rig):
+                written.notes.append(diarization.ONE_SPEAKER)
 
 
 def _encoded(waveforms: list[Tensor], rig: Rig | None, seconds: float) -> bytes:

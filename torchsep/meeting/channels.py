@@ -26,7 +26,7 @@ NEAR_TIE = 0.01  # of correlation, by which a recorder's own clock must fit the 
 def followed(audio: Audio, sample_rate: int, repair: bool, until: int) -> RigTimeline:
     """Give the meeting's timeline, which is known at least up to that time."""
     n_channels = audio.n_channels
-    if not repair:
+    if not repair or n_channels == 1:
         return RigTimeline.sound(n_channels, sample_rate)
     block = block_spans_of(audio.length, sample_rate)[0].length
     size = max(sample_rate, block // math.ceil(n_channels / CHANNELS_AT_ONCE))

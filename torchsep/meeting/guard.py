@@ -72,6 +72,9 @@ class Guard:
                 waveform[span.after(turn.start).samples].lerp_(raw.to(waveform), weights)
         return waveform
 
+    def unenhanced(self, segment: Segment) -> Tensor:
+        return self._read(self._microphone(segment.span, segment.channels), segment.span)
+
     def checked(
         self, waveforms: Sequence[Tensor], segments: Sequence[Segment], rig: Rig
     ) -> tuple[list[Tensor], list[Finding]]:

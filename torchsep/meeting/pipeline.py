@@ -29,7 +29,15 @@ from torchsep.meeting.segments import (
 )
 from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import analyse
-from torchsep.rig.findings import Finding, Rig, merged, narrowed, summary, with_findings
+from torchsep.rig.findings import (
+    Finding,
+    Rig,
+    is_one_signal,
+    merged,
+    narrowed,
+    summary,
+    with_findings,
+)
 from torchsep.rig.repair import silenced
 from torchsep.rig.selection import selected
 from torchsep.rig.timeline import RigTimeline
@@ -171,6 +179,8 @@ def _beamformed(
     waveforms, rigs, findings = {}, [], []
     with full_precision(audio.device):
         aligned = _aligned(audio, config, block.span, guide)
+        if is_one_signal(aligned.rig):
+            return dict(enumerate(map(aligned.guard.unenhanced, block.segments))), aligned.rig
         joined = joined_segments(block.segments, aligned.turns, config.sample_rate)
         usable = frozenset(aligned.rig.kept)
         for live in by_live_channels(joined, usable, aligned.timeline, block.span).items():

@@ -199,6 +199,11 @@ def is_hopeless(rig: Rig) -> bool:
     return not all(finding.is_repaired for finding in rig.findings)
 
 
+def is_one_signal(rig: Rig) -> bool:
+    """Say whether there is one channel, or what comes to the same."""
+    return len(rig.offsets) == 1 or is_hopeless(rig)
+
+
 def with_findings(rig: Rig, findings: Iterable[Finding]) -> Rig:
     return replace(rig, findings=tuple(findings), repairs=(), warnings=())
 

@@ -68,11 +68,11 @@ def check_meeting(mixture: Tensor) -> None:
     wanted = f"the mixture must have shape (channel, time), found {tuple(mixture.shape)}"
     if mixture.ndim != 2:
         raise ValueError(wanted)
-    if not 2 <= len(mixture) <= limits.MAX_MEETING_CHANNELS:
+    if not 1 <= len(mixture) <= limits.MAX_MEETING_CHANNELS:
         hint = (
             "; if that is (time, channel), transpose it" if mixture.shape[1] < len(mixture) else ""
         )
-        raise ValueError(f"{wanted}: it takes 2 to {limits.MAX_MEETING_CHANNELS} channels{hint}")
+        raise ValueError(f"{wanted}: it takes 1 to {limits.MAX_MEETING_CHANNELS} channels{hint}")
     if mixture.numel() == 0:
         raise ValueError(f"{wanted}, which holds no samples")
     check_values(mixture, None)
