@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool1d, normalize, pad
 from torchsep.dsp.levels import mel_filters, peak_of, power_of
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.nmf import TINY
-from torchsep.dsp.stft import Grid, spectra_of, stft, transformed_frames
+from torchsep.dsp.stft import Grid, spectra_of, stft
 
 N_BANDS = 40
 N_FRAMES = 2048
@@ -32,29 +32,22 @@ def mel_powers(waveform: Tensor, sample_rate: int) -> Tensor:
     """Compute mel powers (..., band, frame) of (..., channel, time)."""
     grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
     power = power_of(stft(waveform, grid)).mean(-3)
-    return _in_bands(power, grid)
+    return in_bands(power, grid)
 
 
-def mel_powers_of_frames(frames: Tensor, sample_rate: int) -> Tensor:
-    """Compute mel powers (band, frame) in the middles of longer frames (channel, frame, sample)."""
-    grid = Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
-    middles = frames.narrow(-1, (frames.shape[-1] - grid.size) // 2, grid.size)
-    return _in_bands(power_of(transformed_frames(middles)).mean(0).T, grid)
-
-
-def _in_bands(power: Tensor, grid: Grid) -> Tensor:
-    hertz = torch.arange(grid.n_bins, dtype=power.dtype, device=power.device) * grid.bin_width
+def in_bands(power: Tensor, grid: Grid) -> Tensor:
+    hertz = torch.arange(power.shape[-2], dtype=power.dtype, device=power.device) * grid.bin_width
     return mel_filters(hertz, *EDGES, N_BANDS + 2)[1 : bands_at(grid.sample_rate) + 1] @ power
 
 
-def loud_log_frames(mels: Tensor) -> tuple[Tensor, Tensor]:
-    """Return log-mel frames (..., frame, band), and which of them (..., frame) are loud enough."""
+def loud_log_frames(mels: Tensor, share: float = 1.1) -> tuple[Tensor, Tensor]:
+    """Return log-mel frames (..., frame, band), and which exceed a share of the mean loudness."""
     mels = mels / (mels.amax((-2, -1), keepdim=True) + TINY)
     loudness = mels.pow(0.3).sum(-2)
     mean = loudness.sum(-1, keepdim=True) / (loudness > 0).sum(-1, keepdim=True).clamp_min(1)
     n_frames = (loudness > 0).sum(-1, keepdim=True).clamp_min(1).unsqueeze(-1)
     floor = 3e-3 * mels.sum(-1, keepdim=True) / n_frames + 1e-12
-    return (mels + floor).log().mT, loudness > 1.1 * mean
+    return (mels + floor).log().mT, loudness > share * mean
 
 
 def reverberated(mels: Tensor) -> Tensor:
@@ -65,12 +58,16 @@ def reverberated(mels: Tensor) -> Tensor:
     return result
 
 
-def cepstra(frames: Tensor) -> Tensor:
+def cosine_basis(frames: Tensor) -> Tensor:
+    """Make the matrix (band, order) that turns log-mel frames into cepstra, from order one."""
     n_bands = frames.shape[-1]
     bands = torch.arange(n_bands, dtype=frames.dtype, device=frames.device)
     orders = bands[1 : n_bands * 3 // 5]
-    cosines = ((bands[:, None] + 0.5) * orders * (math.pi / n_bands)).cos()
-    return normalize(frames @ (cosines * orders**0.7), dim=-1)
+    return ((bands[:, None] + 0.5) * orders * (math.pi / n_bands)).cos() * orders**0.7
+
+
+def cepstra(frames: Tensor) -> Tensor:
+    return normalize(frames @ cosine_basis(frames), dim=-1)
 
 
 def similarity(frames: Tensor, loud: Tensor, prints: Tensor) -> Tensor:
@@ -133,7 +130,7 @@ UNVOICED = 0.36  # what chance explains of noise's
 def pitches_of(spectrum: Tensor, grid: Grid) -> Tensor:
     """Find the pitch of (frame, freq) in octaves, or NaN."""
     shares, lags = _periodicity(spectrum[:, :N_HARMONIC_BINS].abs(), grid)
-    return (grid.sample_rate / lags.cpu()).log2().where(shares.cpu() > VOICED, torch.nan)
+    return (grid.sample_rate / lags).log2().where(shares > VOICED, torch.nan)
 
 
 def voicing_of(waveform: Tensor, grid: Grid) -> Tensor:

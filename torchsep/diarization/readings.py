@@ -1,0 +1,89 @@
+"""Read a meeting twice, block by block: first for who is there, and then for when each speaks."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsep.diarization.activity import features_of
+from torchsep.diarization.evidence import Competition
+from torchsep.diarization.segments import Segments, grid_for, segments_of
+from torchsep.dsp import voice
+from torchsep.dsp.times import Span
+from torchsep.dsp.vad import SPEECH, speech_probabilities
+from torchsep.io.audio import Audio
+from torchsep.meeting import pipeline as meeting
+from torchsep.rig.findings import Rig, narrowed, with_findings
+from torchsep.rig.repair import rows_of
+from torchsep.rig.selection import selected
+from torchsep.rig.timeline import RigTimeline
+
+ANY_SPEECH = 0.2  # the probability from which a segment is kept
+REACH = 0.4  # seconds from its middle, to which a segment hears
+
+
+class Heard(NamedTuple):
+    rig: Rig  # its kept channels are those of the segments
+    speech: dict[int, Tensor]  # each block's probabilities (frame,), by its first sample
+    segments: Segments | None  # that may hold speech, if any block does
+
+
+def first_reading(audio: Audio, config: meeting.EnhancerConfig) -> Heard:
+    """Describe each block. The first with speech fixes the channels, so that all compare."""
+    rate, grid = config.sample_rate, grid_for(config.sample_rate)
+    speech, parts = dict[int, Tensor](), list[Segments]()
+    for index, (span, timeline, samples) in enumerate(_blocks(audio, config)):
+        rig = timeline.rig()
+        if not parts:
+            chosen = selected(rig, samples, rate, config.settings.most_channels)
+        live = [row for row in rig.kept if row not in timeline.left_out] or rig.kept
+        pair = rows_of(samples, live[:: -(-len(live) // 2)])
+        centres = grid.hop * torch.arange(grid.n_frames(span.length), device=audio.device)
+        speech[span.start] = probabilities = speech_probabilities(pair, rate, centres)
+        if (probabilities > SPEECH).any():
+            kept = meeting.kept_channels(timeline, audio, span, samples, chosen)
+            spectrum = _spectrum(kept, config, chosen, slice(grid.bins_below(voice.EDGES[1])))
+            found = segments_of(spectrum, probabilities, grid, span.start, index)
+            for row, channel in enumerate(chosen.kept):
+                for start, stop, _ in timeline.gaps([channel], span):
+                    is_out = (found.times > start / rate - REACH) & (
+                        found.times < stop / rate + REACH
+                    )
+                    found.levels[:, row].masked_fill_(is_out, torch.nan)
+            parts.append(found.only(found.speech > ANY_SPEECH))
+    findings = [] if timeline.is_silent else list(rig.findings)  # silence is only no speech
+    findings += [finding for finding in chosen.findings if finding.kind == "selected"]
+    rig = with_findings(replace(rig, kept=chosen.kept, matrix=chosen.matrix), findings)
+    segments = Segments(*map(torch.cat, zip(*parts, strict=True))) if parts else None
+    return Heard(rig, speech, segments)
+
+
+def second_reading(
+    audio: Audio, config: meeting.EnhancerConfig, heard: Heard, competition: Competition
+) -> Iterator[tuple[int, list[int], Tensor]]:
+    """Yield the first sample of each block with speech, its speakers, and their features."""
+    for index, (span, timeline, samples) in enumerate(_blocks(audio, config)):
+        if ((speech := heard.speech[span.start]) > SPEECH).any():
+            rig = narrowed(heard.rig, timeline.most_live(heard.rig.kept, span))
+            kept = meeting.kept_channels(timeline, audio, span, samples, rig)
+            spectrum = _spectrum(kept, config, rig, competition.bins_for(rig.kept))
+            evidence = competition.evidence(spectrum, index, span.start)
+            yield span.start, evidence.speakers, features_of(evidence, speech)
+
+
+def _blocks(
+    audio: Audio, config: meeting.EnhancerConfig
+) -> Iterator[tuple[Span, RigTimeline, Tensor]]:
+    """Yield each block, what is known of the rig by then, and all its channels, roughly aligned."""
+    for index, span in enumerate(spans := meeting.block_spans_of(audio.length, config.sample_rate)):
+        audio.expect_blocks(spans[index : index + 2], config.sample_rate)
+        timeline = meeting.followed(audio, config.sample_rate, config.repair, span.stop)
+        yield span, timeline, timeline.aligned(audio.read, span, roughly=True)
+
+
+def _spectrum(samples: Tensor, config: meeting.EnhancerConfig, rig: Rig, bins: slice) -> Tensor:
+    """Analyse the kept channels, without WPE: onsets leave the echoes out, at far less cost."""
+    rate, settings = config.sample_rate, replace(config.settings, dereverberate=False)
+    return meeting.analyse(samples.float(), rate, settings, rig, grid_for(rate), bins).spectrum
