@@ -1,7 +1,5 @@
-"""The recordings that diarization is fitted on, and the examples that their true turns give."""
+"""The recordings that diarization is fitted on, and what their true turns say of each frame."""
 
-import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,52 +10,106 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, pad
+from torch.nn.functional import one_hot
 
 from benchmarks.data import SAMPLE_RATE, Meeting, read
 from benchmarks.scenes.movers import movers, sharers
 from benchmarks.scores import SHORT
 from torchsep import Enhancer, Turn
-from torchsep.diarization import speakers, vad
-from torchsep.diarization.clusters import Cluster, ClusteredBlock
-from torchsep.diarization.pipeline import Diarization, clustered_blocks
-from torchsep.diarization.vad import Evidence, Features, Regression
+from torchsep.diarization.clusters import spatial_fits, sure_clusters
+from torchsep.diarization.evidence import Competition
+from torchsep.diarization.readings import Heard, first_reading, second_reading
+from torchsep.diarization.segments import Segments, grid_for
 from torchsep.dsp.resampling import resampled
 from torchsep.io.audio import Audio
 
 OWN_MICROPHONES = "lapels", "podcast"  # their turns are found on the tracks
+LEAST_SHARE = 0.6  # of a cluster's segments lie in its owner's turns; otherwise it is noise
 Made = tuple[Tensor, list[Turn], int]  # a recording, its turns and its rate
 
 
-@dataclass(frozen=True)
+class Example(NamedTuple):
+    """A block, with a row for each speaker who has a cluster, and for each cluster of noise."""
+
+    origin: int
+    features: Tensor  # (row, feature, frame)
+    labels: Tensor  # (row + 1, frame): the last says whether anyone speaks
+    weights: Tensor  # likewise
+
+
+@dataclass
 class Recording:
     name: str
     kind: str
     make: Callable[[], Made]
     keep: Path
 
-    def clustered(self) -> tuple[list[ClusteredBlock], list[Turn]]:
+    def __post_init__(self) -> None:
+        """Read it once. That depends on no threshold, and so is kept."""
         if not (path := self.keep / f"{self.kind}-{self.name}.pt").exists():
             mixture, turns, rate = self.make()
-            blocks = list(clustered_blocks(Audio.of(mixture), Enhancer(rate).configuration, []))
+            heard = first_reading(Audio.of(mixture), Enhancer(rate).configuration)
             path.parent.mkdir(parents=True, exist_ok=True)
-            torch.save((blocks, turns), path)
-        blocks, turns = torch.load(path, weights_only=False)
-        return blocks, turns
+            torch.save((heard, turns, grid_for(rate), mixture.shape[-1]), path)
+        self.heard: Heard
+        self.turns: list[Turn]
+        self.heard, self.turns, self.grid, self.length = torch.load(path, weights_only=False)
+
+    @property
+    def segments(self) -> Segments:
+        assert self.heard.segments is not None
+        return self.heard.segments
+
+    def speaking(self, seconds: Tensor, longest: float = torch.inf) -> Tensor:
+        """Mark (speaker, time) in the true turns, or in the short ones."""
+        names = sorted({turn.speaker for turn in self.turns})
+        rows = torch.zeros(len(names), len(seconds))
+        for who, start, end in self.turns:
+            if end - start < longest:
+                rows[names.index(who), (seconds >= start) & (seconds < end)] = 1
+        return rows
+
+    def examples(self, short_weight: float) -> Iterator[Example]:
+        """Give each cluster to its true owner, and find the evidence for each."""
+        clusters = sure_clusters(fits := spatial_fits(self.segments))
+        members = one_hot(clusters + 1, fits.shape[1] + 1)[:, 1:].float()
+        speaking = self.speaking(self.segments.times)
+        owners = (speaking / speaking.sum(0).clamp_min(1) @ members).argmax(0)
+        is_owned = (speaking.amax(0) @ members) > LEAST_SHARE * members.sum(0)
+        owners = owners.where(is_owned, len(speaking) + torch.arange(len(owners)))
+        owners = owners[clusters].where(clusters >= 0, -1)
+        competition = Competition(self.segments, fits, owners, self.grid)
+        mixture, _, rate = self.make()
+        blocks = second_reading(
+            Audio.of(mixture), Enhancer(rate).configuration, self.heard, competition
+        )
+        for origin, present, features in blocks if (clusters >= 0).any() else ():
+            seconds = (origin + self.grid.hop * torch.arange(features.shape[-1])) / rate
+            nobody = torch.zeros(fits.shape[1], len(seconds))
+            every, short = (
+                torch.cat([self.speaking(seconds, n), nobody]) for n in (torch.inf, SHORT)
+            )
+            # Nobody is to blame for the speech of someone who has no row.
+            is_fair = every.sum(0) == every[present].sum(0)
+            weights = (1 + (short_weight - 1) * short[present]) * is_fair
+            labels = torch.cat([every[present], every.amax(0, keepdim=True)])
+            weights = torch.cat([weights, torch.ones_like(labels[:1])])
+            yield Example(origin, features, labels, weights)
 
 
 def recordings(
-    conversations: Sequence[Path], meetings: Sequence[Path], seeds: range, speech: Path, keep: Path
+    folders: Sequence[Path], seeds: range, speech: Path, keep: Path
 ) -> Iterator[Recording]:
-    """Yield the scenes, two variations of each conversation, and some `movers` and `sharers`."""
-    for kind, folders in (("conversation", conversations), ("read", meetings)):
-        for path in sorted(path for folder in folders for path in folder.glob("*.json")):
-            if not path.stem.startswith(OWN_MICROPHONES):
-                name = "-".join(path.with_suffix("").parts[-3:])
-                yield Recording(name, kind, partial(_whole, path), keep)
-                if kind == "conversation":
-                    yield Recording(name, "excerpt", partial(_excerpt, path, Random(name)), keep)
-                    yield Recording(name, "babble", partial(_in_babble, path, Random(name)), keep)
+    """Yield the scenes, an excerpt of each conversation, and some `movers` and `sharers`."""
+    for path in sorted(path for folder in folders for path in folder.glob("*.json")):
+        name = "-".join(path.with_suffix("").parts[-3:])
+        if not path.stem.startswith(OWN_MICROPHONES):
+            is_talk = (path.parent / f"{OWN_MICROPHONES[0]}_4x4.json").exists()
+            yield Recording(
+                name, "conversation" if is_talk else "other", partial(_whole, path), keep
+            )
+            if is_talk:
+                yield Recording(name, "excerpt", partial(_excerpt, path, name), keep)
     for seed in seeds:
         yield Recording(str(seed), "movers", partial(_simulated, movers, speech, seed), keep)
     for seed in seeds[: len(seeds) // 2]:
@@ -82,9 +134,9 @@ def _whole(path: Path) -> Made:
     return meeting.mixture, meeting.turns, SAMPLE_RATE
 
 
-def _excerpt(path: Path, chance: Random) -> Made:
+def _excerpt(path: Path, seed: str) -> Made:
     """Cut out up to a minute of a few channels, perhaps at 8 kHz."""
-    mixture, turns, _ = _whole(path)
+    (mixture, turns, _), chance = _whole(path), Random(seed)
     seconds = chance.choice([20, 40, 60])
     first = chance.randrange(mixture.shape[-1] // SAMPLE_RATE - seconds)
     channels = sorted(chance.sample(range(min(8, len(mixture))), min(len(mixture), 3)))
@@ -94,131 +146,7 @@ def _excerpt(path: Path, chance: Random) -> Made:
     return resampled(cut, SAMPLE_RATE, rate), [t for t in inside if t.end > t.start], rate
 
 
-def _in_babble(path: Path, chance: Random) -> Made:
-    """Take 100 s of six channels. The babble is the same talk, backwards and from all around."""
-    mixture, turns, _ = _whole(path)
-    whole, length = mixture[:6], 100 * SAMPLE_RATE
-    shifts = [(chance.randrange(len(whole)), chance.randrange(whole.shape[1])) for _ in range(12)]
-    babble = torch.stack([whole.roll(shift, (0, 1))[:, :length] for shift in shifts]).sum(0).flip(1)
-    noisy = whole[:, :length] + babble * whole.std() / babble.std() * chance.uniform(0.3, 0.6)
-    return noisy, [Turn(who, a, min(100, b)) for who, a, b in turns if a < 100], SAMPLE_RATE
-
-
 def _simulated(
     make: Callable[[Path, int], tuple[Tensor, list[Turn]]], speech: Path, seed: int
 ) -> Made:
     return *make(speech, seed), SAMPLE_RATE
-
-
-SHORT_WEIGHT = 3.0  # of the frames of a short turn, which are few
-BRIEF = 60  # frames; a cluster with so few counts by half, since it seldom decides a count
-FRAME_STEP = 5  # neighbouring frames say the same
-# A cluster is a speaker's if their turns hold this share of its activity, at this many times the
-# rate of the other frames. Babble has no such contrast.
-LEAST_SHARE, LEAST_CONTRAST = 0.5, 5.0
-
-
-class Examples(NamedTuple):
-    features: Features  # each (example,)
-    labels: Tensor
-    weights: Tensor
-
-
-class Labelled(Diarization):
-    """Diarizes as usual, but knows whose each cluster is."""
-
-    def __init__(self, blocks: list[ClusteredBlock], turns: list[Turn]) -> None:
-        super().__init__()
-        self.true = turns
-        self.names = sorted({turn.speaker for turn in turns})
-        self.heard = defaultdict[Cluster, Tensor](lambda: torch.zeros(2, 2, len(self.names)))
-        for block in blocks:
-            self.add(block)
-        self.finish()
-
-    def link(self, block: ClusteredBlock) -> list[Cluster]:
-        clusters = super().link(block)
-        if block.clusters:
-            sides = torch.stack([speaking := self._speaking(block), 1 - speaking])
-            for cluster, activity in zip(clusters, block.clusters.activity, strict=True):
-                self.heard[cluster] += torch.stack([sides @ activity**3, sides.sum(-1)])
-        return clusters
-
-    def owner(self, cluster: Cluster) -> int:
-        """Find whose cluster it is. One more than the last speaker's number stands for noise."""
-        (inside, outside), (n_inside, n_outside) = self.heard[cluster]
-        contrasts = inside * (n_outside + 1) / (outside * n_inside + 1e-9)
-        contrasts *= inside > LEAST_SHARE * (inside + outside)
-        return int(pad(contrasts, (0, 1), value=LEAST_CONTRAST).argmax())
-
-    def true_odds(self) -> Tensor:
-        owners = torch.tensor([self.owner(cluster) for cluster in self.clusters.all])
-        return torch.where((owners[:, None] == owners) & (owners < len(self.names)), 99.0, -99.0)
-
-    def pairs(self) -> list[Examples]:
-        if len(self.clusters.all) < 2:
-            return []
-        is_owned = (odds := self.true_odds()).diagonal() > 0
-        is_pair = is_owned.outer(is_owned).triu(1)
-        picked = {
-            name: each[is_pair] for name, each in speakers.pair_features(self.clusters).items()
-        }
-        labels = (odds > 0)[is_pair].float()
-        lesser = picked["frames of the lesser"].exp()
-        return [Examples(picked, labels, lesser / (lesser + BRIEF) / max(1, len(labels)) ** 0.5)]
-
-    def _speaking(self, block: ClusteredBlock, longest: float = math.inf) -> Tensor:
-        samples = block.origin + block.grid.hop * torch.arange(block.spectrum.shape[-1])
-        seconds, rows = samples / block.grid.sample_rate, torch.zeros(len(self.names), len(samples))
-        for who, start, end in self.true:
-            if end - start < longest:
-                rows[self.names.index(who), (seconds >= start) & (seconds < end)] = 1
-        return rows
-
-
-class Taught(Labelled):
-    """Groups the clusters as the true turns say, and collects each person's frames."""
-
-    def __init__(self, blocks: list[ClusteredBlock], turns: list[Turn]) -> None:
-        self.frames = list[Examples]()
-        super().__init__(blocks, turns)
-
-    def log_odds(self) -> Tensor:
-        return self.true_odds()
-
-    def find_speech(
-        self, block: ClusteredBlock, groups: list[list[Cluster]], evidence: Evidence
-    ) -> Tensor:
-        owners, short = [self.owner(group[0]) for group in groups], self._speaking(block, SHORT)
-        labels, is_short = (
-            pad(rows, (0, 0, 0, 1))[owners, ::FRAME_STEP].flatten()  # noise never speaks
-            for rows in (self._speaking(block), short)
-        )
-        features = vad.frame_features(evidence.measures)
-        picked = {name: each[:, ::FRAME_STEP].flatten() for name, each in features.items()}
-        self.frames.append(Examples(picked, labels, 1 + (SHORT_WEIGHT - 1) * is_short))
-        return torch.zeros(len(groups), short.shape[-1], dtype=torch.bool)  # no voice is needed
-
-
-@torch.enable_grad()
-def fitted(examples: Sequence[Examples], ridge: float) -> Regression:
-    """Fit a logistic regression. The `ridge` keeps it from leaning on small differences."""
-    names = list(examples[0].features)
-    values = torch.cat([torch.stack([e.features[name] for name in names], 1) for e in examples])
-    labels = torch.cat([each.labels for each in examples])
-    shares = torch.cat([each.weights for each in examples])
-    means, spreads = values.mean(0), values.std(0) + 1e-6
-    values, shares = (values - means) / spreads, shares / shares.mean()
-    weights, bias = torch.zeros(len(names), requires_grad=True), torch.zeros((), requires_grad=True)
-    optimiser = torch.optim.LBFGS([weights, bias], max_iter=200, line_search_fn="strong_wolfe")
-
-    def loss() -> Tensor:
-        optimiser.zero_grad()
-        error = binary_cross_entropy_with_logits(values @ weights + bias, labels, shares)
-        (total := error + ridge * weights.square().sum()).backward()
-        return total.detach()
-
-    optimiser.step(loss)
-    plain = (weights / spreads).detach()
-    rounded = {name: round(weight, 4) for name, weight in zip(names, plain.tolist(), strict=True)}
-    return Regression(round(float(bias.detach() - plain @ means), 4), rounded)

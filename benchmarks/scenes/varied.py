@@ -76,7 +76,7 @@ def _microphones(kind: str, rng: np.random.Generator) -> Array:
         case "crossed":
             return np.outer([-0.005, 0.005], across)
         case "ring":
-            return ring(rng.integers(3, 9), rng.uniform(0.03, 0.1))
+            return ring(int(rng.integers(3, 9)), rng.uniform(0.03, 0.1))
         case "line":
             return np.outer([-0.5, -0.2, 0.1, 0.5], across) * rng.uniform(0.1, 0.4)
     return rng.uniform(-1, 1, (rng.choice([2, 2, 3, 4, 6]), 3)) * [0.7, 0.9, 0.1]
@@ -159,7 +159,7 @@ def _noise(maker: talk.Maker, responses: Array, length: int) -> Array:
             noise += at(level, dry[::-1], responses[rng.integers(2), :, rng.integers(500, 900) :])
     elif draw < 0.45:
         piece = listed(materials.folder / "music")[rng.integers(2)]
-        dry = sum(rng.random() * np.resize(speech(path), length) for path in listed(piece))
+        dry = np.sum([rng.random() * np.resize(speech(p), length) for p in listed(piece)], 0)
         is_talk = np.arange(length) < length - PAUSE * RATE
         noise += at(-6, dry * np.where(is_talk, rng.choice([0, 0.1, 0.3]), 1), responses[1])
     return noise
