@@ -1,24 +1,26 @@
 """The script that fits diarization can be run again."""
 
-import json
+import runpy
+import shutil
+from dataclasses import replace
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from benchmarks.fitting import diarization
-from benchmarks.fitting.examples import Examples, Recording, fitted
+from benchmarks.fitting.examples import Recording
 from benchmarks.scores import TurnScores
-from tests.helpers import noise
 from torchsep import Turn
-from torchsep.diarization import speakers, vad
+from torchsep.diarization import thresholds
+from torchsep.diarization.activity import ActivityNetwork
+from torchsep.diarization.clusters import spatial_fits
 
 
-def test_a_regression_recovers_the_weights_that_its_labels_were_drawn_by():
-    first, second = 3 + 2 * noise(2, 20000)
-    chance = torch.rand(20000, generator=torch.Generator().manual_seed(5))
-    labels = (chance < (1.5 * first - 0.5 * second - 2).sigmoid()).float()
-    found = fitted([Examples({"a": first, "b": second}, labels, torch.ones(20000))], 0)
-    assert [found.bias, *found.weights.values()] == pytest.approx([-2, 1.5, -0.5], abs=0.15)
+@pytest.fixture(autouse=True)
+def thresholds_are_put_back(monkeypatch):
+    for name in ("CLUSTERS", "SPEAKERS", "TURNS"):
+        monkeypatch.setattr(thresholds, name, getattr(thresholds, name))
 
 
 def test_scores_count_errors_short_turns_and_speakers():
@@ -28,26 +30,36 @@ def test_scores_count_errors_short_turns_and_speakers():
     assert (scores + TurnScores.of(true, [Turn("x", 0, 22)])).miscount_rate == 50
 
 
-def test_refitting_gives_values_like_those_shipped(meeting, tmp_path, monkeypatch):
-    for module, name in (
-        (vad, "SPEAKS"),
-        (vad, "VAD"),
-        (speakers, "SAME_PERSON"),
-        (speakers, "PEOPLE"),
-        (speakers, "SPLITTING"),
-    ):
-        monkeypatch.setattr(module, name, getattr(module, name))  # so that they are put back
-    monkeypatch.setattr(vad, "FILE", tmp_path / "tuned.json")
-    moved = torch.cat([meeting.mixture, meeting.early["low"][[2, 3, 0, 1]]], -1)
-    turns = meeting.turns + [
-        Turn(who, a + 23, b + 23) for who, a, b in meeting.turns if who == "low"
-    ]
-    recordings = [Recording("demo", "conversation", lambda: (moved, turns, 16000), tmp_path)]
-    diarization.fit_regressions(recordings)
-    diarization.search_thresholds(trials := list(map(diarization.Trial, recordings)))
-    assert trials[0].scores().error_rate < 5
-    diarization.write()
-    written = json.loads(vad.FILE.read_text())
-    for name in ("SPEAKS", "SAME_PERSON"):
-        assert written[name]["weights"].keys() == vad.VALUES[name]["weights"].keys()
-        assert written[name] != vad.VALUES[name]
+def test_the_search_finds_the_least_cost_within_each_range():
+    def cost():
+        return 1 + abs(thresholds.TURNS.sure - 0.6) + thresholds.TURNS.audible
+
+    diarization.search("TURNS", cost)
+    assert (thresholds.TURNS.sure, thresholds.TURNS.audible) == pytest.approx((0.6, 0.3), abs=0.03)
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_a_spoilt_model_is_fitted_again_and_written(meeting, tmp_path):
+    moved = torch.cat([meeting.mixture, meeting.early["low"][[1, 2, 3, 0], :96000]], -1)
+    turns = [*meeting.turns, meeting.turns[0]._replace(start=23.5, end=23 + meeting.turns[0].end)]
+    recording = Recording("demo", "other", lambda: (moved, turns, 16000), tmp_path)
+
+    def cost():
+        return diarization.grouping_cost(recording, spatial_fits(recording.segments))
+
+    thresholds.SPEAKERS = replace(
+        thresholds.SPEAKERS, prior=-3.5, proven=16, nearness=2, unproven=0.5
+    )
+    spoilt = cost()
+    diarization.fit_who([recording])
+    assert cost() < spoilt
+    network = diarization.fit_when([recording], 60)
+    (example,) = recording.examples(1)
+    assert ((network(example.features) > 0) == example.labels).float().mean() > 0.9
+
+    source = tmp_path / "thresholds.py"
+    shutil.copy(thresholds.__file__, source)
+    diarization.write(network, tmp_path / "weights", source)
+    assert vars(runpy.run_path(source)["SPEAKERS"]) == vars(thresholds.SPEAKERS)
+    ActivityNetwork().load_state_dict(load_file(tmp_path / "weights"))

@@ -1,237 +1,153 @@
 """Each part of diarization recovers a known truth."""
 
-from dataclasses import replace
-from unittest import mock
+from dataclasses import fields
 
+import pytest
 import torch
 
 from tests.helpers import noise
-from torchsep import demo_speech
-from torchsep.diarization import pipeline as diarization
-from torchsep.diarization import speakers, vad
-from torchsep.diarization.clusters import Cluster, ClusteredBlock, are_talkers, find_clusters
-from torchsep.diarization.embeddings import cosine_similarities, delay_similarities
-from torchsep.diarization.pipeline import Diarization
-from torchsep.diarization.speakers import split_by_voice
-from torchsep.diarization.vad import Regression
-from torchsep.diarization.voices import Beams, distances, log_likelihood_ratios
-from torchsep.dsp.cacgmm import directions_of
-from torchsep.dsp.stft import Grid
+from torchsep import demo, demo_speech
+from torchsep.diarization import activity, thresholds
+from torchsep.diarization.clusters import spatial_fits, sure_clusters
+from torchsep.diarization.evidence import Competition
+from torchsep.diarization.pipeline import turns_of
+from torchsep.diarization.segments import LENGTH, Segments, grid_for, segments_of
+from torchsep.diarization.speakers import speakers_of
+from torchsep.dsp.stft import stft
 from torchsep.dsp.times import Span
-from torchsep.dsp.voice import voicing_of
 
-GRID, N_FRAMES = Grid(16000, 1024, 512), 750
-
-
-def complex_noise(*shape, seed):
-    return noise(*shape, seed=seed, dtype=torch.complex64)
+GRID, SEGMENT = grid_for(16000), 4096
+SEATS = torch.tensor([[1.3, 2.6, 1.2], [3.2, 3.3, 1.2], [3.6, 1.0, 1.2]])
 
 
-def frames_of(*spans):
-    frames = torch.arange(N_FRAMES)
-    return torch.stack([(frames >= a) & (frames < b) for a, b in spans])
+def spectrum_of(audio):
+    return stft(audio, GRID).transpose(0, 1).contiguous()
 
 
-def sampled(speaking, clusters=(0, 1, 2), seed=0):
-    """A spectrum in which each row of `speaking` (talker, frame) has a cluster of its own."""
-    steering = torch.cat([complex_noise(60, 4, 1, seed=100 + cluster) for cluster in clusters], 2)
-    steering = steering[..., : len(speaking)]
-    sources = complex_noise(60, *speaking.shape, seed=seed) * speaking
-    sources = sources * noise(60, *speaking.shape, seed=seed + 1).exp()  # sparse, as speech is
-    return steering @ sources + 0.05 * complex_noise(60, 4, N_FRAMES, seed=seed + 2)
+def described(audio, block=0):
+    spectrum = spectrum_of(audio)
+    speech = torch.ones(spectrum.shape[-1])
+    return segments_of(spectrum, speech, GRID, block * audio.shape[-1], block)
 
 
-def voice_of(name, part=0):
-    speech = demo_speech()[name][0][:, part * 96000 :][:, :96000]
-    return Beams(speech, GRID, 187).voices(torch.ones(1, 187))[0]
+def spoken(name, n_segments, part=0):
+    return demo_speech()[name][0][0].roll(70000 * part).tile(3)[: n_segments * SEGMENT]
 
 
-def spoken(name, part):
-    """A block's length of one talker, which each part starts at another word."""
-    speech = demo_speech()[name][0].roll(70000 * part, -1)
-    return speech.tile(3)[:, : N_FRAMES * GRID.hop]
-
-
-def test_spatial_clustering_recovers_who_speaks_in_each_frame():
-    speaking = frames_of((25, 250), (200, 425), (475, 625))
-    heard = find_clusters(sampled(speaking)).activity > 0.15
-    heard = heard[heard.int().argmax(-1).argsort()]
-    assert heard.shape == speaking.shape
-    assert (heard == speaking).float().mean(-1).min() > 0.98
-    assert heard[:2, 200:250].float().mean() > 0.9  # both, while they overlap
-
-
-def test_spatial_clustering_finds_nobody_in_diffuse_noise():
-    assert find_clusters(complex_noise(60, 4, N_FRAMES, seed=0)) is None
-
-
-def test_embeddings_know_a_cluster_again_in_another_block():
-    first = find_clusters(sampled(frames_of((0, 350))))
-    second = find_clusters(sampled(frames_of((300, 450), (0, 250)), seed=10))
-    sums = torch.cat([first.sums, second.sums[second.activity[:, 375].argsort(descending=True)]])
-    for cosines in cosine_similarities(sums, first.noise + second.noise):
-        assert cosines[0, 1] > 0.9
-        assert abs(cosines[0, 2]) < 0.2
-
-
-def test_delays_know_someone_who_leans_among_distant_microphones():
-    def compared(milliseconds):
-        hertz = torch.arange(150, 6000, 62.5)[:, None, None]
-        steering = (2e-3j * torch.pi * hertz * torch.tensor(milliseconds).T).exp()
-        sums = directions_of(steering)[0].permute(2, 0, 1)
-        return delay_similarities(sums, torch.ones(len(sums)))
-
-    cosines, width = compared([[0, 3, -4, 6], [0, 3.3, -4.2, 5.7], [0, -2, 1, 3.5]])
-    assert (cosines[0, 1] > 0.85, cosines[0, 2] < 0.15, width) == (True, True, 1)
-    assert compared([[0, 0.2, -0.3, 0.1], [0, -0.3, 0.2, 0.4]])[1] == 0
-
-
-def test_overlap_babble_and_a_fan_are_no_talkers():
-    talk = 0.5 * frames_of((0, 300), (350, 700), (300, 350))
-    babble, fan = 0.01 + 0.08 * (noise(1, N_FRAMES) > 1), torch.full((1, N_FRAMES), 0.2)
-    cosines = torch.eye(5)
-    assert are_talkers(torch.cat([talk, babble, fan]), cosines).tolist() == [1, 1, 1, 0, 0]
-    cosines[2, :2] = cosines[:2, 2] = 0.6
-    assert are_talkers(talk, cosines[:3, :3]).tolist() == [1, 1, 0]
-
-
-def test_voices_differ_more_between_talkers_than_within_one():
-    voices = voice_of("low"), voice_of("low", 1), voice_of("high", 1)
-    same, other = (distances(voices[0], voice) for voice in voices[1:])
-    assert all(near < far for near, far in zip(same, other, strict=True))
-    ratios = log_likelihood_ratios(voices)
-    assert ratios[0, 1] < 0 < ratios[0, 2]
-
-
-def test_a_burst_must_be_sure_somewhere():
-    odds = torch.full((1, 60), -9.0)
-    odds[0, 5:15], odds[0, 30:50], odds[0, 38:43] = 0.5, 0.5, 9.0
-    limits = replace(vad.VAD, sure=0.9, audible=0.5)
-    with mock.patch.multiple(vad, VAD=limits, SPEAKS=mock.Mock(log_odds=lambda _: odds)):
-        assert vad.speech_of({})[0].nonzero()[:, 0].tolist() == list(range(31, 49))
-
-
-def test_the_vad_bridges_short_pauses_and_drops_blips():
-    bursts = [Span(*ends) for ends in ((2000, 4000), (4300, 6000), (9000, 9020), (12000, 25020))]
-    turns, padding = vad.turns_of(bursts, 1000, 25000), vad.VAD.padding
-    assert [turn[1:] for turn in turns] == [(2 - padding, 6 + padding), (12 - padding, 25)]
-
-
-def test_a_second_speaker_needs_more_proof_than_a_third():
-    doubtful, sizes = torch.full((3, 3), speakers.PEOPLE.same_person - 0.5), torch.full((3,), 900.0)
-    assert len(speakers.grouped(doubtful, sizes)) == 3
-    assert len(speakers.grouped(doubtful[1:, 1:], sizes[1:])) == 1
-
-
-def test_a_speaker_has_to_be_proven():
-    doubtful = torch.full((2, 2), speakers.PEOPLE.same_person - speakers.PEOPLE.alone - 1)
-    assert len(speakers.grouped(doubtful, torch.tensor([900.0, 900.0]))) == 2
-    assert len(speakers.grouped(doubtful, torch.tensor([900.0, 30.0]))) == 1
-    assert len(speakers.grouped(doubtful - 9, torch.tensor([900.0, 30.0]))) == 2
-    assert len(speakers.grouped(doubtful - 9, torch.tensor([900.0, 900.0]), count=1)) == 1
-
-
-def test_proof_is_speech_that_is_heard_alone_and_among_distant_microphones_recurs():
-    def proofs(tdoa):
-        delays = torch.linspace(0, 1, 200)[:, None] * torch.tensor([0, tdoa]) * 2 * torch.pi
-        sums = directions_of(torch.polar(torch.ones(200, 2), delays)[..., None])[0, ..., 0]
-        heard = [[Span(0, 460800)]] * 12, [[Span(0, 20 * 512)]] * 12, [[Span(0, 460800)]] * 3
-        clusters = [Cluster(sums, None, voice_of("low"), 300.0, speech) for speech in heard]
-        clusters.append(replace(clusters[0], voice=clusters[0].voice.only(slice(2))))
-        return speakers.speaker_priors(clusters, 16000).round().tolist()
-
-    assert proofs(tdoa=2) == [300, 20, 300, 16]
-    assert proofs(tdoa=30) == [300, 20, 150, 16]
-
-
-def diarized(*blocks, count=None):
-    """Each block maps a cluster to its voice and the frames in which it is heard."""
-    found = Diarization(count)
+def in_turn(*blocks, n_segments=48):
+    """Each block lists who speaks, as (a TDOA in samples, a voice)."""
+    found = []
     for index, talkers in enumerate(blocks):
-        speaking = frames_of(*(frames for _, frames in talkers.values()))
-        clusters = find_clusters(spectrum := sampled(speaking, list(talkers), 10 * index))
-        rows = (clusters.activity @ speaking.float().T).argmax(1)
-        names = [list(talkers.values())[row][0] for row in rows]
-        voices = [voice_of(name, (index + n) % 2) for n, name in enumerate(names)]
-        origin, hertz = index * N_FRAMES * GRID.hop, torch.linspace(150, 6000, 60)
-        waveform = sum(
-            spoken(name, index) * row.repeat_interleave(GRID.hop)
-            for (name, _), row in zip(talkers.values(), speaking, strict=True)
-        )
-        beams = Beams(waveform, GRID, N_FRAMES, origin)
-        heard = beams, spectrum, hertz, clusters, voices, torch.ones(N_FRAMES)
-        found.add(ClusteredBlock(origin, (0, 1, 2, 3), GRID, *heard))
-    turns = found.turns(16000, len(blocks) * N_FRAMES * GRID.hop, None, [])
-    return "".join(turn.speaker[-1] for turn in turns)
+        voices = [
+            (lag, spoken(name, n_segments, index + n)) for n, (lag, name) in enumerate(talkers)
+        ]
+        audio = torch.cat([torch.stack([dry, dry.roll(lag)]) for lag, dry in voices], 1)
+        segments = described(audio + 1e-4 * noise(*audio.shape), index)
+        found.append(segments.only(torch.arange(len(talkers) * n_segments)))
+    return Segments(*map(torch.cat, zip(*found, strict=True)))
 
 
-def in_turn(*talkers):
-    return [{cluster: (name, (100, 400))} for cluster, name in talkers]
+def who(*blocks, most=None):
+    """Number the speakers of `in_turn` as they first speak."""
+    segments = in_turn(*blocks)
+    owners = speakers_of(segments, spatial_fits(segments), most).view(-1, 48)
+    usual = [int(row[row >= 0].mode().values) for row in owners]
+    return "".join(str(list(dict.fromkeys(usual)).index(owner) + 1) for owner in usual)
 
 
-def test_clusters_are_linked_and_people_are_known_by_voice():
-    assert diarized(*in_turn((0, "low"), (1, "high"), (0, "low"))) == "121"
-    assert diarized(*in_turn((0, "low"), (1, "high"), (2, "low"))) == "121"  # a change of seat
-    three = in_turn((0, "low"), (1, "high"), (2, "middle"))
-    assert diarized(*three) == "123"
-    assert len(set(diarized(*three, count=2))) == 2
+@pytest.mark.parametrize("spacing", [0.05, 0.2])
+def test_segments_find_the_direct_path_and_the_aperture_in_a_lively_room(spacing):
+    pair = torch.tensor([2.4, 2.0, 0.8]) + torch.tensor([[0, 0, 0], [spacing, 0, 0]])
+    taps = demo.room_responses(torch.tensor([4.8, 4.1, 2.7]), SEATS[:1], pair, 0.6, 16000)
+    segments = described(demo.convolved(spoken("low", 48)[None], taps)[0])
+    first, second = (SEATS[0] - pair).norm(dim=1) / 0.343
+    errors = (segments.delays[:, 0, 0] - (first - second))[segments.heights[:, 0, 0] > 6]
+    assert len(errors) > 24
+    assert errors.abs().median() < 0.02
+    assert segments.apertures[0, 0] == pytest.approx(spacing / 0.343, rel=0.4)
+
+
+def test_noise_has_no_direct_path():
+    assert described(noise(3, 48 * SEGMENT)).heights.max() < 5
+
+
+def test_clusters_are_those_that_the_segments_were_drawn_from():
+    fits = spatial_fits(in_turn([(-6, "low"), (0, "low")], [(5, "low"), (-6, "low")]))
+    clusters = sure_clusters(fits).view(4, -1)
+    usual = clusters.mode().values
+    assert fits.shape[1] == 3
+    assert (usual[0] == usual[3], len(usual.unique())) == (True, 3)
+    assert (clusters == usual[:, None]).float().mean() > 0.85
+
+
+def test_levels_alone_tell_a_panned_mix_apart():
+    left, right = (spoken(name, 48) for name in ("low", "high"))
+    audio = torch.stack([torch.cat([left, 0.5 * right]), torch.cat([0.5 * left, right])])
+    clusters = sure_clusters(spatial_fits(described(audio)))[:96].view(2, -1)
+    assert clusters.mode().values.sort().values.tolist() == [0, 1]
+
+
+def test_people_are_known_by_place_and_by_voice():
+    assert who([(-6, "low"), (5, "high"), (-6, "low")]) == "121"
+    assert who([(-6, "low"), (5, "high"), (0, "low")]) == "121"  # a change of seat
+    three = [(-6, "low"), (5, "high"), (0, "middle")]
+    assert who(three) == "123"
+    assert len(set(who(three, most=2))) == 2
 
 
 def test_someone_who_takes_a_seat_is_not_its_last_owner():
-    assert diarized(*in_turn((0, "low"), (0, "high"), (0, "low"))) == "121"
-    assert diarized(*in_turn((0, "low"), (0, "high"), (0, "middle"))) == "123"
-    assert diarized(*in_turn((0, "low"), (0, "high")), count=1) == "11"
+    assert who([(3, "low"), (3, "high"), (3, "low")]) == "121"
+    assert who([(3, "low")], [(3, "high")], most=1) == "11"
 
 
 def test_two_who_swap_seats_keep_their_names():
-    assert diarized(*in_turn((0, "low"), (1, "high"), (1, "low"), (0, "high"))) == "1212"
+    assert who([(-6, "low"), (5, "high")], [(5, "low"), (-6, "high")]) == "1212"
 
 
 def test_one_voice_in_one_cluster_stays_one_however_long_it_speaks():
-    assert set(diarized(*in_turn(*[(0, "middle")] * 12))) == {"1"}
+    assert set(who(*[[(3, "middle")]] * 12)) == {"1"}
 
 
-def test_voices_that_alternate_in_one_cluster_each_get_their_speech_and_none_is_lost():
-    high = torch.arange(N_FRAMES) // 125 % 2 == 1
-    is_high = high.repeat_interleave(GRID.hop)
-    beams = Beams(torch.where(is_high, spoken("high", 0), spoken("low", 0)), GRID, N_FRAMES)
-    sample = beams.voice((torch.arange(N_FRAMES) % 125 >= 25).nonzero()[:, 0], high)
-    cluster = Cluster(None, None, sample, speech=[[Span(0, len(is_high))]], samples=[sample])
-    (subclusters,) = split_by_voice([cluster], 16000)
-    owned = torch.zeros(len(subclusters), len(is_high))
-    for row, subcluster in zip(owned, subclusters, strict=True):
-        for burst in subcluster.speech[0]:
-            row[burst.samples] += 1
-    assert owned.sum(0).eq(1).all()
-    agreed = sorted((owned == is_high).float().mean(1))
-    assert len(agreed) == 2
-    assert agreed[1] > 0.9
+def test_a_word_under_anothers_speech_is_won_by_its_cluster_as_the_last_block_taught():
+    segments = in_turn([(-6, "low"), (5, "high")], [(-6, "low")])
+    fits = spatial_fits(segments)
+    competition = Competition(segments, fits, owners := speakers_of(segments, fits, None), GRID)
+    low, high = spoken("low", 48, 1), spoken("high", 48)
+    word = high * (torch.arange(len(high)) // SEGMENT // 3 == 5)
+    both = torch.stack([low + word, low.roll(-6) + word.roll(5)])
+    first = torch.cat([torch.stack([low, low.roll(-6)]), torch.stack([high, high.roll(5)])], 1)
+    for block, audio in enumerate([first, both]):
+        spectrum = spectrum_of(audio + 1e-4 * noise(*audio.shape))[competition.bins_for((0, 1))]
+        evidence = competition.evidence(spectrum, block, block * both.shape[-1])
+    won = evidence.own[evidence.speakers.index(int(owners[48:96].mode().values)), :3].mean(0)
+    assert won[15 * LENGTH : 18 * LENGTH].mean() > 10 * won[: 14 * LENGTH].mean()
 
 
-def test_speaking_at_once_keeps_one_voice_two_speakers():
-    assert diarized({0: ("low", (50, 400)), 1: ("low", (300, 650))}) == "12"
+def test_the_network_treats_all_speakers_alike():
+    network, features = activity.network_on(torch.device("cpu")), noise(3, activity.N_FEATURES, 99)
+    torch.testing.assert_close(network(features[[2, 0, 1]]), network(features)[[2, 0, 1, 3]])
 
 
-def test_a_word_is_found_by_the_cluster_that_the_next_block_teaches():
-    first = {0: ("low", (50, 600)), 1: ("high", (660, 672))}
-    assert len(find_clusters(sampled(frames_of((50, 600), (660, 672)))).activity) == 1
-    assert diarized(first, {1: ("high", (100, 400))}) == "122"
+def test_a_burst_must_be_sure_somewhere_and_unclaimed_speech_goes_to_the_likeliest():
+    odds, doubtful = torch.full((3, 200), -9.0), torch.tensor(thresholds.TURNS.audible + 0.02)
+    odds[0, 5:15] = odds[0, 30:50] = doubtful.logit()
+    odds[0, 38:43] = odds[2, 28:52] = odds[2, 120:140] = 9.0
+    odds[1, 110:150], odds[1:, 180:] = -3.0, 9.0
+    speech = (torch.arange(200) < 150).float()
+    found = [row.nonzero()[:, 0].tolist() for row in activity.speaking(odds, speech)]
+    assert found == [list(range(30, 50)), list(range(120, 140))]
 
 
-def test_clusters_that_are_forgotten_keep_their_speech(monkeypatch):
-    monkeypatch.setattr(diarization, "MOST_CLUSTERS", 2)
-    blocks = in_turn((0, "low"), (1, "high"), (2, "low"), (3, "high"))
-    assert diarized(*blocks) == "1212"
+def test_turns_bridge_short_pauses_and_drop_blips():
+    ends = (2000, 4000), (4300, 6000), (9000, 9020), (12000, 25020)
+    turns = turns_of([Span(16 * start, 16 * stop) for start, stop in ends], GRID, 400000, 1.0)
+    padding = thresholds.TURNS.padding
+    expected = [2 - padding, 6 + padding, 12 - padding, 25]
+    assert [time for turn in turns for time in turn[1:]] == pytest.approx(expected)
 
 
-def test_the_regressions_can_be_replaced_from_outside():
-    with mock.patch.object(speakers, "SAME_PERSON", Regression(9.0, {"pitch": 0.0})):
-        assert diarized(*in_turn((0, "low"), (1, "high"))) == "11"
-
-
-def test_speech_is_voiced_and_a_knock_is_not():
-    knock = noise(16000) * torch.linspace(0, -5, 16000).exp()
-    heard = torch.cat([demo_speech()["low"][0][0, :64000], knock]).expand(2, -1)
-    voicing = voicing_of(heard + 1e-3 * noise(2, 80000, seed=1), GRID)[:156]
-    assert voicing[:125].mean() > 0.4
-    assert voicing[127:].mean() < 0.05
+@pytest.mark.parametrize("stage", [thresholds.CLUSTERS, thresholds.SPEAKERS, thresholds.TURNS])
+def test_each_threshold_lies_in_its_range(stage):
+    for field in fields(stage):
+        lowest, highest = field.metadata["range"]
+        assert lowest <= getattr(stage, field.name) <= highest

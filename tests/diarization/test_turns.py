@@ -1,7 +1,10 @@
 """`Enhancer.find_turns` on an array."""
 
+from itertools import pairwise
+
 import pytest
 import torch
+from torch.nn.functional import interpolate, pad
 
 from tests.helpers import drifting, error_rate, noise, read
 from torchsep import Enhancer, Library, demo, demo_speech
@@ -105,17 +108,50 @@ def test_known_voices_get_their_names(meeting):
     assert [one.speaker for one in found[:3]] == ["speaker_1", "high", "middle"]
 
 
-@pytest.fixture(scope="module")
-def counts(meeting):
-    """The speakers found in openings of the demo meeting. All three have spoken after 12 s."""
-    openings = (meeting.mixture[:, : seconds * 16000] for seconds in range(12, 24, 2))
-    return [len({turn.speaker for turn in FAST.find_turns(opening)}) for opening in openings]
+def test_every_opening_of_a_meeting_is_counted_right(meeting):
+    for seconds in range(12, 24, 2):  # all three have spoken by then
+        found = FAST.find_turns(meeting.mixture[:, : seconds * 16000])
+        assert len({turn.speaker for turn in found}) == 3
 
 
-def test_no_opening_of_a_meeting_gains_a_speaker_or_loses_two(counts):
-    assert set(counts) <= {2, 3}
+def swaying(dry, seed):
+    """Record (talker, time) on a pair 45 cm wide, in a lively room. Nobody holds still."""
+    pair = torch.tensor([[2.1, 1.9, 0.6], [2.55, 1.9, 0.6]])
+    seats = torch.tensor([[0.9, 2.2, 1.2], [3.2, 2.9, 1.2]])[: len(dry)].repeat_interleave(3, 0)
+    places = seats + 0.06 * noise(*seats.shape, seed=seed)
+    taps = demo.room_responses(torch.tensor([4.7, 4.0, 2.7]), places, pair, 0.7, 16000)
+    knots = (3 * noise(len(dry), 3, dry.shape[-1] // 19200, seed=seed)).softmax(1)
+    poses = dry[:, None] * interpolate(knots, dry.shape[-1], mode="linear")
+    mixture = demo.convolved(poses.flatten(0, 1), taps).sum(0)
+    return mixture + 0.02 * mixture.std() * noise(*mixture.shape)
 
 
-@pytest.mark.xfail(strict=True, reason="someone who has said 4 s may be joined to a similar voice")
-def test_every_opening_of_a_meeting_is_counted_right(counts):
-    assert set(counts) == {3}
+def test_people_who_sway_in_a_lively_room_get_no_overlap_and_no_double(data):
+    dry = torch.stack([speech_of(data, name)[:384000].tile(2) for name in ("M_118", "F_19")])
+    is_first = torch.arange(dry.shape[-1]) // 128000 % 2 == 0
+    dry *= torch.stack([is_first, ~is_first]) / dry.std(1, keepdim=True)
+    found = FAST.find_turns(swaying(dry, 0))
+    assert len({turn.speaker for turn in found}) == 2
+    assert error_rate([("ab"[n % 2], 8 * n, 8 * n + 8) for n in range(6)], found) < 0.08
+    assert sum(max(0, one.end - other.start) for one, other in pairwise(found)) < 2.5
+    assert {turn.speaker for turn in FAST.find_turns(swaying(dry[:1], 1))} == {"speaker_1"}
+
+
+@pytest.mark.parametrize("under_the_talk", [0, 0.2])
+def test_music_from_a_loudspeaker_is_nobody(data, under_the_talk):
+    stems = sorted((data / "materials" / "music" / "second").iterdir())
+    music = sum(read(path)[0] for path in stems).tile(4)[:480000]
+    talk = pad(demo_speech()["low"][0][0, :192000], (0, 288000))
+    music *= talk[:192000].std() / music.std()
+    music[:208000] *= under_the_talk
+    found = FAST.find_turns(around_a_ring(torch.stack([talk, music]), 2))
+    assert error_rate([("low", 0, 12)], found) < 0.1
+    assert (len({turn.speaker for turn in found}), found[-1].end < 13) == (1, True)
+
+
+def test_someone_who_says_one_word_is_not_left_out():
+    low, high = (demo_speech()[name][0][0] for name in ("low", "high"))
+    word = high.unfold(0, 6400, 800)
+    dry = torch.zeros(2, 256000)
+    dry[0, :160000], dry[1, 208000:214400] = low[:160000], word[word.std(1).argmax()]
+    assert FAST.find_turns(around_a_ring(dry, 2))[-1][1:] == pytest.approx((13, 13.4), abs=0.3)
