@@ -118,7 +118,8 @@ def test_a_word_under_anothers_speech_is_won_by_its_cluster_as_the_last_block_ta
     first = torch.cat([torch.stack([low, low.roll(-6)]), torch.stack([high, high.roll(5)])], 1)
     for block, audio in enumerate([first, both]):
         spectrum = spectrum_of(audio + 1e-4 * noise(*audio.shape))[competition.bins_for((0, 1))]
-        evidence = competition.evidence(spectrum, block, block * both.shape[-1])
+        speech = torch.ones(spectrum.shape[-1])
+        evidence = competition.evidence(spectrum, speech, block, block * both.shape[-1])
     won = evidence.own[evidence.speakers.index(int(owners[48:96].mode().values)), :3].mean(0)
     assert won[15 * LENGTH : 18 * LENGTH].mean() > 10 * won[: 14 * LENGTH].mean()
 

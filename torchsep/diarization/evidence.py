@@ -22,7 +22,7 @@ from torchsep.runtime.devices import sent
 BAND, LOW, HIGH = (150.0, 7000.0), 1000.0, 3000.0  # Hz
 FEW_CHANNELS = 4  # these say less in each bin, so twice the bins are used
 LEAST_EXPONENT = 4  # of the likelihood; a pair's own leaves the posteriors too vague
-FEWEST_SEGMENTS = 6  # of a cluster in a block; with fewer, its class may learn a noise instead
+IN_PAUSES = 0.7  # of what a class wins during speech; one that wins more in pauses is a noise
 LEAST_WEIGHT, KEPT = 0.01, 0.5  # of a class; and of its sums, from one block to the next
 
 
@@ -51,10 +51,10 @@ class Competition:
         low, high = map(self._grid.bins_below, BAND)
         return slice(low, high, 2 if len(channels) <= FEW_CHANNELS else 4)
 
-    def evidence(self, spectrum: Tensor, block: int, origin: int) -> Evidence:
+    def evidence(self, spectrum: Tensor, speech: Tensor, block: int, origin: int) -> Evidence:
         """Share out complex (freq, channel, frame), whose first frame lies on sample `origin`."""
         grid, device, (n_bins, n_channels, n_frames) = self._grid, spectrum.device, spectrum.shape
-        classes = self._classes_in(block)
+        classes, is_usual = self._classes_in(block)
         seconds = (origin + grid.hop * torch.arange(n_frames)) / grid.sample_rate
         owners = torch.stack([self._owner_at(seconds, cluster) for cluster in classes])
         speakers, numbers = owners.unique(return_inverse=True)
@@ -67,18 +67,19 @@ class Competition:
         rows, hertz = sent(classes, device), bins * grid.bin_width
         own, whole, sums = measures_of(spectrum, hertz, marks[1], self._sums[:, :, rows])
         self._sums[:, :, rows] = sums
+        members *= (sent(is_usual, device) | ~_are_noises(own, speech))[:, None]
         own, guide = torch.einsum("skt,kmt->smt", members, own), (members[:, None] * marks).amax(2)
         return Evidence(speakers.tolist(), own, whole, guide, n_channels)
 
-    def _classes_in(self, block: int) -> Tensor:
-        """Pick the clusters that a block is sure of, and each speaker's most heard one so far."""
+    def _classes_in(self, block: int) -> tuple[Tensor, Tensor]:
+        """Pick the clusters that a block is sure of. Add and mark each speaker's usual one."""
         clusters, owners, blocks = self._clusters, self._owners, self._segments.blocks
         is_sure = clusters >= 0
         is_known = is_sure & (blocks <= blocks[is_sure][0].clamp_min(block))
         own = (clusters[is_known & (owners == owner)] for owner in owners[is_known].unique())
         usual = torch.stack([some.mode().values for some in own])
-        here, counts = clusters[is_sure & (blocks == block)].unique(return_counts=True)
-        return torch.cat([here[counts >= FEWEST_SEGMENTS], usual]).unique()
+        classes = torch.cat([clusters[is_sure & (blocks == block)], usual]).unique()
+        return classes, torch.isin(classes, usual)
 
     def _owner_at(self, seconds: Tensor, cluster: Tensor) -> Tensor:
         """Give each moment of a cluster to the speaker of its nearest segment."""
@@ -133,6 +134,13 @@ def measures_of(
     ]
     whole = [bands @ presence[:, 0], onsets.mean(0), magnitudes.mean(0)]
     return torch.stack(own, 1), torch.cat(whole), sums
+
+
+def _are_noises(measures: Tensor, speech: Tensor) -> Tensor:
+    """Mark the classes that have learnt a fan or a loudspeaker, and so are heard in pauses too."""
+    heard, pauses = measures[:, :3].sum(1), (1 - speech) ** 4
+    in_pauses, in_speech = (heard @ frames / (frames.sum() + LENGTH) for frames in (pauses, speech))
+    return in_pauses > IN_PAUSES * in_speech
 
 
 def _weights_of(mean: Tensor) -> Tensor:

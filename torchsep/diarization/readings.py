@@ -69,7 +69,7 @@ def second_reading(
             rig = narrowed(heard.rig, timeline.most_live(heard.rig.kept, span))
             kept = meeting.kept_channels(timeline, audio, span, samples, rig)
             spectrum = _spectrum(kept, config, rig, competition.bins_for(rig.kept))
-            evidence = competition.evidence(spectrum, index, span.start)
+            evidence = competition.evidence(spectrum, speech, index, span.start)
             yield span.start, evidence.speakers, features_of(evidence, speech)
 
 
