@@ -95,6 +95,11 @@ def test_people_are_known_by_place_and_by_voice():
     assert len(set(who(three, most=2))) == 2
 
 
+def test_one_voice_that_leaps_between_two_seats_again_and_again_is_two_people():
+    segments = in_turn([(-6, "low"), (5, "low")] * 16, n_segments=10)
+    assert speakers_of(segments, spatial_fits(segments), None).max() == 1
+
+
 def test_someone_who_takes_a_seat_is_not_its_last_owner():
     assert who([(3, "low"), (3, "high"), (3, "low")]) == "121"
     assert who([(3, "low")], [(3, "high")], most=1) == "11"

@@ -81,5 +81,5 @@ class Parts(NamedTuple):
         floors = one_hot(groups[lengths >= HOLDING], len(members)).float()
         shared_blocks = (voices.sizes.sign() @ voices.sizes.sign().T).clamp_min(1)
         handovers = floors[:-1].T @ floors[1:] / shared_blocks
-        leaps = (1 - nearness).clamp_min(0) * (handovers + handovers.T).log1p()
+        leaps = (1 - nearness).clamp_min(0) * (handovers + handovers.T)
         return prior + model.nearness * nearness - model.handover * leaps + voices.log_odds()

@@ -19,14 +19,14 @@ class ClusterModel:
 
 @dataclass(frozen=True)
 class SpeakerModel:
-    """The terms of the log odds that two groups are one speaker. Most count by factors of e."""
+    """The terms of the log odds that two groups are one speaker."""
 
     prior: float = limit(-2.0, "nats", -3.5, 0.5)
-    channels: float = limit(1.3, "nats", 0, 2.5)  # less, since more channels make fewer echoes
+    channels: float = limit(1.3, "nats", 0, 2.5)  # less, for each factor of e in their count
     proven: float = limit(25.0, "segments", 16, 40)  # that a speaker says in some block
-    unproven: float = limit(2.0, "nats", 0.5, 4)  # more, as the lesser group falls short of that
+    unproven: float = limit(2.0, "nats", 0.5, 4)  # more, for each factor of e that one lacks
     nearness: float = limit(6.0, "nats", 2, 10)  # more, if the greater's clusters fit the lesser
-    handover: float = limit(1.45, "nats", 0.8, 2.8)  # less, as they take the floor from each other
+    handover: float = limit(0.8, "nats", 0.6, 1.4)  # less, each time one takes the other's floor
     timbre: float = limit(5.0, "factor", 2, 9)  # of the cepstra's log likelihood ratio
     pitch: float = limit(1.2, "factor", 0.5, 3)  # of the pitches'
     frame_variance: float = limit(3.3, "variance", 2, 6)  # of a mean cepstrum, times its frames
