@@ -92,6 +92,20 @@ def test_idle_tracks_guests_and_a_given_count(panel):
     assert count(panel.tracks, 2) == 2
 
 
+def test_nobody_is_left_out_for_saying_little_or_by_a_given_count(panel):
+    found = noticing(FAST.find_turns, panel.tracks, 2)
+    for _, start, end in panel.turns:
+        assert any(a < (start + end) / 2 < b for _, a, b in found)
+
+    images = panel.images.clone()
+    word = images[2, :, 160000:168000].clone()
+    images[2] = 0
+    images[2, :, 144000:152000] = word  # in the others' pause
+    for rows in ([0, 1, 2], [0, 1]):  # with a microphone, and without
+        found = noticing(FAST.find_turns, (images.sum(0) + panel.hiss)[rows])
+        assert any(a < 9.25 < b for _, a, b in found)
+
+
 def test_speech_outside_the_turns_clock_is_warned_of(panel):
     tracks = torch.cat([panel.tracks[:1, : -3 * 16000], panel.tracks[1:, 3 * 16000 :]])
     with pytest.warns(RigWarning) as caught:

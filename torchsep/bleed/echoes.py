@@ -67,13 +67,11 @@ def without_echoes(powers: Tensor, delays: Delays) -> Tensor:
         weights = (heard > loudness[track]).float()[None, None]
         echo = leakage.fit_leakage(own, sources, noise, weights, allowed) @ sources
         left, explained, whole = (
-            avg_pool1d(values[0].sum(0), 5, 1, 2)
+            avg_pool1d(values[0].sum(0), 5, 1, 2)[0]
             for values in ((own - EXCESS * echo - noise).relu(), echo, own)
         )
         is_echo = (left < LEFT * whole) & (explained > noise.sum())
-        cleaned[:, track] = (
-            cleaned[:, track].minimum(floors[:, track]).where(is_echo, cleaned[:, track])
-        )
+        cleaned[:, track, is_echo] = cleaned[:, track, is_echo].minimum(floors[:, track])
     return cleaned
 
 

@@ -1,5 +1,6 @@
 """Remove the bleed between tracks, block by block, or from each turn on its speaker's track."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from torchsep.bleed.activity import (
 )
 from torchsep.bleed.echoes import Delays, echo_delays, without_echoes
 from torchsep.bleed.filter import apply_filter, equalise, find_filter
+from torchsep.bleed.owners import STEP
 from torchsep.bleed.speakers import Speakers, personal_survey
 from torchsep.bleed.survey import (
     BLOCK_SAMPLES,
@@ -228,13 +230,33 @@ def find_turns(
     bursts = _bursts(audio, survey, echoes, listen)
     found = {track: turns_of(own, rate, is_guest=track is None) for track, own in bursts.items()}
     most_heard = sorted(found, key=lambda track: -_seconds_in(found[track]))[:n_speakers]
+    kept = {track: found[track] for track in most_heard if found[track]}
+    others = [burst for track in bursts if track not in kept for burst in bursts[track]]
+    for track, more in _unclaimed(others, kept, survey).items():
+        found[track] = turns_of(bursts[track] + more, rate)
     by_track, findings = {}, [personal_finding(survey)]
-    for track in sorted(filter(found.get, most_heard), key=lambda track: found[track][0]):
+    for track in sorted(kept, key=lambda track: found[track][0]):
         by_track[track] = turns_within(found[track], duration)
         lost = _seconds_in(found[track]) - _seconds_in(by_track[track])
         if lost > 0.5 and track is not None:
             findings.append(Finding("outside", (track,), seconds=lost))
     return by_track, rig_with_clocks(survey, *findings)
+
+
+def _unclaimed(
+    bursts: list[Span], kept: dict[int | None, list[Turn]], survey: Survey
+) -> dict[int, list[Span]]:
+    """Give each burst that lies in nobody's turn to the kept track that hears it best."""
+    rate, step, given = survey.grid.sample_rate, STEP * survey.grid.hop, defaultdict(list)
+    tracks = [track for track in kept if track is not None]
+    claimed = (
+        np.array([turn[1:] for turns in kept.values() for turn in turns]).reshape(-1, 2) * rate
+    )
+    for burst in bursts if tracks else ():
+        if not ((claimed[:, 0] <= burst.middle) & (burst.middle <= claimed[:, 1])).any():
+            windows = slice(max(0, burst.start // step), max(0, burst.stop // step) + 1)
+            given[tracks[survey.owners.levels[tracks, windows].sum(1).argmax()]].append(burst)
+    return given
 
 
 def _seconds_in(turns: list[Turn]) -> float:

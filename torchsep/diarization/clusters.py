@@ -36,9 +36,8 @@ class _Cues(NamedTuple):
 
     def fits(self, means: Tensor) -> Tensor:
         parts = means.split(rows_at_once(means.device, self.values.numel()))
-        return torch.cat(
-            [self.likelihoods(some).sum(-1).log1p_() @ self.weights for some in parts], 1
-        )
+        fits = [self.likelihoods(some).sum(-1).log1p_() @ self.weights for some in parts]
+        return torch.cat(fits, 1)
 
 
 def _cues_of(segments: Segments) -> _Cues:
@@ -74,10 +73,8 @@ def spatial_fits(segments: Segments) -> Tensor:
 
 def _with_more(means: Tensor, cues: _Cues) -> Tensor:
     """Add the segment that gains most as a cluster, at the mode of its members, and so on."""
-    model, candidates = (
-        thresholds.CLUSTERS,
-        cues.values[:: -(-len(cues.values) // MOST_CANDIDATES), :, 0],
-    )
+    model, step = thresholds.CLUSTERS, -(-len(cues.values) // MOST_CANDIDATES)
+    candidates = cues.values[::step, :, 0]
     offers, known = cues.fits(torch.cat([candidates, means])).tensor_split([len(candidates)], 1)
     best = pad(known, (0, 1)).amax(1, keepdim=True)
     while len(means) < MOST_CLUSTERS:
