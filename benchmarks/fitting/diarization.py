@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import mean
+from unittest import mock
 
 import torch
 from safetensors.torch import save_file
@@ -187,9 +188,9 @@ def main() -> None:
     if args.write:
         write(network, activity.WEIGHTS, Path(thresholds.__file__))
     if args.score:
-        activity.network_on(torch.device("cpu")).load_state_dict(network.state_dict())
         others = range(10000, 10000 + args.movers // 2)
-        report(list(recordings(args.score, others, args.speech, args.keep)))
+        with mock.patch.object(activity, "network_on", return_value=network):
+            report(list(recordings(args.score, others, args.speech, args.keep)))
 
 
 if __name__ == "__main__":

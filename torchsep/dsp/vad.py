@@ -14,30 +14,24 @@ from torch.nn.functional import avg_pool1d, linear, max_pool1d, pad
 
 from torchsep.dsp.levels import peak_of, power_of
 from torchsep.dsp.stft import irfft, transformed_frames
+from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 
 RATE, HOP, CONTEXT, WINDOW = 16000, 512, 64, 256  # of the network, in samples
 FRAME = HOP / RATE  # seconds
 SPEECH, FAINT = 0.5, 0.3  # speech must reach one probability, and ends below the other
 BLIP = 5  # frames; a note may pass for speech for fewer
-STRIDES, WIDTH = (1, 2, 2, 1), 128  # of the encoder's layers, and of the LSTM
+STRIDES = 1, 2, 2, 1  # of the encoder's layers
 LEVEL, NEARBY, MOST_GAIN = 0.1, 48, 30.0  # an RMS; frames on either side; a factor
 PART, LEAD_IN = 250, 62  # frames; parts run side by side, each from some time before
 
+Weights = dict[str, Tensor]
+
 
 @cache
-def _weights(device: torch.device) -> dict[str, Tensor]:
+def _weights() -> Weights:
     path = distribution("silero-vad").locate_file("silero_vad/data/silero_vad_16k.safetensors")
-    return {name: values.to(device) for name, values in load_file(str(path)).items()}
-
-
-@cache
-def _lstm(device: torch.device) -> torch.nn.LSTM:
-    lstm, weights = torch.nn.LSTM(WIDTH, WIDTH, batch_first=True, device="meta"), _weights(device)
-    state = {name: weights[f"lstm_cell.{name.removesuffix('_l0')}"] for name in lstm.state_dict()}
-    lstm.load_state_dict(state, assign=True)
-    lstm.flatten_parameters()
-    return lstm.requires_grad_(False)
+    return load_file(str(path))
 
 
 def speech_probabilities(waveform: Tensor, sample_rate: int, centres: Tensor) -> Tensor:
@@ -47,7 +41,9 @@ def speech_probabilities(waveform: Tensor, sample_rate: int, centres: Tensor) ->
     gains = _gains(torch.linalg.vector_norm(frames, dim=(0, 2)) / (CONTEXT + HOP) ** 0.5)
     size = rows_at_once(frames.device, 4 * frames[:, 0].numel())
     pieces = zip(frames.split(size, 1), gains[:, None].split(size), strict=True)
-    probabilities = _decoded(torch.cat([_encoded(some * gain) for some, gain in pieces]))
+    weights = {name: sent(values, frames.device) for name, values in _weights().items()}
+    encoded = torch.cat([_encoded(some * gain, weights) for some, gain in pieces])
+    probabilities = _decoded(encoded, weights)
     return probabilities[(centres / (sample_rate * FRAME)).long().clamp(0, len(gains) - 1)]
 
 
@@ -72,9 +68,8 @@ def _at_the_networks_rate(waveform: Tensor, sample_rate: int) -> Tensor:
     return irfft(spectrum[..., : seconds * RATE // 2 + 1], seconds * RATE)
 
 
-def _encoded(frames: Tensor) -> Tensor:
+def _encoded(frames: Tensor, weights: Weights) -> Tensor:
     """Turn (channel, frame, sample) into (frame, feature). Convolutions are matrix products."""
-    weights = _weights(frames.device)
     windows = pad(frames, (0, CONTEXT), "reflect").unfold(-1, WINDOW, WINDOW // 2)
     hidden = power_of(transformed_frames(windows)).sum(0).sqrt()
     for number, stride in enumerate(STRIDES, 1):
@@ -84,14 +79,27 @@ def _encoded(frames: Tensor) -> Tensor:
     return hidden[:, 0]
 
 
-def _decoded(encoded: Tensor) -> Tensor:
+def _decoded(encoded: Tensor, weights: Weights) -> Tensor:
     """Run the LSTM over (frame, feature), and give each frame's probability."""
-    weights, n_frames = _weights(encoded.device), len(encoded)
+    n_frames = len(encoded)
     padded = pad(encoded, (0, 0, 0, LEAD_IN + -n_frames % PART))
-    outputs, _ = _lstm(encoded.device)(padded.unfold(0, LEAD_IN + PART, PART).mT)
+    outputs = _lstm(padded.unfold(0, LEAD_IN + PART, PART).permute(2, 0, 1)[:n_frames], weights)
     hidden = torch.cat([outputs[0, :LEAD_IN], outputs[:, LEAD_IN:].flatten(0, 1)])[:n_frames]
     last = weights["final_conv.weight"][..., 0], weights["final_conv.bias"]
     return linear(hidden.relu(), *last).sigmoid()[:, 0]
+
+
+def _lstm(inputs: Tensor, weights: Weights) -> Tensor:
+    """Turn (frame, part, feature) into (part, frame, feature), in operators that any device has."""
+    bias = weights["lstm_cell.bias_ih"] + weights["lstm_cell.bias_hh"]
+    hidden = cell = torch.zeros_like(inputs[0])
+    recurrent, outputs = weights["lstm_cell.weight_hh"].T, []
+    for given in linear(inputs, weights["lstm_cell.weight_ih"], bias):
+        gates = torch.addmm(given, hidden, recurrent)
+        admitted, kept, _, shown = gates.sigmoid().chunk(4, 1)
+        cell = torch.addcmul(kept * cell, admitted, gates.chunk(4, 1)[2].tanh())
+        outputs.append(hidden := shown * cell.tanh())
+    return torch.stack(outputs, 1)
 
 
 def sure_bursts(probabilities: Tensor, audible: float, sure: float) -> Tensor:
