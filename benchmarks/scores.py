@@ -50,10 +50,6 @@ class TurnScores:
     def caught_rate(self) -> float:
         return 100 * self.caught / self.short if self.short else 100.0
 
-    @property
-    def miscount_rate(self) -> float:
-        return 100 - 100 * self.counted / self.recordings
-
     def row(self) -> Row:
         counted = f"{self.counted} of {self.recordings}"
         return {"DER": self.error_rate, "short caught": self.caught_rate, "counted right": counted}

@@ -27,7 +27,7 @@ def test_scores_count_errors_short_turns_and_speakers():
     true = [Turn("a", 0, 10), Turn("b", 3, 3.5), Turn("b", 6, 6.5), Turn("b", 12, 22)]
     scores = TurnScores.of(true, [Turn("x", 0, 10), Turn("y", 3, 3.4), Turn("y", 12, 19.75)])
     assert (scores.errors, scores.caught_rate, scores.counted) == (pytest.approx(2), 50, 1)
-    assert (scores + TurnScores.of(true, [Turn("x", 0, 22)])).miscount_rate == 50
+    assert (scores + TurnScores.of(true, [Turn("x", 0, 22)])).row()["counted right"] == "1 of 2"
 
 
 def test_the_search_finds_the_least_cost_within_each_range():

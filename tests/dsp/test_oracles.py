@@ -37,7 +37,7 @@ def test_the_beam_to_a_point_source_is_torchaudios_and_passes_it_unchanged():
     assert_close(rest, psd(spectrum.transpose(0, 1), mask, normalize=False))
     source = noise(5, 4, 1, seed=2, dtype=torch.cdouble)
     target = beamforming.normalised(source @ source.mH)
-    beam = beamforming.mvdr(target, rest, torch.tensor(2), loading=0.0)
+    beam = beamforming.steered(target, beamforming.noise_precisions(rest, 0.0), torch.tensor(2))
     expected = mvdr_weights_souden(target, rest, 2, diagonal_loading=False, eps=0)
     assert_close(beam[..., 0], expected, rtol=0.001, atol=0)
     assert_close(beam.mH @ source, source[:, 2:3], rtol=0.001, atol=0)

@@ -45,11 +45,6 @@ def quadratic_forms(precisions: Tensor, spectrum: Tensor) -> Tensor:
     return (parts[..., 0] + parts[..., 1]).clamp_min(1e-20)
 
 
-def mvdr(target: Tensor, noise: Tensor, reference: Tensor, loading: float = LOADING) -> Tensor:
-    """Make a beam as `steered` does, against a noise covariance."""
-    return steered(target, noise_precisions(noise, loading), reference)
-
-
 def noise_precisions(noise: Tensor, loading: float = LOADING) -> Tensor:
     """Invert covariances of any level, up to a factor. The `loading` is a share of the trace."""
     return precisions(normalised(noise), loading * noise.shape[-1])

@@ -180,7 +180,7 @@ class BandWeights:
 
 def fit(
     points: Points,
-    start: Tensor | Expectation,
+    start: Tensor,
     rules: Sequence[SharedWeights | BandWeights],
     saliency: Tensor | None = None,
     bayes: BayesRule = bayes_rule,
@@ -189,13 +189,11 @@ def fit(
 
     `saliency` says how much each point counts. A CPU takes both steps on a few bins at a time.
     """
-    first, first_inverse = (start, None) if isinstance(start, Tensor) else start
     model = None
     for rule in rules:
         matrices, sums = [], []
-        for bins in rule.pieces(first):
-            some, posteriors = points.within(bins), first[:, bins]
-            inverse = None if first_inverse is None else first_inverse[:, bins]
+        for bins in rule.pieces(start):
+            some, posteriors, inverse = points.within(bins), start[:, bins], None
             if model:
                 posteriors, inverse = e_step(
                     some, model.precisions[:, bins], model.weights(bins), bayes
