@@ -121,10 +121,6 @@ def test_enhancer(scene_of, preset, rate, options, turns_or_count):
         turns = turns_or_count if is_given else enhancer.find_turns(mixture, turns_or_count)
         return zip(turns, enhancer(mixture, turns), strict=True)
 
-    if len(mixture) == 1:
-        with pytest.raises(ValueError, match="2 to 128 channels"):
-            work()
-        return
     for (_, *ends), waveform in work():
         start, stop = (min(max(round(time * rate), 0), mixture.shape[-1]) for time in ends)
         assert waveform.shape == (stop - start,)

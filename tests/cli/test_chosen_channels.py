@@ -72,11 +72,10 @@ def test_nothing_of_another_channel_reaches_a_segment(meeting):
 def test_a_segment_whose_channels_the_block_left_out_is_enhanced_alone(meeting):
     dead = torch.zeros(1, meeting.mixture.shape[-1])
     mixture = torch.cat([meeting.mixture, dead])
-    found, n_samples = enhanced(mixture, meeting.turns, [(0, 1, 2, 3)] * 5 + [(3, 4)])
-    assert n_samples > 1.5 * mixture.shape[-1]
+    found, _ = enhanced(mixture, meeting.turns, [(0, 1, 2, 3)] * 5 + [(3, 4)])
     with pytest.warns(UserWarning, match="channel"):
         alone = Enhancer(16000, "fast")(mixture[3:], meeting.turns)[5]
-    assert closeness(alone, found[5]) > 10
+    assert closeness(alone, found[5]) > 60
 
 
 @pytest.mark.parametrize(("size", "most_groups"), [(19, 1), (12, 1), (4, 9)])

@@ -86,7 +86,8 @@ def test_a_real_mono_meeting_keeps_its_speech_and_takes_given_turns(data, tmp_pa
     assert sum(any(a < time < b for _, a, b in found) for time in middles) > 0.9 * len(middles)
 
     assert main(["meeting", str(audio), "--turns", str(given), "-o", str(tmp_path / "given")]) == 0
-    assert "one speaker" not in capsys.readouterr().err
+    printed = capsys.readouterr().err
+    assert ("one speaker" in printed, "pass --join" in printed) == (False, True)
     assert len(json.loads((tmp_path / "given/meeting_mono/turns.json").read_text())) == len(true)
 
 

@@ -87,11 +87,11 @@ def test_tracks_and_files_of_different_rates_meet_at_the_highest(tmp_path, rates
     "command",
     ["separate a.mkv -n 3 -o out", "meeting a.mkv -o out", "enhance recording a.mkv a.rttm out"],
 )
-@pytest.mark.parametrize(("width", "status"), [(1, 1), (2, 0)])
-def test_unread_tracks_are_mentioned(tmp_path, audio, capsys, command, width, status):
+@pytest.mark.parametrize("width", [1, 2])
+def test_unread_tracks_are_mentioned(tmp_path, audio, capsys, command, width):
     (tmp_path / "a.rttm").write_text("SPEAKER a 1 1 2 <NA> <NA> ada <NA> <NA>")
     write_tracks(tmp_path / "a.mkv", [audio[:width], audio[1:]])
-    assert run(command + " -q") == status
+    assert run(command + " -q") == (width == 1 and command.startswith("separate"))
     assert "1 more audio track that was not read; pass --all-tracks" in capsys.readouterr().err
     assert run(command.replace("out", "all") + " --all-tracks") == 0
     assert "audio track" not in capsys.readouterr().err

@@ -88,15 +88,14 @@ def finish(args: Namespace, rank: Rank, tally: Tally, verb: str) -> int:
 
 
 EMPTY_TURNS = "turns of no length, or past the end, have no file"
+JOINING = (
+    "if each microphone is a file of its own, pass --join, or put their paths on one line of a list"
+)
 NO_TURNS = "its file of turns holds none, so nothing was enhanced"
 
 
 def one_channel(header: Header, lack: str = "no directions") -> str:
-    remedy = (
-        "if each microphone is a file of its own, pass --join, or put their paths on one line of a "
-        "list"
-    )
-    return f"it has one channel, which holds {lack}; {_unread(header) or remedy}"
+    return f"it has one channel, which holds {lack}; {_unread(header) or JOINING}"
 
 
 def _unread(header: Header) -> str | None:

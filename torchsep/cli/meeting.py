@@ -22,6 +22,7 @@ from torch import Tensor
 
 from torchsep.cli.common import (
     EMPTY_TURNS,
+    JOINING,
     NO_TURNS,
     MeetingTask,
     begin,
@@ -235,6 +236,8 @@ class Enhancing(MeetingTask):
             written.notes.append(f"found {counted(len(speakers), 'speaker')} in {n_turns} turns")
             if rig and is_one_signal(rig):
                 written.notes.append(diarization.ONE_SPEAKER)
+        if job.header.n_channels == 1:
+            written.notes.append(f"it has one channel, so its turns are not enhanced; {JOINING}")
 
 
 def _encoded(waveforms: list[Tensor], rig: Rig | None, seconds: float) -> bytes:
