@@ -79,9 +79,8 @@ def _on_an_array(
     network, bursts = activity.network_on(audio.device), defaultdict[int, list[Span]](list)
     competition = Competition(segments, fits, owners, grid)
     for origin, speakers, features in second_reading(audio, config, heard, competition):
-        for speaker, row in zip(
-            speakers, activity.speaking(network(features), heard.speech[origin]).cpu(), strict=True
-        ):
+        speaking = activity.speaking(network(features), heard.speech[origin]).cpu()
+        for speaker, row in zip(speakers, speaking, strict=True):
             bursts[speaker] += bursts_of(row, origin, grid)
     pause = thresholds.TURNS.longest_pause
     return [
