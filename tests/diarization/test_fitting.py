@@ -49,7 +49,7 @@ def test_a_spoilt_model_is_fitted_again_and_written(meeting, tmp_path):
         return diarization.grouping_cost(recording, spatial_fits(recording.segments))
 
     thresholds.SPEAKERS = replace(
-        thresholds.SPEAKERS, prior=-3.5, proven=16, nearness=2, unproven=0.5
+        thresholds.SPEAKERS, prior=-4.5, proven=16, nearness=2, unproven=0.5
     )
     spoilt = cost()
     diarization.fit_who([recording])

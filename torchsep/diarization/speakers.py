@@ -19,6 +19,7 @@ from torchsep.diarization.voices import Voices, split_by_voice
 from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 
 GIVEN_COUNT = 2.0  # the log odds that a merge needs, once a given count is met
+WIDE = 0.5  # ms of aperture, at which a rig counts half as wide
 HOLDING = 4  # segments in a row, with which someone holds the floor
 
 
@@ -37,9 +38,15 @@ def speakers_of(segments: Segments, fits: Tensor, most: int | None) -> Tensor:
     members, homes = one_hot(order).T.float(), clusters[[int(rows[0]) for rows in found]]
     heard = members @ fits[is_sure][:, homes]
     affinities = heard / heard.diagonal()[:, None] * (homes[:, None] != homes)
-    n_channels = segments.levels.shape[1]
-    parts = Parts(voices.joined(members), affinities.fill_diagonal_(1), order, n_channels)
+    parts = Parts(voices.joined(members), affinities.fill_diagonal_(1), order, _prior(segments))
     return every.masked_scatter(is_sure, parts.merged(most).argmax(0)[order])
+
+
+def _prior(segments: Segments) -> float:
+    """Give the log odds of one speaker in two clusters. Few, distant channels split one most."""
+    model, aperture = thresholds.SPEAKERS, float(segments.apertures.mean())
+    width, n_channels = aperture**2 / (aperture**2 + WIDE**2), segments.levels.shape[1]
+    return model.prior + model.wide * width - model.channels * math.log(n_channels)
 
 
 class Parts(NamedTuple):
@@ -48,7 +55,7 @@ class Parts(NamedTuple):
     voices: Voices
     affinities: Tensor  # (part, other): how well the other's cluster fits its segments
     order: Tensor  # each segment's part
-    n_channels: int
+    prior: float
 
     def merged(self, most: int | None) -> Tensor:
         """Merge the likeliest pair for as long as it is likely. Give (speaker, part)."""
@@ -69,7 +76,7 @@ class Parts(NamedTuple):
         model, voices = thresholds.SPEAKERS, self.voices.joined(members)
         sizes, held = voices.sizes.amax(1), members * self.voices.sizes.sum(1)
         unproven = (model.proven / sizes[:, None].minimum(sizes)).log().clamp_min(0)
-        prior = model.prior - model.channels * math.log(self.n_channels) + model.unproven * unproven
+        prior = self.prior + model.unproven * unproven
 
         # A posture or an echo of someone fits the segments of their other clusters too.
         nearest = (self.affinities * (held / (held + 2))[:, None]).amax(-1)

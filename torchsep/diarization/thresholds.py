@@ -21,7 +21,8 @@ class ClusterModel:
 class SpeakerModel:
     """The terms of the log odds that two groups are one speaker."""
 
-    prior: float = limit(-2.0, "nats", -3.5, 0.5)
+    prior: float = limit(-3.0, "nats", -4.5, -0.5)
+    wide: float = limit(1.7, "nats", 0, 3)  # more, where microphones lie far apart
     channels: float = limit(1.3, "nats", 0, 2.5)  # less, for each factor of e in their count
     proven: float = limit(25.0, "segments", 16, 40)  # that a speaker says in some block
     unproven: float = limit(2.0, "nats", 0.5, 4)  # more, for each factor of e that one lacks
