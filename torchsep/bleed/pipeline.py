@@ -232,8 +232,8 @@ def find_turns(
     most_heard = sorted(found, key=lambda track: -_seconds_in(found[track]))[:n_speakers]
     kept = {track: found[track] for track in most_heard if found[track]}
     others = [burst for track in bursts if track not in kept for burst in bursts[track]]
-    for track, more in _unclaimed(others, kept, survey).items():
-        found[track] = turns_of(bursts[track] + more, rate)
+    for nearest, more in _unclaimed(others, kept, survey).items():
+        found[nearest] = turns_of(bursts[nearest] + more, rate)
     by_track, findings = {}, [personal_finding(survey)]
     for track in sorted(kept, key=lambda track: found[track][0]):
         by_track[track] = turns_within(found[track], duration)
