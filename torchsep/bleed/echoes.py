@@ -57,6 +57,8 @@ def echo_delays(survey: Survey) -> Delays:
 
 def without_echoes(powers: Tensor, delays: Delays) -> Tensor:
     """Turn down (band, track, frame) to its noise, in the frames that an echo explains."""
+    if not delays:
+        return powers
     cleaned, floors = powers.clone(), leakage.noise_floors(powers)
     loudness, allowed = _loudness(powers), torch.ones(1, 1, 2, dtype=torch.bool)
     for (track, talker), delay in delays.items():
