@@ -47,11 +47,8 @@ def first_reading(audio: Audio, config: meeting.EnhancerConfig) -> Heard:
             spectrum = _spectrum(kept, config, chosen, slice(grid.bins_below(voice.EDGES[1])))
             found = segments_of(spectrum, probabilities, grid, span.start, index)
             for row, channel in enumerate(chosen.kept):
-                for start, stop, _ in timeline.gaps([channel], span):
-                    is_out = (found.times > start / rate - REACH) & (
-                        found.times < stop / rate + REACH
-                    )
-                    found.levels[:, row].masked_fill_(is_out, torch.nan)
+                is_out = _reaching(found.times, timeline.gaps([channel], span), rate)
+                found.levels[:, row].masked_fill_(is_out, torch.nan)
             parts.append(found.only(found.speech > ANY_SPEECH))
     findings = [] if timeline.is_silent else list(rig.findings)  # silence is only no speech
     findings += [finding for finding in chosen.findings if finding.kind == "selected"]
@@ -81,6 +78,14 @@ def _blocks(
         audio.expect_blocks(spans[index : index + 2], config.sample_rate)
         timeline = meeting.followed(audio, config.sample_rate, config.repair, span.stop)
         yield span, timeline, timeline.aligned(audio.read, span, roughly=True)
+
+
+def _reaching(times: Tensor, gaps: list[Span], sample_rate: int) -> Tensor:
+    """Mark the segments, by their middles, that hear any of the gaps."""
+    is_near = torch.zeros_like(times, dtype=torch.bool)
+    for start, stop, _ in gaps:
+        is_near |= (times > start / sample_rate - REACH) & (times < stop / sample_rate + REACH)
+    return is_near
 
 
 def _spectrum(samples: Tensor, config: meeting.EnhancerConfig, rig: Rig, bins: slice) -> Tensor:
