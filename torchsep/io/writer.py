@@ -58,9 +58,10 @@ class Writer:
     and the crowding slows the separation by half.
     """
 
-    def __init__(self, path: Path, header: Header, target: Format) -> None:
-        container = target.container
-        if container == "WAV" and header.length * header.n_channels * target.n_bytes > LARGEST_WAV:
+    def __init__(self, path: Path, header: Header, target: Format, spare: int = 0) -> None:
+        """Leave room for so many `spare` bytes of metadata."""
+        container, size = target.container, header.length * header.n_channels * target.n_bytes
+        if container.startswith("WAV") and size + spare > LARGEST_WAV:
             container = "RF64"
         # FLAC's fixed predictors are twice as quick as its default, for files a few percent larger.
         options: dict[str, float] = {"compression_level": 0.25} if container == "FLAC" else {}
