@@ -27,19 +27,19 @@ def find_derived(
     A device's own output `is_late`, alone, since processing takes time.
     """
     rows = spectrum[..., UPPER].permute(0, 3, 1, 2).contiguous()
-    coherence = _correlation(rows @ rows.mH)
+    coherence = correlation_of(rows @ rows.mH)
     is_processed = is_late & is_kept
     if effort.is_needed(is_processed):
-        is_predicted = (_unpredicted(coherence) < RIG.processed).float().mean(1) > 0.5
+        is_predicted = (unpredicted(coherence) < RIG.processed).float().mean(1) > 0.5
         is_stray = _strays(spectrum, is_kept & ~is_late)
         is_processed = _leaving_two(is_processed & (is_predicted | is_stray), is_kept)
     is_kept = is_kept & ~is_processed
     is_alike = (power_of(coherence) > 1 - RIG.copy).float().mean(1).tril(-1) > 0.5
     is_copy = _leaving_two((is_alike & _pairs(is_kept)).any(-1), is_kept)
-    covariance = _correlation(_real_covariance(spectrum[..., UPPER]))
+    covariance = correlation_of(_real_covariance(spectrum[..., UPPER]))
     channels = torch.arange(is_kept.shape[1], device=is_kept.device)
     for _ in range(2):  # as a recorder's mix is a pair
-        shares = _unpredicted(covariance * _pairs(is_kept & ~is_copy))
+        shares = unpredicted(covariance * _pairs(is_kept & ~is_copy))
         share, channel = (shares * (1 - 1e-3 * channels)).min(-1, keepdim=True)
         is_sum = (channels == channel) & (share < RIG.weighted_sum)
         is_copy = is_copy | _leaving_two(is_sum, is_kept & ~is_copy)
@@ -56,12 +56,12 @@ def _leaving_two(is_spare: Tensor, is_kept: Tensor) -> Tensor:
     return is_spare & (is_spare.flip(-1).cumsum(-1).flip(-1) <= is_kept.sum(-1, keepdim=True) - 2)
 
 
-def _correlation(covariance: Tensor) -> Tensor:
+def correlation_of(covariance: Tensor) -> Tensor:
     scales = (covariance.diagonal(0, -2, -1).real + 1e-30).rsqrt()
     return covariance * scales.unsqueeze(-1) * scales.unsqueeze(-2)
 
 
-def _unpredicted(correlation: Tensor) -> Tensor:
+def unpredicted(correlation: Tensor) -> Tensor:
     """Find the share of each channel that the others leave. A silent one's is all of it."""
     eye = torch.eye(correlation.shape[-1], device=correlation.device)
     loaded = (correlation * (1 - eye) + (1 + 2e-5) * eye).to(torch.cfloat)
