@@ -9,12 +9,14 @@ from torchsep.runtime import checks, limits
 
 
 class Debleeder(nn.Module):
-    """Remove the bleed from a recording that has a microphone for each talker.
+    """Remove the bleed from a recording that has a microphone for each talker or player.
 
-    Each track keeps its own talker, with the same timing, level and tone, and loses the others.
+    Only what another track explains is taken. Each keeps its own source, with the same timing,
+    level and tone, and its room tone.
 
     Args:
         sample_rate: of the tracks, in Hz.
+        reduction: the most that is taken from any time and frequency, in dB.
 
     Example:
         >>> voices = torch.zeros(2, 160000)
@@ -25,18 +27,21 @@ class Debleeder(nn.Module):
         True
     """
 
-    def __init__(self, sample_rate: int) -> None:
+    reduction = limits.DEFAULT_REDUCTION  # for a module that was saved without one
+
+    def __init__(self, sample_rate: int, reduction: float = limits.DEFAULT_REDUCTION) -> None:
         super().__init__()
         limits.check_sample_rate(sample_rate)
-        self.sample_rate = int(sample_rate)
+        limits.check_reduction(reduction)
+        self.sample_rate, self.reduction = int(sample_rate), float(reduction)
 
     def extra_repr(self) -> str:
         """Describe the module for `repr`.
 
         Returns:
-            Its argument.
+            Its arguments.
         """
-        return f"sample_rate={self.sample_rate}"
+        return f"sample_rate={self.sample_rate}, reduction={self.reduction}"
 
     def forward(self, tracks: Tensor) -> Tensor:
         """Clean each track. Gradients pass through the filters, which count as constants.
@@ -45,13 +50,13 @@ class Debleeder(nn.Module):
             tracks: (..., channel, time).
 
         Returns:
-            The same shape, dtype and device. A track that hears no other is unchanged. So is an
-            array, in which no track has a talker of its own, with a `RigWarning`.
+            The same shape, dtype and device. A track that hears no other is unchanged, and so is
+            a mix of the others. An array comes back unchanged too, with a `RigWarning`.
         """
         checks.check_tracks(tracks)
         batch = tracks.reshape(-1, *tracks.shape[-2:])
         batch = batch.to(torch.promote_types(batch.dtype, torch.float32))
-        cleaned, rigs = bleed.debleed(batch, self.sample_rate)
+        cleaned, rigs = bleed.debleed(batch, self.sample_rate, self.reduction)
         for rig in rigs:
             warn_of_rig(rig)
         return cleaned.to(tracks.dtype).view(tracks.shape)

@@ -11,10 +11,12 @@ import torch
 from torchaudio.functional import resample
 
 from tests.helpers import closeness, late, read, write
+from tests.io.test_metadata import as_a_recorder_saves
 from torchsep import Debleeder, read_turns
 from torchsep.bleed import pipeline as bleed
 from torchsep.bleed import survey
 from torchsep.cli.main import main
+from torchsep.io.metadata import Metadata
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +40,7 @@ def test_a_multichannel_file_keeps_its_name_and_format(tracks, capsys):
     assert closeness(Debleeder(16000)(tracks), read("out/talk/talk.wav")) > 80
     page = Path("out/talk/report.html").read_text()
     assert page.count("<audio") == 6
-    assert page.count("<rect") == 7  # the turns
+    assert page.count("<polyline") == 6
     assert run("debleed talk.wav -o out --report") == 0
     assert "0 cleaned, 1 already done" in capsys.readouterr().out
     assert run("debleed talk.wav -o out --format flac") == 1
@@ -97,12 +99,54 @@ def test_lossy_files_namesakes_and_late_joiners(panel):
     assert closeness(panel.own[1, 48000:], read(outputs[1])[0]) > 20
 
 
-def test_a_mix_among_the_tracks_is_named_and_can_be_passed_on(tracks, capsys):
-    whole = read(write(Path("desk.wav"), torch.cat([tracks.mean(0, keepdim=True), tracks])))
-    assert run("debleed desk.wav -o out --channels 1,2,3") == 0
+@pytest.mark.parametrize("options", ["", "--channels 1,2,3"])
+def test_a_mix_among_the_tracks_is_passed_on(tracks, options, capsys):
+    mix = tracks.mean(0, keepdim=True)
+    whole = read(write(Path("desk.wav"), torch.cat([mix, tracks]), subtype="PCM_24"))
+    assert run(f"debleed desk.wav -o out {options}") == 0
     result = read("out/desk/desk.wav")
     assert torch.equal(result[0], whole[0])
     assert closeness(Debleeder(16000)(whole[1:]), result[1:]) > 50
+    assert ("channel 0 is a mix of the others" in capsys.readouterr().err) == (not options)
+
+
+def test_the_reduction_is_a_setting_of_the_result(tracks, capsys):
+    assert run("debleed talk.wav -o out --reduction 6") == 0
+    assert closeness(Debleeder(16000, 6)(tracks), read("out/talk/talk.wav")) > 80
+    assert run("debleed talk.wav -o out") == 1
+    assert "other settings (reduction)" in capsys.readouterr().err
+    assert run("debleed talk.wav -o other --reduction -6") != 0
+    assert "reduction is in dB and must be at least 0" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", ["", "--format wav16"])
+def test_a_wav_keeps_its_metadata_and_its_tracks_their_names(tracks, options, capsys):
+    given = as_a_recorder_saves(Path("take.wav"), tracks)
+    assert run(f"debleed take.wav -o out --report {options}") == 0
+    assert Metadata.of(Path("out/take/take.wav")) == Metadata.of(given)
+    before, after = (
+        f"{10 * read(path)[1].square().mean().log10():.1f} dB"
+        for path in (given, "out/take/take.wav")
+    )
+    assert f"Zoë <b> (channel 1): {before} before, {after} after" in capsys.readouterr().err
+    page = Path("out/take/report.html").read_text()
+    assert f"<td>Zoë &lt;b&gt; (channel 1)</td><td>{before}</td><td>{after}</td>" in page
+    assert "<b>" not in page
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac"])
+def test_a_track_that_would_clip_is_written_as_floats(panel, suffix, capsys):
+    tracks = panel.tracks.clone()
+    tracks[0] = (6 * tracks[0]).clamp(-1, 1)
+    for name, track in zip(("ada", "bo", "cy"), tracks, strict=True):
+        write(Path(f"show/{name}.{suffix}"), track[None], subtype="PCM_16")
+    assert run("debleed show --join -o out") == 0
+    assert "ada.wav is a float WAV, since integers would clip" in capsys.readouterr().err
+    assert sorted(os.listdir("out/show")) == ["ada.wav", f"bo.{suffix}", f"cy.{suffix}"]
+    assert read("out/show/ada.wav").abs().max() > 1
+    assert described(f"out/show/bo.{suffix}") == described(f"show/bo.{suffix}")
+    assert run("debleed show --join -o out") == 0
+    assert "1 already done" in capsys.readouterr().out
 
 
 def test_an_array_and_one_channel_are_refused_with_a_remedy(meeting, tracks, capsys):

@@ -8,7 +8,6 @@ import torch
 from tests.helpers import error_rate, late, noise, read, write
 from tests.panel import NAMES
 from torchsep import Enhancer, read_turns
-from torchsep.bleed.echoes import echo_delays
 from torchsep.bleed.survey import survey_of
 from torchsep.cli.main import main
 from torchsep.io.audio import Audio
@@ -52,7 +51,7 @@ def test_an_echo_is_not_a_second_speaker_and_moves_no_turn(panel, delays, gains)
 @pytest.mark.parametrize("seconds", [0, 0.3])
 def test_bleed_and_a_late_recorder_are_no_echo(panel, seconds):
     survey = survey_of(Audio.of(late(panel.tracks, [1], seconds)), 16000)
-    assert echo_delays(survey) == {}
+    assert survey.echoes == {}
 
 
 def test_hold_music_and_a_machine_get_no_turn(panel, data):

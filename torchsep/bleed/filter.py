@@ -1,174 +1,148 @@
-"""Remove bleed from a block of tracks: equalise their gains, cancel, and mask what is left."""
+"""Find the bleed in a block of tracks: fit the model, cancel what is coherent, and mask the rest.
 
-from collections.abc import Sequence
+Low frequencies are treated bin by bin, and higher ones in bands.
+
+    fine  complex (batch, freq, path, frame): the low bins of the tracks, then of echoes' sources
+"""
+
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, pad
 
 from torchsep.bleed import leakage
-from torchsep.bleed.activity import Activity, Room, find_activity, held, room_of
-from torchsep.bleed.survey import Survey
-from torchsep.dsp import levels
+from torchsep.bleed.leakage import Model, Paths, Tracks, smoothed, wiener
+from torchsep.bleed.trust import trust_in
 from torchsep.dsp.levels import power_of
 from torchsep.dsp.linalg import right_divided
-from torchsep.dsp.stft import Grid, istft, stft
+from torchsep.dsp.stft import Grid, istft, shifted, stft
 from torchsep.dsp.wpe import weighted_adjoint
 
-FINE_BAND = 1500.0  # Hz; below it bleed is cancelled and masked in each bin, and above in bands
-
-
-@dataclass(frozen=True)
-class Equalised:
-    room: Room
-    spectra: list[Tensor]  # for each track, complex (batch, freq, frame)
-    scales: Tensor  # (batch, track, 1), by which the samples were divided
-    fine: Tensor  # complex (batch, freq, track, frame): the low bins, at equal gains
-    to_fine: Tensor  # by which they were multiplied for that
-    grid: Grid
-
-
-def equalise(samples: Tensor, surveys: Sequence[Survey]) -> Equalised:
-    """Transform (batch, track, time), which is on one clock."""
-    grid = surveys[0].grid
-    plain, bank = samples.detach(), leakage.filterbank(grid).to(samples.device)
-    scales = torch.maximum(plain.amax(-1), -plain.amin(-1)).clamp_min(1e-30)[..., None]
-    # A track at a time, since the temporaries of all would double the memory.
-    rows = zip(samples.unbind(1), scales.unbind(1), strict=True)
-    spectra = [stft((row / scale).float(), grid) for row, scale in rows]
-    powers = torch.cat(
-        [leakage.band_powers(spectrum.detach()[:, None], bank) for spectrum in spectra], 2
-    )
-    room, gains = room_of(powers, surveys)
-    fine = torch.stack([spectrum[:, : grid.bins_below(FINE_BAND)] for spectrum in spectra], 2)
-    to_fine = gains.rsqrt()[:, None, :, None]
-    return Equalised(room, spectra, scales, fine * to_fine, to_fine, grid)
-
-
-# Subtract the bleed that a short filter in each bin predicts from the other talkers' speech.
-#
-# Unlike a mask, this leaves a talker whole where another speaks in the same bins.
-#
-#     fine, speech  complex (batch, freq, track, frame)
-
-
+WINDOW = 0.128  # seconds; it resolves voices in harmony
+FINE_BAND = 1500.0  # Hz
+BANDS = (4000.0, 8), (8000.0, 16), (1e6, 256)  # up to so many Hz, a band has so many bins
+N_SUBSONIC = 3  # bins, which hold any offset and are left alone
+SILENT = 1e-7  # of a usual point's power; a whole frame with less is digital silence
 BINS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
-class CancellationSettings:
-    """Tuned on simulated lapels and podcasts."""
+class FilterSettings:
+    """Tuned on simulated lapels, podcasts and bands."""
 
-    n_taps: int = 5  # frames
-    ridge: float = 0.02  # as a share of a talker's power in all frames
-
-
-CANCELLATION = CancellationSettings()
-
-
-def predicted_bleed(fine: Tensor, speech: Tensor, weights: Tensor, neighbours: Tensor) -> Tensor:
-    """Regress each track on its neighbours' speech, with `weights` (batch, track, frame)."""
-    size = BINS_AT_ONCE if fine.device.type == "cpu" else fine.shape[1] // 4 + 1
-    pieces = zip(fine.split(size, 1), speech.split(size, 1), strict=True)
-    return torch.cat([_predicted(*piece, weights, neighbours) for piece in pieces], 1)
+    n_iterations: int = 2
+    width: int = 9  # frequencies that share each update of the leakage
+    n_taps: int = 3  # frames
+    ridge: float = 20.0  # how firmly the taps are held to the leakage's size; in points
+    uncancelled: float = 0.05  # of the bleed, which is taken to be left in any case
 
 
-def _predicted(fine: Tensor, speech: Tensor, weights: Tensor, neighbours: Tensor) -> Tensor:
-    taps, (n_tracks, n_frames) = CANCELLATION.n_taps, speech.shape[2:]
-    delayed = pad(speech, (taps - 1, 0)).unfold(-1, n_frames, 1)
-    ridges = CANCELLATION.ridge * power_of(speech).sum(-1) + 1e-6
-    rows = []
-    for track in range(n_tracks):
-        past = _without(delayed, track, 2).flatten(2, 3)
-        allowed = _without(neighbours[:, track], track, 1).repeat_interleave(taps, 1)
-        allowed = allowed[:, None, None]
-        weighted = weighted_adjoint(past, weights[:, track, None, None])
-        covariance = (past @ weighted) * (allowed & allowed.mT)
-        covariance.diagonal(0, -2, -1).add_(_without(ridges, track, 2).repeat_interleave(taps, 2))
-        cross = (fine[:, :, track, None] @ weighted) * allowed
-        rows.append(right_divided(cross, covariance) @ past)
+FILTER = FilterSettings()
+
+
+def grid_for(sample_rate: int) -> Grid:
+    return Grid.from_seconds(sample_rate, WINDOW, WINDOW / 2)
+
+
+def bleed_in(samples: Tensor, paths: Paths, grid: Grid, reduction: float) -> Tensor:
+    """Estimate what to subtract from (batch, track, time), taking at most so many dB anywhere.
+
+    Gradients pass through the filter, which counts as a constant.
+    """
+    # A track at a time, since the temporaries of all would double the memory.
+    spectra = [stft(row, grid).mT for row in samples.unbind(1)]  # frames before bins, as in memory
+    n_fine, most = grid.bins_below(FINE_BAND), 1 - 10 ** (-reduction / 20)
+    ends = [n_fine, *(grid.bins_below(hertz) for hertz, _ in BANDS)]
+    regions = [(slice(*pair), size) for pair, (_, size) in zip(pairwise(ends), BANDS, strict=True)]
+    regions = [(bins, size) for bins, size in regions if bins.stop > bins.start]
+    with torch.no_grad():
+        fine = [spectrum[..., :n_fine].mT for spectrum in spectra]
+        for source, delay in paths.echoes:
+            late = shifted(samples[:, source], -round(delay * grid.sample_rate), samples.shape[-1])
+            fine.append(stft(late, grid)[:, :n_fine])
+        powers = torch.stack([_in_bands(spectrum, regions).mT for spectrum in spectra], 2)
+        powers *= powers.sum(1, keepdim=True) > SILENT * grid.size
+        low, high = _shares(torch.stack(fine, 2), powers, paths)
+        low *= (most * (power_of(low) + 1e-12).rsqrt_()).clamp_max_(1)
+        low[:, :N_SUBSONIC], high = 0, high.clamp_max_(most)
+    removed = []
+    for track, spectrum in enumerate(spectra):
+        parts, bands = [spectrum[..., :n_fine] * low[:, :, track].mT], high[:, :, track].mT
+        for bins, size in regions:
+            n_bands = -(-(n_bins := bins.stop - bins.start) // size)
+            shares = bands[..., :n_bands, None].expand(-1, -1, -1, size).flatten(-2)
+            parts.append(spectrum[..., bins] * shares[..., :n_bins])
+            bands = bands[..., n_bands:]
+        removed.append(istft(torch.cat(parts, -1).mT, grid, samples.shape[-1]))
+    return torch.stack(removed, 1)
+
+
+def _in_bands(spectrum: Tensor, regions: list[tuple[slice, int]]) -> Tensor:
+    power = power_of(spectrum)
+    power[..., :N_SUBSONIC] = 0
+    bands = [avg_pool1d(power[..., bins], size, ceil_mode=True) for bins, size in regions]
+    return torch.cat([power[..., : regions[0][0].start], *bands], -1)
+
+
+def _shares(fine: Tensor, powers: Tensor, paths: Paths) -> tuple[Tensor, Tensor]:
+    """Find the share of each point that is bleed: complex in the fine bins, and in the bands."""
+    tracks, n_fine = Tracks.of(powers, leakage.noise_floors(powers, 8)), fine.shape[1]
+    model = leakage.fitted(tracks, paths, 3, FILTER.width, FILTER.n_iterations)
+    low, high = slice(n_fine), slice(n_fine, None)
+    trust = trust_in(model.at(low), fine, tracks.at(low), paths).repeat(1, 1, 1, 2)
+    model.leakage[:, low] *= trust
+    model.leakage[:, high] *= trust.mean(1, keepdim=True)
+    bleed = model.bleed
+    model = model._replace(pauses=leakage.pauses_in(tracks, bleed))
+    kept = _cancelled_and_masked(fine, tracks.at(low), model.at(low), bleed[:, low], paths)
+    heard = fine[:, :, : powers.shape[2]]
+    shares = torch.sub(heard, kept, out=kept).mul_(heard.conj()).mul_(1 / (powers[:, low] + 1e-20))
+    return shares, 1 - _mask(tracks.at(high), bleed[:, high], model.excess)
+
+
+def _cancelled_and_masked(
+    fine: Tensor, tracks: Tracks, model: Model, bleed: Tensor, paths: Paths
+) -> Tensor:
+    """Estimate each source by a mask, cancel its bleed with that, and mask what is left."""
+    powers, noise = tracks.powers, tracks.noise
+    own = wiener(powers, bleed, 2 * model.excess, 1e-3 * noise).mul_(powers)
+    weights = tracks.is_sounding / smoothed(own).add_(noise).add_(bleed, alpha=0.3)
+    sources = fine * paths.along(own.div_(powers + 3 * noise))
+    size = BINS_AT_ONCE if fine.is_cpu else fine.shape[1] // 4 + 1
+    planes = fine[:, :, : powers.shape[2]], sources, weights, FILTER.ridge / (model.gains + 1e-20)
+    pieces = zip(*(plane.split(size, 1) for plane in planes), strict=True)
+    left = torch.cat([_cancelled(*piece) for piece in pieces], 1)
+
+    rest, most = Tracks.of(power_of(left), noise), model.leakage
+    model = Model(most / 2, paths.with_past(power_of(sources)), model.pauses)
+    model = model._replace(
+        leakage=leakage.updated(model, rest, model.bleed, FILTER.width).minimum(most)
+    )
+    return left.mul_(_mask(rest, model.bleed.add_(bleed, alpha=FILTER.uncancelled), model.excess))
+
+
+def _cancelled(fine: Tensor, sources: Tensor, weights: Tensor, ridges: Tensor) -> Tensor:
+    """Subtract from each track what a few frames of the other sources predict, in each bin.
+
+    Unlike a mask, this leaves a source whole where another sounds in the same bins.
+    """
+    taps, n_paths, rows = FILTER.n_taps, sources.shape[2], []
+    # With the paths twice over, all but a track's own lie in a row.
+    delayed = pad(sources.repeat(1, 1, 2, 1), (taps - 1, 0)).unfold(-1, sources.shape[-1], 1)
+    delayed, ridges = delayed.flatten(2, 3), ridges.repeat(1, 1, 1, 2).repeat_interleave(taps, -1)
+    for track, heard in enumerate(fine.split(1, 2)):
+        others = slice(taps * (track + 1), taps * (track + n_paths))
+        past = delayed[:, :, others]
+        weighted = weighted_adjoint(past, weights[:, :, track, None])
+        covariance = past @ weighted
+        covariance.diagonal(0, -2, -1).mul_(1.0001).add_(ridges[:, :, track, others])
+        rows.append(heard - right_divided(heard @ weighted, covariance) @ past)
     return torch.cat(rows, 2)
 
 
-def _without(values: Tensor, index: int, axis: int) -> Tensor:
-    before, _, after = values.tensor_split([index, index + 1], axis)
-    return torch.cat([before, after], axis)
-
-
-@dataclass(frozen=True)
-class MaskSettings:
-    """Tuned on simulated lapels and podcasts."""
-
-    oversubtraction: float = 2.0  # of the bleed's power, in estimating the talker's
-    floor: float = 0.1  # of the mask, in a turn that is given
-
-
-MASKS = MaskSettings()
-
-
-@dataclass(frozen=True)
-class BleedFilter:
-    activity: Activity
-    bleed: Tensor  # complex, to subtract from `Equalised.fine`
-    fine_mask: Tensor  # for what that leaves
-    band_mask: Tensor  # (batch, band, track, frame), for the bins above
-
-
-@torch.no_grad()
-def find_filter(equalised: Equalised, guide: Tensor | None = None) -> BleedFilter:
-    """Estimate each talker by a mask, cancel their bleed with that, and mask what is left.
-
-    With a `guide` of turns (batch, track, frame), nothing is muted and knocks stay.
-    """
-    room, fine = equalised.room, equalised.fine.detach()
-    activity = find_activity(room, guide)
-    bank = leakage.filterbank(equalised.grid)[:, : fine.shape[1]]
-    bank = bank[: int(bank.any(1).sum())].to(fine.device)  # the bands that reach the fine bins
-    to_bands, to_bins = bank / bank.sum(1, keepdim=True), bank.T
-    presence, quiet = activity.presence[:, None], room.quiet(activity.presence)
-
-    power = levels.power_of(fine)
-    shares = _wiener(room.powers, activity.bleed + activity.noise) * presence
-    sources = leakage.with_echoes(power * _across(to_bins, shares))
-    others = _across(to_bins, activity.leakage) @ sources + _across(to_bins, activity.noise)
-    speech = fine * (_wiener(power, others) * presence)
-    bleed = predicted_bleed(fine, speech, quiet, room.neighbours) * room.is_sounding[:, None]
-
-    power, sources = levels.power_of(fine - bleed), leakage.with_echoes(levels.power_of(speech))
-    pooled = _across(to_bands, power), _across(to_bands, sources)
-    left = leakage.fit_leakage(*pooled, activity.noise[:, : len(bank)], quiet, room.neighbours)
-    others = _across(to_bins, left) @ sources
-    if guide is not None:
-        masks = _wiener(power, others), _wiener(room.powers, activity.bleed)
-        return BleedFilter(activity, bleed, *(mask.clamp_min(MASKS.floor) for mask in masks))
-    gate = held(activity.speech)[:, None]
-    fine_mask = _wiener(power, others + activity.knocks) * gate
-    band_mask = _wiener(room.powers, activity.bleed + activity.knocks) * gate
-    return BleedFilter(activity, bleed, fine_mask, band_mask)
-
-
-def _wiener(power: Tensor, others: Tensor) -> Tensor:
-    own = torch.sub(power, others, alpha=MASKS.oversubtraction).clamp_min_(0)
-    return own.div_((own + others).add_(1e-12))
-
-
-def _across(matrix: Tensor, values: Tensor) -> Tensor:
-    """Apply a matrix along the first bands or bins of (batch, freq, track, any)."""
-    return (matrix @ values[:, : matrix.shape[1]].flatten(2)).unflatten(2, values.shape[2:])
-
-
-def apply_filter(found: BleedFilter, equalised: Equalised, samples: Tensor) -> Tensor:
-    """Filter (batch, track, time). A track that shares a room with none comes back as it is."""
-    fine = (equalised.fine - found.bleed) * found.fine_mask / equalised.to_fine
-    bank = leakage.filterbank(equalised.grid).to(samples.device)
-    n_fine, n_bands = fine.shape[1], bank.shape[1]
-    has_neighbours, restored = equalised.room.neighbours.any(-1, keepdim=True), samples.clone()
-    for track, spectrum in enumerate(equalised.spectra):
-        mask = found.band_mask[:, :, track].mT  # frames before bins, as in the FFT's memory
-        middle = spectrum.mT[..., n_fine:n_bands] * (mask @ bank[:, n_fine:])
-        top = spectrum.mT[..., n_bands:] * mask[..., -1:]
-        filtered = torch.cat([fine[:, :, track].mT, middle, top], -1).mT
-        waveform = istft(filtered, equalised.grid, samples.shape[-1]) * equalised.scales[:, track]
-        restored[:, track] = torch.where(has_neighbours[:, track], waveform, samples[:, track])
-    return restored
+def _mask(tracks: Tracks, bleed: Tensor, excess: Tensor) -> Tensor:
+    """Make a Wiener mask that never digs under the room tone."""
+    least = (tracks.means / tracks.noise).clamp_min_(1).rsqrt_()
+    return wiener(tracks.means, smoothed(bleed), excess, tracks.noise).clamp_min_(least)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.bleed.owners import OWNERS, STEP, Owners, leads
-from torchsep.bleed.survey import Survey, survey_of
+from torchsep.bleed.owners import OWNERS, STEP, Owners, leads, owners_of
+from torchsep.bleed.survey import survey_of
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
 from torchsep.runtime.limits import MAX_TRACKS
@@ -25,7 +25,8 @@ class SpeakerLimits:
     swing: float = 6.0  # dB; in a plain array, no two levels move so far against each other
     turned: float = 12.0  # dB; a smaller lead that changes sides only once may be a turned gain
     coincident: float = 0.35  # tracks whose samples correlate more are an XY pair or a panned mix
-    isolated: float = 0.8  # correlated tracks stay personal if this share of patches has a leader
+    personal: float = 10.0  # dB of isolation, from which each talker has a microphone
+    isolated: float = 15.0  # and from which even correlated tracks do
     harmless_offset: float = 0.1  # seconds; below it, the turns fit any recorder
     reference_bonus: float = 1.01  # the reference's clock wins a near tie
     fewest_windows: int = 4  # in which a speaker is alone, to judge by
@@ -36,7 +37,7 @@ class SpeakerLimits:
 SPEAKERS = SpeakerLimits()
 
 
-def personal_survey(audio: Audio, sample_rate: int) -> Survey | None:
+def personal_survey(audio: Audio, sample_rate: int) -> Owners | None:
     """Survey a meeting if it has a microphone each. Of an array, only excerpts are read."""
     size, glanced = EXCERPT * sample_rate, min(audio.length, GLANCED * sample_rate)
     if audio.length < SPEAKERS.shortest * sample_rate or audio.n_channels > MAX_TRACKS:
@@ -49,9 +50,11 @@ def personal_survey(audio: Audio, sample_rate: int) -> Survey | None:
     if _level_swing(excerpts, sample_rate) < SPEAKERS.swing:
         return None
     found = survey_of(Audio.of(excerpts), sample_rate)
-    if not (is_short or found.owners.is_array):
-        found = survey_of(audio, sample_rate)
-    return found if found.owners.is_personal and not _holds_an_array(found, excerpts) else None
+    if found.is_array:
+        return None
+    owners = owners_of(found if is_short else survey_of(audio, sample_rate))
+    is_personal = owners.isolation > SPEAKERS.personal and not _holds_an_array(owners, excerpts)
+    return owners if is_personal else None
 
 
 def _level_swing(excerpts: Tensor, sample_rate: int) -> float:
@@ -65,15 +68,14 @@ def _level_swing(excerpts: Tensor, sample_rate: int) -> float:
     return float((leads[:, -OWNERS.fewest_windows] - leads[:, OWNERS.fewest_windows - 1]).max())
 
 
-def _holds_an_array(found: Survey, excerpts: Tensor) -> bool:
+def _holds_an_array(owners: Owners, excerpts: Tensor) -> bool:
     """Say whether the talkers' tracks are, or are part of, an array, which tells more apart."""
-    owners = found.owners
-    if owners.is_twin[owners.talkers].sum(1).max() > 2 or _may_be_a_gain_step(owners):
+    if owners.survey.is_twin[owners.talkers].sum(1).max() > 2 or _may_be_a_gain_step(owners):
         return True
     correlations = torch.corrcoef(excerpts.diff()).abs().cpu()
     pairs = combinations(owners.talkers, 2)
     is_coincident = any(correlations[pair] > SPEAKERS.coincident for pair in pairs)
-    return is_coincident and owners.led_share < SPEAKERS.isolated
+    return is_coincident and owners.isolation < SPEAKERS.isolated
 
 
 def _may_be_a_gain_step(owners: Owners) -> bool:
@@ -81,7 +83,7 @@ def _may_be_a_gain_step(owners: Owners) -> bool:
     leaders = is_leading.int().argmax(0)[is_leading.any(0)]
     if leaders.diff().count_nonzero() != 1:
         return False
-    lead = leads(owners.levels, owners.neighbours)[owners.talkers]
+    lead = leads(owners.levels, owners.survey.neighbours)[owners.talkers]
     return bool(torch.where(is_leading, lead, 0).amax(1).min() < SPEAKERS.turned)
 
 
@@ -91,9 +93,9 @@ class Speakers:
     Where recorders started apart, the turns were timed on one of them, or each on its own track.
     """
 
-    def __init__(self, found: Survey, turns: Sequence[Span]) -> None:
-        self._survey, self._turns, self._owners = found, turns, found.owners
-        self._is_leading, self._step = found.owners.is_leading, STEP * found.grid.hop
+    def __init__(self, owners: Owners, turns: Sequence[Span]) -> None:
+        self._survey, self._turns, self._owners = owners.survey, turns, owners
+        self._is_leading, self._step = owners.is_leading, STEP * owners.survey.grid.hop
         self._names = list(dict.fromkeys(turn.speaker for turn in turns))
         self._tracks, self._clock = self._best_fit()
         self._speaking = self._windows([self._reference_span(turn) for turn in turns])
@@ -153,21 +155,27 @@ class Speakers:
         heard = speaking.float() @ (owners.levels.clamp_min(0) * owners.is_heard).T
         heard *= 1 + shares - elsewhere / 2
         heard[torch.tensor(is_judged)] = 0
-        heard[:, owners.is_twin[list(tracks.values())].any(0)] = 0
+        heard[:, owners.survey.is_twin[list(tracks.values())].any(0)] = 0
         while heard.max() > 0:
             row, track = divmod(int(heard.argmax()), heard.shape[1])
-            tracks[self._names[row]], heard[row], heard[:, owners.is_twin[track]] = track, 0, 0
+            tracks[self._names[row]], heard[row], heard[:, owners.survey.is_twin[track]] = (
+                track,
+                0,
+                0,
+            )
         return tracks
 
     def _misses(self, track: int, turn: Span) -> bool:
         """Say whether a turn is heard elsewhere: the microphone failed, or was left behind."""
         owners, windows = self._owners, self._slice(self._reference_span(turn))
         is_heard = owners.is_heard[:, windows]
-        alone = (self._speaking[:, windows].sum(0) == 1) & is_heard[owners.neighbours[track]].any(0)
+        alone = (self._speaking[:, windows].sum(0) == 1) & is_heard[
+            owners.survey.neighbours[track]
+        ].any(0)
         if (count := int(alone.sum())) < SPEAKERS.fewest_windows:
             return False
         n_out = int((alone & ~is_heard[track]).sum())
-        never_nearest = leads(owners.levels[:, windows], owners.neighbours)[track].max() < 0
+        never_nearest = leads(owners.levels[:, windows], owners.survey.neighbours)[track].max() < 0
         return n_out >= max(SPEAKERS.fewest_windows, SPEAKERS.out * count) or bool(never_nearest)
 
     def _reference_span(self, turn: Span) -> Span:

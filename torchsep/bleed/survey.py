@@ -1,19 +1,24 @@
-"""Examine a whole recording: whose track is whose, and which tracks share a room."""
+"""Examine a whole recording: which tracks hear each other, how late, and how well at most.
 
-import math
-from collections.abc import Iterator, Sequence
+Where one source sounds alone, the ratio of two tracks' powers is at an edge of its range. Half the
+range is the pair's isolation, and its middle is their ratio of gains. Neither needs a pause.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsep.bleed import leakage
-from torchsep.bleed.owners import STEP, Owners, levels_of, owners_of
+from torchsep.bleed import bands, leakage
+from torchsep.bleed.echoes import Delays, echo_delays
+from torchsep.bleed.leakage import Echo, Paths
+from torchsep.bleed.mixes import find_mixes
 from torchsep.dsp.blocks import even_spans
-from torchsep.dsp.stft import Grid, stft
-from torchsep.dsp.times import Span, Turn
-from torchsep.io.audio import Audio
+from torchsep.dsp.stft import Grid, shifted
+from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio, Read
 from torchsep.rig.features import Effort
 from torchsep.rig.findings import Finding, Rig, with_findings
 from torchsep.rig.following import timeline_of
@@ -23,22 +28,127 @@ from torchsep.runtime.precision import full_precision
 # Sound takes a fiftieth of a second to cross a room, and recorders may be started far apart.
 EFFORT = Effort(max_delay=0.02, largest_offset=90.0, watches=False)
 TIMED_AT_ONCE = 100  # seconds
+LATE = 0.4  # frames; an echo's onsets peak this long after its first sound
+EDGE = 0.05  # the quantile of a ratio that is taken as its edge
 BLOCK_SAMPLES, BLOCK_LIMITS = 18e6, (45.0, 135.0)  # of all tracks together; seconds
-FRAMES_AT_ONCE = 256
-EXPECTED = 16 * FRAMES_AT_ONCE  # frames that a file decodes ahead
+
+
+@dataclass(frozen=True)
+class IsolationLimits:
+    """In dB. Lapels in a lively room are isolated by 12, and microphones 1 m apart by 6."""
+
+    copies: float = 1.0  # less, and two tracks are one signal
+    twins: float = 6.0  # less, and two tracks have one source, as a stereo pair has
+    array: float = 7.5  # in an array, no track has this much from most of the others
+    headroom: float = 12.0  # by which the leakage of one frequency may pass the edge
+    margin: float = 3.0  # by which it stays below the middle
+
+
+ISOLATION = IsolationLimits()
 
 
 @dataclass(frozen=True)
 class Survey:
+    """Powers and ratios are as if every track had the same mean power."""
+
     grid: Grid
     spans: list[Span]  # of its blocks, on the rig's clock
     timeline: RigTimeline
-    log_powers: Tensor  # (band, track, frame), each track on its own clock
-    owners: Owners  # its windows are on the rig's clock
+    log_powers: Tensor  # (band, track, frame), as recorded and each on its own clock
+    levels: Tensor  # (track, 1): the logarithm of its mean power
+    offsets: Tensor  # (track, 1): its mean sample
+    is_mix: Tensor  # (track,)
+    is_linked: Tensor  # (track, other): whether they share a room or a call
+    echoes: Delays
+
+    @property
+    def scales(self) -> Tensor:
+        """The amplitudes (track, 1) that go with the levels."""
+        return (self.levels / 2).exp()
+
+    def levelled(self, read: Read, span: Span) -> Tensor:
+        """Read (track, time) on the rig's clock, each at its mean power and with no offset."""
+
+        def centred(start: int, stop: int) -> Tensor:
+            samples = read(start, stop)
+            samples = samples / self.scales.to(samples)
+            inside = Span(0, self.timeline.end).after(start).within(Span(0, stop - start))
+            samples[:, inside.start : inside.stop] -= (self.offsets / self.scales).to(samples)
+            return samples.float()
+
+        return self.timeline.aligned(centred, span)
 
     def powers_in(self, span: Span) -> Tensor:
         """Give the powers of the frames that are centred in a span of the rig's clock."""
-        return _powers(self.log_powers, span, self.timeline, self.grid)
+        logs = bands.on_one_clock(self.log_powers, span, self.timeline, self.grid)
+        return logs.sub_(self.levels).exp_()
+
+    @property
+    def is_echo(self) -> Tensor:
+        """Which (track, other) hears the other late."""
+        rows = range(len(self.is_mix))
+        return torch.tensor([[(track, other) in self.echoes for other in rows] for track in rows])
+
+    @cached_property
+    def edges(self) -> Tensor:
+        """The dB at which each (track, other) hears the other's source, or less."""
+        counts = torch.zeros(*self.is_linked.shape, leakage.N_RATIOS)
+        for span in self.spans:
+            powers = self.powers_in(span)[None]
+            tracks = leakage.patches_of(powers, 1)[0]
+            found = leakage.ratio_counts(tracks, tracks)
+            for (track, source), delay in self.echoes.items():
+                late = shifted(powers[:, :, source, None], -delay, powers.shape[-1])
+                pair = tracks[track, None], leakage.patches_of(late, 1)[0]
+                found[track, source] = leakage.ratio_counts(*pair)
+            counts += found
+        return leakage.edges_of(counts, self.is_echo, EDGE)
+
+    @property
+    def isolation(self) -> Tensor:
+        """The dB that part each (track, other). The two sides of a call are never alike."""
+        return torch.where(
+            self.is_echo | self.is_echo.T, torch.inf, -(self.edges + self.edges.T) / 2
+        )
+
+    @property
+    def is_twin(self) -> Tensor:
+        """Which (track, other) have one source. A track is its own twin."""
+        return (self.is_linked & (self.isolation < ISOLATION.twins)).fill_diagonal_(True)
+
+    @property
+    def neighbours(self) -> Tensor:
+        """Which (track, other) may bleed into each other."""
+        return self.is_linked & ~self.is_twin
+
+    @property
+    def is_array(self) -> bool:
+        """Whether some tracks share a room, and none of them has a source of its own."""
+        pairs = (self.is_linked | (self.isolation < ISOLATION.copies)).fill_diagonal_(False)
+        usual = -torch.where(pairs, -self.isolation, torch.nan).nanmedian(1).values
+        return bool(pairs.any()) and not bool((usual > ISOLATION.array).any())
+
+    @property
+    def has_bleed(self) -> bool:
+        return bool(self.neighbours.any()) and not self.is_array
+
+    def paths(self, grid: Grid) -> Paths:
+        """Give the paths of a batch of one."""
+        most = self.edges + (self.isolation - ISOLATION.margin).clamp_max(ISOLATION.headroom)
+        limits = 10 ** (most / 10) * self.neighbours
+        of_echoes = torch.zeros(len(limits), len(self.echoes))
+        for path, (track, source) in enumerate(self.echoes):
+            of_echoes[track, path], limits[track, source] = limits[track, source], 0
+        echoes = [
+            Echo(source, bands.HOP * max(0, delay - LATE))
+            for (_, source), delay in self.echoes.items()
+        ]
+        return Paths(torch.cat([limits, of_echoes], 1)[None], echoes, grid.hop / grid.sample_rate)
+
+    def rig(self, *findings: Finding) -> Rig:
+        """Describe the tracks' clocks, after the findings that are given."""
+        rig = replace(self.timeline, left_out={}, is_one_signal=False).rig()
+        return with_findings(replace(rig, is_conclusive=True), [*findings, *rig.findings])
 
 
 def block_spans_of(length: int, n_tracks: int, sample_rate: int) -> list[Span]:
@@ -49,82 +159,19 @@ def block_spans_of(length: int, n_tracks: int, sample_rate: int) -> list[Span]:
 
 @torch.no_grad()
 def survey_of(audio: Audio, sample_rate: int, spans: Sequence[Span] = ()) -> Survey:
-    """Read a recording twice. What is kept of it takes 4 MB for an hour of one track."""
-    grid = leakage.grid_for(sample_rate)
+    """Read a recording twice: for its clocks, and for its levels."""
+    grid = bands.grid_for(sample_rate)
     timeline = timeline_of(audio, sample_rate, EFFORT, TIMED_AT_ONCE * sample_rate, audio.length)
-    rooms = torch.tensor(timeline.rooms)
-    is_linked = (rooms == rooms[:, None]).fill_diagonal_(False)
     with full_precision(audio.device):
-        log_powers = _log_powers(audio, grid, len(rooms))
-    spans = list(spans or block_spans_of(audio.length, len(rooms), sample_rate))
-
-    def powers() -> Iterator[Tensor]:
-        blocks = (span for span in _in_whole_windows(spans, grid) if span.length)
-        return (_powers(log_powers, span, timeline, grid) for span in blocks)
-
+        log_powers, offsets, covariances = bands.measured(audio, grid)
     with full_precision(log_powers.device):
-        owners = owners_of(powers(), [levels_of(block, is_linked) for block in powers()], is_linked)
-    return Survey(grid, spans, timeline, log_powers, owners)
-
-
-def _log_powers(audio: Audio, grid: Grid, n_tracks: int) -> Tensor:
-    """Compute them in half precision, for the CPU."""
-    bank, n_frames = leakage.filterbank(grid).to(audio.device), -(-audio.length // grid.hop)
-    size = FRAMES_AT_ONCE if audio.device.type == "cpu" else EXPECTED
-    # Made at once: small results kept among large temporaries fragment the heap by gigabytes.
-    log_powers = torch.empty(len(bank), n_tracks, n_frames, dtype=torch.half)
-    for first in range(0, n_frames, size):
-        frames = slice(first, min(first + size, n_frames))
-        ahead = range(first - first % EXPECTED, n_frames, EXPECTED)[:2]
-        audio.expect(*(Span((n - 1) * grid.hop, (n + EXPECTED) * grid.hop) for n in ahead))
-        samples = audio.read((first - 1) * grid.hop, frames.stop * grid.hop)
-        peaks = samples.abs().amax(-1, keepdim=True).clamp_min(1e-30)
-        spectrum = stft((samples / peaks).float(), grid)[..., 1:-1]
-        log_powers[..., frames] = (
-            leakage.band_powers(spectrum, bank).log() + 2 * peaks.log()
-        ).cpu()
-    return log_powers
-
-
-def _in_whole_windows(spans: Sequence[Span], grid: Grid) -> list[Span]:
-    """Move the blocks' ends to those of windows."""
-    step = STEP * grid.hop
-    return [Span(-(-start // step) * step, -(-stop // step) * step) for start, stop, _ in spans]
-
-
-def _powers(log_powers: Tensor, span: Span, timeline: RigTimeline, grid: Grid) -> Tensor:
-    """Cut powers from their logarithms, with each track's greatest at one."""
-    times, rows = np.arange(span.start, span.stop, grid.hop), []
-    for row, clock in zip(log_powers.unbind(1), timeline.clocks, strict=True):
-        frames = torch.from_numpy((times + clock.lags(times)) / grid.hop).round().long()
-        inside = frames.clamp(0, row.shape[-1] - 1)
-        taken = row.index_select(1, inside).float().masked_fill_(inside != frames, -math.inf)
-        rows.append(taken.sub_(taken.max().clamp_min(-200)).exp_())
-    return torch.stack(rows, 1)
-
-
-def rig_with_clocks(survey: Survey, *findings: Finding) -> Rig:
-    """Describe the tracks' clocks, after the findings that are given."""
-    rig = replace(survey.timeline, left_out={}, is_one_signal=False).rig()
-    return with_findings(replace(rig, is_conclusive=True), [*findings, *rig.findings])
-
-
-def personal_finding(survey: Survey) -> Finding:
-    return Finding("personal", tuple(survey.owners.has_talker.nonzero()[:, 0].tolist()))
-
-
-def of_debleeding(survey: Survey, guest: Sequence[Turn]) -> Rig:
-    """Sum up a recording whose bleed was removed, given when a guest was heard."""
-    if (owners := survey.owners).is_array:
-        return rig_with_clocks(survey, Finding("array"))
-    has_neighbours = owners.neighbours.any(1)
-    kinds = {"idle": has_neighbours & ~owners.has_talker, "clean": ~has_neighbours}
-    findings = [
-        Finding(kind, tuple(flags.nonzero()[:, 0].tolist()))
-        for kind, flags in kinds.items()
-        if flags.any()
-    ]
-    if guest:
-        seconds = sum(end - start for _, start, end in guest)
-        findings.append(Finding("guest", start=guest[0].start, end=guest[-1].end, seconds=seconds))
-    return rig_with_clocks(survey, *findings)
+        is_mix, rooms = find_mixes(covariances), torch.tensor(timeline.rooms)
+        echoes = echo_delays(log_powers, timeline, is_mix)
+    is_linked = (rooms == rooms[:, None]) & ~is_mix & ~is_mix[:, None]
+    for track, source in echoes:
+        is_linked[track, source] = is_linked[source, track] = True
+    if echoes:  # they pass for a late clock
+        timeline = replace(RigTimeline.sound(len(rooms), sample_rate), end=audio.length)
+    spans = list(spans or block_spans_of(audio.length, len(rooms), sample_rate))
+    levels, is_linked = bands.log_levels(log_powers), is_linked.fill_diagonal_(False)
+    return Survey(grid, spans, timeline, log_powers, levels, offsets, is_mix, is_linked, echoes)

@@ -197,8 +197,8 @@ class Reporting(MeetingTask):
         """Encode each turn, before and after. Before is its speaker's microphone, or the first."""
         (audio, config), first_used = self.meeting(job), entry.get("rig", {}).get("kept", [0])[0]
         spans = [Span.of(turn, config.sample_rate, audio.length) for turn in meeting.turns]
-        survey = surveyed(audio, config)
-        places = bleed.own_tracks(audio, survey, spans) if survey else [None] * len(spans)
+        owners = surveyed(audio, config)
+        places = bleed.own_tracks(audio, owners, spans) if owners else [None] * len(spans)
         for index, own in enumerate(places):
             channel, span = own or (first_used, spans[index])
             before = audio.read(span.start, span.stop)[channel].cpu() * entry.get("gain", 1)

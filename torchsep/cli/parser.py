@@ -9,7 +9,7 @@ from torchsep import __version__
 from torchsep.io.formats import FORMATS
 from torchsep.io.terminal import printable
 from torchsep.meeting.settings import MEETING_PRESETS
-from torchsep.runtime.limits import DEFAULT_MODEL, DEFAULT_PRESET
+from torchsep.runtime.limits import DEFAULT_MODEL, DEFAULT_PRESET, DEFAULT_REDUCTION
 from torchsep.separation.settings import PRESETS
 
 
@@ -101,15 +101,17 @@ def _add_meeting(commands: Any) -> ArgumentParser:
 
 
 def _add_debleed(commands: Any) -> ArgumentParser:
-    summary = "remove the bleed from recordings with a microphone for each talker"
+    summary = "remove the bleed from recordings with a microphone for each talker or player"
     more = (
-        "talk.wav gives OUT/talk/talk.wav. Outputs keep the inputs' names, rate and length, so "
-        "that they drop back into an editor. After any interruption, the same command finishes "
-        "what is missing."
+        "talk.wav gives OUT/talk/talk.wav. Outputs keep the inputs' names, rate, length and "
+        "timecode, so that they drop back into an editor. After any interruption, the same "
+        "command finishes what is missing."
     )
     parser = _new_command(commands, "debleed", summary, more)
     _add_inputs(parser)
     add = parser.add_argument
+    text = f"the most that is taken from any time and frequency (default: {DEFAULT_REDUCTION:g})"
+    add("--reduction", type=float, metavar="DB", help=text)
     text = "clean only these, counted from 0, and pass the others on as they are"
     add("--channels", type=_channel_list, metavar="0,2,4", help=text)
     text = "each track is a file: the files named are one recording, and so are those in a folder"

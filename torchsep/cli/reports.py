@@ -1,7 +1,6 @@
 """What the reports of `separate` and `debleed` show."""
 
 import io
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
@@ -11,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsep import plots
-from torchsep.dsp.times import Turn
-from torchsep.io.pages import compressed_pair, playable, render, talk_of
+from torchsep.io.pages import compressed_pair, playable, render
 from torchsep.metrics import bss_eval_images
 from torchsep.results import Separation
 from torchsep.rig.findings import Rig
@@ -78,55 +76,61 @@ def _pictures(mixture: Tensor, result: Separation) -> dict[str, bytes]:
 
 
 EXCERPT = 10  # seconds
+SHORTEST_STEP, N_STEPS = 0.1, 940  # seconds between the levels that are drawn, and their number
+SILENCE = -200.0  # dB
+
+
+def decibels(powers: Tensor) -> Tensor:
+    return (10 * powers.log10()).clamp_min(SILENCE)
+
+
+def level_text(level: float) -> str:
+    return f"{level:.1f} dB" if level > SILENCE else "silence"
 
 
 class Track(NamedTuple):
     name: str
-    removed: float  # the share of its energy
+    curves: list[list[float]]  # its levels over time, before and after
     start: float  # of the excerpt from which most was removed
     sounds: list[bytes]  # the excerpt, before and after
 
 
 class Listener:
-    """Measures what was removed from each track, and keeps the excerpt that lost the most."""
+    """Measures each track's level over time, and keeps the excerpt that lost the most."""
 
-    def __init__(self, n_tracks: int, sample_rate: int) -> None:
-        self._rate, self._energies = sample_rate, torch.zeros(2, n_tracks, dtype=torch.float64)
-        self._excerpts: dict[int, tuple[float, int, Tensor, Tensor]] = {}
+    def __init__(self, n_tracks: int, length: int, sample_rate: int) -> None:
+        self._rate, self._duration = sample_rate, length / sample_rate
+        self._step = max(round(SHORTEST_STEP * sample_rate), -(-length // N_STEPS))
+        self._energies = torch.zeros(n_tracks, 2, -(-length // self._step), dtype=torch.float64)
+        self._excerpts: dict[int, tuple[float, int, Tensor]] = {}
 
     def hear(self, start: int, before: Tensor, after: Tensor) -> None:
         """Take the next (track, time), which begins at that sample."""
+        if start == 0:  # the tracks may be written twice
+            self._energies.zero_()
         for first in range(0, before.shape[-1], size := EXCERPT * self._rate):
-            raw, clean = (audio[:, first : first + size] for audio in (before, after))
-            energies = torch.stack([(raw - clean).norm(dim=-1), raw.norm(dim=-1)]).double() ** 2
-            self._energies += energies
-            for track, lost in enumerate(energies[0].tolist()):
+            pairs = torch.stack([audio[:, first : first + size] for audio in (before, after)], 1)
+            steps = (torch.arange(pairs.shape[-1]) + start + first) // self._step
+            self._energies.index_add_(2, steps, pairs.double().square())
+            for track, lost in enumerate(pairs.diff(dim=1).norm(dim=(1, 2)).tolist()):
                 if track not in self._excerpts or lost > self._excerpts[track][0]:
-                    pair = raw[track].clone(), clean[track].clone()
-                    self._excerpts[track] = lost, start + first, *pair
+                    self._excerpts[track] = lost, start + first, pairs[track].clone()
 
-    def tracks(self, names: Sequence[str]) -> list[Track]:
-        shares, tracks = (self._energies[0] / self._energies[1].clamp_min(1e-300)).tolist(), []
-        for track, name in enumerate(names):
-            _, start, before, after = self._excerpts[track]
+    def page(
+        self,
+        title: str,
+        levels: Mapping[str, Sequence[float]],
+        findings: Sequence[str],
+        settings: Mapping[str, object],
+    ) -> str:
+        """Make the page, given each track's name and its whole level before and after."""
+        curves, tracks, rows = decibels(self._energies / self._step), [], []
+        for track, (name, pair) in enumerate(levels.items()):
+            _, start, (before, after) = self._excerpts[track]
             sounds = compressed_pair(before, after, self._rate)
-            tracks.append(Track(name, shares[track], start / self._rate, sounds))
-        return tracks
-
-
-def render_tracks(
-    title: str,
-    duration: float,
-    tracks: Sequence[Track],
-    turns: Sequence[Turn],
-    rig: Rig,
-    settings: Mapping[str, object],
-) -> str:
-    """Make the page. The turns are in order of time, and their speakers are the tracks' names."""
-    talk = [[*talk_of(name, turns, duration), _level(removed)] for name, removed, *_ in tracks]
-    about = {"title": title, "duration": duration, "findings": _findings(rig), "settings": settings}
-    return render("tracks", tracks=tracks, turns=turns, talk=talk, **about)
-
-
-def _level(share: float) -> str:
-    return f"{10 * math.log10(share):.1f} dB of the track" if share > 0 else "nothing"
+            tracks.append(Track(name, curves[track].tolist(), start / self._rate, sounds))
+            fall = float((curves[track, 0] - curves[track, 1]).max())
+            rows.append([name, *map(level_text, pair), f"{max(0.0, fall):.1f} dB"])
+        times = {"duration": self._duration, "step": self._step / self._rate}
+        about = {"title": title, "findings": findings, "settings": settings}
+        return render("tracks", tracks=tracks, rows=rows, **times, **about)

@@ -50,8 +50,8 @@ def find_turns(
 ) -> tuple[list[Turn], Rig]:
     """Diarize. A speaker with a microphone of their own takes its name, if the tracks have any."""
     with full_precision(audio.device):
-        if (survey := meeting.surveyed(audio, config)) and bleed.levels_tell_who(survey):
-            found, rig = _on_tracks(audio, survey, n_speakers, voiceprints is not None)
+        if (owners := meeting.surveyed(audio, config)) and bleed.levels_tell_who(owners):
+            found, rig = _on_tracks(audio, owners, n_speakers, voiceprints is not None)
         else:
             heard = first_reading(audio, config)
             found, rig = _on_an_array(audio, config, heard, n_speakers), heard.rig
@@ -107,7 +107,7 @@ def turns_of(bursts: list[Span], grid: Grid, length: int, longest_pause: float) 
 
 
 def _on_tracks(
-    audio: Audio, survey: bleed.Survey, n_speakers: int | None, is_named: bool
+    audio: Audio, owners: bleed.Owners, n_speakers: int | None, is_named: bool
 ) -> tuple[list[Speaker], Rig]:
     """Diarize a meeting with a microphone each."""
     voices: dict[int | None, Tensor] = {}
@@ -119,5 +119,5 @@ def _on_tracks(
             own = mels[pad(is_alone, (0, len(mels) - len(is_alone)))]
             voices[track] = max(own, voices.get(track, own), key=len)
 
-    found, rig = bleed.find_turns(audio, survey, n_speakers, listen if is_named else None)
+    found, rig = bleed.find_turns(audio, owners, n_speakers, listen if is_named else None)
     return [Speaker(turns, voices.get(track), track) for track, turns in found.items()], rig

@@ -65,7 +65,7 @@ def compressed_pair(before: Tensor, after: Tensor, sample_rate: int) -> list[byt
     return pair
 
 
-def talk_of(name: str, turns: Sequence[Turn], duration: float) -> list[object]:
+def _talk_of(name: str, turns: Sequence[Turn], duration: float) -> list[object]:
     """Make a table's row of how much someone spoke. The turns are in order of time."""
     theirs, total, covered = [turn for turn in turns if turn.speaker == name], 0.0, 0.0
     for turn in theirs:
@@ -88,7 +88,7 @@ def render_meeting(
 ) -> str:
     """Make a meeting's page, from turns that are in order of time."""
     speakers = list(dict.fromkeys(turn.speaker for turn in turns))
-    talk = [talk_of(name, turns, duration) for name in speakers]
+    talk = [_talk_of(name, turns, duration) for name in speakers]
     about = {"title": title, "duration": duration, "findings": findings, "settings": settings}
     return render(
         "meeting", turns=turns, speakers=speakers, talk=talk, sound_files=sound_files, **about

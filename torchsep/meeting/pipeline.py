@@ -75,8 +75,8 @@ class EnhancerConfig:
         return replace(cls(**plain), settings=MeetingSettings(**plain["settings"]))
 
 
-def surveyed(audio: Audio, config: EnhancerConfig) -> bleed.Survey | None:
-    """Give the survey of a meeting that has a microphone each, and None for any other."""
+def surveyed(audio: Audio, config: EnhancerConfig) -> bleed.Owners | None:
+    """Say whose track is whose in a meeting that has a microphone each, and None in any other."""
     if not config.settings.own_microphones:
         return None
     return audio.once("tracks", lambda: bleed.personal_survey(audio, config.sample_rate))
@@ -117,8 +117,8 @@ def enhance_block(
     if not block.segments:
         return [], None
     free_one_large_block()
-    if survey := surveyed(audio, config):
-        waveforms, rig = bleed.from_own_tracks(audio, survey, block, guide)
+    if owners := surveyed(audio, config):
+        waveforms, rig = bleed.from_own_tracks(audio, owners, block, guide)
     else:
         waveforms, rig = _beamformed(audio, config, block, guide)
     # What is left has no microphone of its own, or too few of its own channels were selected.

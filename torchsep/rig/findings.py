@@ -19,7 +19,7 @@ _REPAIRS = {
     "selected": "the clearest {count} of {out_of} channels are used",
     "personal": "there is a microphone for each talker, in channels {numbers}: each speaker is "
     "taken from their own",
-    "idle": "{channels} near no talker: only the other tracks' talkers are removed there",
+    "mix": "{channels} a mix of the others: unchanged",
     "clean": "{channels} free of bleed: unchanged",
 }
 _CHANGES = {
@@ -31,14 +31,12 @@ _CHANGES = {
     "unenhanced": "too few channels are live {span}: what one of them heard is passed on as it is",
     "too quiet": "the turn {span} came out {decibels:.0f} dB quieter than channel {numbers} heard "
     "it: that channel is passed on in its place, as it is",
-    "guest": "someone with no microphone of their own is heard for {seconds:.0f} s, first at "
-    "{start:.1f} s: they are turned down on every talker's track",
     "outside": "{channels} on another clock than the turns: {seconds:.0f} s of speech there lie "
     "before their start or after their end, and have no turns",
 }
 _BEYOND_REPAIR = {
-    "array": "no track has a talker of its own, so there is no bleed to remove; for a microphone "
-    "array, use `torchsep meeting` or `Enhancer`",
+    "array": "no track has a talker of its own, or an instrument, so there is no bleed to remove; "
+    "for a microphone array, use `torchsep meeting` or `Enhancer`, and for music `Separator`",
     "one signal": "the channels hold no spatial information (they are silent, dead, or copies of "
     "each other), so the sources cannot be told apart{dead}",
     "too noisy": "{channels} only noise, so the sources cannot be told apart",
@@ -61,8 +59,8 @@ class Finding:
             clearest of many; "outage", "gain" or "drop" for a change part of the way through;
             "one channel" where a stream has no directions to go by;
             "unenhanced" or "too quiet" where a meeting's turn is a microphone as it is;
-            "personal" for microphones with a talker each, "idle" for one with none, "clean" for
-            one that hears no other, "guest" for a talker with none, and "outside" for speech
+            "personal" for microphones with a talker each, "clean" for one that hears no other,
+            "mix" for a recorder's mix of them, and "outside" for speech
             that lies outside the turns' clock; and "one signal", "too noisy" or "array" where
             nothing can be done.
         channels: those concerned, counted from 0. For "one signal", the dead ones.
@@ -74,7 +72,7 @@ class Finding:
         out_of: for "selected", how many usable channels there were.
         start: the second of the recording from which it holds.
         end: the second up to which it holds; infinite for the recording's end.
-        seconds: for "guest" and "outside", how much speech that is.
+        seconds: for "outside", how much speech that is.
 
     Example:
         >>> print(torchsep.Finding("level", (2,), level=-13.2))

@@ -23,6 +23,7 @@ MAX_NESTING = 64  # levels of JSON
 # The command line shows these before it imports torch.
 DEFAULT_PRESET = "balanced"
 DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
+DEFAULT_REDUCTION = 20.0  # dB; docs/bleed.md says why
 
 
 def check_fields(settings: Any, at_least_one: set[str]) -> None:
@@ -50,6 +51,12 @@ def check_number(name: str, value: object) -> None:
         raise TypeError(f"{name} must be a number, found {value!r}")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, found {value}")
+
+
+def check_reduction(reduction: float) -> None:
+    check_number("reduction", reduction)
+    if reduction < 0:
+        raise ValueError(f"reduction is in dB and must be at least 0, found {reduction}")
 
 
 def check_window(window: float, hop: float) -> None:
