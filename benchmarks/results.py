@@ -20,7 +20,7 @@ from benchmarks import peers, rigs
 from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
 from benchmarks.data import SAMPLE_RATE as RATE
 from benchmarks.machine import Row, describe_machine, images_of, markdown, put_on_page
-from benchmarks.scenes import awkward, calls, field, interviews, movers, talk, wide
+from benchmarks.scenes import awkward, bands, calls, field, interviews, movers, talk, wide
 from benchmarks.scenes.materials import Materials
 from benchmarks.scores import TurnScores, WordScores
 from torchsep import Debleeder, Enhancer, Library, Separator, Turn, read_turns, transcribe
@@ -156,7 +156,8 @@ class Results:
     def bleed(self) -> Iterator[Row]:
         for scene in load_scenes(self._made(talk), "[lp][ao]*"):
             own = torch.stack([image[index] for index, image in enumerate(scene.images)])
-            yield _bleed_row(scene.name.replace("_", " "), scene.mixture, own)
+            noise = scene.mixture - scene.images.sum(0)
+            yield _bleed_row(scene.name.replace("_", " "), scene.mixture, own + noise)
         band, echo = self._made(calls) / "band", self._made(calls) / "echo_both_ways"
         for name, recorded, true in (
             ("a call with echo both ways", echo / "call", echo / "truth"),
@@ -165,6 +166,9 @@ class Results:
         ):
             tracks, own = (torch.cat([*map(read, sorted(f.iterdir()))]) for f in (recorded, true))
             yield _bleed_row(name, tracks, own)
+        for kind in bands.KINDS:
+            pair = (read(self._made(bands) / f"{kind}_{part}.wav") for part in ("mix", "own"))
+            yield _bleed_row(kind, *pair)
 
     def speed(self) -> Iterator[Row]:
         """Time each job beside its peer, in turns, from tensor to tensor."""
@@ -260,6 +264,9 @@ def _bleed_row(name: str, tracks: Tensor, own: Tensor) -> Row:
         10 * (own.square().sum(-1) / (audio - own).square().sum(-1)).log10()
         for audio in (tracks, Debleeder(RATE)(tracks))
     )
+    before, after = (
+        scores[before.isfinite()] for scores in (before, after)
+    )  # a cable has no bleed
     row = {"tracks": name, "as recorded": float(before.mean()), "cleaned": float(after.mean())}
     return row | {"least gain of a track": float((after - before).min())}
 
