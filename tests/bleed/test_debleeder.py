@@ -27,7 +27,7 @@ def gains(own, tracks, cleaned=None):
 
 
 def rig_of(tracks):
-    return bleed.debleed(tracks[None], 16000, 20)[1][0]
+    return bleed.debleed(tracks[None], 16000, 24)[1][0]
 
 
 def test_it_beats_muting_by_the_true_turns(panel):

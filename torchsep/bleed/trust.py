@@ -52,8 +52,8 @@ def trust_in(model: Model, fine: Tensor, tracks: Tracks, paths: Paths) -> Tensor
     counts = cut(weights) @ cut(sources).mT * gains
     least = torch.where(paths.is_echo, TRUST.coherent_echo, TRUST.coherent)
     trust = _coherence(sums, counts, least)
-    direct = (each[..., :n_tracks].sum(2) for each in (sums, counts))
-    trust[..., :n_tracks] *= _rightly_directed(*direct, tracks.noise)[:, None]
+    sums, counts = (each[..., :n_tracks].sum(2) for each in (sums, counts))
+    trust[..., :n_tracks] *= _rightly_directed(sums, counts, tracks.noise)[:, None]
     trust[..., :n_tracks] *= _purity(model, tracks)
     return trust
 

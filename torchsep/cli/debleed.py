@@ -116,11 +116,13 @@ class Debleeding(RecordingTask):
             findings = [*written.notes, *written.warnings]
             page = listener.page(job.name.name, levels, findings, self.description.settings)
             write_report(page, work.folder)
-        written.notes += [
+        changes = [
             f"{name}: {level_text(before)} before, {level_text(after)} after"
             for name, (before, after) in levels.items()
             if before != after
         ]
+        if changes:
+            written.notes.append(f"levels of {'; '.join(changes)}")
         return written
 
     def _plan(self, job: Job) -> tuple[Survey, list[Block]]:

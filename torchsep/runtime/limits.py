@@ -23,7 +23,7 @@ MAX_NESTING = 64  # levels of JSON
 # The command line shows these before it imports torch.
 DEFAULT_PRESET = "balanced"
 DEFAULT_MODEL = "openai/whisper-large-v3-turbo"  # docs/transcripts.md says why
-DEFAULT_REDUCTION = 20.0  # dB; docs/bleed.md says why
+DEFAULT_REDUCTION = 24.0  # dB; docs/bleed.md says why
 
 
 def check_fields(settings: Any, at_least_one: set[str]) -> None:
