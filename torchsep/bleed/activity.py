@@ -61,7 +61,7 @@ class Speaking(NamedTuple):
 def find_speaking(owners: Owners, span: Span, samples: Tensor) -> Speaking:
     """Decide who speaks in each frame of a span. `samples` are those of the talkers' tracks.
 
-    A turn must be sure, so it needs a talker's usual level or their usual lead.
+    A turn must be sure, so it needs a talker's usual level, or their usual lead.
     """
     survey, device = owners.survey, samples.device
     neighbours, has_talker = survey.neighbours.to(device), owners.has_talker.to(device)
@@ -81,7 +81,8 @@ def find_speaking(owners: Owners, span: Span, samples: Tensor) -> Speaking:
     loud, usual = (quantile_where(is_own, values, 0.9) for values in (level, lead))
     loud -= (leads(loud, neighbours) + ACTIVITY.unequal).clamp_max(0)
     is_loud = (level > loud - ACTIVITY.quietest) & (lead > -ACTIVITY.most_covered)
-    is_sure = is_speech & (is_loud | (lead > usual / 2))
+    is_alone = (bleed.sum(0) < noise.sum(0)) & bool(survey.echoes)  # a call's leads say little
+    is_sure = is_speech & (is_loud | is_alone | (lead > usual / 2))
     is_near = _widened(is_sure.float(), ACTIVITY.reach) > 0
     is_guest = ((guest > 0.5) & is_heard.any(0)) | is_speech.any(0)
     return Speaking(is_speech & is_near, is_own & is_near, is_guest & ~is_near.any(0))
