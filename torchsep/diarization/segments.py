@@ -108,7 +108,7 @@ def segments_of(spectrum: Tensor, speech: Tensor, grid: Grid, origin: int, block
         delays=delays,
         heights=heights,
         levels=levels,
-        apertures=apertures.expand(len(delays), -1),
+        apertures=apertures.repeat(len(delays), 1),  # if expanded, their median is garbage
         frames=mels.T.unflatten(0, (-1, LENGTH)),
         pitches=voice.pitches_of(power[: voice.N_HARMONIC_BINS].T.sqrt(), grid).view(-1, LENGTH),
     )
