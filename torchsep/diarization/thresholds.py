@@ -40,7 +40,7 @@ class SpeakerModel:
 @dataclass(frozen=True)
 class TurnModel:
     sure: float = limit(0.75, "probability", 0.55, 0.95)  # that a burst of speech must reach
-    audible: float = limit(0.55, "probability", 0.3, 0.7)  # below which it ends
+    audible: float = limit(0.5, "probability", 0.3, 0.7)  # below which it ends
     # Less of these two costs a recogniser words.
     longest_pause: float = limit(0.9, "s", 0.8, 1.2)  # within a turn
     padding: float = limit(0.15, "s", 0.15, 0.25)  # on each side of it
