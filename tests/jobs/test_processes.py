@@ -44,7 +44,7 @@ def test_a_stopped_run_resumes(tmp_path, arguments, how):
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    while not (tmp_path / "out" / "1").exists() and process.poll() is None:
+    while len([*tmp_path.glob("out/1/source_*")]) < 3 and process.poll() is None:
         time.sleep(0.01)
     os.killpg(process.pid, how)
     assert "Traceback" not in process.communicate()[1]
