@@ -1,9 +1,7 @@
-"""A simulated panel and a simulated band, with a microphone each."""
+"""A simulated panel: three synthesised voices at a table, each 15 cm from a microphone."""
 
-import numpy as np
 import torch
 
-from benchmarks.scenes.players import Piece
 from tests.helpers import noise
 from torchsep import Turn, demo, demo_speech
 
@@ -13,8 +11,6 @@ AGENDA += [("high", 14.0, 17.0), ("low", 17.5, 21.0), ("middle", 20.0, 23.0)]
 
 
 class Panel:
-    """Three synthesised voices at a table, each 15 cm from a microphone."""
-
     def __init__(self):
         self.turns, speech, used = [Turn(*turn) for turn in AGENDA], demo_speech(), [4000] * 3
         self.dry = torch.zeros(3, 24 * 16000)
@@ -39,28 +35,3 @@ class Panel:
     def call(self, bleed=0.0):
         """The tracks with so much of their bleed."""
         return self.own + bleed * (self.images.sum(0) - self.own) + self.hiss
-
-
-class Band:
-    """Four synthesised singers in harmony, a piano and a bass, each 20 cm from a microphone."""
-
-    PLAYERS = "soprano", "alto", "tenor", "baritone", "piano", "bass"
-
-    def __init__(self, players=PLAYERS, seed=0):
-        piece = Piece(np.random.default_rng(seed), 24)
-        self.dry = torch.tensor(np.stack([*map(piece.played_by, players)])).float()
-        angles = torch.arange(len(players)) * 2 * torch.pi / len(players)
-        self._places = torch.stack(
-            [3.6 + 1.3 * angles.cos(), 3 + 1.3 * angles.sin(), 1.4 + 0 * angles], 1
-        )
-        self.images = images = self.images_at(self._places - torch.tensor([0, 0, 0.2]))
-        self.own = images.diagonal().T + 1e-4 * noise(*self.dry.shape)
-        self.bleed = images.sum(0) - images.diagonal().T
-        self.tracks = self.own + self.bleed
-
-    def images_at(self, microphones):
-        taps = demo.room_responses(
-            torch.tensor([8, 6.5, 3.4]), self._places, microphones, 0.5, 16000
-        )
-        images = demo.convolved(self.dry, taps)
-        return 0.5 * images / images.sum(0).abs().max()

@@ -3,10 +3,10 @@
 import pytest
 import torch
 
+from tests.bleed.band import Band
 from tests.bleed.test_debleeder import DEBLEED, gains, rig_of
 from tests.diarization.test_calls import call
 from tests.helpers import closeness, late, noise, read
-from tests.panel import Band
 from torchsep import Debleeder, RigWarning, demo
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsep.RigWarning")
