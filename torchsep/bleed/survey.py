@@ -104,7 +104,7 @@ class Survey:
             counts += found
         return leakage.edges_of(counts, self.is_echo, EDGE)
 
-    @property
+    @cached_property
     def isolation(self) -> Tensor:
         """The dB that part each (track, other). The two sides of a call are never alike."""
         return torch.where(
