@@ -3,7 +3,18 @@ from pathlib import Path
 
 from benchmarks import scenes
 from benchmarks.data import DATA
-from benchmarks.scenes import awkward, bands, calls, field, interviews, rooms, talk, varied, wide
+from benchmarks.scenes import (
+    awkward,
+    bands,
+    calls,
+    field,
+    interviews,
+    languages,
+    rooms,
+    talk,
+    varied,
+    wide,
+)
 from benchmarks.scenes.materials import Materials
 
 
@@ -19,6 +30,7 @@ def main() -> None:
         "interviews": interviews,
         "varied": varied,
         "calls": calls,
+        "languages": languages,
         "bands": bands,
     }.items():
         text = module.__doc__ or ""

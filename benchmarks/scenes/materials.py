@@ -53,6 +53,8 @@ class Said(NamedTuple):
     start_time: float
     end_time: float
     words: str = ""
+    language: str = "en"
+    onsets: Sequence[float] = ()  # of the words, in seconds of the recording, where they are known
 
 
 def listed(folder: Path) -> list[Path]:
@@ -86,7 +88,7 @@ def numbered(kind: str, signals: Iterable[Array]) -> dict[str, Array]:
 
 def write_rttm(path: Path, recording: str, turns: Iterable[Said]) -> None:
     line = "SPEAKER {} 1 {:.2f} {:.2f} <NA> <NA> {} <NA> <NA>\n"
-    lines = (line.format(recording, start, end - start, name) for name, start, end, _ in turns)
+    lines = (line.format(recording, start, end - start, name) for name, start, end, *_ in turns)
     path.write_text("".join(lines))
 
 

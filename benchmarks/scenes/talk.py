@@ -16,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyroomacoustics as pra
@@ -51,6 +51,12 @@ TABLE = 55, 125, 235, 305  # the seats' directions, in degrees
 
 Room = tuple[Array, Array]  # responses (talker, pose, channel, tap), and the fan's (channel, tap)
 Placing = Callable[[Array], Array]  # gives a vector for each microphone, from the talkers' mouths
+
+
+class Cut(NamedTuple):
+    word: str
+    sound: Array
+    lead: float  # seconds of the sound before the word
 
 
 def make(
@@ -169,16 +175,18 @@ class Maker:
                 return rows
         raise SystemExit("no meeting has such a stretch; try other --seconds")
 
-    def _words_of(self, talker: Path) -> list[tuple[str, Array]]:
-        """Cut a talker's speech into words and their sounds, with long pauses shortened."""
+    def _words_of(self, talker: Path) -> list[Cut]:
+        """Cut a talker's speech into words, with long pauses shortened."""
         found = []
         for path in shuffled(listed(talker), self.rng):
             dry, (starts, ends) = speech(path), self.materials.times(path).T
             gaps = np.r_[1, starts[1:] - ends[:-1], 1]
-            starts = starts - np.minimum(0.4 * gaps[:-1], 0.08)
+            leads = np.minimum(0.4 * gaps[:-1], 0.08)
             ends = ends + np.minimum(0.6 * gaps[1:], 0.12)
-            for word, start, end in zip(self.materials.words(path), starts, ends, strict=True):
-                found.append((word, dry[max(0, round(start * RATE)) : round(end * RATE)]))
+            spans = zip(starts - leads, ends, leads, strict=True)
+            for word, (start, end, lead) in zip(self.materials.words(path), spans, strict=True):
+                sound = dry[max(0, round(start * RATE)) : round(end * RATE)]
+                found.append(Cut(word, sound, lead + min(0, start)))
         return found
 
     def spoken(self, turns: list[tuple[int, float, float]], count: int) -> tuple[Array, list[Said]]:
@@ -190,17 +198,20 @@ class Maker:
         for talker, start, duration in turns:
             stock, taken = stocks[talker], []
             if duration < 0.6:  # one clear word, as "yeah" or "right" is
-                clear = [(w, s) for w, s in stock if len(w) > 3 and 0.25 < len(s) / RATE < 0.6]
+                clear = [c for c in stock if len(c.word) > 3 and 0.25 < len(c.sound) / RATE < 0.6]
                 taken.append(clear[rng.integers(len(clear))])
-            while duration >= 0.6 and sum(len(s) for _, s in taken) < (duration - 0.15) * RATE:
+            while duration >= 0.6 and sum(len(c.sound) for c in taken) < (duration - 0.15) * RATE:
                 taken.append(stock[n_used[talker] % len(stock)])
                 n_used[talker] += 1
-            dry = faded(np.concatenate([sound for _, sound in taken]))
+            dry = faded(np.concatenate([cut.sound for cut in taken]))
             start = round(max(start, free_from[talker] + 0.05), 2)
             decibels = rng.uniform(-3, 3) - (4 if duration < 1 else 0)
             tracks[talker, round(start * RATE) :][: len(dry)] = dry * 10 ** (decibels / 20)
-            free_from[talker], words = start + len(dry) / RATE, " ".join(word for word, _ in taken)
-            said.append(Said(f"s{talker + 1}", start, round(free_from[talker], 2), words))
+            free_from[talker], words = start + len(dry) / RATE, " ".join(cut.word for cut in taken)
+            places = np.cumsum([0, *(len(cut.sound) for cut in taken[:-1])]) / RATE
+            onsets = np.round(start + places + [cut.lead for cut in taken], 3).tolist()
+            end = round(free_from[talker], 2)
+            said.append(Said(f"s{talker + 1}", start, end, words, onsets=onsets))
         return tracks, said
 
     def _simulated(
