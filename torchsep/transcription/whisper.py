@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from torchsep.transcription import checkpoints
 from torchsep.transcription.recognisers import SAMPLE_RATE, Hypothesis, Recogniser
 
-MISSING = 'transcribing needs transformers 5 or later: pip install "torchsep[transcribe]"'
+ALIASES = {"nb": "no", "jv": "jw", "fil": "tl", "iw": "he", "in": "id"}  # to Whisper's codes
 FRAME = 320  # samples, in each of the encoder's frames
 LONGEST_TOKEN = 15  # frames; any more up to the next token are a pause
 TOKENS_A_SECOND, SPARE_TOKENS = 20, 12  # a loop ends there; some scripts take two for a letter
@@ -26,23 +26,17 @@ class Whisper(Recogniser):
     times_words = True
 
     def __init__(self, model: str | os.PathLike[str], device: torch.device) -> None:
-        self._model, processor = _loaded(os.fspath(model), device)
-        self._tokenizer, self._extractor = processor.tokenizer, processor.feature_extractor
-        generation, config = self._model.generation_config, self._model.config
-        self._name, self._start = model, generation.decoder_start_token_id
-        self._untimed = generation.no_timestamps_token_id
-        self._tasks = getattr(generation, "task_to_id", None)
-        known = generation.lang_to_id if getattr(generation, "is_multilingual", False) else {}
-        self._languages = {token.strip("<|>"): number for token, number in known.items()}
-        upper = range(config.decoder_layers // 2, config.decoder_layers)
-        every = [(n, head) for n in upper for head in range(config.decoder_attention_heads)]
-        self._heads = getattr(generation, "alignment_heads", None) or every
+        loaded = checkpoints.loaded(os.fspath(model), device)
+        self._name, self._model, self._tokenizer = model, loaded.model, loaded.tokenizer
+        self._extractor, self._heads = loaded.extractor, loaded.heads
+        self._special, self._languages = loaded.special, loaded.languages
 
     def code_of(self, language: str) -> str:
         from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
 
         name = language.strip().lower().replace("_", "-").partition("-")[0]
-        if (code := TO_LANGUAGE_CODE.get(name, name)) not in (known := self._languages or ["en"]):
+        known = self._languages or ["en"]
+        if (code := (TO_LANGUAGE_CODE | ALIASES).get(name, name)) not in known:
             codes = ", ".join(sorted(known))
             raise ValueError(f"{self._name} knows no language {language!r}; it knows {codes}")
         return str(code)
@@ -51,7 +45,9 @@ class Whisper(Recogniser):
     def detect_languages(self, waveforms: list[Tensor]) -> list[dict[str, float]]:
         if not self._languages:
             return [{"en": 1.0} for _ in waveforms]
-        starts = torch.full((len(waveforms), 1), self._start, device=self._model.device)
+        starts = torch.full(
+            (len(waveforms), 1), self._special["startoftranscript"], device=self._model.device
+        )
         logits = self._model(self._features(waveforms), decoder_input_ids=starts).logits
         probabilities = logits[:, 0, list(self._languages.values())].float().softmax(-1)
         return [dict(zip(self._languages, row, strict=True)) for row in probabilities.tolist()]
@@ -65,18 +61,13 @@ class Whisper(Recogniser):
         prompts = torch.tensor(list(map(self._prompt, languages)), device=states.device)
         most = SPARE_TOKENS + TOKENS_A_SECOND * max(map(len, waveforms)) // SAMPLE_RATE
         most = min(most, self._model.config.max_target_positions - prompts.shape[1])
-        end, generation = self._tokenizer.eos_token_id, self._model.generation_config
-        special = range(end + 1, self._model.config.vocab_size)
         # Whisper's own `generate` would take an invented timestamp as a place to start again.
-        with _quiet():
+        with checkpoints.quiet():
             sequences = GenerationMixin.generate(
                 self._model,
                 encoder_outputs=encoded,
                 decoder_input_ids=prompts,
                 max_new_tokens=most,
-                num_beams=1,
-                do_sample=False,
-                suppress_tokens=[*(generation.suppress_tokens or ()), *special],
             )
         return [
             self._hypothesis(tokens, len(prompts[0]), state, len(waveform))
@@ -93,10 +84,10 @@ class Whisper(Recogniser):
         return result
 
     def _prompt(self, language: str | None) -> list[int]:
-        if not self._languages or not self._tasks:
-            return [self._start, self._untimed]
-        wanted = self._languages[language or "en"], self._tasks["transcribe"]
-        return [self._start, *wanted, self._untimed]
+        start, untimed = self._special["startoftranscript"], self._special["notimestamps"]
+        if not self._languages:
+            return [start, untimed]
+        return [start, self._languages[language or "en"], self._special["transcribe"], untimed]
 
     def _hypothesis(self, tokens: Tensor, n_prompt: int, state: Tensor, length: int) -> Hypothesis:
         """Run the decoder over all of a row's tokens at once, for its attention and its doubts."""
@@ -107,7 +98,9 @@ class Whisper(Recogniser):
         with self._attending(-(-length // FRAME)) as attention:
             output = self._model(encoder_outputs=(state[None],), decoder_input_ids=tokens[None])
         logs = output.logits[0].float().log_softmax(-1)
-        no_speech = float(logs[0, self._untimed - 1].exp())  # its token comes just before
+        no_speech = float(
+            logs[0, self._special["notimestamps"] - 1].exp()
+        )  # its token comes just before
         mean = float(logs[n_prompt - 1 : -1].gather(1, tokens[n_prompt:, None]).mean())
         # The decoder attends to where the token that it predicts begins.
         onsets = _aligned(torch.stack(attention)[:, n_prompt - 1 :])
@@ -139,52 +132,6 @@ class Whisper(Recogniser):
             columns = slice(head * cross.head_dim, (head + 1) * cross.head_dim)
             queries, keys = (projected[p][:, columns].float() for p in (cross.q_proj, cross.k_proj))
             attention.append((queries @ keys[:n_frames].T / cross.head_dim**0.5).softmax(-1))
-
-
-def _loaded(name: str, device: torch.device) -> tuple[Any, Any]:
-    try:
-        import transformers
-    except ImportError as error:
-        raise ImportError(MISSING) from error
-    if int(transformers.__version__.partition(".")[0]) < 5:
-        raise ImportError(MISSING)
-    dtype = torch.float16 if device.type == "cuda" else torch.float32
-    try:
-        with _quiet():
-            if (kind := transformers.AutoConfig.from_pretrained(name).model_type) != "whisper":
-                raise ValueError(f"it is a {kind} model, and not Whisper")
-            processor = transformers.WhisperProcessor.from_pretrained(name)
-            architecture: Any = transformers.WhisperForConditionalGeneration
-            model, loading = architecture.from_pretrained(
-                name, dtype=dtype, output_loading_info=True
-            )
-        if missing := loading["missing_keys"]:  # they would be left random
-            raise ValueError(f"its weights lack {min(missing)}")
-        if processor.tokenizer.eos_token_id != model.config.eos_token_id:
-            raise ValueError("its tokenizer is missing, or is another model's")
-        if getattr(model.generation_config, "no_timestamps_token_id", None) is None:
-            raise ValueError("it has no generation_config.json that names Whisper's tokens")
-    except Exception as error:  # the hub, JSON and safetensors each have errors of their own
-        where = "" if Path(name).is_dir() else "there is no such folder, and from the hub: "
-        cause = str(error).strip().partition("\n")[0]
-        raise ValueError(f"the model {name} cannot be loaded: {where}{cause}") from error
-    return model.to(device).eval(), processor
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Keep the advice and progress bars of transformers off the terminal, but not a download's."""
-    from huggingface_hub import utils as hub
-    from transformers import logging
-
-    with ExitStack() as restoring:
-        restoring.callback(logging.set_verbosity, logging.get_verbosity())
-        logging.set_verbosity_error()
-        if logging.is_progress_bar_enabled() and not hub.are_progress_bars_disabled():
-            restoring.callback(logging.enable_progress_bar)
-            logging.disable_progress_bar()
-            hub.enable_progress_bars()
-        yield
 
 
 SMOOTHING = 9  # frames of 20 ms
