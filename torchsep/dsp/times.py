@@ -19,6 +19,23 @@ class _Triple(NamedTuple):
     end: float
 
 
+class TimedWord(NamedTuple):
+    """A word with its punctuation, or one character of a script that has no spaces."""
+
+    word: str
+    start: float  # in seconds from the beginning of the recording
+    end: float
+
+
+class Dropped(NamedTuple):
+    """A stretch of a turn in which a guard left out text, or let none be recognised."""
+
+    start: float
+    end: float
+    reason: str
+    text: str = ""
+
+
 class Turn(_Triple):
     """A stretch in which one person speaks. It unpacks and compares as (speaker, start, end).
 
@@ -27,7 +44,9 @@ class Turn(_Triple):
         start: in seconds from the beginning of the recording.
         end: likewise.
         words: what they say, where a file of turns gives that.
-        language: of the words, likewise.
+        language: of the words, or of most of them, likewise.
+        timed_words: each (word, start, end), likewise.
+        dropped: each (start, end, reason, text) that `transcribe` left out.
 
     Example:
         >>> speaker, start, end = torchsep.Turn("ada", 0.5, 2.0, words="good morning")
@@ -38,12 +57,22 @@ class Turn(_Triple):
     __module__ = "torchsep"  # saved objects give the public name
     words: str | None = None
     language: str | None = None
+    timed_words: Sequence[TimedWord] = ()
+    dropped: Sequence[Dropped] = ()
 
     def __new__(
-        cls, speaker: str, start: float, end: float, words: Any = None, language: Any = None
+        cls,
+        speaker: str,
+        start: float,
+        end: float,
+        words: Any = None,
+        language: Any = None,
+        timed_words: Sequence[TimedWord] = (),
+        dropped: Sequence[Dropped] = (),
     ) -> "Turn":
         turn = super().__new__(cls, speaker, start, end)
         turn.words, turn.language = words, language
+        turn.timed_words, turn.dropped = timed_words, dropped
         return turn
 
     def _replace(self, **changes: Any) -> "Turn":  # type: ignore[override]

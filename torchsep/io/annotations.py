@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from torchsep.dsp.times import Turn
-from torchsep.io.rttm import Entry, parse_seconds
+from torchsep.dsp.times import TimedWord, Turn
+from torchsep.io.rttm import Entry, is_time, parse_seconds
 from torchsep.io.text import parse_json
 
 _VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]*)>")
@@ -135,10 +135,26 @@ def _entries(segment: Any, place: str, language: Any) -> Iterator[Entry]:
     words = next((text.strip() for text in texts if isinstance(text, str)), None) or None
     recording = str(segment.get("session_id") or segment.get("session") or "")
     starts, ends = (_by_device(segment[key], place) for key in keys)
+    timed = _timed_words(segment, place)
     for device in (device for device in starts if device in ends):
         times = parse_seconds(starts[device], place), parse_seconds(ends[device], place)
-        turn = Turn(_speaker(segment), *times, words, segment.get("language", language))
+        turn = Turn(_speaker(segment), *times, words, segment.get("language", language), timed)
         yield Entry(place, recording, turn, device)
+
+
+def _timed_words(segment: dict[str, Any], place: str) -> list[TimedWord]:
+    """Give the words that have times. whisperX leaves numbers without."""
+    rows = ([word.get(key) for key in TimedWord._fields] for word in _words_in(segment))
+    return [
+        TimedWord(word.strip(), parse_seconds(start, place), parse_seconds(end, place))
+        for word, start, end in rows
+        if isinstance(word, str) and is_time(start) and is_time(end)
+    ]
+
+
+def _words_in(segment: dict[str, Any]) -> list[dict[str, Any]]:
+    words = segment["words"] if isinstance(segment.get("words"), list) else []
+    return [word for word in words if isinstance(word, dict)]
 
 
 def _by_device(time: Any, place: str) -> dict[str, Any]:
@@ -152,8 +168,7 @@ def _by_device(time: Any, place: str) -> dict[str, Any]:
 
 def _speaker(segment: dict[str, Any]) -> str:
     """Give the segment's speaker. whisperX may name one for its words alone."""
-    words = segment["words"] if isinstance(segment.get("words"), list) else []
-    parts = [segment] if segment.get("speaker") is not None else words
-    named = (part.get("speaker") for part in parts if isinstance(part, dict))
+    parts = [segment] if segment.get("speaker") is not None else _words_in(segment)
+    named = (part.get("speaker") for part in parts)
     counts = Counter(name for name in named if isinstance(name, str))
     return max(counts, key=counts.__getitem__, default="")

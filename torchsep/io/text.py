@@ -84,6 +84,11 @@ def parse_json(text: str, **options: Any) -> Any:
     return value
 
 
+def write_json(path: Path, value: object) -> None:
+    """Write JSON that people can read. Only what UTF-8 cannot hold becomes an escape."""
+    path.write_text(json.dumps(value, ensure_ascii=False, indent=1), "utf-8", "backslashreplace")
+
+
 def save_whole(path: Path, data: bytes, folder: Path | None = None, syncs: bool = True) -> None:
     """Write a file that appears whole or not at all, by way of a temporary one in the `folder`."""
     staged = (folder or path.parent) / f".{uuid.uuid4().hex}.partial"

@@ -1,6 +1,5 @@
 """Read a file of turns as people save it, and write turns as RTTM and SegLST."""
 
-import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from torchsep.dsp.times import Turn, one_spelling
 from torchsep.io import annotations, rttm
 from torchsep.io.rttm import Entry
-from torchsep.io.text import numbered_lines, parse_json, read_text
+from torchsep.io.text import numbered_lines, parse_json, read_text, write_json
 
 SUFFIXES = {".rttm", ".json", ".seglst", ".jsonl", ".stm", ".vtt", ".textgrid"}
 _SEGLST = "session_id", "speaker", "start_time", "end_time", "words"
@@ -101,7 +100,7 @@ def write_turns(stem: Path, recording: str, turns: Iterable[Turn]) -> list[str]:
 
 def write_seglst(path: Path, recording: str, turns: Iterable[Turn]) -> None:
     rows = ((recording, *turn, turn.words or "") for turn in turns)
-    path.write_text(json.dumps([dict(zip(_SEGLST, row, strict=True)) for row in rows], indent=1))
+    write_json(path, [dict(zip(_SEGLST, row, strict=True)) for row in rows])
 
 
 def read_seglst(path: Path) -> tuple[str, list[Turn]]:
