@@ -192,7 +192,13 @@ class Store(ExitStack):
         ours = (name for name in own if not rule.is_input(folder / name))
         states = {folder / name: record.state_of(folder, name, n_trusted) for name in ours}
         edited = tuple(path for path, state in states.items() if state is State.EDITED)
-        is_forced = rule.overwrite and (rule.as_gss or edited or State.UNPROVEN in states.values())
+        # An earlier release may have written fewer files.
+        lacking = (
+            n for n in result.expected if n not in record.files and not (folder / n).exists()
+        )
+        is_short = result.step != MAIN and any(lacking)
+        is_doubtful = is_short or edited or State.UNPROVEN in states.values()
+        is_forced = rule.overwrite and (rule.as_gss or is_doubtful)
         return Status(0 < len(present) == len(step.outputs) and not is_forced, True, edited)
 
     def _difference(self, result: Result, step: Step) -> str | None:
