@@ -62,7 +62,7 @@ def call(name: str, mode: str, device: torch.device, args: Namespace) -> Row:
 
 
 def whisper(device: torch.device, args: Namespace) -> Row:
-    meeting = demo_meeting()
+    meeting, model = demo_meeting(), args.whisper or "openai/whisper-tiny"
     waveforms = Enhancer(RATE, "fast")(meeting.mixture, meeting.turns)
 
     def transcriber(on: torch.device) -> Callable[[], list[str]]:
@@ -71,14 +71,15 @@ def whisper(device: torch.device, args: Namespace) -> Row:
         return lambda: [
             word.text
             for batch in whole.batches()
-            for words in whole.words(batch, languages).values()
-            for word in words
+            for said in whole.said(batch, languages).values()
+            for word in said.words
         ]
 
     try:
-        from huggingface_hub import snapshot_download
+        from huggingface_hub import hf_hub_download
 
-        model = args.whisper or snapshot_download("openai/whisper-tiny", local_files_only=True)
+        if not args.whisper:
+            hf_hub_download(model, "model.safetensors", local_files_only=True)
     except (ImportError, OSError):
         return {"skipped": "no model is present; pass --whisper"}
     expected, work = transcriber(torch.device("cpu"))(), transcriber(device)

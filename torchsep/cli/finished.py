@@ -1,6 +1,8 @@
 """Add a transcript or a report to a finished meeting, from its folder and with no enhancing."""
 
 import json
+import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +13,7 @@ from torch import Tensor
 
 from torchsep.bleed import pipeline as bleed
 from torchsep.cli.common import MeetingTask
-from torchsep.dsp.times import Span, Turn, turns_within
+from torchsep.dsp.times import Dropped, Span, Turn, turns_within
 from torchsep.io import pages, writer
 from torchsep.io.decoders import open_sound
 from torchsep.io.formats import FORMATS, Header
@@ -23,9 +25,11 @@ from torchsep.jobs.records import MAIN, Description, Result, State, content_hash
 from torchsep.jobs.store import Store
 from torchsep.jobs.task import Encode, Task, Work, Write, Written
 from torchsep.meeting.pipeline import surveyed
-from torchsep.transcription.pipeline import Batch, Transcription
-from torchsep.transcription.recognisers import Recogniser, Word, text_of
-from torchsep.transcription.subtitles import SUFFIXES, write_transcripts
+from torchsep.transcription.languages import usual_language
+from torchsep.transcription.pipeline import Batch, Languages, Transcription
+from torchsep.transcription.recognisers import Recogniser
+from torchsep.transcription.transcripts import SUFFIXES, write_transcripts
+from torchsep.transcription.words import Said, Word, main_language, text_of
 
 
 def inside(turns: Iterable[Turn], header: Header) -> list[Turn]:
@@ -113,7 +117,9 @@ class Transcribing(Task):
     ) -> None:
         self.description = description
         self._finished, self._recogniser, self._device = finished, recogniser, device
-        self._languages: dict[Path, dict[str, str | None]] = {}  # by job and speaker
+        self._languages: dict[Path, Languages] = {}  # by job
+        prompt = description.settings["prompt"]
+        self._prompt = recogniser.tokens_of(prompt) if prompt else ()
 
     def result(self, job: Job) -> Result:
         expected = [TURNS, *(TRANSCRIPT + suffix for suffix in SUFFIXES)]
@@ -131,32 +137,50 @@ class Transcribing(Task):
                 if (folder / "0").exists()
                 else transcription.languages(self.description.settings["language"])
             )
-        words = transcription.words(batches[index], languages := self._languages[job.name])
-        return json.dumps({"languages": languages, "words": list(words.items())}).encode
+        said = transcription.said(batches[index], languages := self._languages[job.name])
+        return json.dumps({"languages": languages, "said": list(said.items())}).encode
 
     def assemble(self, work: Work) -> Written:
         job, parts, folder = work.job, work.parts, work.folder
         meeting, saved = self._finished.of(job), [json.loads(part.read_text()) for part in parts]
-        by_turn = {index: words for part in saved for index, words in part["words"]}
-        words = [[Word(*pair) for pair in by_turn[index]] for index in range(len(meeting.turns))]
-        said = list(zip(meeting.turns, words, strict=True))
-        turns = [turn._replace(words=text_of(some)) for turn, some in said]
+        by_turn = {
+            index: Said([Word(*row) for row in words], [Dropped(*row) for row in dropped])
+            for part in saved
+            for index, (words, dropped) in part["said"]
+        }
+        heard = [(turn, by_turn[index]) for index, turn in enumerate(meeting.turns)]
+        turns = [turn._replace(words=text_of(said.words)) for turn, said in heard]
         write_seglst(folder / TURNS, meeting.recording, turns)
-        outputs, languages = write_transcripts(folder / TRANSCRIPT, said), saved[0]["languages"]
-        n_words, n_silent = sum(map(len, words)), words.count([])
-        about = self.description.settings | {"languages": languages, "n_words": n_words}
-        written = Written(outputs, {TRANSCRIPT: about})
-        if n_words:
-            codes = ", ".join(sorted(set(filter(None, languages.values()))))
+        words = [word for _, said in heard for word in said.words]
+        reasons = Counter(each.reason for _, said in heard for each in said.dropped)
+        usual = {
+            name: main_language(
+                w for turn, said in heard if turn.speaker == name for w in said.words
+            )
+            or usual_language(shares)
+            for name, shares in saved[0]["languages"].items()
+        }
+        about = {"languages": usual, "n_words": len(words), "n_dropped": reasons.total()}
+        outputs = write_transcripts(folder / TRANSCRIPT, heard)
+        written = Written(outputs, {TRANSCRIPT: self.description.settings | about})
+        if words:
+            codes = ", ".join(sorted({word.language for word in words if word.language}))
+            n_silent = sum(not turn.words for turn in turns)
             silent = f"; turns with none: {n_silent}" if n_silent else ""
-            written.notes.append(f"words: {n_words}, in {codes}{silent}")
+            written.notes.append(f"words: {len(words)}, in {codes}{silent}")
         elif turns:
             written.warnings.append("no words were recognised in any turn")
+        if reasons:
+            why = ", ".join(f"{reason}: {count}" for reason, count in reasons.most_common())
+            left_out = f"places where text was dropped: {reasons.total()} ({why})"
+            written.notes.append(f"{left_out}; see `dropped` in {TRANSCRIPT}.json")
         return written
 
     def _planned(self, job: Job) -> tuple[Transcription, list[Batch]]:
         meeting, rate = self._finished.of(job), job.header.sample_rate
-        whole = Transcription(meeting.turns, meeting.waveform, rate, self._recogniser, self._device)
+        whole = Transcription(
+            meeting.turns, meeting.waveform, rate, self._recogniser, self._device, self._prompt
+        )
         return whole, whole.batches() or [[]]
 
 
@@ -187,6 +211,8 @@ class Reporting(MeetingTask):
                 (folder / name).write_bytes(sound)
             work.advance(job.header.seconds / len(meeting.turns))
         transcript = steps[TRANSCRIPT].settings if TRANSCRIPT in steps else {}
+        if (model := Path(transcript.get("model", ""))).is_absolute():
+            transcript = transcript | {"model": model.name}
         shown = _findings(entry), steps[MAIN].settings | transcript
         page = render_meeting(job.path.name, job.header.seconds, meeting.turns, *shown)
         pages.write_report(page, folder)
@@ -205,8 +231,12 @@ class Reporting(MeetingTask):
             yield compressed_pair(before, meeting.waveform(index), config.sample_rate)
 
 
+# A path up to its file's name. Folders may hold blanks, but do not run on from a file of turns.
+_FOLDERS = re.compile(r"(?<!\S)\S*[/\\](?:(?:(?!\.\w+[:,]? )[^/\\])*[/\\])*")
+
+
 def _findings(entry: dict[str, Any]) -> list[str]:
-    """List the repairs and warnings of a line of the manifest."""
+    """List a manifest line's repairs and warnings. They name no folder, since pages are shared."""
     repairs, warnings = entry.get("rig", {}).get("repairs", []), entry.get("warning") or ""
     others = [line for line in warnings.split("; ") if not any(line in said for said in repairs)]
-    return [*repairs, *filter(None, others)]
+    return [*repairs, *(_FOLDERS.sub("", line) for line in others if line)]

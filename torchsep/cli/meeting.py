@@ -275,8 +275,10 @@ def _waveforms(
 def run(args: Namespace) -> int:
     if args.turns is not None and (args.n_speakers is not None or args.library is not None):
         raise ValueError("--turns names the speakers, so -n and --library cannot go with it")
-    if not args.transcribe and (args.model is not None or args.language is not None):
-        raise ValueError("--model and --language are for a transcript; pass --transcribe too")
+    if not args.transcribe and {args.model, args.language, args.prompt} != {None}:
+        raise ValueError(
+            "--model, --language and --prompt are for a transcript; pass --transcribe too"
+        )
     check_speaker_count(args.n_speakers)
     rank, device = begin(args)
     library = None if args.library is None else Library.load(args.library)
@@ -324,9 +326,8 @@ def _transcribing(
     model = str(Path(model).resolve()) if model and Path(model).is_dir() else model
     recogniser = whisper.Whisper(model, device)
     language = None if args.language is None else recogniser.code_of(args.language)
-    description = Description(
-        {"model": model, "language": language}, [] if args.model else ["model"]
-    )
+    settings = {"model": model, "language": language, "prompt": (args.prompt or "").strip() or None}
+    description = Description(settings, [] if args.model else ["model"])
     return Transcribing(finished, recogniser, device, description)
 
 

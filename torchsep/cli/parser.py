@@ -90,10 +90,11 @@ def _add_meeting(commands: Any) -> ArgumentParser:
     add("--turns", type=Path, metavar="FILE_OR_FOLDER", help=text)
     add("-n", "--n-speakers", type=int, metavar="SPEAKERS", help="default: count them")
     add("--library", type=Path, metavar="FILE", help="trained speakers, to name those found")
-    text = "write the words too: transcript.txt, .srt and .vtt, and `words` in turns.json"
+    text = "write the words too: transcript.txt, .json, .srt and .vtt, and `words` in turns.json"
     add("--transcribe", action="store_true", help=text)
     add("--model", metavar="NAME_OR_FOLDER", help=f"a Whisper model (default: {DEFAULT_MODEL})")
     add("--language", metavar="CODE", help="that is spoken, such as en (default: detect it)")
+    add("--prompt", metavar="TEXT", help="names and terms, as the transcript should spell them")
     _add_as_array(parser)
     _add_preset(parser, MEETING_PRESETS)
     _add_corpus(parser)

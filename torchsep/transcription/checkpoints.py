@@ -20,7 +20,6 @@ class Checkpoint:
     extractor: Any
     special: dict[str, int]  # tokens, by their names in `SPECIAL`
     languages: dict[str, int]  # tokens, by code; a model for English alone has none
-    heads: list[tuple[int, int]]  # (layer, head) of the decoder, whose attention follows the words
 
 
 def loaded(name: str, device: torch.device) -> Checkpoint:
@@ -62,7 +61,6 @@ def _read(name: str, dtype: torch.dtype, **source: Any) -> Checkpoint:
     if made != (wanted, 2 * config.max_source_positions):
         raise ValueError("its preprocessor_config.json is another model's")
     special, languages = _tokens_of(tokenizer, config)
-    heads = _heads_of(model)
     # All else that was saved for generating, such as beams or a forced task, is left behind.
     saved, end = model.generation_config, tokenizer.eos_token_id
     model.generation_config = transformers.GenerationConfig(
@@ -73,7 +71,7 @@ def _read(name: str, dtype: torch.dtype, **source: Any) -> Checkpoint:
         begin_suppress_tokens=saved.begin_suppress_tokens,
         suppress_tokens=[*(saved.suppress_tokens or ()), *range(end + 1, config.vocab_size)],
     )
-    return Checkpoint(model, tokenizer, extractor, special, languages, heads)
+    return Checkpoint(model, tokenizer, extractor, special, languages)
 
 
 def _tokens_of(tokenizer: Any, config: Any) -> tuple[dict[str, int], dict[str, int]]:
@@ -86,15 +84,6 @@ def _tokens_of(tokenizer: Any, config: Any) -> tuple[dict[str, int], dict[str, i
     between = range(special["startoftranscript"] + 1, special["translate"])
     tokens = between if config.vocab_size >= MULTILINGUAL else ()
     return special, {tokenizer.convert_ids_to_tokens(n).strip("<|>"): n for n in tokens}
-
-
-def _heads_of(model: Any) -> list[tuple[int, int]]:
-    """Give the alignment heads. Where they are missing or a teacher's, take the upper half."""
-    n_layers, n_heads = model.config.decoder_layers, model.config.decoder_attention_heads
-    named = getattr(model.generation_config, "alignment_heads", None)
-    if named and all(layer < n_layers and head < n_heads for layer, head in named):
-        return [(layer, head) for layer, head in named]
-    return [(layer, head) for layer in range(n_layers // 2, n_layers) for head in range(n_heads)]
 
 
 @contextmanager

@@ -1,37 +1,25 @@
 """Who says what: enhanced turns in, and their words out."""
 
 import os
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchsep.dsp.resampling import resampled
-from torchsep.dsp.times import Turn, checked_turns
-from torchsep.runtime import checks, limits
+from torchsep.dsp.times import Dropped, Turn, checked_turns
+from torchsep.runtime import checks, limits, memory
 from torchsep.runtime.limits import DEFAULT_MODEL
-from torchsep.transcription import guards, recognisers, utterances
-from torchsep.transcription.recognisers import (
-    SAMPLE_RATE,
-    Hypothesis,
-    OwnRecogniser,
-    Recogniser,
-    Word,
-    text_of,
-    words_of,
-)
-from torchsep.transcription.utterances import (
-    LONGEST,
-    Piece,
-    Utterance,
-    may_be_speech,
-    spread_over_speech,
-)
+from torchsep.transcription import guards, languages, utterances
+from torchsep.transcription.guards import Verdict
+from torchsep.transcription.languages import Shares, usual_language
+from torchsep.transcription.recognisers import Encoded, OwnRecogniser, Recogniser
+from torchsep.transcription.utterances import LONGEST, SAMPLE_RATE, Piece, Utterance, may_be_speech
 from torchsep.transcription.whisper import Whisper
+from torchsep.transcription.words import Said, Word
 
 _last_loaded = lru_cache(1)(Whisper)
 
@@ -43,6 +31,7 @@ def transcribe(
     recogniser: str | os.PathLike[str] | Callable[[list[Tensor]], Sequence[str]] = DEFAULT_MODEL,
     *,
     language: str | None = None,
+    prompt: str | None = None,
 ) -> list[Turn]:
     """Recognise the words of each turn, on the waveforms' device.
 
@@ -53,10 +42,11 @@ def transcribe(
         recogniser: a Whisper model's name on the Hugging Face hub, or its folder; the last one
             stays loaded. Or any function from a list of waveforms (time,), at 16 kHz and of at
             most 30 s, to a list of their texts.
-        language: that is spoken, such as "en". Whisper detects it for each speaker if it is None.
+        language: that is spoken, such as "en". Whisper detects it for each phrase if it is None.
+        prompt: names and terms, as Whisper should spell them.
 
     Returns:
-        The turns, in their order, with their `words` and `language`.
+        The turns, in their order, with their `words`, `language`, `timed_words` and `dropped`.
 
     Example:
         >>> meeting = torchsep.demo_meeting()
@@ -71,6 +61,8 @@ def transcribe(
     checks.check_waveforms(waveforms, len(given))
     if language is not None and not isinstance(language, str):
         raise TypeError(f'language must be a code such as "en", or None, found {language!r}')
+    if prompt is not None and not isinstance(prompt, str):
+        raise TypeError(f"prompt must be a text, or None, found {prompt!r}")
     device = waveforms[0].device if given else torch.device("cpu")
     chosen = _chosen(recogniser, device)
     # A turn that was cut at an end of the recording, or padded, lasts as long as its waveform.
@@ -78,12 +70,12 @@ def transcribe(
         Turn(turn.speaker, turn.start, turn.start + len(waveform) / sample_rate)
         for turn, waveform in zip(given, waveforms, strict=True)
     ]
-    transcription = Transcription(heard, waveforms.__getitem__, int(sample_rate), chosen, device)
-    spoken = transcription.languages(None if language is None else chosen.code_of(language))
-    batches = (transcription.words(batch, spoken) for batch in transcription.batches())
-    said = {index: words for batch in batches for index, words in batch.items()}
+    tokens = chosen.tokens_of(prompt) if prompt and prompt.strip() else ()
+    whole = Transcription(heard, waveforms.__getitem__, int(sample_rate), chosen, device, tokens)
+    spoken = whole.languages(None if language is None else chosen.code_of(language))
+    said = dict(pair for batch in whole.batches() for pair in whole.said(batch, spoken).items())
     return [
-        turn._replace(words=text_of(said[index]), language=spoken[turn.speaker])
+        said[index].added_to(turn, usual_language(spoken[turn.speaker]))
         for index, turn in enumerate(given)
     ]
 
@@ -99,8 +91,9 @@ def _chosen(recogniser: object, device: torch.device) -> Recogniser:
 
 CPU_BATCH, DEVICE_BATCH = 8, 24  # utterances
 Batch = list[list[int]]  # groups of turns
-Languages = dict[str, str | None]  # by speaker
+Languages = dict[str, Shares]  # by speaker
 Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -112,6 +105,7 @@ class Transcription:
     sample_rate: int
     recogniser: Recogniser
     device: torch.device
+    prompt: Sequence[int] = ()  # in the recogniser's tokens
 
     def batches(self) -> list[Batch]:
         """Put groups of like length together, since the longest decides how long a batch takes."""
@@ -124,41 +118,89 @@ class Transcription:
         return sum(self.turns[n].end - self.turns[n].start for group in batch for n in group)
 
     def languages(self, given: str | None) -> Languages:
-        """Detect each speaker's language once, on their longest turns, unless one is given."""
+        """Find each speaker's shares of languages in their longest turns, unless one is given."""
         speakers = list(dict.fromkeys(turn.speaker for turn in self.turns))
-        if given is not None:
-            return dict.fromkeys(speakers, given)
-        samples = {name: self._sample_of(name) for name in speakers}
-        heard = [name for name in speakers if len(samples[name])]
-        batches = self._batched([samples[name] for name in heard])
-        detected = (
-            probabilities
-            for batch in batches
-            for probabilities in self.recogniser.detect_languages(batch)
-        )
-        judged = dict(zip(heard, detected, strict=True))
-        seconds = [len(samples[name]) / SAMPLE_RATE for name in speakers]
-        codes = recognisers.chosen_languages([judged.get(name, {}) for name in speakers], seconds)
-        return dict(zip(speakers, codes, strict=True))
+        codes = self.recogniser.languages if given is None else [given]
+        if len(codes) < 2 or not speakers:
+            return {name: dict.fromkeys(codes, 1.0) for name in speakers}
+        seconds = {name: torch.zeros(len(codes)) for name in speakers}
+        samples = {name: sample for name in speakers for sample in self._sample_of(name)[:1]}
+        batches = self._batched(list(samples.values()))
+        found = (own for some in batches for own in self._fitting(self._seconds_by_language, some))
+        return languages.usual_shares(seconds | dict(zip(samples, found, strict=True)), codes)
 
-    def words(self, batch: Batch, spoken: Languages) -> dict[int, list[Word]]:
+    def said(self, batch: Batch, spoken: Languages) -> dict[int, Said]:
         """Recognise the words of each of a batch's turns."""
-        heard, waiting = defaultdict[int, list[Word]](list), list[Utterance]()
+        shares, waiting = [spoken[self.turns[group[0]].speaker] for group in batch], []
+        said = {index: Said([], []) for group in batch for index in group}
+
+        def note(group: int, words: Iterable[Word], dropped: Iterable[Dropped]) -> None:
+            for word in words:
+                said[self._nearest(batch[group], word.middle)].words.append(word)
+            for each in dropped:
+                said[self._nearest(batch[group], (each.start + each.end) / 2)].dropped.append(each)
+
+        def wait(group: int, pieces: list[Piece], language: str | None) -> None:
+            speech = [piece for piece in pieces if may_be_speech(piece.waveform)]
+            rest = (piece for piece in pieces if not any(piece is kept for kept in speech))
+            note(group, (), (Dropped(piece.start, piece.end, "no speech") for piece in rest))
+            waiting.extend(utterances.utterances_of(group, speech, language))
+
         for number, group in enumerate(batch):
-            waiting += utterances.utterances_of(number, self._pieces(group))
+            known = usual_language(shares[number]) if len(shares[number]) == 1 else None
+            wait(number, self._pieces(group), known)
         while waiting:
-            now, waiting = waiting[: self._size], waiting[self._size :]
-            codes = [spoken[self.turns[batch[utterance.group][0]].speaker] for utterance in now]
-            hypotheses = self.recogniser.recognise([utterance.waveform for utterance in now], codes)
-            for utterance, hypothesis in zip(now, hypotheses, strict=True):
-                words, again = _checked(utterance, hypothesis)
-                heard[utterance.group] += words
-                waiting += again
-        said: dict[int, list[Word]] = {index: [] for group in batch for index in group}
-        for number, words in heard.items():
-            for word in sorted(words, key=lambda word: word.time):
-                said[self._nearest(batch[number], word.time)].append(word)
-        return said
+            now, waiting[:] = waiting[: self._size], waiting[self._size :]
+            verdicts = self._fitting(partial(self._heard, shares=shares), now)
+            for utterance, verdict in zip(now, verdicts, strict=True):
+                note(utterance.group, verdict.words, verdict.dropped)
+                for part in verdict.again:
+                    wait(part.group, part.pieces, part.language)
+        return {index: some.within(self.turns[index]) for index, some in said.items()}
+
+    def _heard(self, now: list[Utterance], shares: list[Shares]) -> list[Verdict]:
+        """Recognise those that are in one language. The others come back in parts."""
+        encoded = self.recogniser.encode([utterance.waveform for utterance in now])
+        parts = [
+            self._by_language(u, e, shares[u.group]) for u, e in zip(now, encoded, strict=True)
+        ]
+        verdicts = [Verdict([], [], some) for some in parts]
+        if ready := [row for row, some in enumerate(parts) if len(some) == 1]:
+            given = [encoded[row] for row in ready], [parts[row][0].language for row in ready]
+            plain = self.recogniser.recognise(*given)
+            prompted = self.recogniser.recognise(*given, self.prompt) if self.prompt else None
+            for number, row in enumerate(ready):
+                offered = prompted[number] if prompted else None
+                verdicts[row] = guards.checked(parts[row][0], plain[number], offered)
+        return verdicts
+
+    def _by_language(
+        self, utterance: Utterance, encoded: Encoded, shares: Shares
+    ) -> list[Utterance]:
+        if utterance.language or not shares:
+            return [utterance]
+        judged = languages.judged(utterance, encoded, self.recogniser)
+        return languages.by_language(utterance, *judged, shares)
+
+    def _seconds_by_language(self, samples: list[Utterance]) -> list[Tensor]:
+        encoded = self.recogniser.encode([sample.waveform for sample in samples])
+        pairs = zip(samples, encoded, strict=True)
+        return [
+            languages.seconds_by_language(*languages.judged(*p, self.recogniser)) for p in pairs
+        ]
+
+    def _fitting(
+        self, work: Callable[[list[Item]], list[Outcome]], items: list[Item]
+    ) -> list[Outcome]:
+        """Halve a batch that runs out of memory."""
+        try:
+            return work(items)
+        except (RuntimeError, MemoryError) as error:
+            if len(items) == 1 or not memory.is_out_of_memory(error):
+                raise
+        memory.release(self.device)  # only now, once the error has let go of its tensors
+        half = len(items) // 2
+        return self._fitting(work, items[:half]) + self._fitting(work, items[half:])
 
     @property
     def _size(self) -> int:
@@ -168,41 +210,19 @@ class Transcription:
         return (items[first : first + self._size] for first in range(0, len(items), self._size))
 
     def _pieces(self, group: list[int]) -> list[Piece]:
-        """Read a group's turns, and leave out what cannot be speech."""
         waveforms = (self.read(index).detach().cpu().float()[None] for index in group)
         at_rate = [resampled(waveform, self.sample_rate, SAMPLE_RATE)[0] for waveform in waveforms]
-        pieces = utterances.pieces_of([self.turns[index] for index in group], at_rate)
-        return [piece for piece in pieces if may_be_speech(piece.waveform)]
+        return utterances.pieces_of([self.turns[index] for index in group], at_rate)
 
-    def _sample_of(self, speaker: str) -> Tensor:
+    def _sample_of(self, speaker: str) -> list[Utterance]:
         own = [index for index, turn in enumerate(self.turns) if turn.speaker == speaker]
         pieces: list[Piece] = []
         for index in sorted(own, key=lambda index: -self.seconds_in([[index]])):
             if sum(len(piece.waveform) for piece in pieces) < LONGEST:
-                pieces += self._pieces([index])
-        return Utterance(0, pieces).waveform[:LONGEST] if pieces else torch.zeros(0)
+                pieces += [
+                    piece for piece in self._pieces([index]) if may_be_speech(piece.waveform)
+                ]
+        return utterances.utterances_of(0, pieces, None)
 
     def _nearest(self, group: list[int], time: float) -> int:
         return min(group, key=lambda n: max(self.turns[n].start - time, time - self.turns[n].end))
-
-
-def _checked(utterance: Utterance, hypothesis: Hypothesis) -> tuple[list[Word], list[Utterance]]:
-    """Give the words that can be trusted, and what has to be heard again in smaller parts."""
-    text, waveform = hypothesis.text, utterance.waveform
-    words = words_of(text, hypothesis.times or spread_over_speech(len(text), waveform))
-    kept = guards.without_loops(words)
-    is_wrong = guards.is_invented(hypothesis, waveform)
-    is_wrong |= guards.is_too_fast(kept, utterance.seconds)
-    is_partial = hypothesis.is_cut_short or len(kept) < len(words)
-    if (is_wrong or is_partial) and (halves := utterance.halves()):
-        return [], halves
-    if is_wrong or not any(word.letters for word in kept):
-        kept = []
-    trusted, again = list[Word](), list[Utterance]()
-    for piece, some in zip(utterance.pieces, utterance.shared_out(kept), strict=True):
-        # Among other turns, Whisper may pass over a "yes", or stop before the last.
-        if len(utterance.pieces) > 1 and guards.is_too_slow(some, piece.seconds):
-            again.append(Utterance(utterance.group, [piece]))
-        else:
-            trusted += some
-    return trusted, again

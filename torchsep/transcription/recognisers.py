@@ -1,25 +1,29 @@
-"""What transcription asks of a speech recogniser, and the words and languages that it gives."""
+"""What transcription asks of a speech recogniser."""
 
-import re
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from statistics import fmean
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-SAMPLE_RATE = 16000  # of all waveforms in this package
+from torchsep.dsp.times import Span
+from torchsep.transcription.utterances import spread_over_speech
+from torchsep.transcription.words import Word
+
 Recognise = Callable[[list[Tensor]], Sequence[str]]
+
+
+class Encoded(NamedTuple):
+    waveform: Tensor
+    states: Tensor  # whatever a recogniser makes of it before it knows the language
 
 
 class Hypothesis(NamedTuple):
     """What was recognised in one waveform."""
 
-    text: str
-    times: list[float] | None = None  # of each character, in seconds
+    words: list[Word]  # timed from its start
     no_speech: float = 0.0  # the probability that nobody speaks
     log_probability: float = 0.0  # the mean of the tokens'
     is_cut_short: bool = False  # by the limit on tokens
@@ -27,15 +31,23 @@ class Hypothesis(NamedTuple):
 
 class Recogniser(ABC):
     times_words = False  # only then can turns be joined, and their words be told apart again
+    languages: Sequence[str] = ()  # that it knows, if it can tell
+
+    def encode(self, waveforms: list[Tensor]) -> list[Encoded]:
+        return [Encoded(waveform, waveform) for waveform in waveforms]
+
+    def detect_languages(self, encoded: Encoded, spans: list[Span]) -> Tensor:
+        """Give the log probabilities (span, language) in short parts of a waveform."""
+        return torch.zeros(len(spans), len(self.languages))
 
     @abstractmethod
     def recognise(
-        self, waveforms: list[Tensor], languages: list[str | None]
+        self, encoded: list[Encoded], languages: list[str | None], prompt: Sequence[int] = ()
     ) -> list[Hypothesis]: ...
 
-    def detect_languages(self, waveforms: list[Tensor]) -> list[dict[str, float]]:
-        """Give each waveform's probability of each language, or none if it cannot tell."""
-        return [{} for _ in waveforms]
+    def tokens_of(self, prompt: str) -> list[int]:
+        """Encode a prompt, or raise a `ValueError` if it cannot be used."""
+        raise ValueError("a prompt is for Whisper; give your own recogniser its own")
 
     def code_of(self, language: str) -> str:
         """Give the code of a language, or raise a `ValueError` if it is not understood."""
@@ -49,7 +61,10 @@ class OwnRecogniser(Recogniser):
     function: Recognise
     device: torch.device
 
-    def recognise(self, waveforms: list[Tensor], languages: list[str | None]) -> list[Hypothesis]:
+    def recognise(
+        self, encoded: list[Encoded], languages: list[str | None], prompt: Sequence[int] = ()
+    ) -> list[Hypothesis]:
+        waveforms = [waveform for waveform, _ in encoded]
         texts = self.function([waveform.to(self.device) for waveform in waveforms])
         is_list = isinstance(texts, Sequence) and not isinstance(texts, str)
         if (
@@ -59,66 +74,4 @@ class OwnRecogniser(Recogniser):
         ):
             wanted = f"a list with a string for each of its {len(waveforms)} waveforms"
             raise TypeError(f"the recogniser must return {wanted}, found {texts!r:.200}")
-        return [Hypothesis(text) for text in texts]
-
-
-# Thai, Lao, Tibetan, Burmese, Khmer, Japanese and Chinese are written without spaces.
-_UNSPACED = "\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
-_WORD = re.compile(rf"\s*(?:[{_UNSPACED}][^\w\s]*|[^\s{_UNSPACED}]+)")
-
-
-class Word(NamedTuple):
-    """A word with its punctuation, or one character of a script that has no spaces."""
-
-    text: str  # with the space before it, if there is one
-    time: float  # in seconds, at some moment within it
-
-    @property
-    def letters(self) -> str:
-        return re.sub(r"\W", "", self.text).casefold()
-
-    @property
-    def is_character(self) -> bool:
-        return re.search(f"[{_UNSPACED}]", self.text) is not None
-
-
-def words_of(text: str, times: list[float]) -> list[Word]:
-    """Split a text, given the time of each of its characters."""
-    words: list[Word] = []
-    for match in _WORD.finditer(text):
-        letters = [at for at in range(*match.span()) if text[at].isalnum()] or [match.start()]
-        word = Word(match[0].strip(), fmean(times[at] for at in letters))
-        is_spaced = match[0][0].isspace() if words else not word.is_character
-        words.append(word._replace(text=f" {word.text}") if is_spaced else word)
-    return words
-
-
-def text_of(words: Iterable[Word]) -> str:
-    return "".join(word.text for word in words).strip()
-
-
-@dataclass(frozen=True)
-class LanguageLimits:
-    """What proves that someone speaks another language than the rest. Set by reasoning."""
-
-    least_speech: float = 8.0  # seconds
-    sure: float = 0.9  # a probability
-
-
-LANGUAGES = LanguageLimits()
-
-
-def chosen_languages(
-    probabilities: list[dict[str, float]], seconds: list[float]
-) -> list[str | None]:
-    """Choose from each speaker's probabilities, which were judged on so much speech."""
-    votes = Counter[str]()
-    for judged, length in zip(probabilities, seconds, strict=True):
-        votes.update({code: length * probability for code, probability in judged.items()})
-    common = max(votes, key=votes.__getitem__, default=None)
-    return [
-        next((code for code in judged if judged[code] > LANGUAGES.sure), common)
-        if length >= LANGUAGES.least_speech
-        else common
-        for judged, length in zip(probabilities, seconds, strict=True)
-    ]
+        return [Hypothesis(words) for words in map(spread_over_speech, texts, waveforms)]

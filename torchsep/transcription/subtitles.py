@@ -1,17 +1,16 @@
-"""Write who said what: as text to read, and as SubRip and WebVTT subtitles."""
+"""Cut turns into cues, and write those as SubRip and WebVTT subtitles."""
 
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 from wcwidth import wcwidth
 
 from torchsep.dsp.times import Turn
-from torchsep.transcription.recognisers import Word, text_of
+from torchsep.transcription.words import Word, text_of
 
 
 @dataclass(frozen=True)
@@ -20,9 +19,9 @@ class CueLimits:
 
     width: int = 42  # columns
     longest: float = 7.0  # seconds
-    pause: float = 1.5  # seconds between two words, that end a cue
-    lead: float = 0.3  # seconds that a cue shows before its first word's time
-    lingering: float = 1.0  # seconds that a cue shows after its last word's time
+    pause: float = 1.2  # seconds between two words, that end a cue
+    lead: float = 0.15  # seconds that a cue shows before its first word
+    lingering: float = 0.85  # and after its last
 
 
 CUES = CueLimits()
@@ -53,9 +52,9 @@ def cues_of(turn: Turn, words: list[Word]) -> list[Cue]:
 def _count_in_cue(words: list[Word], indent: int) -> int:
     most_seconds, count = CUES.longest - CUES.lead - CUES.lingering, 1
     for last, word in pairwise(words):
-        if word.time - last.time > CUES.pause:
+        if word.start - last.end > CUES.pause:
             return count
-        if word.time - words[0].time > most_seconds or _lines(words[: count + 1], indent)[2:]:
+        if word.end - words[0].start > most_seconds or _lines(words[: count + 1], indent)[2:]:
             ends = (
                 n for n in range(count, count // 2, -1) if words[n - 1].text.endswith(_CLAUSE_ENDS)
             )
@@ -69,12 +68,12 @@ def _times(turn: Turn, groups: list[list[Word]]) -> list[tuple[int, int]]:
     """Time the cues in milliseconds: within the turn, in order, and none without a length."""
     first, last = round(1000 * turn.start), round(1000 * turn.end)
     least = max(1, min(500, (last - first) // max(1, len(groups))))
-    wanted = [round(1000 * (group[0].time - CUES.lead)) for group in groups]
+    wanted = [round(1000 * (group[0].start - CUES.lead)) for group in groups]
     starts = accumulate(wanted, lambda a, b: max(a + least, b), initial=first - least)
     inside = [
         min(start, last - least * (len(groups) - n)) for n, start in enumerate(list(starts)[1:])
     ]
-    ends = (round(1000 * (group[-1].time + CUES.lingering)) for group in groups)
+    ends = (round(1000 * (group[-1].end + CUES.lingering)) for group in groups)
     return [
         (
             max(0, start),
@@ -109,48 +108,38 @@ def _width(text: str) -> int:
     return sum(abs(wcwidth(character)) for character in text)
 
 
-SUFFIXES = ".txt", ".srt", ".vtt"
 # SubRip has no escapes, so an invisible word joiner goes after whatever could start markup.
 _SUBRIP_MARKUP = re.compile(r"[<{\\]|&(?=#?\w+;)|--(?=>)")
 
 
-def write_transcripts(stem: Path, said: Sequence[tuple[Turn, list[Word]]]) -> list[str]:
-    """Write turns that are in order of time in all three formats, and return the files' names."""
-    spoken = [
-        (turn._replace(speaker=_one_line(turn.speaker)), words) for turn, words in said if words
-    ]
-    cues = sorted(cue for turn, words in spoken for cue in cues_of(turn, words))
-    lines = (
-        f"[{_clock(round(1000 * turn.start))[:-4]}] {turn.speaker}: {_one_line(text_of(words))}\n"
-        for turn, words in spoken
-    )
+def subtitles_of(spoken: Iterable[tuple[Turn, list[Word]]]) -> tuple[str, str]:
+    """Give the texts of a SubRip file and of a WebVTT file."""
+    named = ((turn._replace(speaker=one_line(turn.speaker)), words) for turn, words in spoken)
+    cues = sorted(cue for turn, words in named for cue in cues_of(turn, words))
     subrip = "".join(_subrip(number, cue) for number, cue in enumerate(cues, 1))
-    texts = "".join(lines), subrip, "WEBVTT\n\n" + "".join(map(_webvtt, cues))
-    for suffix, text in zip(SUFFIXES, texts, strict=True):
-        stem.with_suffix(suffix).write_text(text, "utf-8", "replace")
-    return [stem.name + suffix for suffix in SUFFIXES]
+    return subrip, "WEBVTT\n\n" + "".join(map(_webvtt, cues))
 
 
 def _subrip(number: int, cue: Cue) -> str:
-    times = f"{_clock(cue.start)} --> {_clock(cue.end)}".replace(".", ",")
+    times = f"{clock(cue.start)} --> {clock(cue.end)}".replace(".", ",")
     text = _SUBRIP_MARKUP.sub("\\g<0>\u2060", f"{cue.speaker}: {_text(cue)}")
     return f"{number}\n{times}\n{text}\n\n"
 
 
 def _webvtt(cue: Cue) -> str:
     speaker, text = (html.escape(part, quote=False) for part in (cue.speaker, _text(cue)))
-    return f"{_clock(cue.start)} --> {_clock(cue.end)}\n<v {speaker}>{text}\n\n"
+    return f"{clock(cue.start)} --> {clock(cue.end)}\n<v {speaker}>{text}\n\n"
 
 
 def _text(cue: Cue) -> str:
     """Join a cue's lines. An empty one would end it."""
-    return "\n".join(filter(None, map(_one_line, cue.lines)))
+    return "\n".join(filter(None, map(one_line, cue.lines)))
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).split())
 
 
-def _clock(milliseconds: int) -> str:
+def clock(milliseconds: int) -> str:
     minutes, rest = divmod(milliseconds, 60000)
     return f"{minutes // 60:02d}:{minutes % 60:02d}:{rest / 1000:06.3f}"

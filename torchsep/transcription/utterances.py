@@ -1,7 +1,7 @@
 """Arrange turns as utterances: what a recogniser hears at once, cut at pauses and one speaker's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -14,8 +14,9 @@ from torchsep.dsp.levels import noise_floor, power_of
 from torchsep.dsp.stft import Grid, transformed_frames
 from torchsep.dsp.times import Span, Turn
 from torchsep.dsp.voice import voicing_of
-from torchsep.transcription.recognisers import SAMPLE_RATE, Word
+from torchsep.transcription.words import Word, split
 
+SAMPLE_RATE = 16000  # of all waveforms in this package
 HOP = SAMPLE_RATE // 100
 BANDS = 100, 500, 1000, 2000, 4000  # their edges, in Hz
 
@@ -38,13 +39,30 @@ LEVELS = LevelLimits()
 
 def cut_at_pauses(waveform: Tensor, longest: int) -> list[Span]:
     """Cut (time,) into spans of at most so many samples. All but the last are over half that."""
-    quiet = avg_pool1d(_powers(waveform)[None], LEVELS.pause, 1, LEVELS.pause // 2)[0]
-    spans, start = [], 0
+    quiet, spans, start = _loudness(waveform), [], 0
     while len(waveform) - start > longest:
         first = (start + longest // 2) // HOP
         last = min(start + longest, len(waveform) - longest // 4) // HOP
         spans.append(Span(start, start := HOP * (first + int(quiet[first:last].argmin()))))
     return [*spans, Span(start, len(waveform))]
+
+
+def phrases_of(waveform: Tensor, longest: int) -> list[Span]:
+    """Cut (time,) at its quietest moment, and each side likewise, down to so many samples."""
+    loudness, margin = _loudness(waveform), longest // 4
+
+    def phrases(start: int, stop: int) -> list[Span]:
+        if stop - start <= longest:
+            return [Span(start, stop)]
+        first = (start + margin) // HOP
+        cut = HOP * (first + int(loudness[first : (stop - margin) // HOP].argmin()))
+        return phrases(start, cut) + phrases(cut, stop)
+
+    return phrases(0, len(waveform))
+
+
+def _loudness(waveform: Tensor) -> Tensor:
+    return avg_pool1d(powers_of(waveform)[None], LEVELS.pause, 1, LEVELS.pause // 2)[0]
 
 
 def may_be_speech(waveform: Tensor) -> bool:
@@ -72,19 +90,20 @@ def _level_range(waveform: Tensor) -> float:
     return 10 * float((levels.amax(1, keepdim=True) / noise_floor(levels, 0.1)).max().log10())
 
 
-def spread_over_speech(count: int, waveform: Tensor) -> list[float]:
-    """Guess the times of so many characters, as if they were spoken at an even pace."""
-    powers = _powers(waveform)
+def spread_over_speech(text: str, waveform: Tensor) -> list[Word]:
+    """Guess the times of a text's words, as if they were spoken at an even pace."""
+    powers = powers_of(waveform)
     spoken = (powers >= LEVELS.audible * powers.max()).nonzero()[:, 0]
-    frames = spoken[(2 * torch.arange(count) + 1) * len(spoken) // (2 * max(count, 1))]
-    return (frames * HOP / SAMPLE_RATE).tolist()
+    frames = spoken[torch.arange(len(text) + 1) * (len(spoken) - 1) // max(len(text), 1)]
+    times = (frames * HOP / SAMPLE_RATE).tolist()
+    return [Word(word, times[start], times[stop]) for word, start, stop in split(text)]
 
 
-def _powers(waveform: Tensor) -> Tensor:
-    return pad(waveform, (0, -len(waveform) % HOP)).view(-1, HOP).square().mean(1)
+def powers_of(waveform: Tensor, hop: int = HOP) -> Tensor:
+    return pad(waveform, (0, -len(waveform) % hop)).view(-1, hop).square().mean(1)
 
 
-LONGEST = 30 * SAMPLE_RATE  # what Whisper hears at once
+LONGEST = 29 * SAMPLE_RATE  # Whisper hears 30 s, and needs silence at their end to tell a language
 
 
 @dataclass(frozen=True)
@@ -98,6 +117,7 @@ class JoiningLimits:
 
 
 JOINING = JoiningLimits()
+SILENCE = round(JOINING.silence * SAMPLE_RATE)
 
 
 class Piece(NamedTuple):
@@ -110,15 +130,22 @@ class Piece(NamedTuple):
     def seconds(self) -> float:
         return len(self.waveform) / SAMPLE_RATE
 
+    @property
+    def end(self) -> float:
+        return self.start + self.seconds
+
+    def part(self, span: Span) -> "Piece":
+        return Piece(self.start + span.start / SAMPLE_RATE, self.waveform[span.samples])
+
     def cut(self, longest: int) -> list["Piece"]:
-        spans = cut_at_pauses(self.waveform, longest)
-        return [Piece(self.start + s.start / SAMPLE_RATE, self.waveform[s.samples]) for s in spans]
+        return [self.part(span) for span in cut_at_pauses(self.waveform, longest)]
 
 
 @dataclass(frozen=True)
 class Utterance:
     group: int  # of turns; see `groups_of`
     pieces: list[Piece]
+    language: str | None = None  # until it is decided
 
     @property
     def seconds(self) -> float:
@@ -127,30 +154,34 @@ class Utterance:
     @cached_property
     def waveform(self) -> Tensor:
         """The pieces, each at a peak of one, with silence between them."""
-        gap = round(JOINING.silence * SAMPLE_RATE)
         levelled = (piece.waveform / piece.waveform.abs().max() for piece in self.pieces)
-        return torch.cat([pad(waveform, (gap, 0)) for waveform in levelled])[gap:]
+        return torch.cat([pad(waveform, (SILENCE, 0)) for waveform in levelled])[SILENCE:]
+
+    @property
+    def offsets(self) -> list[int]:
+        """Where each piece starts in the waveform."""
+        return [0, *accumulate(len(piece.waveform) + SILENCE for piece in self.pieces[:-1])]
+
+    def of(self, pieces: list[Piece]) -> "Utterance":
+        return replace(self, pieces=pieces)
 
     def halves(self) -> list["Utterance"]:
         """Split it between its pieces, or else at a pause. A short piece has no halves."""
         pieces = self.pieces
         if len(pieces) == 1 and self.seconds > JOINING.shortest_halved:
-            halves = pieces[0].cut(3 * len(pieces[0].waveform) // 4)
-            return [
-                Utterance(self.group, [half]) for half in halves if may_be_speech(half.waveform)
-            ]
+            return [self.of([half]) for half in pieces[0].cut(3 * len(pieces[0].waveform) // 4)]
         sides = pieces[: len(pieces) // 2], pieces[len(pieces) // 2 :]
-        return [Utterance(self.group, side) for side in sides if len(pieces) > 1]
+        return [self.of(side) for side in sides if len(pieces) > 1]
 
     def shared_out(self, words: list[Word]) -> list[list[Word]]:
         """Give each piece its words, and time those by the recording."""
-        starts = [0, *accumulate(piece.seconds + JOINING.silence for piece in self.pieces)]
+        offsets = [offset / SAMPLE_RATE for offset in self.offsets]
         shared: list[list[Word]] = [[] for _ in self.pieces]
         for word in words:
-            index = sum(word.time > start - JOINING.silence / 2 for start in starts[1:-1])
-            piece = self.pieces[index]
-            time = piece.start + min(max(0.0, word.time - starts[index]), piece.seconds)
-            shared[index].append(word._replace(time=time))
+            index = sum(word.middle > offset - JOINING.silence / 2 for offset in offsets[1:])
+            piece, times = self.pieces[index], (word.start, word.end)
+            start, end = (min(piece.start + max(0, t - offsets[index]), piece.end) for t in times)
+            shared[index].append(Word(word.text, start, end, self.language))
         return shared
 
 
@@ -179,7 +210,7 @@ def pieces_of(turns: Sequence[Turn], waveforms: Sequence[Tensor]) -> list[Piece]
     return [piece for run in joined if len(run.waveform) for piece in run.cut(LONGEST)]
 
 
-def utterances_of(group: int, pieces: list[Piece]) -> list[Utterance]:
+def utterances_of(group: int, pieces: list[Piece], language: str | None) -> list[Utterance]:
     """Fill as few utterances as hold a group's pieces."""
     packed, room = list[list[Piece]](), 0
     for piece in pieces:
@@ -187,5 +218,5 @@ def utterances_of(group: int, pieces: list[Piece]) -> list[Utterance]:
             packed.append([])
             room = LONGEST
         packed[-1].append(piece)
-        room -= len(piece.waveform) + round(JOINING.silence * SAMPLE_RATE)
-    return [Utterance(group, some) for some in packed]
+        room -= len(piece.waveform) + SILENCE
+    return [Utterance(group, some, language) for some in packed]
