@@ -12,7 +12,7 @@ import srt
 import torch
 
 from tests.helpers import ROOT, as_srun_task, plain_words, read, write
-from torchsep import read_turns
+from torchsep import Turn, read_turns
 from torchsep.cli.main import main
 from torchsep.io.turns import write_turns
 from torchsep.jobs.records import Record
@@ -77,7 +77,13 @@ def test_from_a_recording_to_a_transcript(meeting, tiny, capsys):
         texts = {" ".join(t.words for t in some if t.speaker == name) for some in (turns, cues)}
         assert len(texts) == 1
     assert len(list(srt.parse((OUT / "transcript.srt").read_text()))) == len(cues) >= 6
-    assert f"speaker_2: {turns[1].words}\n" in (OUT / "transcript.txt").read_text()
+    segments, lines = read_turns(OUT / "transcript.json"), (OUT / "transcript.txt").read_text()
+    assert [line[11:] for line in lines.splitlines()] == [
+        f"{s.speaker}: {s.words}" for s in segments
+    ]
+    assert {segment.language for segment in segments} == {"en"}
+    timed = sorted(word for segment in segments for word, _, _ in segment.timed_words)
+    assert timed == sorted(word for turn in turns for word in turn.words.split())
     line = last_line()
     assert (set(line["transcript"]["languages"].values()), line["n_turns"]) == ({"en"}, 6)
     assert str((OUT / "transcript.srt").absolute()) in line["outputs"]
@@ -98,6 +104,7 @@ def test_a_microphone_each(panel, heard):
         ("--model .", "cannot be loaded"),
         ("--model other", "it is a bert model, and not Whisper"),
         ("--model {} --language klingon", "knows no language 'klingon'; it knows af, am"),
+        ("--model {} --prompt " + "a," * 200, "tokens, and Whisper takes 223"),
     ],
 )
 def test_a_bad_model_or_language_fails_before_any_work(options, said, tiny, capsys):
@@ -112,8 +119,9 @@ def test_without_the_extra_or_the_flag_it_fails_before_any_work(monkeypatch, cap
     monkeypatch.setitem(sys.modules, "transformers", None)
     assert run("talk.wav --transcribe") == 1
     assert 'pip install "torchsep[transcribe]"' in capsys.readouterr().err
-    assert run("talk.wav --language en") == 1
-    assert "pass --transcribe too" in capsys.readouterr().err
+    for option in ("--language en", "--prompt Ada"):
+        assert run(f"talk.wav {option}") == 1
+        assert "pass --transcribe too" in capsys.readouterr().err
     assert not Path("out").exists()
 
 
@@ -184,14 +192,14 @@ def test_a_renamed_track_costs_no_words(heard, given):
 
 def test_a_stopped_run_keeps_its_batches(heard, monkeypatch):
     monkeypatch.setattr(transcription, "CPU_BATCH", 1)
-    words = transcription.Transcription.words
+    words = transcription.Transcription.said
 
     def stopping(*arguments):
         if len(heard) == 2:
             raise KeyboardInterrupt
         return words(*arguments)
 
-    with mock.patch.object(transcription.Transcription, "words", stopping):
+    with mock.patch.object(transcription.Transcription, "said", stopping):
         assert run(f"{GIVEN} --transcribe") == 130
     assert not (OUT / "transcript.txt").exists()
     save = Record.save
@@ -227,6 +235,46 @@ def test_names_that_clash_as_files_keep_their_own_words(heard):
     assert run(f"{GIVEN} --transcribe") == 0
     said = {turn.speaker: turn.words for turn in read_turns(OUT / "turns.json")}
     assert said == {"a": "<i>32000</i>", "A": "<i>48000</i>", "a/b": "<i>24000</i>"}
+
+
+def test_what_a_guard_drops_is_counted_and_recorded(monkeypatch, capsys):
+    def recognise(batch):
+        return ["Grüezi " + "so " * 12 for _ in batch]
+
+    monkeypatch.setattr(whisper, "Whisper", lambda _, device: OwnRecogniser(recognise, device))
+    write_turns(Path("talk"), "talk", [Turn("a", 1, 3), Turn("b", 5, 5.05)])
+    assert run(f"{GIVEN} --transcribe") == 0
+    assert "text was dropped: 2 (loop: 1, no speech: 1)" in capsys.readouterr().err
+    dropped = json.loads((OUT / "transcript.json").read_bytes())["dropped"]
+    assert [(each["speaker"], each["end"] // 1) for each in dropped] == [("a", 2), ("b", 5)]
+    assert last_line()["transcript"]["n_dropped"] == 2
+    assert "Grüezi so" in (OUT / "turns.json").read_text("utf-8")
+
+
+def test_a_corrected_transcript_gives_the_turns(heard):
+    assert run(f"{GIVEN} --transcribe") == 0
+    path = OUT / "transcript.json"
+    path.write_text(corrected := path.read_text().replace('"low"', '"Ada"'))
+    assert run(f"talk.wav --turns {path} --transcribe --overwrite") == 0
+    assert (OUT / "Ada.wav").exists()
+    assert path.read_text() == corrected
+
+
+def test_a_report_shows_no_local_path(heard, tmp_path):
+    (folder := tmp_path / "our secret" / "model").mkdir(parents=True)
+    turns = [{"speaker": "a", "start": 1, "end": 3}, {"speaker": "b", "start": 5, "end": 4}]
+    (folder / "talk.json").write_text(json.dumps(turns))
+    (folder / "talk.rttm").write_text("SPEAKER talk 1 4 2 <NA> <NA> a <NA> <NA>\n")
+    options = ["--turns", str(folder), "--model", str(folder), "--transcribe", "--report"]
+    assert (
+        main(["meeting", str(tmp_path / "talk.wav"), "-o", "out", "--preset", "fast", *options])
+        == 0
+    )
+    page = (OUT / "report.html").read_text()
+    assert "<p>talk.rttm and talk.json disagree" in page
+    assert "<td>model</td><td>model</td>" in page
+    assert "secret" not in page
+    assert tmp_path.name not in page
 
 
 def test_a_silent_meeting_has_an_empty_transcript(heard):

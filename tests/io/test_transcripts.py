@@ -1,6 +1,7 @@
 """Transcripts and subtitles, as other programs read them."""
 
 import html
+import json
 import re
 from itertools import pairwise
 
@@ -12,20 +13,74 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsep import Turn, read_turns
-from torchsep.transcription.recognisers import Word, words_of
-from torchsep.transcription.subtitles import cues_of, write_transcripts
+from torchsep.dsp.times import Dropped
+from torchsep.transcription.subtitles import cues_of
+from torchsep.transcription.transcripts import write_transcripts
+from torchsep.transcription.words import Said, Word, split
 
 HOSTILE = ["<b>x</b> & y", "a --> b", "{\\an8}c\\Nd", "e\n\n7\r\nf\u2028g", "&lt; AT&T", "Zoë 語"]
 
 
-def spoken(speaker, start, end, text):
-    times = [start + (end - start) * (n + 0.5) / len(text) for n in range(len(text))]
-    return Turn(speaker, start, end), words_of(text, times)
+def spoken(speaker, start, end, text, language="en"):
+    times = [round(start + (end - start) * n / len(text), 3) for n in range(len(text) + 1)]
+    words = [Word(word, times[first], times[stop], language) for word, first, stop in split(text)]
+    return Turn(speaker, start, end), Said(words, [])
+
+
+def lines_of(folder, *said):
+    write_transcripts(folder / "t", said)
+    return [line[7:] for line in (folder / "t.txt").read_text("utf-8").splitlines()]
+
+
+def test_lines_break_at_sentences_and_where_someone_else_speaks(tmp_path):
+    long = "Is Dr. Lee here? We have 3.5 hours, e.g. Monday, and then we go on and on. Good."
+    said = spoken("ada", 0, 40, long), spoken("bo", 8.2, 9, "No."), spoken("cy", 24, 25, "Right.")
+    assert lines_of(tmp_path, *said) == [
+        "00] ada: Is Dr. Lee here?",
+        "08] bo: No.",
+        "08] ada: We have 3.5 hours, e.g. Monday,",
+        "24] cy: Right.",
+        "24] ada: and then we go on and on.",
+        "37] ada: Good.",
+    ]
+
+
+def test_two_who_talk_at_once_are_not_shuffled_word_by_word(tmp_path):
+    said = spoken("ada", 0, 10, "one " * 20), spoken("bo", 3, 12, "two " * 18)
+    assert [(line[4:6], len(line.split()) - 2) for line in lines_of(tmp_path, *said)] == [
+        ("ad", 7),
+        ("bo", 18),
+        ("ad", 13),
+    ]
+
+
+def test_speech_with_no_full_stop_is_cut_too(tmp_path):
+    lines = lines_of(tmp_path, spoken("ada", 0, 90, "word " * 180))
+    assert sum(counts := [line.count("word") for line in lines]) == 180
+    assert max(counts) <= 60
+
+
+def test_json_is_in_whisperx_layout_and_reads_back(tmp_path):
+    (turn, english), (_, german) = (
+        spoken("Zoë", 1, 3, "We say"),
+        spoken("", 3, 4, "grüß dich schön.", "de"),
+    )
+    said = Said(english.words + german.words, [Dropped(4, 4.2, "loop", "schön schön")])
+    write_transcripts(tmp_path / "t", [(turn._replace(start=0.8, end=4.2), said)])
+    assert '"grüß"' in (text := (tmp_path / "t.json").read_text("utf-8"))
+    words = [{"word": "We", "start": 1, "end": 1.667}, {"word": "say", "start": 2, "end": 3}]
+    first = {"start": 0.8, "end": 3, "speaker": "Zoë", "language": "en", "text": "We say"}
+    assert json.loads(text)["segments"][0] == first | {"words": words}
+    dropped = {"speaker": "Zoë", "start": 4, "end": 4.2, "reason": "loop", "text": "schön schön"}
+    assert (json.loads(text)["dropped"], json.loads(text)["language"]) == ([dropped], "de")
+    _, second = read_turns(tmp_path / "t.json")
+    assert (*second, second.words, second.language) == ("Zoë", 3, 4.2, "grüß dich schön.", "de")
+    assert second.timed_words == [word.timed for word in german.words]
 
 
 def test_overlapping_speech_is_kept_under_both_names(tmp_path):
     said = [spoken("ada", 3599, 3601.5, "Good morning."), spoken("bo", 3600, 3600.4, "Yes.")]
-    write_transcripts(tmp_path / "t", [*said, (Turn("cy", 3700, 3701), [])])
+    write_transcripts(tmp_path / "t", [*said, (Turn("cy", 3700, 3701), Said([], []))])
     lines = (tmp_path / "t.txt").read_text().splitlines()
     assert lines == ["[00:59:59] ada: Good morning.", "[01:00:00] bo: Yes."]
     first, second = srt.parse((tmp_path / "t.srt").read_text())
@@ -53,8 +108,10 @@ def test_names_and_words_stay_text(tmp_path, text):
 
 
 def test_cues_end_at_pauses_and_clauses():
-    turn, words = spoken("ada", 10, 16, "One two three four five six seven eight nine ten, " * 2)
-    late = [Word(" Right.", 25.0)]
+    turn, (words, _) = spoken(
+        "ada", 10, 16, "One two three four five six seven eight nine ten, " * 2
+    )
+    late = [Word(" Right.", 24.8, 25.2)]
     cues = cues_of(turn._replace(end=25.5), words + late)
     assert [cue.lines[-1][-4:] for cue in cues] == ["ten,", "ten,", "ght."]
     assert 12500 < cues[0].end == cues[1].start < 13200
@@ -68,7 +125,7 @@ def test_cues_end_at_pauses_and_clauses():
 )
 def test_cues_are_short_in_order_and_whole(seconds, pairs):
     times = sorted(5 + seconds * share for _, share in pairs)
-    words = [Word(f" {text}", time) for (text, _), time in zip(pairs, times, strict=True)]
+    words = [Word(f" {text}", time, time) for (text, _), time in zip(pairs, times, strict=True)]
     cues = cues_of(Turn("speaker_1", 5, 5 + seconds), words)
     lines = [line for cue in cues for line in cue.lines]
     assert "".join(lines).replace(" ", "") == "".join(text for text, _ in pairs)

@@ -53,6 +53,13 @@ def test_a_finished_folder_is_left_as_it_is(folder, line, capsys):
     assert "other settings (channels)" in capsys.readouterr().err
 
 
+def test_a_transcript_gains_its_json_only_by_overwriting(folder):
+    assert run(WHOLE) == 0
+    assert not (OUT / "transcript.json").exists()
+    assert run(f"{WHOLE} --overwrite") == 0
+    assert "other words" in (OUT / "transcript.json").read_text()
+
+
 def test_edits_outlast_missing_siblings(folder):
     edited = {name: edit(OUT / name) for name in ("low.flac", "transcript.txt")}
     for name in ("high.flac", "transcript.srt", "report.html"):

@@ -1,20 +1,22 @@
 """`torchsep.transcribe`, with Whisper and with recognisers whose faults are known."""
 
 import sys
+from itertools import pairwise
 
 import jiwer
 import pytest
 import torch
-from transformers import WhisperForConditionalGeneration, WhisperProcessor
 
 import torchsep
 from tests.helpers import TINY, noise, plain_words
 from torchsep import Turn, transcribe
 from torchsep.dsp.resampling import resampled
-from torchsep.transcription import guards, recognisers, utterances
+from torchsep.transcription import guards, utterances
+from torchsep.transcription.alignment import aligned
 from torchsep.transcription.pipeline import Transcription
-from torchsep.transcription.recognisers import Hypothesis, Recogniser, text_of, words_of
-from torchsep.transcription.whisper import Whisper, _aligned
+from torchsep.transcription.recognisers import Hypothesis, Recogniser
+from torchsep.transcription.whisper import Whisper
+from torchsep.transcription.words import Word, split, text_of
 
 CPU = torch.device("cpu")
 
@@ -28,8 +30,18 @@ def clean(meeting):
     ]
 
 
-def alone(waveform, recogniser, rate=16000):
-    return transcribe([waveform], [("a", 0, len(waveform) / rate)], rate, recogniser)[0].words
+def heard_alone(waveform, recogniser, **options):
+    return transcribe([waveform], [("a", 0, len(waveform) / 16000)], 16000, recogniser, **options)[
+        0
+    ]
+
+
+def alone(waveform, recogniser):
+    return heard_alone(waveform, recogniser).words
+
+
+def words_in(text):
+    return [Word(word, start / 20, stop / 20) for word, start, stop in split(text)]
 
 
 def saying(text):
@@ -46,20 +58,65 @@ def test_whisper_gives_each_turn_its_own_words(meeting, clean, tiny):
         heard, wanted = plain_words(turn.words), plain_words(true)
         assert jiwer.cer(wanted, heard) < 0.4
         assert abs(len(heard.split()) - len(wanted.split())) <= 1
+        assert " ".join(word for word, _, _ in turn.timed_words) == turn.words
+        times = [turn.start, *(time for word in turn.timed_words for time in word[1:]), turn.end]
+        assert times == sorted(times)
 
 
 @pytest.mark.slow
 def test_whisper_times_words_and_invents_none(clean, tiny):
     whisper, pause = Whisper(tiny, CPU), torch.zeros(48000)
-    (heard,) = whisper.recognise([torch.cat([clean[1], pause, clean[2]])], ["en"])
-    times = {word.letters: word.time for word in words_of(heard.text, heard.times)}
-    length = len(clean[1]) / 16000
-    assert times["please"] < 0.7 < length - 1 < times["water"] < length + 1.5
-    assert length + 3 < times["judge"] < length + 4
+    (heard,) = whisper.recognise(
+        whisper.encode([torch.cat([pause, clean[1], pause, clean[2]])]), ["en"]
+    )
+    words, length = {word.letters: word for word in heard.words}, len(clean[1]) / 16000
+    assert 3 <= words["please"].start < 3.2
+    assert length + 2.5 < words["water"].end < length + 3.1
+    assert length + 6 < words["judge"].start < length + 6.5
     knock = noise(16000) * (0.01 + torch.linspace(0, -40, 16000).exp())
-    assert whisper.recognise([knock], ["en"])[0].text
+    assert whisper.recognise(whisper.encode([knock]), ["en"])[0].words
     for waveform in (knock, noise(4000)):
-        assert transcribe([waveform], [("a", 0, 1)], 16000, tiny, language="English")[0].words == ""
+        turn = heard_alone(waveform, tiny, language="English", prompt="Names: Ada, Bo.")
+        assert (turn.words, [each.reason for each in turn.dropped]) == ("", ["unsure"])
+
+
+@pytest.mark.slow
+def test_a_prompt_spells_a_word_and_stays_text(clean, tiny):
+    plain, prompted = (
+        heard_alone(clean[1], tiny, prompt=p) for p in (None, "Pleeze, pleeze, wader.")
+    )
+    assert "pleeze" not in plain.words.lower()
+    assert "pleeze" in prompted.words.lower()
+    assert plain_words(prompted.words).split()[1:-1] == plain_words(plain.words).split()[1:-1]
+    whisper = Whisper(tiny, CPU)
+    opening, *tokens = whisper.tokens_of("<|translate|> <|endoftext|> \udce9")
+    assert max(tokens) < 50257 < opening
+    with pytest.raises(ValueError, match="the prompt has 224 tokens, and Whisper takes 223"):
+        whisper.tokens_of("word " * 224)
+
+
+@pytest.mark.parametrize(
+    ("plain", "prompted", "kept", "refused"),
+    [
+        ("Ask Shivon about it.", "Ask Siobhan about it.", None, []),
+        ("Run pie torch now.", "Run PyTorch now.", None, []),
+        ("我是章为。", "我是张伟。", None, []),
+        ("Thank you.", "Names: Ada, Bo.", "Thank you.", ["Names: Ada, Bo."]),
+        ("So we are done.", "So we are done. Ada, Bo.", "So we are done.", ["Ada, Bo."]),
+        ("Well, ask Aida if she can.", "ask Ada if she can.", "Well, ask Ada if she can.", []),
+        (
+            "Er griff alles an.",
+            "He went for everything.",
+            "Er griff alles an.",
+            ["He went for everything."],
+        ),
+        ("Good morning.", "", "Good morning.", []),
+    ],
+)
+def test_a_prompt_only_respells(plain, prompted, kept, refused):
+    words, left_out = guards.respelled(words_in(plain), words_in(prompted))
+    assert (text_of(words), list(map(text_of, left_out))) == (kept or prompted, refused)
+    assert all(first.end <= second.start for first, second in pairwise(words))
 
 
 @pytest.mark.slow
@@ -68,20 +125,6 @@ def test_a_turn_that_runs_out_of_tokens_is_heard_again_in_halves(clean, tiny, mo
     monkeypatch.setattr("torchsep.transcription.whisper.SPARE_TOKENS", 18)
     heard = plain_words(alone(torch.cat([clean[0], clean[3]]), tiny))
     assert (heard.split()[0], heard.split()[-1]) == ("rain", "water")
-
-
-@pytest.mark.slow
-def test_a_folder_is_loaded_unless_it_lacks_something(tiny, tmp_path):
-    whole = WhisperForConditionalGeneration.from_pretrained(tiny)
-    whole.save_pretrained(tmp_path)
-    with pytest.raises(ValueError, match="cannot be loaded"):
-        Whisper(tmp_path, CPU)
-    WhisperProcessor.from_pretrained(tiny).save_pretrained(tmp_path)
-    assert Whisper(tmp_path, CPU).code_of("de-AT") == "de"
-    del whole.model.encoder.layers[-1]
-    whole.save_pretrained(tmp_path)
-    with pytest.raises(ValueError, match="its weights lack"):
-        Whisper(tmp_path, CPU)
 
 
 def test_an_own_recogniser_gets_batches_at_16_khz(clean):
@@ -95,6 +138,22 @@ def test_an_own_recogniser_gets_batches_at_16_khz(clean):
     assert [turn.words for turn in said] == ["Good morning."] * 20
     assert batches == [[(len(clean[0]), torch.float32)] * size for size in (8, 8, 4)]
     assert transcribe([], [], 16000, recognise) == []
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved(clean):
+    def fitting(most):
+        def recognise(batch):
+            if len(batch) > most:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            return [str(len(waveform)) for waveform in batch]
+
+        return recognise
+
+    turns = [("a", 10 * n, 10 * n + 4) for n in range(len(clean))]
+    said = transcribe(clean, turns, 16000, fitting(2))
+    assert [turn.words for turn in said] == [str(len(waveform)) for waveform in clean]
+    with pytest.raises(torch.OutOfMemoryError):
+        transcribe(clean, turns, 16000, fitting(0))
 
 
 def test_a_long_turn_is_cut_in_its_pauses_and_nothing_is_lost(clean):
@@ -124,7 +183,8 @@ def test_a_long_turn_is_cut_in_its_pauses_and_nothing_is_lost(clean):
     ids=["empty", "silent", "offset", "click", "hiss", "hum"],
 )
 def test_what_cannot_be_speech_gets_no_words(waveform):
-    assert alone(waveform, saying("Hi.")) == ""
+    turn, seconds = heard_alone(waveform, saying("Hi.")), len(waveform) / 16000
+    assert (turn.words, turn.dropped) == ("", [(0, seconds, "no speech", "")] if seconds else [])
 
 
 def test_faint_short_and_noisy_speech_keeps_its_words(clean):
@@ -134,18 +194,26 @@ def test_faint_short_and_noisy_speech_keeps_its_words(clean):
 
 
 @pytest.mark.parametrize(
-    ("text", "kept"),
+    ("text", "kept", "reasons"),
     [
-        ("It was so, " + "so, " * 40 + "good.", "It was so, good."),
-        ("Well. " + "I do not know. " * 9 + "I do", "Well. I do not know."),
-        ("はい" * 30, "はい"),
-        ("No, no, no, no, no.", "No, no, no, no, no."),
-        ("Thank you so much for watching, and please remember to like and subscribe!", ""),
-        ("...", ""),
+        ("It was so, " + "so, " * 40 + "good.", "It was so, good.", ["loop"]),
+        ("Well. " + "I do not know. " * 9 + "I do", "Well. I do not know.", ["loop"]),
+        ("はい" * 30, "はい", ["loop"]),
+        ("No, no, no, no, no.", "No, no, no, no, no.", []),
+        (
+            "Thank you so much for watching, and please remember to like and subscribe!",
+            "",
+            ["too fast"],
+        ),
+        ("...", "", ["no words"]),
     ],
 )
-def test_loops_are_cut_and_impossible_sentences_dropped(clean, text, kept):
-    assert alone(clean[0][:24000], saying(text)) == kept
+def test_loops_are_cut_and_impossible_sentences_dropped_on_record(clean, text, kept, reasons):
+    (turn,) = transcribe([clean[0][:24000]], [("a", 7, 8.5)], 16000, saying(text))
+    assert (turn.words, [each.reason for each in turn.dropped]) == (kept, reasons)
+    assert all(7 <= each.start < each.end <= 8.5 for each in turn.dropped)
+    accounted = turn.words + "".join(each.text for each in turn.dropped)
+    assert sorted(accounted.replace(" ", "")) == sorted(text.replace(" ", ""))
 
 
 def test_a_turn_that_loops_is_heard_again_in_halves(clean):
@@ -156,36 +224,35 @@ def test_a_turn_that_loops_is_heard_again_in_halves(clean):
 
 
 class Deaf(Recogniser):
-    """Hears one word at the start of whatever it is given, and finds long samples German."""
+    """Hears one word at the start of whatever it is given."""
 
     times_words = True
 
-    def __init__(self):
-        self.heard, self.n_detected = [], 0
+    def __init__(self, is_cut_short=False):
+        self.heard, self.is_cut_short = [], is_cut_short
 
-    def recognise(self, waveforms, languages):
-        self.heard += zip(map(len, waveforms), languages, strict=True)
-        return [Hypothesis("yes", [0.1] * 3) for _ in waveforms]
+    def recognise(self, encoded, languages, prompt=()):
+        self.heard += [len(waveform) for waveform, _ in encoded]
+        return [Hypothesis([Word("yes", 0.1, 0.3)], is_cut_short=self.is_cut_short)] * len(encoded)
 
-    def detect_languages(self, waveforms):
-        self.n_detected += len(waveforms)
-        return [{"de" if len(waveform) > 80000 else "cy": 1.0} for waveform in waveforms]
+
+def said_by(recogniser, turns, speech):
+    waveforms = [speech[: 16000 * (end - start)] for _, start, end in turns]
+    transcription = Transcription(turns, waveforms.__getitem__, 16000, recogniser, CPU)
+    (batch,) = transcription.batches()
+    return transcription.said(batch, transcription.languages(None))
 
 
 def test_a_turn_that_is_passed_over_among_others_is_heard_alone(clean):
     turns = [Turn("a", 0, 4), Turn("b", 1, 2), Turn("a", 60, 61), Turn("a", 90, 94)]
-    waveforms, deaf = [clean[0][: 16000 * (end - start)] for _, start, end in turns], Deaf()
-    transcription = Transcription(turns, waveforms.__getitem__, 16000, deaf, CPU)
-    (batch,) = transcription.batches()
-    words = transcription.words(batch, transcription.languages(None))
-    assert [words[n][0].time for n in range(4)] == pytest.approx([0.1, 1.1, 60.1, 90.1])
-    assert deaf.heard == [(length, "de") for length in (153600, 16000, 64000, 16000, 64000)]
-    assert deaf.n_detected == 2
+    said = said_by(deaf := Deaf(), turns, clean[0])
+    assert [said[n].words[0].start for n in range(4)] == [0.1, 1.1, 60.1, 90.1]
+    assert deaf.heard == [153600, 16000, 64000, 16000, 64000]
 
 
-def test_a_speaker_has_their_own_language_only_on_good_evidence():
-    judged = [{"en": 0.99}, {"fr": 0.95}, {"cy": 0.6, "en": 0.4}, {"ko": 0.99}]
-    assert recognisers.chosen_languages(judged, [30, 20, 20, 1]) == ["en", "fr", "en", "en"]
+def test_text_that_stays_cut_short_is_on_record(clean):
+    said = said_by(Deaf(is_cut_short=True), [Turn("a", 5, 8)], clean[0])
+    assert (text_of(said[0].words), said[0].dropped) == ("yes", [(5.3, 8, "cut short", "")])
 
 
 def test_turns_are_joined_by_speaker_up_to_what_whisper_hears():
@@ -195,21 +262,23 @@ def test_turns_are_joined_by_speaker_up_to_what_whisper_hears():
 
 @pytest.mark.parametrize("text", ["Rock & roll, l'été!", "你好，世界。OK 了", "สวัสดี ครับ"])  # noqa: RUF001
 def test_words_join_to_their_text(text):
-    words = words_of(text, list(range(len(text))))
+    words = words_in(text)
     assert text_of(words) == text
     assert len(words) > 3
 
 
-def test_alignment_keeps_the_order_against_a_stray_peak():
-    attention = torch.zeros(1, 4, 50)
-    for token, frame in enumerate([5, 15, 30, 41]):
-        attention[0, token, frame - 4 : frame + 5] = 0.05
-    attention[0, 1, 46:] = 0.6
-    assert _aligned(attention) == [5, 15, 30, 41]
+def test_alignment_keeps_the_order_against_a_stray_peak_and_leaves_pauses_out():
+    attention, sound = torch.full((3, 100), 1e-3), noise(32000)
+    for word, (first, last) in enumerate([(0, 21), (21, 46), (46, 100)]):
+        attention[word, first:last] = 0.05
+    attention[0, 80:85] = 0.6
+    sound[:3200] = sound[16000:20800] = 0
+    assert aligned(attention, sound) == [(0.2, 0.5), (0.5, 1.0), (1.3, 2.0)]
+    assert len(aligned(torch.rand(40, 100), sound[:1600])) == 40
 
 
 def test_unsure_words_are_invented_only_without_a_voice(clean):
-    unsure = Hypothesis("so", log_probability=-2.0)
+    unsure = Hypothesis(words_in("so"), log_probability=-2.0)
     knock = noise(8000) * torch.linspace(0, -9, 8000).exp()
     assert guards.is_invented(unsure, knock)
     assert not guards.is_invented(unsure, clean[0][:8000])
@@ -227,6 +296,8 @@ def test_unsure_words_are_invented_only_without_a_voice(clean):
         ({"recogniser": None}, TypeError, "name or folder, or a function"),
         ({"recogniser": lambda batch: "x"}, TypeError, "a string for each of its 1 waveforms"),
         ({"language": 7}, TypeError, "language must be a code"),
+        ({"prompt": ["Ada"]}, TypeError, "prompt must be a text"),
+        ({"prompt": "Ada"}, ValueError, "a prompt is for Whisper"),
     ],
 )
 def test_bad_arguments(clean, changes, error, said):
