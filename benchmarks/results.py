@@ -20,9 +20,19 @@ from benchmarks import peers, rigs
 from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
 from benchmarks.data import SAMPLE_RATE as RATE
 from benchmarks.machine import Row, describe_machine, images_of, markdown, put_on_page
-from benchmarks.scenes import awkward, bands, calls, field, interviews, movers, talk, wide
-from benchmarks.scenes.materials import Materials
-from benchmarks.scores import TurnScores, WordScores
+from benchmarks.scenes import (
+    awkward,
+    bands,
+    calls,
+    field,
+    interviews,
+    languages,
+    movers,
+    talk,
+    wide,
+)
+from benchmarks.scenes.materials import Materials, Said
+from benchmarks.scores import PlaceScores, TurnScores, WordScores
 from torchsep import Debleeder, Enhancer, Library, Separator, Turn, read_turns, transcribe
 from torchsep.metrics import image_sdr
 from torchsep.runtime.devices import time_in_turns
@@ -31,7 +41,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 SEED = 100  # seeds below it are for tuning
 NEXT_SEED = "steps", "findings"  # the rig's timeline was mended on scenes of the first
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
-TABLES = "clips", "paper", "rigs", "steps", "findings", "meetings", "bleed", "speed"
+TABLES = "clips", "paper", "rigs", "steps", "findings", "meetings", "transcripts", "bleed", "speed"
 
 
 class Results:
@@ -152,6 +162,17 @@ class Results:
                 }
                 yield _meeting_row(path.stem.replace("_", " "), turns, words)
             yield _meeting_row(f"**all {title}**", all_turns, totals)
+
+    def transcripts(self) -> Iterator[Row]:
+        for title, maker in (("conversations", talk), ("in three languages", languages)):
+            total, paths = PlaceScores(), sorted(self._made(maker).glob("*.json"))
+            for path in paths:
+                mixture, enhancer = Meeting(path.stem, path.parent).mixture, Enhancer(RATE)
+                turns = enhancer.find_turns(mixture)
+                heard = transcribe(enhancer(mixture, turns), turns, RATE, MODEL)
+                rows = json.loads(path.read_text())
+                total += PlaceScores.of([Said(*map(row.get, Said._fields)) for row in rows], heard)
+            yield {"meetings": f"{title} ({len(paths)})"} | total.row()
 
     def bleed(self) -> Iterator[Row]:
         for scene in load_scenes(self._made(talk), "[lp][ao]*"):

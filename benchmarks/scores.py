@@ -1,15 +1,18 @@
 """How well turns and words were found. Overlap counts, and the collar is 0.25 s on each side."""
 
+import re
 import warnings
 from collections import defaultdict
 from dataclasses import astuple, dataclass
 from functools import cache
+from statistics import median
 from typing import Any
 
 from benchmarks.machine import Row
+from benchmarks.scenes.materials import Said
 from torchsep import Turn
 
-SHORT = 1.0  # seconds
+SHORT, LONG, COLLAR = 1.0, 4.0, 0.25  # seconds
 SLIGHT = 5.0  # seconds; a count may leave out those who say less
 
 
@@ -28,7 +31,10 @@ class TurnScores:
     def of(cls, true: list[Turn], found: list[Turn]) -> "TurnScores":
         from pyannote.metrics.diarization import DiarizationErrorRate
 
-        metric, pair = DiarizationErrorRate(collar=0.5), (annotation(true), annotation(found))
+        metric, pair = (
+            DiarizationErrorRate(collar=2 * COLLAR),
+            (annotation(true), annotation(found)),
+        )
         with warnings.catch_warnings(action="ignore"):  # that no region to score was given
             parts, names = metric(*pair, detailed=True), metric.optimal_mapping(*pair)
         errors = parts["missed detection"] + parts["false alarm"] + parts["confusion"]
@@ -87,6 +93,58 @@ class WordScores:
     @property
     def error_rate(self) -> float:
         return 100 * self.errors / self.words
+
+
+@dataclass(frozen=True)
+class PlaceScores:
+    """Where the rightly heard words were put, and which language the long turns were given."""
+
+    offsets: tuple[float, ...] = ()  # of each word's start from the true one, in seconds
+    placed: int = 0  # of those words, in a turn that holds their true start
+    long: int = 0
+    own_language: int = 0
+
+    @classmethod
+    def of(cls, true: list[Said], heard: list[Turn]) -> "PlaceScores":
+        import jiwer
+        from pyannote.metrics.diarization import DiarizationErrorRate
+
+        pair = annotation([Turn(*turn[:3]) for turn in true]), annotation(heard)
+        with warnings.catch_warnings(action="ignore"):
+            names = DiarizationErrorRate().optimal_mapping(*pair)
+        offsets, placed = [], 0
+        for name, who in names.items():
+            theirs = sorted(turn for turn in true if turn.speaker == who)
+            said = [pair for t in theirs for pair in zip(t.words.split(), t.onsets, strict=True)]
+            found = [(*w, t) for t in sorted(heard) if t.speaker == name for w in t.timed_words]
+            wanted, got = (" ".join(_letters(word) for word, *_ in some) for some in (said, found))
+            for run in jiwer.process_words(wanted, got).alignments[0] if said and found else ():
+                for n in range(run.ref_end_idx - run.ref_start_idx if run.type == "equal" else 0):
+                    onset, (_, start, _, turn) = (
+                        said[run.ref_start_idx + n][1],
+                        found[run.hyp_start_idx + n],
+                    )
+                    offsets.append(start - onset)
+                    placed += turn.start - COLLAR <= onset < turn.end
+        long, own = [turn for turn in true if turn.end_time - turn.start_time >= LONG], 0
+        for _, start, end, _, language, _ in long:
+            nearest = max(heard, key=lambda turn: min(turn.end, end) - max(turn.start, start))
+            own += nearest.language == language and bool(nearest.words)
+        return cls(tuple(offsets), placed, len(long), own)
+
+    def __add__(self, other: "PlaceScores") -> "PlaceScores":
+        return PlaceScores(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    def row(self) -> Row:
+        return {
+            "turns in their language": f"{self.own_language} of {self.long}",
+            "words in their turn, %": 100 * self.placed / len(self.offsets),
+            "error of a start, ms": round(1000 * median(map(abs, self.offsets))),
+        }
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"\W", "", word).casefold() or "_"
 
 
 @cache

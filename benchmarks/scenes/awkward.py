@@ -124,7 +124,7 @@ def write_mishaps(folder: Path, meetings: Path, name: str) -> None:
     mixtures |= {"copies": sound[[0, 0]], "tracks": personal(0), "headsets": personal(0.03)}
     pieces = [
         Said(speaker, float(at), min(float(at) + 0.3, end))
-        for speaker, start, end, _ in turns
+        for speaker, start, end, *_ in turns
         for at in np.arange(start, end - 0.01, 0.3)
     ]
     for kind, mixture in mixtures.items():
