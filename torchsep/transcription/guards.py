@@ -58,7 +58,9 @@ def checked(utterance: Utterance, hypothesis: Hypothesis, prompted: Hypothesis |
         else:
             words, refused = respelled(plain, offered)
             verdict.words.extend(words)
-            verdict.dropped.extend(dropping(some, "prompt") for some in refused)
+            # The two hearings may put one word in different turns, and then nothing is lost.
+            lost = (some for some in refused if letters_of(some) not in letters_of(kept))
+            verdict.dropped.extend(dropping(some, "prompt") for some in lost)
     if hypothesis.is_cut_short and not loops:
         verdict.dropped.append(Dropped(verdict.words[-1].end, last.end, "cut short"))
     return verdict
