@@ -24,15 +24,15 @@ class Linguist(Recogniser):
 
     times_words, languages = True, tuple(PITCHES)
 
-    def detect_languages(self, encoded, spans):
-        powers = (torch.fft.rfft(encoded.waveform[span.samples], 80000).abs() for span in spans)
+    def detect_languages(self, waveforms):
+        powers = (torch.fft.rfft(waveform, 80000).abs() for waveform in waveforms)
         loudest = torch.stack(
             [power[[5 * hertz for hertz in PITCHES.values()]] for power in powers]
         )
         return (5.0 * (loudest == loudest.amax(1, keepdim=True))).log_softmax(1)
 
-    def recognise(self, encoded, languages, prompt=()):
-        counts = (max(1, len(each.waveform) // 4000) for each in encoded)
+    def recognise(self, waveforms, languages, prompt=()):
+        counts = (max(1, len(waveform) // 4000) for waveform in waveforms)
         return [
             Hypothesis([Word(f" {code}{n}", n / 4, (n + 1) / 4) for n in range(count)])
             for code, count in zip(languages, counts, strict=True)

@@ -66,15 +66,13 @@ def test_whisper_gives_each_turn_its_own_words(meeting, clean, tiny):
 @pytest.mark.slow
 def test_whisper_times_words_and_invents_none(clean, tiny):
     whisper, pause = Whisper(tiny, CPU), torch.zeros(48000)
-    (heard,) = whisper.recognise(
-        whisper.encode([torch.cat([pause, clean[1], pause, clean[2]])]), ["en"]
-    )
+    (heard,) = whisper.recognise([torch.cat([pause, clean[1], pause, clean[2]])], ["en"])
     words, length = {word.letters: word for word in heard.words}, len(clean[1]) / 16000
     assert 3 <= words["please"].start < 3.2
     assert length + 2.5 < words["water"].end < length + 3.1
     assert length + 6 < words["judge"].start < length + 6.5
     knock = noise(16000) * (0.01 + torch.linspace(0, -40, 16000).exp())
-    assert whisper.recognise(whisper.encode([knock]), ["en"])[0].words
+    assert whisper.recognise([knock], ["en"])[0].words
     for waveform in (knock, noise(4000)):
         turn = heard_alone(waveform, tiny, language="English", prompt="Names: Ada, Bo.")
         assert (turn.words, [each.reason for each in turn.dropped]) == ("", ["unsure"])
@@ -82,12 +80,9 @@ def test_whisper_times_words_and_invents_none(clean, tiny):
 
 @pytest.mark.slow
 def test_a_prompt_spells_a_word_and_stays_text(clean, tiny):
-    plain, prompted = (
-        heard_alone(clean[1], tiny, prompt=p) for p in (None, "Pleeze, pleeze, wader.")
-    )
-    assert "pleeze" not in plain.words.lower()
-    assert "pleeze" in prompted.words.lower()
-    assert plain_words(prompted.words).split()[1:-1] == plain_words(plain.words).split()[1:-1]
+    plain, prompted = (heard_alone(clean[1], tiny, prompt=p) for p in (None, "a jug of water"))
+    assert ["jug" in turn.words for turn in (plain, prompted)] == [False, True]
+    assert plain_words(prompted.words).split()[:6] == plain_words(plain.words).split()[:6]
     whisper = Whisper(tiny, CPU)
     opening, *tokens = whisper.tokens_of("<|translate|> <|endoftext|> \udce9")
     assert max(tokens) < 50257 < opening
@@ -231,9 +226,11 @@ class Deaf(Recogniser):
     def __init__(self, is_cut_short=False):
         self.heard, self.is_cut_short = [], is_cut_short
 
-    def recognise(self, encoded, languages, prompt=()):
-        self.heard += [len(waveform) for waveform, _ in encoded]
-        return [Hypothesis([Word("yes", 0.1, 0.3)], is_cut_short=self.is_cut_short)] * len(encoded)
+    def recognise(self, waveforms, languages, prompt=()):
+        self.heard += map(len, waveforms)
+        return [Hypothesis([Word("yes", 0.1, 0.3)], is_cut_short=self.is_cut_short)] * len(
+            waveforms
+        )
 
 
 def said_by(recogniser, turns, speech):

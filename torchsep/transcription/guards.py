@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
     again: list[Utterance]  # smaller parts, which have to be heard once more
 
 
-def checked(utterance: Utterance, hypothesis: Hypothesis, prompted: Hypothesis | None) -> Verdict:
+def checked(utterance: Utterance, hypothesis: Hypothesis) -> Verdict:
     """Judge what was heard with no prompt. What was heard with one may only respell that."""
     kept, loops = without_loops(hypothesis.words)
     reason = "unsure" if is_invented(hypothesis, utterance.waveform) else None
@@ -50,7 +50,7 @@ def checked(utterance: Utterance, hypothesis: Hypothesis, prompted: Hypothesis |
         whole = Dropped(first.start, last.end, reason or "no words", text_of(hypothesis.words))
         return Verdict([], [whole], [])
     verdict = Verdict([], [dropping(utterance.shared_out(loop)[0], "loop") for loop in loops], [])
-    both = (utterance.shared_out(words) for words in (kept, prompted.words if prompted else kept))
+    both = (utterance.shared_out(words) for words in (kept, hypothesis.prompted or kept))
     for piece, plain, offered in zip(utterance.pieces, *both, strict=True):
         # Among other turns, Whisper may pass over a "yes", or stop before the last.
         if len(utterance.pieces) > 1 and is_too_slow(plain, piece.seconds):

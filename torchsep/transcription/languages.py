@@ -1,6 +1,6 @@
 """Decide the language of each phrase: a Markov chain, which leans to the speaker's usual ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsep.dsp.times import Span, extent
-from torchsep.transcription.recognisers import Encoded, Recogniser
-from torchsep.transcription.utterances import SAMPLE_RATE, Piece, Utterance, phrases_of
+from torchsep.transcription.utterances import HOP, SAMPLE_RATE, Piece, loudness_of, phrases_of
 
+Detect = Callable[[list[Tensor]], Tensor]  # gives log probabilities (waveform, language)
 Shares = dict[str, float]  # of a speaker's speech, by language
 
 
@@ -20,46 +20,38 @@ class LanguageLimits:
     """Tuned on simulated meetings in three languages, with `openai/whisper-base`."""
 
     phrase: float = 5.0  # seconds, at most, that are judged as one
+    shortest: float = 1.0  # seconds; a shorter phrase is not listened to
+    heard: float = 3.5  # seconds, at most, of a phrase
+    audible: float = 0.003  # of a turn's loudest power; what is quieter is no speech
+    doubt: float = 0.002  # is added to each probability, since a large model is too sure
+    sample: int = 3  # of a speaker's longest turns, from which their shares are found
     trusted: float = 2.0  # seconds of speech whose probabilities are taken as they are
     borrowed: float = 4.0  # seconds; the recording's shares count as so much of each speaker's
     rare: float = 0.01  # the least share of any language
     stay_between: float = 0.5  # the chance that a turn goes on in the language of the last
-    stay_within: float = 0.95  # likewise, from phrase to phrase in one turn
+    stay_within: float = 0.99  # likewise, from phrase to phrase in one turn
 
 
 LANGUAGES = LanguageLimits()
 
 
-class Phrase(NamedTuple):
-    piece: int
+class _Phrase(NamedTuple):
+    piece: Piece
     span: Span  # within that
+    heard: Span  # the part of it that holds most speech
+    seconds: float  # of speech in that part
 
 
-def judged(
-    utterance: Utterance, encoded: Encoded, recogniser: Recogniser
-) -> tuple[list[Phrase], Tensor]:
-    """Cut an utterance into phrases, and give their log probabilities (phrase, language)."""
-    longest, offsets = round(LANGUAGES.phrase * SAMPLE_RATE), utterance.offsets
-    phrases = [
-        Phrase(index, span)
-        for index, piece in enumerate(utterance.pieces)
-        for span in phrases_of(piece.waveform, longest)
+def usual_shares(samples: list[list[Piece]], detect: Detect, codes: Sequence[str]) -> list[Shares]:
+    """Find the shares in each speaker's sample. One who says little is much like the rest."""
+    groups = [
+        [max(_phrases([piece]), key=lambda phrase: phrase.seconds) for piece in pieces]
+        for pieces in samples
     ]
-    spans = [span.after(-offsets[index]) for index, span in phrases]
-    return phrases, recogniser.detect_languages(encoded, spans)
-
-
-def seconds_by_language(phrases: list[Phrase], logs: Tensor) -> Tensor:
-    return _seconds(phrases) @ logs.exp()
-
-
-def usual_shares(seconds: Mapping[str, Tensor], codes: Sequence[str]) -> dict[str, Shares]:
-    """Find each speaker's shares. One who says little is much like the rest."""
-    common = torch.stack(list(seconds.values())).sum(0) + 1e-6
-    mixed = {who: own + LANGUAGES.borrowed * common / common.sum() for who, own in seconds.items()}
-    return {
-        who: dict(zip(codes, (own / own.sum()).tolist(), strict=True)) for who, own in mixed.items()
-    }
+    pairs = zip(groups, _judged(groups, detect, len(codes), 0), strict=True)
+    seconds = torch.stack([_seconds(phrases) @ logs.exp() for phrases, logs in pairs]) + 1e-6
+    mixed = seconds + LANGUAGES.borrowed * seconds.sum(0) / seconds.sum()
+    return [dict(zip(codes, (own / own.sum()).tolist(), strict=True)) for own in mixed]
 
 
 def usual_language(shares: Shares) -> str | None:
@@ -67,21 +59,56 @@ def usual_language(shares: Shares) -> str | None:
 
 
 def by_language(
-    utterance: Utterance, phrases: list[Phrase], logs: Tensor, shares: Shares
-) -> list[Utterance]:
-    """Split an utterance into one for each language that is spoken in it."""
-    path = _likeliest(phrases, logs, torch.tensor(list(shares.values())))
-    pieces: dict[str, list[Piece]] = {}
-    pairs = zip(phrases, path, strict=True)
-    for (index, language), run in groupby(pairs, lambda pair: (pair[0].piece, pair[1])):
-        part = utterance.pieces[index].part(extent([phrase.span for phrase, _ in run]))
-        pieces.setdefault(list(shares)[language], []).append(part)
-    return [Utterance(utterance.group, some, code) for code, some in pieces.items()]
+    groups: list[list[Piece]], shares: list[Shares], detect: Detect
+) -> list[dict[str | None, list[Piece]]]:
+    """Sort each speaker's pieces by language. One in which it changes is cut there."""
+    if len(codes := list(shares[0]) if shares else []) < 2:
+        return [{next(iter(codes), None): pieces} for pieces in groups]
+    cut, found = list(map(_phrases, groups)), list[dict[str | None, list[Piece]]]()
+    judged = _judged(cut, detect, len(codes), LANGUAGES.shortest)
+    for phrases, logs, own in zip(cut, judged, shares, strict=True):
+        path = _likeliest(phrases, logs, torch.tensor(list(own.values()))) if phrases else []
+        found.append({})
+        pairs = zip(phrases, path, strict=True)
+        for (_, language), run in groupby(pairs, lambda pair: (pair[0].piece.start, pair[1])):
+            alike = [phrase for phrase, _ in run]
+            part = alike[0].piece.part(extent([phrase.span for phrase in alike]))
+            found[-1].setdefault(codes[language], []).append(part)
+    return found
 
 
-def _likeliest(phrases: list[Phrase], logs: Tensor, shares: Tensor) -> list[int]:
+def _phrases(pieces: list[Piece]) -> list[_Phrase]:
+    longest, heard = (
+        round(seconds * SAMPLE_RATE) for seconds in (LANGUAGES.phrase, LANGUAGES.heard)
+    )
+    phrases = []
+    for piece in pieces:
+        loudness = loudness_of(piece.waveform)
+        is_speech = (loudness > LANGUAGES.audible * loudness.max()).float()
+        for span in phrases_of(piece.waveform, longest):
+            own = is_speech[span.start // HOP : span.stop // HOP]
+            count, first = own.unfold(0, min(len(own), heard // HOP), 1).sum(1).max(0)
+            part = Span(start := span.start + HOP * int(first), start + heard).within(span)
+            phrases.append(_Phrase(piece, span, part, float(count) * HOP / SAMPLE_RATE))
+    return phrases
+
+
+def _judged(
+    groups: list[list[_Phrase]], detect: Detect, n_languages: int, shortest: float
+) -> list[Tensor]:
+    """Give (phrase, language) for each group. Phrases of like length are heard together."""
+    phrases = [phrase for group in groups for phrase in group]
+    logs = torch.zeros(len(phrases), n_languages)
+    heard = [index for index, phrase in enumerate(phrases) if phrase.seconds >= shortest]
+    if heard := sorted(heard, key=lambda index: phrases[index].heard.length):
+        logs[heard] = detect([phrases[n].piece.part(phrases[n].heard).levelled for n in heard])
+    return list(logs.split(list(map(len, groups))))
+
+
+def _likeliest(phrases: list[_Phrase], logs: Tensor, shares: Tensor) -> list[int]:
     """Find the Viterbi path. A phrase counts by its length, so a "yes" follows its neighbours."""
-    evidence, prior = logs * _seconds(phrases)[:, None] / LANGUAGES.trusted, shares + LANGUAGES.rare
+    evidence = (logs.exp() + LANGUAGES.doubt).log() * _seconds(phrases)[:, None] / LANGUAGES.trusted
+    prior = shares + LANGUAGES.rare
     best, sources = prior.log() + evidence[0], []
     for phrase, row in zip(phrases[1:], evidence[1:], strict=True):
         stay = LANGUAGES.stay_within if phrase.span.start else LANGUAGES.stay_between
@@ -94,5 +121,5 @@ def _likeliest(phrases: list[Phrase], logs: Tensor, shares: Tensor) -> list[int]
     return path[::-1]
 
 
-def _seconds(phrases: list[Phrase]) -> Tensor:
-    return torch.tensor([phrase.span.length / SAMPLE_RATE for phrase in phrases])
+def _seconds(phrases: list[_Phrase]) -> Tensor:
+    return torch.tensor([phrase.seconds for phrase in phrases])

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
+from itertools import islice
 from typing import TypeVar
 
 import torch
@@ -14,10 +15,9 @@ from torchsep.dsp.times import Dropped, Turn, checked_turns
 from torchsep.runtime import checks, limits, memory
 from torchsep.runtime.limits import DEFAULT_MODEL
 from torchsep.transcription import guards, languages, utterances
-from torchsep.transcription.guards import Verdict
-from torchsep.transcription.languages import Shares, usual_language
-from torchsep.transcription.recognisers import Encoded, OwnRecogniser, Recogniser
-from torchsep.transcription.utterances import LONGEST, SAMPLE_RATE, Piece, Utterance, may_be_speech
+from torchsep.transcription.languages import LANGUAGES, Shares, usual_language
+from torchsep.transcription.recognisers import Hypothesis, OwnRecogniser, Recogniser
+from torchsep.transcription.utterances import SAMPLE_RATE, Piece, Utterance, may_be_speech
 from torchsep.transcription.whisper import Whisper
 from torchsep.transcription.words import Said, Word
 
@@ -123,15 +123,11 @@ class Transcription:
         codes = self.recogniser.languages if given is None else [given]
         if len(codes) < 2 or not speakers:
             return {name: dict.fromkeys(codes, 1.0) for name in speakers}
-        seconds = {name: torch.zeros(len(codes)) for name in speakers}
-        samples = {name: sample for name in speakers for sample in self._sample_of(name)[:1]}
-        batches = self._batched(list(samples.values()))
-        found = (own for some in batches for own in self._fitting(self._seconds_by_language, some))
-        return languages.usual_shares(seconds | dict(zip(samples, found, strict=True)), codes)
+        shares = languages.usual_shares(list(map(self._sample_of, speakers)), self._detect, codes)
+        return dict(zip(speakers, shares, strict=True))
 
     def said(self, batch: Batch, spoken: Languages) -> dict[int, Said]:
         """Recognise the words of each of a batch's turns."""
-        shares, waiting = [spoken[self.turns[group[0]].speaker] for group in batch], []
         said = {index: Said([], []) for group in batch for index in group}
 
         def note(group: int, words: Iterable[Word], dropped: Iterable[Dropped]) -> None:
@@ -140,61 +136,41 @@ class Transcription:
             for each in dropped:
                 said[self._nearest(batch[group], (each.start + each.end) / 2)].dropped.append(each)
 
-        def wait(group: int, pieces: list[Piece], language: str | None) -> None:
-            speech = [piece for piece in pieces if may_be_speech(piece.waveform)]
-            rest = (piece for piece in pieces if not any(piece is kept for kept in speech))
-            note(group, (), (Dropped(piece.start, piece.end, "no speech") for piece in rest))
-            waiting.extend(utterances.utterances_of(group, speech, language))
+        def speech_of(group: int, pieces: list[Piece]) -> list[Piece]:
+            judged = [(piece, may_be_speech(piece.waveform)) for piece in pieces]
+            note(group, (), (Dropped(p.start, p.end, "no speech") for p, may in judged if not may))
+            return [piece for piece, may in judged if may]
 
-        for number, group in enumerate(batch):
-            known = usual_language(shares[number]) if len(shares[number]) == 1 else None
-            wait(number, self._pieces(group), known)
+        speech = [speech_of(number, self._pieces(group)) for number, group in enumerate(batch)]
+        shares = [spoken[self.turns[group[0]].speaker] for group in batch]
+        waiting = [
+            utterance
+            for number, found in enumerate(languages.by_language(speech, shares, self._detect))
+            for language, pieces in found.items()
+            for utterance in utterances.utterances_of(number, pieces, language)
+        ]
         while waiting:
-            now, waiting[:] = waiting[: self._size], waiting[self._size :]
-            verdicts = self._fitting(partial(self._heard, shares=shares), now)
-            for utterance, verdict in zip(now, verdicts, strict=True):
-                note(utterance.group, verdict.words, verdict.dropped)
-                for part in verdict.again:
-                    wait(part.group, part.pieces, part.language)
+            now, waiting = waiting[: self._size], waiting[self._size :]
+            for utterance, hypothesis in zip(now, self._fitting(self._recognise, now), strict=True):
+                words, dropped, again = guards.checked(utterance, hypothesis)
+                note(utterance.group, words, dropped)
+                waiting += [part for part in again if speech_of(part.group, part.pieces)]
         return {index: some.within(self.turns[index]) for index, some in said.items()}
 
-    def _heard(self, now: list[Utterance], shares: list[Shares]) -> list[Verdict]:
-        """Recognise those that are in one language. The others come back in parts."""
-        encoded = self.recogniser.encode([utterance.waveform for utterance in now])
-        parts = [
-            self._by_language(u, e, shares[u.group]) for u, e in zip(now, encoded, strict=True)
-        ]
-        verdicts = [Verdict([], [], some) for some in parts]
-        if ready := [row for row, some in enumerate(parts) if len(some) == 1]:
-            given = [encoded[row] for row in ready], [parts[row][0].language for row in ready]
-            plain = self.recogniser.recognise(*given)
-            prompted = self.recogniser.recognise(*given, self.prompt) if self.prompt else None
-            for number, row in enumerate(ready):
-                offered = prompted[number] if prompted else None
-                verdicts[row] = guards.checked(parts[row][0], plain[number], offered)
-        return verdicts
+    def _recognise(self, now: list[Utterance]) -> list[Hypothesis]:
+        codes = [utterance.language for utterance in now]
+        return self.recogniser.recognise([each.waveform for each in now], codes, self.prompt)
 
-    def _by_language(
-        self, utterance: Utterance, encoded: Encoded, shares: Shares
-    ) -> list[Utterance]:
-        if utterance.language or not shares:
-            return [utterance]
-        judged = languages.judged(utterance, encoded, self.recogniser)
-        return languages.by_language(utterance, *judged, shares)
-
-    def _seconds_by_language(self, samples: list[Utterance]) -> list[Tensor]:
-        encoded = self.recogniser.encode([sample.waveform for sample in samples])
-        pairs = zip(samples, encoded, strict=True)
-        return [
-            languages.seconds_by_language(*languages.judged(*p, self.recogniser)) for p in pairs
-        ]
+    def _detect(self, waveforms: list[Tensor]) -> Tensor:
+        detect, batches = self.recogniser.detect_languages, self._batched(waveforms)
+        return torch.stack([logs for batch in batches for logs in self._fitting(detect, batch)])
 
     def _fitting(
-        self, work: Callable[[list[Item]], list[Outcome]], items: list[Item]
+        self, work: Callable[[list[Item]], Iterable[Outcome]], items: list[Item]
     ) -> list[Outcome]:
         """Halve a batch that runs out of memory."""
         try:
-            return work(items)
+            return list(work(items))
         except (RuntimeError, MemoryError) as error:
             if len(items) == 1 or not memory.is_out_of_memory(error):
                 raise
@@ -214,15 +190,11 @@ class Transcription:
         at_rate = [resampled(waveform, self.sample_rate, SAMPLE_RATE)[0] for waveform in waveforms]
         return utterances.pieces_of([self.turns[index] for index in group], at_rate)
 
-    def _sample_of(self, speaker: str) -> list[Utterance]:
+    def _sample_of(self, speaker: str) -> list[Piece]:
         own = [index for index, turn in enumerate(self.turns) if turn.speaker == speaker]
-        pieces: list[Piece] = []
-        for index in sorted(own, key=lambda index: -self.seconds_in([[index]])):
-            if sum(len(piece.waveform) for piece in pieces) < LONGEST:
-                pieces += [
-                    piece for piece in self._pieces([index]) if may_be_speech(piece.waveform)
-                ]
-        return utterances.utterances_of(0, pieces, None)
+        longest = sorted(own, key=lambda index: -self.seconds_in([[index]]))
+        pieces = (piece for index in longest for piece in self._pieces([index]))
+        return list(islice((p for p in pieces if may_be_speech(p.waveform)), LANGUAGES.sample))
 
     def _nearest(self, group: list[int], time: float) -> int:
         return min(group, key=lambda n: max(self.turns[n].start - time, time - self.turns[n].end))

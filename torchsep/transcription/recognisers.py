@@ -8,16 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsep.dsp.times import Span
 from torchsep.transcription.utterances import spread_over_speech
 from torchsep.transcription.words import Word
 
 Recognise = Callable[[list[Tensor]], Sequence[str]]
-
-
-class Encoded(NamedTuple):
-    waveform: Tensor
-    states: Tensor  # whatever a recogniser makes of it before it knows the language
 
 
 class Hypothesis(NamedTuple):
@@ -27,23 +21,21 @@ class Hypothesis(NamedTuple):
     no_speech: float = 0.0  # the probability that nobody speaks
     log_probability: float = 0.0  # the mean of the tokens'
     is_cut_short: bool = False  # by the limit on tokens
+    prompted: list[Word] | None = None  # the words with a prompt; the rest is without
 
 
 class Recogniser(ABC):
     times_words = False  # only then can turns be joined, and their words be told apart again
     languages: Sequence[str] = ()  # that it knows, if it can tell
 
-    def encode(self, waveforms: list[Tensor]) -> list[Encoded]:
-        return [Encoded(waveform, waveform) for waveform in waveforms]
-
-    def detect_languages(self, encoded: Encoded, spans: list[Span]) -> Tensor:
-        """Give the log probabilities (span, language) in short parts of a waveform."""
-        return torch.zeros(len(spans), len(self.languages))
-
     @abstractmethod
     def recognise(
-        self, encoded: list[Encoded], languages: list[str | None], prompt: Sequence[int] = ()
+        self, waveforms: list[Tensor], languages: list[str | None], prompt: Sequence[int] = ()
     ) -> list[Hypothesis]: ...
+
+    def detect_languages(self, waveforms: list[Tensor]) -> Tensor:
+        """Give the log probabilities (waveform, language) of phrases of a few seconds."""
+        return torch.zeros(len(waveforms), len(self.languages))
 
     def tokens_of(self, prompt: str) -> list[int]:
         """Encode a prompt, or raise a `ValueError` if it cannot be used."""
@@ -62,9 +54,8 @@ class OwnRecogniser(Recogniser):
     device: torch.device
 
     def recognise(
-        self, encoded: list[Encoded], languages: list[str | None], prompt: Sequence[int] = ()
+        self, waveforms: list[Tensor], languages: list[str | None], prompt: Sequence[int] = ()
     ) -> list[Hypothesis]:
-        waveforms = [waveform for waveform, _ in encoded]
         texts = self.function([waveform.to(self.device) for waveform in waveforms])
         is_list = isinstance(texts, Sequence) and not isinstance(texts, str)
         if (

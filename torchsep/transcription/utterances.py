@@ -39,7 +39,7 @@ LEVELS = LevelLimits()
 
 def cut_at_pauses(waveform: Tensor, longest: int) -> list[Span]:
     """Cut (time,) into spans of at most so many samples. All but the last are over half that."""
-    quiet, spans, start = _loudness(waveform), [], 0
+    quiet, spans, start = loudness_of(waveform), [], 0
     while len(waveform) - start > longest:
         first = (start + longest // 2) // HOP
         last = min(start + longest, len(waveform) - longest // 4) // HOP
@@ -49,7 +49,7 @@ def cut_at_pauses(waveform: Tensor, longest: int) -> list[Span]:
 
 def phrases_of(waveform: Tensor, longest: int) -> list[Span]:
     """Cut (time,) at its quietest moment, and each side likewise, down to so many samples."""
-    loudness, margin = _loudness(waveform), longest // 4
+    loudness, margin = loudness_of(waveform), longest // 4
 
     def phrases(start: int, stop: int) -> list[Span]:
         if stop - start <= longest:
@@ -61,7 +61,7 @@ def phrases_of(waveform: Tensor, longest: int) -> list[Span]:
     return phrases(0, len(waveform))
 
 
-def _loudness(waveform: Tensor) -> Tensor:
+def loudness_of(waveform: Tensor) -> Tensor:
     return avg_pool1d(powers_of(waveform)[None], LEVELS.pause, 1, LEVELS.pause // 2)[0]
 
 
@@ -103,7 +103,7 @@ def powers_of(waveform: Tensor, hop: int = HOP) -> Tensor:
     return pad(waveform, (0, -len(waveform) % hop)).view(-1, hop).square().mean(1)
 
 
-LONGEST = 29 * SAMPLE_RATE  # Whisper hears 30 s, and needs silence at their end to tell a language
+LONGEST = 30 * SAMPLE_RATE  # what Whisper hears at once
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,10 @@ class Piece(NamedTuple):
     def end(self) -> float:
         return self.start + self.seconds
 
+    @property
+    def levelled(self) -> Tensor:
+        return self.waveform / self.waveform.abs().max().clamp_min(1e-37)
+
     def part(self, span: Span) -> "Piece":
         return Piece(self.start + span.start / SAMPLE_RATE, self.waveform[span.samples])
 
@@ -145,7 +149,7 @@ class Piece(NamedTuple):
 class Utterance:
     group: int  # of turns; see `groups_of`
     pieces: list[Piece]
-    language: str | None = None  # until it is decided
+    language: str | None = None
 
     @property
     def seconds(self) -> float:
@@ -154,13 +158,7 @@ class Utterance:
     @cached_property
     def waveform(self) -> Tensor:
         """The pieces, each at a peak of one, with silence between them."""
-        levelled = (piece.waveform / piece.waveform.abs().max() for piece in self.pieces)
-        return torch.cat([pad(waveform, (SILENCE, 0)) for waveform in levelled])[SILENCE:]
-
-    @property
-    def offsets(self) -> list[int]:
-        """Where each piece starts in the waveform."""
-        return [0, *accumulate(len(piece.waveform) + SILENCE for piece in self.pieces[:-1])]
+        return torch.cat([pad(piece.levelled, (SILENCE, 0)) for piece in self.pieces])[SILENCE:]
 
     def of(self, pieces: list[Piece]) -> "Utterance":
         return replace(self, pieces=pieces)
@@ -175,7 +173,7 @@ class Utterance:
 
     def shared_out(self, words: list[Word]) -> list[list[Word]]:
         """Give each piece its words, and time those by the recording."""
-        offsets = [offset / SAMPLE_RATE for offset in self.offsets]
+        offsets = [0, *accumulate(piece.seconds + JOINING.silence for piece in self.pieces[:-1])]
         shared: list[list[Word]] = [[] for _ in self.pieces]
         for word in words:
             index = sum(word.middle > offset - JOINING.silence / 2 for offset in offsets[1:])

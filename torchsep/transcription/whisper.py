@@ -1,5 +1,6 @@
 """The `Whisper` speech recogniser, on `transformers`."""
 
+import copy
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -8,17 +9,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Embedding, Module
 
-from torchsep.dsp.times import Span
 from torchsep.transcription import checkpoints
 from torchsep.transcription.alignment import FRAME, aligned
-from torchsep.transcription.recognisers import Encoded, Hypothesis, Recogniser
-from torchsep.transcription.utterances import SAMPLE_RATE
+from torchsep.transcription.recognisers import Hypothesis, Recogniser
+from torchsep.transcription.utterances import LONGEST, SAMPLE_RATE
 from torchsep.transcription.words import Word, split
 
 ALIASES = {"nb": "no", "jv": "jw", "fil": "tl", "iw": "he", "in": "id"}  # to Whisper's codes
 TOKENS_A_SECOND, SPARE_TOKENS = 20, 12  # a loop ends there; some scripts take two for a letter
-PADDING = 50  # frames of the silence after a waveform, at least, that go with a part of it
+PADDING = SAMPLE_RATE  # of silence after a phrase; with none, languages are told far less well
 BROKEN = "\ufffd"  # stands for a character whose last bytes are in tokens that are yet to come
 
 
@@ -32,6 +33,9 @@ class Whisper(Recogniser):
         self._name, self._model, self._tokenizer = model, loaded.model, loaded.tokenizer
         self._extractor, self._special = loaded.extractor, loaded.special
         self._codes, self.languages = loaded.languages, list(loaded.languages) or ["en"]
+        # All upper heads time words better than the few that a config names, which may not exist.
+        layers, self._last = (decoder := self._model.get_decoder()).layers, decoder.layer_norm
+        self._crossings = [layer.encoder_attn for layer in layers[len(layers) // 2 :]]
 
     def code_of(self, language: str) -> str:
         from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
@@ -54,74 +58,100 @@ class Whisper(Recogniser):
         return [self._special["startofprev"], *tokens]
 
     @torch.inference_mode()
-    def encode(self, waveforms: list[Tensor]) -> list[Encoded]:
-        arrays, device = [waveform.numpy() for waveform in waveforms], self._model.device
-        features = self._extractor(
-            arrays, sampling_rate=SAMPLE_RATE, return_tensors="pt", device=str(device)
-        )
-        states = self._model.get_encoder()(features.input_features.to(device, self._model.dtype))
-        return list(map(Encoded, waveforms, states.last_hidden_state))
-
-    @torch.inference_mode()
-    def detect_languages(self, encoded: Encoded, spans: list[Span]) -> Tensor:
-        """Show the decoder a span's states alone, filled up with those of the closing silence."""
-        size = max(span.length for span in spans) // FRAME + PADDING
-        silence = torch.arange(len(encoded.waveform) // FRAME, len(encoded.states))
-        filling = silence[torch.arange(size) % len(silence)]
-        own = (torch.arange(span.start // FRAME, span.stop // FRAME) for span in spans)
-        states = encoded.states[torch.stack([torch.cat([some, filling])[:size] for some in own])]
-        starts = torch.full((len(spans), 1), self._special["startoftranscript"])
-        logits = self._logits(states, starts)[:, 0, list(self._codes.values())]
-        return logits.log_softmax(-1).cpu()
+    def detect_languages(self, waveforms: list[Tensor]) -> Tensor:
+        """Encode each phrase alone. Within longer speech, a large model hears one language."""
+        states = self._encoded(waveforms, max(map(len, waveforms)) + PADDING)
+        starts = torch.full((len(waveforms), 1), self._special["startoftranscript"])
+        given = {"encoder_outputs": (states,), "decoder_input_ids": starts.to(states.device)}
+        logits: Tensor = self._model(**given, use_cache=False).logits
+        return logits[:, 0, list(self._codes.values())].float().log_softmax(-1).cpu()
 
     @torch.inference_mode()
     def recognise(
-        self, encoded: list[Encoded], languages: list[str | None], prompt: Sequence[int] = ()
+        self, waveforms: list[Tensor], languages: list[str | None], prompt: Sequence[int] = ()
+    ) -> list[Hypothesis]:
+        given = self._encoded(waveforms, LONGEST), waveforms, languages
+        plain = self._decoded(*given, ())
+        if not prompt:
+            return plain
+        pairs = zip(plain, self._decoded(*given, prompt), strict=True)
+        return [hypothesis._replace(prompted=other.words) for hypothesis, other in pairs]
+
+    def _encoded(self, waveforms: list[Tensor], length: int) -> Tensor:
+        """Encode waveforms that are padded to a length. The cost is in proportion to that."""
+        arrays, device = [waveform.numpy() for waveform in waveforms], self._model.device
+        n_frames, whole = length // FRAME, self._model.get_encoder()
+        options = {"sampling_rate": SAMPLE_RATE, "max_length": n_frames * FRAME}
+        features = self._extractor(arrays, **options, return_tensors="pt", device=str(device))
+        # The encoder takes only as many frames as it has positions, so a copy gets fewer.
+        encoder, positions = copy.copy(whole), whole.embed_positions.weight[:n_frames]
+        encoder._modules = whole._modules | {
+            "embed_positions": Embedding.from_pretrained(positions)
+        }
+        encoder.config = copy.copy(whole.config)
+        encoder.config.max_source_positions = n_frames
+        states: Tensor = encoder(features.input_features.to(device, self._model.dtype))[0]
+        return states
+
+    def _decoded(
+        self,
+        states: Any,
+        waveforms: list[Tensor],
+        languages: list[str | None],
+        prompt: Sequence[int],
     ) -> list[Hypothesis]:
         from transformers import GenerationMixin
         from transformers.modeling_outputs import BaseModelOutput
 
-        states: Any = torch.stack([each.states for each in encoded])
         openings = torch.tensor([[*prompt, *self._opening(code)] for code in languages])
-        longest = max(len(each.waveform) for each in encoded)
-        most = SPARE_TOKENS + TOKENS_A_SECOND * longest // SAMPLE_RATE
+        most = SPARE_TOKENS + TOKENS_A_SECOND * max(map(len, waveforms)) // SAMPLE_RATE
         # Whisper's own `generate` would take an invented timestamp as a place to start again.
-        with checkpoints.quiet():
+        with checkpoints.quiet(), self._recording() as outputs:
             sequences = GenerationMixin.generate(
                 self._model,
                 encoder_outputs=BaseModelOutput(states),
                 decoder_input_ids=openings.to(states.device),
                 max_length=min(openings.shape[1] + most, self._model.config.max_target_positions),
             )
-        return [
-            self._hypothesis(tokens, openings.shape[1], len(prompt), each)
-            for tokens, each in zip(sequences, encoded, strict=True)
-        ]
+        steps, hypotheses = {part: torch.cat(some, 1) for part, some in outputs.items()}, []
+        for row, tokens in enumerate(sequences[:, openings.shape[1] :]):
+            own = {part: output[row] for part, output in steps.items()}
+            hypotheses.append(self._hypothesis(tokens, own, openings.shape[1], waveforms[row]))
+        return hypotheses
 
     def _opening(self, language: str | None) -> list[int]:
         task = [self._codes[language or "en"], self._special["transcribe"]] if self._codes else []
         return [self._special["startoftranscript"], *task, self._special["notimestamps"]]
 
-    def _logits(self, states: Tensor, tokens: Tensor) -> Tensor:
-        given = {"encoder_outputs": (states,), "decoder_input_ids": tokens.to(states.device)}
-        logits: Tensor = self._model(**given, use_cache=False).logits
-        return logits.float()
+    @contextmanager
+    def _recording(self) -> Iterator[dict[Module, list[Tensor]]]:
+        """Collect the decoder's outputs, queries and keys. Fast kernels return no attention."""
+        parts = [part for cross in self._crossings for part in (cross.q_proj, cross.k_proj)]
+        outputs: dict[Module, list[Tensor]] = {part: [] for part in (*parts, self._last)}
+        with ExitStack() as hooks:
+            for part in outputs:
+                hooks.enter_context(
+                    part.register_forward_hook(lambda m, _, x: outputs[m].append(x))
+                )
+            yield outputs
 
     def _hypothesis(
-        self, tokens: Tensor, n_given: int, n_prompt: int, encoded: Encoded
+        self, tokens: Tensor, outputs: dict[Module, Tensor], n_given: int, waveform: Tensor
     ) -> Hypothesis:
-        """Run the decoder over all of a row's tokens at once, for its attention and its doubts."""
-        is_text = tokens != self._tokenizer.eos_token_id
-        tokens, is_cut_short = tokens[is_text], bool(is_text.all())
-        if not (said := tokens[n_given:].tolist()):
+        said = tokens[tokens != self._tokenizer.eos_token_id]
+        if not len(said):
             return Hypothesis([])
-        with self._attending() as attention:
-            logs = self._logits(encoded.states[None], tokens[None])[0].log_softmax(-1)
-        no_speech = float(logs[n_prompt, self._special["notimestamps"] - 1].exp())  # its token
-        predicting = slice(n_given - 1, -1)  # the decoder attends to the token that it predicts
-        mean = float(logs[predicting].gather(1, tokens[n_given:, None]).mean())
-        words = self._words(said, torch.stack(attention).sum(0)[predicting].cpu(), encoded.waveform)
-        return Hypothesis(words, no_speech, mean, is_cut_short)
+        predicting = slice(n_given - 1, n_given - 1 + len(said))
+        logs = self._model.proj_out(outputs[self._last][: predicting.stop]).float().log_softmax(-1)
+        no_speech = float(logs[0, self._special["notimestamps"] - 1].exp())  # that token's
+        mean = float(logs[predicting].gather(1, said[:, None]).mean())
+        attention = logs.new_zeros(())  # (token, frame); it is paid to the token that is predicted
+        for cross in self._crossings:
+            pair = outputs[cross.q_proj][predicting].float(), outputs[cross.k_proj].float()
+            queries, keys = (x.unflatten(1, (-1, cross.head_dim)).transpose(0, 1) for x in pair)
+            attention = attention + (queries @ keys.mT / cross.head_dim**0.5).softmax(-1).sum(0)
+        words = self._words(said.tolist(), attention.cpu(), waveform)
+        return Hypothesis(words, no_speech, mean, len(said) == len(tokens))
 
     def _words(self, tokens: list[int], attention: Tensor, waveform: Tensor) -> list[Word]:
         """Decode, and time each word by the tokens that hold its letters."""
@@ -134,22 +164,3 @@ class Whisper(Recogniser):
         shares = torch.stack([(edges[:-1] < stop) & (stops > start) for _, start, stop in words])
         times = aligned(shares.float() @ attention, waveform)
         return [Word(text, *pair) for (text, *_), pair in zip(words, times, strict=True)]
-
-    @contextmanager
-    def _attending(self) -> Iterator[list[Tensor]]:
-        """Collect (token, frame) in the upper half of the layers. Fast kernels do not return it.
-
-        All their heads time words as well as the few that some models name, and any model has them.
-        """
-        projected: dict[Any, Tensor] = {}
-        layers, attention = self._model.get_decoder().layers, list[Tensor]()
-        crossings = [layer.encoder_attn for layer in layers[len(layers) // 2 :]]
-        with ExitStack() as hooks:
-            for part in (part for cross in crossings for part in (cross.q_proj, cross.k_proj)):
-                hook = part.register_forward_hook(lambda m, _, x: projected.update({m: x[0]}))
-                hooks.enter_context(hook)
-            yield attention
-        for cross in crossings:
-            pair = (projected[part].float() for part in (cross.q_proj, cross.k_proj))
-            queries, keys = (x.unflatten(1, (-1, cross.head_dim)).transpose(0, 1) for x in pair)
-            attention.append((queries @ keys.mT / cross.head_dim**0.5).softmax(-1).sum(0))
