@@ -101,7 +101,8 @@ def _judged(
     logs = torch.zeros(len(phrases), n_languages)
     heard = [index for index, phrase in enumerate(phrases) if phrase.seconds >= shortest]
     if heard := sorted(heard, key=lambda index: phrases[index].heard.length):
-        logs[heard] = detect([phrases[n].piece.part(phrases[n].heard).levelled for n in heard])
+        parts = (phrases[index].piece.part(phrases[index].heard) for index in heard)
+        logs[heard] = detect([part.levelled for part in parts]).to(logs)
     return list(logs.split(list(map(len, groups))))
 
 

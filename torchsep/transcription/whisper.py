@@ -2,6 +2,7 @@
 
 import copy
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -36,6 +37,7 @@ class Whisper(Recogniser):
         # All upper heads time words better than the few that a config names, which may not exist.
         layers, self._last = (decoder := self._model.get_decoder()).layers, decoder.layer_norm
         self._crossings = [layer.encoder_attn for layer in layers[len(layers) // 2 :]]
+        self._decoding = threading.Lock()  # hooks would record another thread's work too
 
     def code_of(self, language: str) -> str:
         from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
@@ -63,7 +65,8 @@ class Whisper(Recogniser):
         states = self._encoded(waveforms, max(map(len, waveforms)) + PADDING)
         starts = torch.full((len(waveforms), 1), self._special["startoftranscript"])
         given = {"encoder_outputs": (states,), "decoder_input_ids": starts.to(states.device)}
-        logits: Tensor = self._model(**given, use_cache=False).logits
+        with self._decoding:
+            logits: Tensor = self._model(**given, use_cache=False).logits
         return logits[:, 0, list(self._codes.values())].float().log_softmax(-1).cpu()
 
     @torch.inference_mode()
@@ -128,7 +131,7 @@ class Whisper(Recogniser):
         """Collect the decoder's outputs, queries and keys. Fast kernels return no attention."""
         parts = [part for cross in self._crossings for part in (cross.q_proj, cross.k_proj)]
         outputs: dict[Module, list[Tensor]] = {part: [] for part in (*parts, self._last)}
-        with ExitStack() as hooks:
+        with self._decoding, ExitStack() as hooks:
             for part in outputs:
                 hooks.enter_context(
                     part.register_forward_hook(lambda m, _, x: outputs[m].append(x))
