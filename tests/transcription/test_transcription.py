@@ -65,10 +65,11 @@ def test_whisper_gives_each_turn_its_own_words(meeting, clean, tiny):
 
 @pytest.mark.slow
 def test_whisper_times_words_and_invents_none(clean, tiny):
-    whisper, pause = Whisper(tiny, CPU), torch.zeros(48000)
+    whisper, pause = Whisper(tiny, CPU), 0.05 * clean[1].std() * noise(48000)
     (heard,) = whisper.recognise([torch.cat([pause, clean[1], pause, clean[2]])], ["en"])
     words, length = {word.letters: word for word in heard.words}, len(clean[1]) / 16000
-    assert 3 <= words["please"].start < 3.2
+    onset = int((clean[1].abs() > 0.1 * clean[1].abs().max()).nonzero()[0]) / 16000
+    assert words["please"].start == pytest.approx(3 + onset, abs=0.1)
     assert length + 2.5 < words["water"].end < length + 3.1
     assert length + 6 < words["judge"].start < length + 6.5
     knock = noise(16000) * (0.01 + torch.linspace(0, -40, 16000).exp())

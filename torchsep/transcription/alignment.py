@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, normalize, pad
+from torch.nn.functional import max_pool1d, pad
 
 from torchsep.transcription.utterances import SAMPLE_RATE, powers_of
 
@@ -17,10 +17,11 @@ class AlignmentLimits:
 
     lead: int = 4  # frames by which the attention runs ahead of the sound
     shortest: int = 2  # frames, of a word
+    idle: float = 0.07  # of a word's peak; a frame that gets less attention is better left out
     around: int = 51  # frames, of which the loudest sets the level
     quiet: float = 25.0  # dB under that, where a frame is as likely a pause as not
     softness: float = 3.0  # dB
-    in_a_pause: float = -0.3  # the score of a word's frame there; in speech it is from 0 to 1
+    in_a_pause: float = -0.3  # the score of a word's frame there; the best in speech is near 1
 
 
 ALIGNMENT = AlignmentLimits()
@@ -29,8 +30,8 @@ ALIGNMENT = AlignmentLimits()
 def aligned(attention: Tensor, waveform: Tensor) -> list[tuple[float, float]]:
     """Give each word of (word, frame) its start and end in seconds: in order, with any pauses."""
     pauses = _pauses(waveform)
-    # A frame that every word attends to says nothing about any.
-    shares = pad(normalize(attention, dim=0), (ALIGNMENT.lead, 0))[:, : len(pauses)]
+    shares = pad(attention, (ALIGNMENT.lead, 0))[:, : len(pauses)]
+    shares = shares / (shares.amax(1, keepdim=True) + 1e-30) - ALIGNMENT.idle
     scores = shares * (1 - pauses) + ALIGNMENT.in_a_pause * pauses
     least = min(ALIGNMENT.shortest, len(pauses) // len(scores))
     # `best[t]` is the score of the words so far, if the last ends by frame t.
