@@ -78,6 +78,14 @@ def test_json_is_in_whisperx_layout_and_reads_back(tmp_path):
     assert second.timed_words == [word.timed for word in german.words]
 
 
+def test_a_word_with_no_time_is_left_out_of_the_timed_ones(tmp_path):
+    words = '[{"word": " in", "start": 1, "end": 1.5}, {"word": "1999", "start": NaN}, {"word": 7}]'
+    segment = f'{{"start": 1, "end": 3, "speaker": "a", "text": "in 1999", "words": {words}}}'
+    (tmp_path / "t.json").write_text(f'{{"segments": [{segment}]}}')
+    (turn,) = read_turns(tmp_path / "t.json")
+    assert (turn.words, turn.timed_words) == ("in 1999", [("in", 1, 1.5)])
+
+
 def test_overlapping_speech_is_kept_under_both_names(tmp_path):
     said = [spoken("ada", 3599, 3601.5, "Good morning."), spoken("bo", 3600, 3600.4, "Yes.")]
     write_transcripts(tmp_path / "t", [*said, (Turn("cy", 3700, 3701), Said([], []))])

@@ -80,6 +80,19 @@ def test_whisper_times_words_and_invents_none(clean, tiny):
 
 
 @pytest.mark.slow
+def test_characters_that_take_several_tokens_are_whole_and_timed(tiny):
+    whisper, characters = Whisper(tiny, CPU), ["鱷", "魚", "在", "鑰", "匙。"]
+    tokens = [whisper._tokenizer.encode(each, add_special_tokens=False) for each in characters]
+    assert len(tokens[0]) > 1
+    owners = torch.tensor([n for n, some in enumerate(tokens) for _ in some] + [4])
+    attention = (torch.arange(4, 104) // 20 == owners[:, None]).float()
+    cut_off = [token for some in tokens for token in some] + tokens[0][:1]
+    words = whisper._words(cut_off, attention, noise(32000))
+    assert [word.text for word in words] == characters
+    assert [word.end for word in words] == pytest.approx([0.4, 0.8, 1.2, 1.6, 2.0])
+
+
+@pytest.mark.slow
 def test_a_prompt_spells_a_word_and_stays_text(clean, tiny):
     plain, prompted = (heard_alone(clean[1], tiny, prompt=p) for p in (None, "a jug of water"))
     assert ["jug" in turn.words for turn in (plain, prompted)] == [False, True]
