@@ -39,7 +39,7 @@ from torchsep.runtime.devices import time_in_turns
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 SEED = 100  # seeds below it are for tuning
-NEXT_SEED = "steps", "findings"  # the rig's timeline was mended on scenes of the first
+NEXT_SEED = "steps", "findings", "transcripts"  # faults were mended on scenes of the first
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
 TABLES = "clips", "paper", "rigs", "steps", "findings", "meetings", "transcripts", "bleed", "speed"
 

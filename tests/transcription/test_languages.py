@@ -39,10 +39,10 @@ class Linguist(Recogniser):
         ]
 
 
-def languages_in(said, given=None):
+def languages_in(said, given=None, recogniser=Linguist):
     """List the languages in each of (speaker, waveform)."""
     turns = [Turn(who, 40 * n, 40 * n + len(sound) / 16000) for n, (who, sound) in enumerate(said)]
-    whole = Transcription(turns, lambda n: said[n][1], 16000, Linguist(), torch.device("cpu"))
+    whole = Transcription(turns, lambda n: said[n][1], 16000, recogniser(), torch.device("cpu"))
     spoken = whole.languages(given)
     heard = dict(pair for batch in whole.batches() for pair in whole.said(batch, spoken).items())
     assert all(w.text[1:3] == w.language for some in heard.values() for w in some.words)
@@ -64,6 +64,19 @@ def test_a_guest_and_a_change_keep_their_language_and_a_yes_flips_none():
     said = [turn[:2] for turn in turns]
     assert languages_in(said) == [wanted for *_, wanted in turns]
     assert set(languages_in(said, "cy")) == {"cy"}
+
+
+def test_a_doubtful_phrase_is_heard_again_with_more_of_its_turn():
+    class Slow(Linguist):
+        def detect_languages(self, waveforms):
+            is_long = torch.tensor([[len(waveform) > 80000] for waveform in waveforms])
+            guess = torch.tensor([0.2, 0.05, 0.75]).log()
+            return super().detect_languages(waveforms).where(is_long, guess)
+
+    assert languages_in([("a", speech("de", 9)), ("b", speech("en", 6))], None, Slow) == [
+        "de",
+        "en",
+    ]
 
 
 @pytest.mark.slow

@@ -22,6 +22,8 @@ class LanguageLimits:
     phrase: float = 5.0  # seconds, at most, that are judged as one
     shortest: float = 1.0  # seconds; a shorter phrase is not listened to
     heard: float = 3.5  # seconds, at most, of a phrase
+    sure: float = 0.9  # a probability; a phrase with none so high is doubtful
+    heard_again: float = 7.0  # seconds, at most, around a doubtful phrase
     audible: float = 0.003  # of a turn's loudest power; what is quieter is no speech
     doubt: float = 0.002  # is added to each probability, since a large model is too sure
     sample: int = 3  # of a speaker's longest turns, from which their shares are found
@@ -96,14 +98,31 @@ def _phrases(pieces: list[Piece]) -> list[_Phrase]:
 def _judged(
     groups: list[list[_Phrase]], detect: Detect, n_languages: int, shortest: float
 ) -> list[Tensor]:
-    """Give (phrase, language) for each group. Phrases of like length are heard together."""
+    """Give (phrase, language) for each group. A doubtful one is heard again with what is around."""
     phrases = [phrase for group in groups for phrase in group]
     logs = torch.zeros(len(phrases), n_languages)
-    heard = [index for index, phrase in enumerate(phrases) if phrase.seconds >= shortest]
-    if heard := sorted(heard, key=lambda index: phrases[index].heard.length):
-        parts = (phrases[index].piece.part(phrases[index].heard) for index in heard)
-        logs[heard] = detect([part.levelled for part in parts]).to(logs)
+
+    def listen(spans: dict[int, Span]) -> None:
+        if rows := sorted(spans, key=lambda row: spans[row].length):  # a batch pads to its longest
+            logs[rows] = detect([phrases[n].piece.part(spans[n]).levelled for n in rows]).to(logs)
+
+    listen({row: each.heard for row, each in enumerate(phrases) if each.seconds >= shortest})
+    doubtful = (logs.amax(1).exp() < LANGUAGES.sure).nonzero()[:, 0].tolist()
+    wider = {row: _surroundings(phrases[row]) for row in doubtful}
+    listen(
+        {
+            row: span
+            for row, span in wider.items()
+            if span.length > phrases[row].heard.length + SAMPLE_RATE
+        }
+    )
     return list(logs.split(list(map(len, groups))))
+
+
+def _surroundings(phrase: _Phrase) -> Span:
+    length = min(whole := len(phrase.piece.waveform), round(LANGUAGES.heard_again * SAMPLE_RATE))
+    start = min(max(0, phrase.heard.middle - length // 2), whole - length)
+    return Span(start, start + length)
 
 
 def _likeliest(phrases: list[_Phrase], logs: Tensor, shares: Tensor) -> list[int]:
