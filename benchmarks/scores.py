@@ -6,11 +6,13 @@ from collections import defaultdict
 from dataclasses import astuple, dataclass
 from functools import cache
 from statistics import median
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from benchmarks.machine import Row
-from benchmarks.scenes.materials import Said
 from torchsep import Turn
+
+if TYPE_CHECKING:  # scenes need a simulator, which the tests do without
+    from benchmarks.scenes.materials import Said
 
 SHORT, LONG, COLLAR = 1.0, 4.0, 0.25  # seconds
 SLIGHT = 5.0  # seconds; a count may leave out those who say less
@@ -105,7 +107,7 @@ class PlaceScores:
     own_language: int = 0
 
     @classmethod
-    def of(cls, true: list[Said], heard: list[Turn]) -> "PlaceScores":
+    def of(cls, true: list["Said"], heard: list[Turn]) -> "PlaceScores":
         import jiwer
         from pyannote.metrics.diarization import DiarizationErrorRate
 
