@@ -87,7 +87,7 @@ def _phrases(pieces: list[Piece]) -> list[_Phrase]:
     for piece in pieces:
         loudness = loudness_of(piece.waveform)
         is_speech = (loudness > LANGUAGES.audible * loudness.max()).float()
-        for span in phrases_of(piece.waveform, longest):
+        for span in phrases_of(loudness, len(piece.waveform), longest):
             own = is_speech[span.start // HOP : span.stop // HOP]
             count, first = own.unfold(0, min(len(own), heard // HOP), 1).sum(1).max(0)
             part = Span(start := span.start + HOP * int(first), start + heard).within(span)

@@ -47,9 +47,9 @@ def cut_at_pauses(waveform: Tensor, longest: int) -> list[Span]:
     return [*spans, Span(start, len(waveform))]
 
 
-def phrases_of(waveform: Tensor, longest: int) -> list[Span]:
-    """Cut (time,) at its quietest moment, and each side likewise, down to so many samples."""
-    loudness, margin = loudness_of(waveform), longest // 4
+def phrases_of(loudness: Tensor, length: int, longest: int) -> list[Span]:
+    """Cut a waveform at its quietest moment, and each side likewise, down to so many samples."""
+    margin = longest // 4
 
     def phrases(start: int, stop: int) -> list[Span]:
         if stop - start <= longest:
@@ -58,7 +58,7 @@ def phrases_of(waveform: Tensor, longest: int) -> list[Span]:
         cut = HOP * (first + int(loudness[first : (stop - margin) // HOP].argmin()))
         return phrases(start, cut) + phrases(cut, stop)
 
-    return phrases(0, len(waveform))
+    return phrases(0, length)
 
 
 def loudness_of(waveform: Tensor) -> Tensor:
