@@ -93,6 +93,16 @@ def test_a_lag_that_returns_is_two_steps(six):
     assert [round(found.offset, 4) for found in of_clip(audio).rig().findings] == [-0.3, 0.3]
 
 
+@pytest.mark.parametrize(("delay", "seconds"), [(0.5, 5), (1.9, 3), (1.9, 6)])
+def test_sound_that_is_played_again_at_another_microphone_is_no_step(talk, delay, seconds):
+    dry = demo_speech().popitem()[1][0][:, : at(seconds)]
+    images, pair = array_images(dry.expand(2, -1), 2), talk[:2, : at(40)].clone()
+    images *= 3 * pair.std() / images.std() * torch.tensor([[1, 0.03], [0.03, 1]])[..., None]
+    for image, start in zip(images, (20, 20 + delay), strict=True):
+        pair[:, at(start) :][:, : image.shape[-1]] += image
+    assert said(in_blocks(pair, 40)) == []
+
+
 def test_a_drift_that_changes_is_followed_through_steps(talk):
     first, second = talk[:2].chunk(2, -1)
     audio = torch.cat([drifting(first, [1], 100), drifting(second, [1], 110)], -1)

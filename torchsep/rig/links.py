@@ -53,6 +53,7 @@ def find_links(features: Features, effort: Effort, earlier: Tensor) -> Links:
     scores = _scores(features.onsets, links) * ~links.is_idle[..., None, None]
     lags = best_path(scores, RIG.jump, effort) - REACH
     if effort.is_needed(lags):
+        lags = lags * ~_is_replay(scores, lags)
         lags = lags * ~_follows_the_talker(features.levels, links, scores, lags)
     lags = usual + lags
     return links._replace(lags=lags * ~links.is_idle.unsqueeze(-1))
@@ -88,6 +89,19 @@ def _scores(onsets: Tensor, links: Links) -> Tensor:
     scores = (scores - RIG.chance).clamp_min(0)
     scores[..., REACH] += 1e-2  # in a pause, the usual lag
     return scores
+
+
+def _is_replay(scores: Tensor, lags: Tensor) -> Tensor:
+    """Mark the lags of sound that is played again somewhere else, as by a second loudspeaker.
+
+    They pass, and the usual lag holds beside them. A clock has only one lag at a time.
+    """
+    is_alike = (lags.unsqueeze(-1) == lags.unsqueeze(-2)).float()
+    both = scores.gather(-1, REACH + torch.stack([0 * lags, lags], -1))
+    usual, own = (is_alike @ both).unbind(-1)
+    n_before = (lags == 0).cumsum(-1)
+    passes = (n_before > 0) & (n_before < n_before[..., -1:])
+    return passes & (lags.abs() > 1) & (usual > RIG.replay * own)
 
 
 def _follows_the_talker(levels: Tensor, links: Links, scores: Tensor, lags: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ class Thresholds:
     favour: float = limit(1.4, "factor", 1.2, 2)  # of an unchanged lag, since music repeats
     chance: float = limit(1.5, "sigma", 1.2, 2)  # that a window must pass, to count
     jump: float = limit(6.0, "sigma", 4, 12)  # what a jump in the lag must gain
+    replay: float = limit(0.2, "share", 0.15, 0.25)  # of a new lag's score, that the usual keeps
     lead: float = limit(12.0, "dB", 8, 15)  # by which the louder side may change with the lag
 
     # Offsets, drifts and steps.
