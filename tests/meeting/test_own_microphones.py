@@ -63,6 +63,14 @@ def test_turns_fit_recorders_that_started_apart(panel, timed_on):
         assert correlation.max() > 0.95 * true.norm() * waveform.norm()
 
 
+def test_without_repair_a_late_recorder_stays_late(panel):
+    tracks = late(panel.call(0.03), [1], 0.9)
+    with pytest.warns(RigWarning, match="a microphone for each talker"):
+        waveforms = Enhancer(16000, "fast", repair=False)(tracks, panel.turns)
+    for turn, waveform in zip(panel.turns, waveforms, strict=True):
+        assert closeness(tracks[panel.place(turn)], waveform) > 10
+
+
 def test_a_talker_with_no_microphone_or_a_dead_one_is_not_lost(panel):
     dying = panel.tracks.clone()
     dying[0, 16 * 16000 :] = 0

@@ -37,7 +37,7 @@ class SpeakerLimits:
 SPEAKERS = SpeakerLimits()
 
 
-def personal_survey(audio: Audio, sample_rate: int) -> Owners | None:
+def personal_survey(audio: Audio, sample_rate: int, repair: bool = True) -> Owners | None:
     """Survey a meeting if it has a microphone each. Of an array, only excerpts are read."""
     size, glanced = EXCERPT * sample_rate, min(audio.length, GLANCED * sample_rate)
     if audio.length < SPEAKERS.shortest * sample_rate or audio.n_channels > MAX_TRACKS:
@@ -49,10 +49,10 @@ def personal_survey(audio: Audio, sample_rate: int) -> Owners | None:
         excerpts = torch.cat([audio.read(start, start + size) for start in starts], -1)
     if _level_swing(excerpts, sample_rate) < SPEAKERS.swing:
         return None
-    found = survey_of(Audio.of(excerpts), sample_rate)
+    found = survey_of(Audio.of(excerpts), sample_rate, repair=repair)
     if found.is_array:
         return None
-    owners = owners_of(found if is_short else survey_of(audio, sample_rate))
+    owners = owners_of(found if is_short else survey_of(audio, sample_rate, repair=repair))
     is_personal = owners.isolation > SPEAKERS.personal and not _holds_an_array(owners, excerpts)
     return owners if is_personal else None
 

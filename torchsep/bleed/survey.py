@@ -158,7 +158,9 @@ def block_spans_of(length: int, n_tracks: int, sample_rate: int) -> list[Span]:
 
 
 @torch.no_grad()
-def survey_of(audio: Audio, sample_rate: int, spans: Sequence[Span] = ()) -> Survey:
+def survey_of(
+    audio: Audio, sample_rate: int, spans: Sequence[Span] = (), repair: bool = True
+) -> Survey:
     """Read a recording twice: for its clocks, and for its levels."""
     grid = bands.grid_for(sample_rate)
     timeline = timeline_of(audio, sample_rate, EFFORT, TIMED_AT_ONCE * sample_rate, audio.length)
@@ -170,7 +172,7 @@ def survey_of(audio: Audio, sample_rate: int, spans: Sequence[Span] = ()) -> Sur
     is_linked = (rooms == rooms[:, None]) & ~is_mix & ~is_mix[:, None]
     for track, source in echoes:
         is_linked[track, source] = is_linked[source, track] = True
-    if echoes:  # they pass for a late clock
+    if echoes or not repair:  # echoes pass for a late clock
         timeline = replace(RigTimeline.sound(len(rooms), sample_rate), end=audio.length)
     spans = list(spans or block_spans_of(audio.length, len(rooms), sample_rate))
     levels, is_linked = bands.log_levels(log_powers), is_linked.fill_diagonal_(False)

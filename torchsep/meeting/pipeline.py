@@ -79,7 +79,9 @@ def surveyed(audio: Audio, config: EnhancerConfig) -> bleed.Owners | None:
     """Say whose track is whose in a meeting that has a microphone each, and None in any other."""
     if not config.settings.own_microphones:
         return None
-    return audio.once("tracks", lambda: bleed.personal_survey(audio, config.sample_rate))
+    return audio.once(
+        "tracks", lambda: bleed.personal_survey(audio, config.sample_rate, config.repair)
+    )
 
 
 def enhance(
