@@ -2,8 +2,8 @@
 
 Everyone has English turns, long ones and single words, but for the second talker, who is a guest
 with a language of their own. The first changes to another for some turns, in another reader's
-voice, and the third says one turn in the guest's. Foreign turns are cut from read sentences, and
-have no words. Seeds from 100 take other sentences than those below.
+voice, and the third says one turn in the guest's. Foreign turns are cut from read speech, and have
+no words. Seeds from 100 take other readers than those below, and partly other languages.
 """
 
 from collections.abc import Sequence
@@ -16,24 +16,24 @@ from benchmarks.scenes import talk
 from benchmarks.scenes.materials import RATE, Array, Materials, Said, faded, seeded, speech
 
 KINDS = "puck", "recorder", "measured", "podcast"
-LANGUAGES = "de", "es", "fr", "pt"
+FOR_TUNING = {code: f"languages/{code}-*.flac" for code in ("de", "es", "fr", "pt")}
+HELD_OUT = {code: f"prompts/{code}.flac" for code in ("it", "es", "fr", "ru")}
 LONGEST = 150.0  # seconds, of a meeting
 LENGTHS = 4.0, 7.0  # of a long turn, in seconds
 
 
 def make(out: Path, materials: Materials, seed: int, kinds: Sequence[str] = KINDS) -> None:
     for kind in kinds:
-        number = KINDS.index(kind)
-        codes = LANGUAGES[number], LANGUAGES[(number + 1 + seed % 3) % 4]
-        sentences = (2, 3) if seed >= 100 else (0, 1)
-        maker = _Maker(materials, LONGEST, seeded(seed, number), codes, sentences)
+        number, files = KINDS.index(kind), HELD_OUT if seed >= 100 else FOR_TUNING
+        codes = [*files][number], [*files][(number + 1 + seed % 3) % 4]
+        maker = _Maker(materials, LONGEST, seeded(seed, number), codes, files)
         maker.write(out, kind, maker.room(kind))
 
 
 @dataclass
 class _Maker(talk.Maker):
     codes: tuple[str, str]  # the guest's language, and the one that the first talker changes to
-    sentences: tuple[int, int]
+    files: dict[str, str]  # a pattern for each language
 
     def real_turns(self, count: int) -> list[tuple[int, float, float]]:
         """Go round the table. Now and then the next to speak first says a word."""
@@ -61,9 +61,11 @@ class _Maker(talk.Maker):
     def _read(self, code: str) -> Array:
         """Join a language's sentences, without the silence at their ends."""
         sounds = []
-        for number in self.sentences:
-            dry = speech(self.materials.data / "languages" / f"{code}-{number}.flac")
+        for path in sorted(self.materials.data.glob(self.files[code])):
+            dry = speech(path)
             levels = dry[: len(dry) // 4000 * 4000].reshape(-1, 4000).std(1)
             first, last = np.flatnonzero(levels > 0.5)[[0, -1]]
             sounds.append(faded(dry[4000 * max(0, first - 1) : 4000 * (last + 2)]))
+        if not sounds:
+            raise FileNotFoundError(f"{self.materials.data} lacks {self.files[code]}")
         return np.concatenate(sounds)
