@@ -45,7 +45,9 @@ def steps(clips: Sequence[Scene], meetings: Sequence[Meeting], seed: int) -> Ite
 
     def enhanced(talk: Meeting, mixture: Tensor) -> tuple[float, Any]:
         spans = [Span.of(turn, RATE, mixture.shape[-1]) for turn in talk.turns]
-        waveforms, rig = meeting.enhance(Audio.of(mixture), enhancer.configuration, spans, spans)
+        waveforms, rig = meeting.enhance(
+            meeting.Meeting(Audio.of(mixture), enhancer.configuration, spans), spans
+        )
         return talk.sdr(waveforms), rig
 
     scenes = {

@@ -84,7 +84,9 @@ class Enhancer(ConfiguredModule):
         checks.check_meeting(mixture)
         rate, length = self.sample_rate, mixture.shape[-1]
         spans = [Span.of(turn, rate, length) for turn in checked_turns(turns)]
-        waveforms, rig = meeting.enhance(Audio.of(mixture), self.configuration, spans, spans)
+        waveforms, rig = meeting.enhance(
+            meeting.Meeting(Audio.of(mixture.detach()), self.configuration, spans), spans
+        )
         if rig:
             warn_of_rig(rig)
         return [waveform.to(mixture.dtype) for waveform in waveforms]

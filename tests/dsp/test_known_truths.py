@@ -19,7 +19,7 @@ def test_the_cacgmm_recovers_the_matrices_and_weights_that_it_was_sampled_from(n
     true = steering @ steering.mH + 0.02 * torch.eye(n_channels)
     labels = (torch.arange(6000) >= 1800).long()
     samples = torch.linalg.cholesky(true)[labels] @ complex_noise(6000, n_channels, 1, seed=1)
-    points = cacgmm.Points.of(directions_of(samples.permute(2, 1, 0) * noise(6000).exp()))
+    points = cacgmm.Points.of(directions_of(samples.permute(2, 1, 0) * noise(1, 1, 1, 6000).exp()))
     hint = 0.4 + 0.2 * torch.stack([1 - labels, labels])[None, None]
     rule = cacgmm.SharedWeights(lambda mean: mean.mean(-1, keepdim=True))
     model = cacgmm.fit(points, hint, [rule] * 40)

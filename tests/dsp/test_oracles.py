@@ -26,7 +26,7 @@ def test_echoes_are_subtracted_in_place_as_by_one_product(n_channels):
     bands = (slice(1), wpe.Prediction(4, 2)), (slice(1, 2), wpe.Prediction(2, 2))
     expected, above = wpe.dereverberated(spectrum, bands), spectrum[2].clone()
     assert not torch.allclose(spectrum[:2], expected[:2])
-    wpe.dereverberate_(spectrum, bands)
+    wpe.dereverberated_(spectrum[:, None], bands)
     assert torch.equal(spectrum[2], above)
     assert_close(spectrum, expected)
 

@@ -12,13 +12,11 @@ from torchsep.dsp import wpe
 from torchsep.dsp.stft import Grid, stft
 from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
-from torchsep.meeting import beamformer, covariances
-from torchsep.meeting.beamformer import beamform
+from torchsep.meeting import beamformer, covariances, gss
 from torchsep.meeting.channels import followed
 from torchsep.meeting.covariances import N_FRAMES, Subsegments
-from torchsep.meeting.masks import guided_masks
+from torchsep.meeting.guidance import Excerpt, Guidance, frames_of
 from torchsep.meeting.spectrum import analyse
-from torchsep.rig.findings import untouched
 from torchsep.rig.selection import selected
 from torchsep.runtime import pieces
 
@@ -41,26 +39,31 @@ def with_hiss(mixture):
     return mixture + 0.02 * mixture.std() * noise(*mixture.shape)
 
 
+def subsegments_of(analysis, *blocks):
+    excerpts = [Excerpt(analysis.waveforms.shape[-1], "abc", turns, turns) for turns in blocks]
+    return Subsegments(Guidance.of(excerpts, analysis.grid, analysis.waveforms))
+
+
 def test_segments_hold_each_turns_frames_and_know_their_rivals():
-    analysis = analyse(noise(2, 160000), 16000, SETTINGS, untouched(2))
+    analysis = analyse(noise(2, 2, 160000), 16000, SETTINGS)
     turns = [Span(0, 50000, "b"), Span(40000, 45000, "a"), Span(41000, 160000, "c")]
-    segments = Subsegments([*turns, late := Span(120000, 160000, "b")], analysis)
+    turns.append(Span(120000, 160000, "b"))
+    segments = subsegments_of(analysis, [Span(0, 160000, "c")], turns)
     laid_out = segments.cut(analysis.spectrum).transpose(1, 2)
-    for turn in (*turns, late):
-        frames, rows = analysis.frames_of(turn), segments.of_turn(turn)
+    for turn in turns:
+        frames, rows = frames_of(turn, analysis.grid), segments.of_turn(1, turn)
         found = laid_out[:, :, rows].flatten(2)[..., frames.start % N_FRAMES :]
-        assert torch.equal(found[..., : frames.stop - frames.start], analysis.spectrum[..., frames])
-    rivals = segments.of_rivals(10.0 ** segments.owners[None])[0]
-    assert rivals[segments.of_turn(turns[1]).start] == 110
+        assert torch.equal(
+            found[..., : frames.stop - frames.start], analysis.spectrum[:, 1, :, frames]
+        )
+    rivals = segments.of_rivals(10.0 ** torch.tensor(segments.keys)[None, :, 0])[0]
+    assert rivals[segments.of_turn(1, turns[1]).start] == 110000
     assert segments.overlapped == set(rivals.nonzero()[:, 0].tolist())
-    assert torch.equal(rivals == 0, segments.is_alone)
-    assert len(segments.runs.unique()) == 4
+    assert [len(one.in_one_run()[0].unique(dim=0)) for one in segments.speakers] == [1, 1, 2, 1]
 
 
 def test_a_segment_takes_the_covariance_of_its_own_position():
-    segments = Subsegments(
-        [Span(0, 320000, "a")], analyse(noise(2, 320000), 16000, SETTINGS, untouched(2))
-    )
+    segments = subsegments_of(analyse(noise(1, 2, 320000), 16000, SETTINGS), [Span(0, 320000, "a")])
     directions = noise(40, 2, 4, 1, dtype=torch.cfloat)[:, torch.arange(len(segments)) // 5 % 2]
     spectrum = directions * noise(40, len(segments), 1, N_FRAMES, seed=1, dtype=torch.cfloat)
     spectrum += 0.1 * noise(*spectrum.shape, seed=2, dtype=torch.cfloat)
@@ -85,11 +88,13 @@ def test_a_pair_removes_one_talker_and_then_another_from_one_turn():
 
 def test_filtering_segments_that_are_not_wanted_changes_no_turn(meeting, monkeypatch):
     turns = [Span(round(16000 * a), round(16000 * b), who) for who, a, b, *_ in meeting.turns]
-    analysis = analyse(meeting.mixture, 16000, SETTINGS, untouched(len(meeting.mixture)))
-    masks, found = guided_masks(analysis, SETTINGS, turns), []
+    excerpt = Excerpt(
+        meeting.mixture.shape[-1], sorted({t.speaker for t in turns}), turns, turns[1::2]
+    )
+    item, found = gss.Item(meeting.mixture, 16000, SETTINGS, excerpt, None), []
     for share in (0.0, 1.0):
         monkeypatch.setattr(beamformer, "NEARLY_ALL", share)
-        found.append(torch.cat(beamform(masks, analysis, SETTINGS, turns, turns[1::2])))
+        found.append(torch.cat(*gss.separated_turns([item])))
     assert closeness(*found) > 60
 
 
@@ -98,9 +103,9 @@ def test_a_spectrum_in_pieces_is_the_stft_over_the_peak(monkeypatch, level):
     audio, settings = noise(3, 40001), replace(SETTINGS, dereverberate=False)
     with monkeypatch.context() as patch:
         patch.setattr(pieces, "PIECE", 15000)
-        analysis = analyse(level * audio, 16000, settings, untouched(3))
+        analysis = analyse(level * audio[None], 16000, settings)
     expected = stft(audio / audio.abs().max(), analysis.grid).transpose(0, 1)
-    assert_close(analysis.spectrum, expected, rtol=0, atol=1e-4)
+    assert_close(analysis.spectrum[:, 0], expected, rtol=0, atol=1e-4)
 
 
 def test_spectral_subtraction_weighs_wpe_better_than_the_heard_power():

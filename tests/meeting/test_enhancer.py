@@ -9,11 +9,8 @@ from benchmarks.machine import Operators
 from tests.helpers import closeness, drifting, late, noise, turn_sdr
 from torchsep import Enhancer
 from torchsep.dsp.times import Span
-from torchsep.meeting import segments
-from torchsep.meeting.beamformer import beamform
-from torchsep.meeting.masks import guided_masks
-from torchsep.meeting.spectrum import analyse
-from torchsep.rig.findings import untouched
+from torchsep.meeting import gss, segments
+from torchsep.meeting.guidance import Excerpt
 
 FAST = Enhancer(16000, "fast")
 
@@ -102,9 +99,8 @@ def test_blocks_do_not_grow_with_the_meeting():
 def test_a_block_reads_nothing_back():
     turns = [Span(0, 90000, "a"), Span(50000, 160000, "b")]
     with Operators() as operators:
-        settings = FAST.configuration.settings
-        analysis = analyse(torch.empty(4, 160000, device="meta"), 16000, settings, untouched(4))
-        beamform(guided_masks(analysis, settings, turns), analysis, settings, turns, turns)
+        excerpts = [Excerpt(length, "ab", turns, turns) for length in (160000, 200000)]
+        gss.separated(torch.empty(2, 4, 200000, device="meta"), excerpts, 16000, FAST.settings)
     assert "bmm" in operators.names
     assert not {"_local_scalar_dense", "_linalg_check_errors", "nonzero"} & set(operators.names)
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from tests.helpers import closeness, late, noise, quick, sdr, turn_sdr
 from torchsep import Enhancer, RigWarning
-from torchsep.meeting import pipeline, segments
+from torchsep.meeting import gss, segments
 
 pytestmark = pytest.mark.slow
 
@@ -163,11 +163,11 @@ def test_a_brief_turn_from_a_new_place_is_not_taken_for_noise(meeting):
 
 
 def test_a_turn_that_comes_out_too_quiet_is_replaced(meeting, sound, monkeypatch):
-    def failing(*args, beamform=pipeline.beamform):
-        pairs = zip(beamform(*args), args[-2], strict=True)
-        return [waveform * (0.01 if turn.start == at(7.5) else 1) for waveform, turn in pairs]
+    def failing(items, separated_turns=gss.separated_turns):
+        pairs = zip(*separated_turns(items), items[0].excerpt.wanted, strict=True)
+        return [[waveform * (0.01 if turn.start == at(7.5) else 1) for waveform, turn in pairs]]
 
-    monkeypatch.setattr(pipeline, "beamform", failing)
+    monkeypatch.setattr(gss, "separated_turns", failing)
     found, (message,) = said(FAST, meeting.mixture, meeting.turns)
     assert message.startswith("the turn from 7.5 s to 11.5 s came out 4")
     assert max(closeness(row[at(7.5) : at(11.52)], found[2]) for row in meeting.mixture) > 100

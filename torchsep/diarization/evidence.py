@@ -104,7 +104,7 @@ def measures_of(
     The `guide` (class, frame) marks the sure frames. Also gives what the block holds in all, as
     (measure, frame), and sums (2, freq, class, channel²) that are a later block's `earlier`.
     """
-    saliency, directions = Saliency.of(spectrum), cacgmm.directions_of(spectrum)
+    saliency, directions = Saliency.of(spectrum), cacgmm.directions_of(spectrum[None])
     presence, onsets = saliency.presence, saliency.onsets
     points = cacgmm.Points.of(directions, MEETING_EXPONENT)
     scatter = pad(KEPT * earlier[:1], (0, 0, 0, 1))

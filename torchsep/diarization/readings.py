@@ -16,7 +16,7 @@ from torchsep.dsp.vad import SPEECH, speech_probabilities
 from torchsep.io.audio import Audio
 from torchsep.meeting import pipeline as meeting
 from torchsep.rig.findings import Rig, narrowed, with_findings
-from torchsep.rig.repair import rows_of
+from torchsep.rig.repair import mixed, rows_of
 from torchsep.rig.selection import selected
 from torchsep.rig.timeline import RigTimeline
 
@@ -43,7 +43,7 @@ def first_reading(audio: Audio, config: meeting.EnhancerConfig) -> Heard:
         centres = grid.hop * torch.arange(grid.n_frames(span.length), device=audio.device)
         speech[span.start] = probabilities = speech_probabilities(pair, rate, centres)
         if (probabilities > SPEECH).any():
-            kept = meeting.kept_channels(timeline, audio, span, samples, chosen)
+            kept = meeting.kept_channels(timeline, audio.read, span, samples, chosen)
             spectrum = _spectrum(kept, config, chosen, slice(grid.bins_below(voice.EDGES[1])))
             found = segments_of(spectrum, probabilities, grid, span.start, index)
             for row, channel in enumerate(chosen.kept):
@@ -64,7 +64,7 @@ def second_reading(
     for index, (span, timeline, samples) in enumerate(_blocks(audio, config)):
         if ((speech := heard.speech[span.start]) > SPEECH).any():
             rig = narrowed(heard.rig, timeline.most_live(heard.rig.kept, span))
-            kept = meeting.kept_channels(timeline, audio, span, samples, rig)
+            kept = meeting.kept_channels(timeline, audio.read, span, samples, rig)
             spectrum = _spectrum(kept, config, rig, competition.bins_for(rig.kept))
             evidence = competition.evidence(spectrum, speech, index, span.start)
             yield span.start, evidence.speakers, features_of(evidence, speech)
@@ -91,4 +91,5 @@ def _reaching(times: Tensor, gaps: list[Span], sample_rate: int) -> Tensor:
 def _spectrum(samples: Tensor, config: meeting.EnhancerConfig, rig: Rig, bins: slice) -> Tensor:
     """Analyse the kept channels, without WPE: onsets leave the echoes out, at far less cost."""
     rate, settings = config.sample_rate, replace(config.settings, dereverberate=False)
-    return meeting.analyse(samples.float(), rate, settings, rig, grid_for(rate), bins).spectrum
+    waveforms = mixed(samples.float(), rig)[None]
+    return meeting.analyse(waveforms, rate, settings, grid=grid_for(rate), bins=bins).spectrum[:, 0]

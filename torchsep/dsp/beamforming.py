@@ -11,6 +11,9 @@ from torchsep.dsp import hermitian
 from torchsep.dsp.linalg import unit_inverse
 
 LOADING = 1e-5
+# Far below the rounding of audio whose peak is one. Its inverse square, which a gradient takes
+# in silence, is still within float32.
+LEAST_POWER = 1e-18
 
 
 def masked_covariance(spectrum: Tensor, mask: Tensor) -> Tensor:
@@ -21,7 +24,7 @@ def masked_covariance(spectrum: Tensor, mask: Tensor) -> Tensor:
 def normalised(covariances: Tensor) -> Tensor:
     """Scale each to a trace of one."""
     traces = covariances.diagonal(0, -2, -1).real.sum(-1)
-    return scaled(covariances, (traces + 1e-30).reciprocal())
+    return scaled(covariances, (traces + LEAST_POWER).reciprocal())
 
 
 def scaled(covariances: Tensor, factors: Tensor) -> Tensor:
@@ -42,7 +45,7 @@ def precisions(covariances: Tensor, loading: float) -> Tensor:
 def quadratic_forms(precisions: Tensor, spectrum: Tensor) -> Tensor:
     """Compute x^H P x, as (..., frame)."""
     parts = (torch.view_as_real(precisions @ spectrum) * torch.view_as_real(spectrum)).sum(-3)
-    return (parts[..., 0] + parts[..., 1]).clamp_min(1e-20)
+    return (parts[..., 0] + parts[..., 1]).clamp_min(LEAST_POWER)
 
 
 def noise_precisions(noise: Tensor, loading: float = LOADING) -> Tensor:
@@ -61,9 +64,11 @@ def steered(target: Tensor, precision: Tensor, reference: Tensor, n_turnings: in
     level = _row(heard, reference).real
     for _ in range(1 + n_turnings):
         beam = precision @ heard
-        beam = scaled(beam, (torch.view_as_real(beam).square().sum((-3, -2, -1)) + 1e-30).rsqrt())
+        beam = scaled(
+            beam, (torch.view_as_real(beam).square().sum((-3, -2, -1)) + LEAST_POWER).rsqrt()
+        )
         heard = target @ beam
-    passed = (beam.mH @ heard).real.clamp_min(0) + 1e-3 * level + 1e-20
+    passed = (beam.mH @ heard).real.clamp_min(0) + 1e-3 * level + LEAST_POWER
     phase = _row(heard, reference).sgn().conj()
     return beam * (phase * (level / passed).sqrt())
 

@@ -271,13 +271,16 @@ def by_block(planes: Tensor, n_blocks: int) -> Tensor:
 
 
 def directions_of(spectrum: Tensor) -> Tensor:
-    """Form the directions that `dsp.cacgmm` clusters, as a batch of one."""
-    vectors = hermitian.to_vectors(spectrum.unsqueeze(-2)).squeeze(-2)
-    power = vectors.square().mean((1, 2), keepdim=True)  # half that of a channel
-    vectors *= torch.add(2e-7 * power.mean(-1, keepdim=True) + 1e-20, power, alpha=2).rsqrt_()
-    n_bins, n_channels, n_frames = spectrum.shape
-    out = large_empty(vectors, n_bins, n_channels, n_channels, 1, n_frames)
-    return hermitian.outer(vectors.unsqueeze(-2), out).flatten(1, 3)[None]
+    """Form the directions of complex (..., channel, frame). Silent frames change no other."""
+    vectors = hermitian.to_vectors(spectrum.unsqueeze(-2))
+    power = vectors.square().mean((-4, -3), keepdim=True)  # half that of a channel
+    mean = power.sum(-1, keepdim=True) / power.count_nonzero(-1).unsqueeze(-1).clamp_min(1)
+    gains = torch.add(2e-7 * mean + 1e-20, power, alpha=2).rsqrt_()
+    if spectrum.requires_grad:
+        return hermitian.outer(vectors * gains).flatten(-4, -2)
+    *leading, n_channels, n_frames = spectrum.shape
+    out = large_empty(vectors, *leading, n_channels, n_channels, 1, n_frames)
+    return hermitian.outer(vectors.mul_(gains), out).flatten(-4, -2)
 
 
 NEIGHBOUR, WHOLE = 0.5, 0.01

@@ -125,9 +125,9 @@ def _orthonormal(columns: Tensor) -> Tensor:
 
 
 def cosines_of(products: Tensor) -> Tensor:
-    """Scale the inner products (item, other). An item with no norm is like no other."""
-    scales = (products.diagonal().clamp_min(0) + 1e-9).rsqrt()
-    return products * scales.outer(scales)
+    """Scale the inner products (..., item, other). An item with no norm is like no other."""
+    scales = (products.diagonal(0, -2, -1).clamp_min(0) + 1e-9).rsqrt()
+    return products * (scales.unsqueeze(-1) * scales.unsqueeze(-2))
 
 
 def best_assignment(scores: Tensor) -> Tensor:

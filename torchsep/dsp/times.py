@@ -128,6 +128,11 @@ def extent(spans: Sequence[Span]) -> Span:
     return Span(start, max((span.stop for span in spans), default=0))
 
 
+def inside(spans: Iterable[Span], limits: Span) -> list[Span]:
+    """Cut spans at the ends of another, and drop those that then have no length."""
+    return [cut for span in spans if (cut := span.within(limits)).length]
+
+
 def united(spans: Iterable[Span], gap: int = 0) -> list[Span]:
     """Join the spans that overlap, or lie within `gap` samples of each other, and sort them."""
     joined: list[Span] = []

@@ -24,6 +24,14 @@ SHORTER_ABOVE, NONE_ABOVE = 4000.0, 10000.0
 LATE_SHARE, LEAST_EARLY = 0.3, 0.1  # of an earlier frame's power, and of a frame's own
 
 
+class Ragged(NamedTuple):
+    """What each item of a batch fits, as it would alone. The batch follows the frequency."""
+
+    taps: Tensor  # (batch, channel * tap, 1): one for those that it has
+    frames: Tensor  # (batch, 1, fitted): their indices, and then -1
+    thinned: Tensor  # likewise, among those
+
+
 class Prediction(NamedTuple):
     """How the filter of some bins is fitted. Digital silence counts in no fit."""
 
@@ -35,57 +43,102 @@ class Prediction(NamedTuple):
     loading: Tensor | float = LOADING
     thinning: int = 1  # a further stride, in the iterations that only find the weights
     subtracts: bool = False  # spectral subtraction finds the first weights
+    ragged: Ragged | None = None  # it replaces the stride and the thinning
 
 
 Bands = Sequence[tuple[slice, Prediction]]  # bins in order, from the lowest
 
 
-def filters_of(spectrum: Tensor, bands: Bands) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield a few bins at a time, with their `delayed` frames and their filters."""
-    for bins, how in bands:
-        if how.n_taps and (band := spectrum[..., bins, :, :]).numel():
-            size = rows_at_once(spectrum.device, 2 * how.n_taps * spectrum[..., 0, :, :].numel())
-            for some in map(Tensor.contiguous, band.split(max(2, size), -3)):
-                earlier = delayed(some, how.n_taps, how.delay)
-                yield some, earlier, _fitted(some, earlier, how)
+def _pieces(
+    spectrum: Tensor, bands: Bands, axis: int
+) -> Iterator[tuple[Tensor, Prediction | None]]:
+    """Yield all bins, a few at a time. Those that stay as they are have no prediction."""
+    n_bins = spectrum.shape[axis]
+    sizes = [len(range(n_bins)[bins]) for bins, _ in bands]
+    *below, above = spectrum.split([*sizes, n_bins - sum(sizes)], axis)
+    for band, (_, how) in zip(below, bands, strict=True):
+        if how.n_taps and band.numel():
+            size = rows_at_once(spectrum.device, 2 * how.n_taps * spectrum.numel() // n_bins)
+            yield from ((some.contiguous(), how) for some in band.split(max(2, size), axis))
+        else:
+            yield band, None
+    yield above, None
 
 
 def dereverberated(spectrum: Tensor, bands: Bands) -> Tensor:
-    """Run WPE on a copy, which gradients can pass through. Bins above the bands stay."""
-    fitted = filters_of(spectrum, bands)
-    parts = [some - filters @ earlier.flatten(-3, -2) for some, earlier, filters in fitted]
-    return torch.cat([*parts, spectrum[..., sum(part.shape[-3] for part in parts) :, :, :]], -3)
+    """Run WPE on a copy. Gradients pass through the last fit. Bins above the bands stay."""
+    parts = []
+    for some, how in _pieces(spectrum, bands, -3):
+        if how:
+            earlier = delayed(some, how.n_taps, how.delay)
+            some = some - _fitted(some, earlier, how) @ earlier.flatten(-3, -2)
+        parts.append(some)
+    return torch.cat(parts, -3)
 
 
-def dereverberate_(spectrum: Tensor, bands: Bands) -> None:
-    """Run WPE in place on a contiguous (freq, channel, frame), which may be very large."""
-    for some, earlier, filters in filters_of(spectrum, bands):
-        if some.shape[1] <= 2:  # so few rows make a product for each tap slow
-            some.baddbmm_(filters, earlier.flatten(1, 2), alpha=-1)
-            continue
-        # Each tap's frames are a view, so they need no copy.
-        by_tap = filters.unflatten(-1, earlier.shape[1:3]).movedim(-1, 0).contiguous()
-        for tap, frames in zip(by_tap, earlier.unbind(2), strict=True):
-            some.baddbmm_(tap, frames, alpha=-1)
+def dereverberated_(spectrum: Tensor, bands: Bands) -> Tensor:
+    """Run WPE on a contiguous (freq, batch, channel, frame), which may be very large.
+
+    It works in place unless gradients are wanted. For those, the filters are constants.
+    """
+    parts = []
+    for some, how in _pieces(spectrum, bands, 0):
+        if how:
+            past = _late(some, how.n_taps, how.delay)
+            earlier = past.detach().unfold(-1, some.shape[-1], 1)
+            filters = _fitted(some.detach(), earlier, how).flatten(0, 1)
+            some = some.clone() if some.requires_grad else some
+            _subtract(some.flatten(0, 1), filters, past.flatten(0, 1))
+        parts.append(some)
+    return torch.cat(parts) if spectrum.requires_grad else spectrum
+
+
+def _subtract(spectrum: Tensor, filters: Tensor, past: Tensor) -> None:
+    n_channels, n_frames = spectrum.shape[1:]
+    if n_channels <= 2:  # so few rows make a product for each tap slow
+        spectrum.baddbmm_(filters, past.unfold(-1, n_frames, 1).flatten(1, 2), alpha=-1)
+        return
+    # Each tap's frames are a view, so they need no copy.
+    by_tap = filters.unflatten(-1, (n_channels, -1)).movedim(-1, 0).contiguous()
+    for first, tap in enumerate(by_tap):
+        spectrum.baddbmm_(tap, past[..., first : first + n_frames], alpha=-1)
 
 
 def _fitted(spectrum: Tensor, earlier: Tensor, how: Prediction) -> Tensor:
-    past = earlier[..., :: how.stride].flatten(-3, -2)
-    present = spectrum[..., :: how.stride].contiguous()
-    heard = mean_power_of(present.detach())
-    power = _early_power(spectrum, how) if how.subtracts else heard
+    taps, frames, thinned = how.ragged or (None, how.stride, how.thinning)
+    past = _every(earlier, frames, 2).flatten(-3, -2)
+    past = past if taps is None else past * taps
+    present = _every(spectrum, frames)
+    heard = _counted(mean_power_of(present.detach()), frames)
+    power = _every(_early_power(spectrum, how.delay), frames) if how.subtracts else heard
     if how.n_iterations > 1:
-        few_past, few_present = (x[..., :: how.thinning].contiguous() for x in (past, present))
+        few_past, few_present = (_every(x, thinned) for x in (past, present))
     for _ in range(how.n_iterations - 1):
-        weights = weights_of(power, heard, how.floor)[..., :: how.thinning]
+        weights = _counted(_every(weights_of(power, heard, how.floor), thinned), thinned)
         filters = predictor(few_past, few_present, weights, how.loading)
         power = mean_power_of((present - filters @ past).detach())
     return predictor(past, present, weights_of(power, heard, how.floor), how.loading)
 
 
+def _every(values: Tensor, frames: int | Tensor, n_rows: int = 1) -> Tensor:
+    """Pick frames by a stride, or each item's own. `n_rows` axes lie between it and the frames."""
+    if isinstance(frames, int):
+        return values[..., ::frames].contiguous()
+    places = frames.clamp_min(0).view(len(frames), *[1] * n_rows, -1)
+    return values.gather(-1, places.expand(*values.shape[:-1], -1))
+
+
+def _counted(values: Tensor, frames: int | Tensor) -> Tensor:
+    return values if isinstance(frames, int) else values * (frames >= 0)
+
+
+def _late(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:
+    return pad(spectrum, (delay + n_taps - 1, -delay))
+
+
 def delayed(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:
     """View the earlier frames of each, as (..., freq, channel, tap, frame)."""
-    return pad(spectrum, (delay + n_taps - 1, -delay)).unfold(-1, spectrum.shape[-1], 1)
+    return _late(spectrum, n_taps, delay).unfold(-1, spectrum.shape[-1], 1)
 
 
 def weighted_adjoint(spectrum: Tensor, weights: Tensor) -> Tensor:
@@ -116,14 +169,14 @@ def solved(covariance: Tensor, correlation: Tensor, loading: Tensor | float = LO
     return right_divided(correlation, covariance)
 
 
-def _early_power(spectrum: Tensor, how: Prediction) -> Tensor:
-    """Estimate the early sound's power in the frames that are fitted, by spectral subtraction.
+def _early_power(spectrum: Tensor, delay: int) -> Tensor:
+    """Estimate the early sound's power by spectral subtraction.
 
     It weighs the frames as well as an iteration of WPE does, and needs no filter.
     """
     power = mean_power_of(spectrum.detach())
-    now, before = (x[..., :: how.stride] for x in (power, pad(power, (how.delay, -how.delay))))
-    return torch.maximum(now.sub(before, alpha=LATE_SHARE), LEAST_EARLY * now)
+    late = pad(power, (delay, -delay))
+    return torch.maximum(power.sub(late, alpha=LATE_SHARE), LEAST_EARLY * power)
 
 
 def weights_of(power: Tensor, heard: Tensor, floor: float) -> Tensor:

@@ -5,24 +5,26 @@ laid out as in `covariances`.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, repeat
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsep.dsp import beamforming, hermitian, levels
+from torchsep.dsp.beamforming import LEAST_POWER
 from torchsep.dsp.levels import SPEECH_BAND
 from torchsep.dsp.stft import istft
-from torchsep.dsp.times import Span
 from torchsep.meeting.covariances import Attention, Band, Subsegments, n_frames_of
-from torchsep.meeting.masks import REFIT_BINS, SpeakerMasks, refitted_masks
-from torchsep.meeting.segments import Channels
+from torchsep.meeting.guidance import Guidance
+from torchsep.meeting.masks import REFIT_BINS, refitted_masks
 from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import Analysis, dereverberated_subsets
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
-from torchsep.runtime.pieces import count_of, large_empty, piecewise
+from torchsep.runtime.pieces import count_of, joined, large_empty, piecewise
 
 NEARLY_ALL = 0.85  # of the subsegments; picking so many out takes longer than filtering the rest
 
@@ -33,43 +35,41 @@ class Outputs:
     Attributes:
         subsegments: (output,), the place of each one's subsegment.
         contested: the subsegments of the outputs that need an inverse of their own.
-        inverses: (output,), each one's place among those, counted from one. Zero is the noise's.
+        inverses: (output,), each one's place among the noises' of all blocks, and then those.
         is_chosen: (output, channel), one for the channels of its choice; None if all have all.
     """
 
-    def __init__(
-        self,
-        analysis: Analysis,
-        subsegments: Subsegments,
-        wanted: Sequence[Span],
-        choices: list[Channels],
-    ) -> None:
-        self._analysis, self._subsegments = analysis, subsegments
-        self._wanted = list(zip(choices or [()] * len(wanted), wanted, strict=True))
-        self._slots = {
-            (choice, row): slot
-            for choice, span in self._wanted
-            for row, slot in zip(subsegments.of_turn(span), subsegments.slots_of(span), strict=True)
-        }
-        if not choices and len(self._slots) > NEARLY_ALL * len(subsegments):
-            self._slots = {((), row): slot for row, slot in enumerate(subsegments.slots)}
-        self._places = {key: place for place, key in enumerate(sorted(self._slots))}
+    def __init__(self, analysis: Analysis, subsegments: Subsegments, guidance: Guidance) -> None:
+        self._analysis, self._subsegments, self._guidance = analysis, subsegments, guidance
+        choices = [choice for excerpt in guidance.excerpts for choice in excerpt.choices]
+        n_items, n_speakers, _ = guidance.is_active.shape
+        assert n_items == 1 or not choices, "a block whose turns choose channels comes alone"
+        self._wanted = [
+            (item, choice, span, subsegments.of_turn(item, span))
+            for item, excerpt in enumerate(guidance.excerpts)
+            for choice, span in zip(choices or repeat(()), excerpt.wanted, strict=False)
+        ]
+        keys = {(choice, row) for _, choice, _, rows in self._wanted for row in rows}
+        if not choices and len(keys) > NEARLY_ALL * len(subsegments):
+            keys = {((), row) for row in range(len(subsegments))}
+        self._places = {key: place for place, key in enumerate(sorted(keys))}
         # Whoever is alone has only the noise against them, so those outputs share one inverse.
         contested = [key for key in self._places if choices or key[1] in subsegments.overlapped]
-        numbers = {key: number for number, key in enumerate(contested, 1)}
+        numbers = {key: number for number, key in enumerate(contested, n_items)}
+        items = [owner // n_speakers for owner, _ in subsegments.keys]
         self.subsegments, self.contested, self.inverses = map(
             self._sent,
             (
                 [row for _, row in self._places],
                 [row for _, row in contested],
-                [numbers.get(key, 0) for key in self._places],
+                [numbers.get(key, items[key[1]]) for key in self._places],
             ),
         )
         self.is_chosen: Tensor | None = None
         if choices:
-            channels = range(analysis.spectrum.shape[1])
+            channels = range(analysis.spectrum.shape[2])
             flags = [[channel in choice for channel in channels] for choice, _ in self._places]
-            self.is_chosen = self._sent(flags).to(analysis.waveform.dtype)
+            self.is_chosen = self._sent(flags).to(analysis.waveforms.dtype)
 
     def __len__(self) -> int:
         return len(self._places)
@@ -82,9 +82,9 @@ class Outputs:
     def own_spectra(self, settings: MeetingSettings) -> Tensor:
         """Make complex (freq, output, channel, frame), each from its chosen channels alone."""
         analysis, size, slots = self._analysis, self._subsegments.size, defaultdict(list)
-        n_bins, n_channels, n_frames = analysis.spectrum.shape
-        for key in self._places:
-            slots[key[0]].append(self._slots[key])
+        n_bins, _, n_channels, n_frames = analysis.spectrum.shape
+        for choice, row in self._places:
+            slots[choice].append(self._subsegments.keys[row][1])
         steps = torch.arange(size, device=analysis.spectrum.device)
         parts = [
             (self._sent(choice), (size * self._sent(some)[:, None] + steps).clamp_max(n_frames - 1))
@@ -97,16 +97,23 @@ class Outputs:
             place.index_copy_(2, channels, spectrum.transpose(1, 2))
         return whole
 
-    def waveforms(self, beams: Tensor) -> list[Tensor]:
-        """Turn complex (freq, output * frame) into each wanted turn, at the caller's level."""
-        grid, subsegments, cuts = self._analysis.grid, self._subsegments, []
-        # A turn's samples lie in its own frames alone, so one inverse serves all, end to end.
-        whole = istft(beams, grid, beams.shape[-1] * grid.hop)
-        for choice, span in self._wanted:
-            first = choice, subsegments.of_turn(span).start
-            shift = (self._slots[first] - self._places[first]) * subsegments.size * grid.hop
-            cuts.append(whole[span.after(shift).samples])
-        return list(torch._foreach_mul(cuts, self._analysis.peak))
+    def turns(self, beams: Tensor) -> list[list[Tensor]]:
+        """Cut each block's wanted turns out of the beams (output, time)."""
+        cuts: list[list[Tensor]] = [[] for _ in self._guidance.excerpts]
+        for item, choice, span, rows in self._wanted:
+            shift = self._subsegments.keys[rows.start][1] - self._places[choice, rows.start]
+            cuts[item].append(beams.flatten()[span.after(shift * beams.shape[1]).samples])
+        return cuts
+
+    def tracks(self, beams: Tensor) -> Tensor:
+        """Lay the beams out as (batch, speaker, time). Only the wanted turns in it have meaning."""
+        n_items, n_speakers, _ = self._guidance.is_active.shape
+        length = self._analysis.waveforms.shape[-1]
+        places = np.zeros((n_items * n_speakers, self._subsegments.n_slots), int)
+        for (_, row), place in self._places.items():
+            places[self._subsegments.keys[row]] = place
+        tracks = beams.index_select(0, self._sent(places.flatten().tolist()))
+        return tracks.view(n_items, n_speakers, -1)[..., :length]
 
     def _sent(self, indices: Sequence[object]) -> Tensor:
         return sent(torch.tensor(indices, dtype=torch.long), self._analysis.spectrum.device)
@@ -130,33 +137,32 @@ REFERENCE = ReferenceLimits()
 
 
 def beamform(
-    masks: SpeakerMasks,
-    analysis: Analysis,
-    settings: MeetingSettings,
-    turns: Sequence[Span],
-    wanted: Sequence[Span],
-    choices: Sequence[Channels] = (),
-) -> list[Tensor]:
-    """Filter the spans that are `wanted`, of the `turns` that the masks were estimated by.
-
-    With `choices`, each span is made from its own rows of the spectrum.
-    """
-    grid, n_bins, n_channels = analysis.grid, *analysis.spectrum.shape[:2]
-    subsegments = Subsegments([*turns, *wanted], analysis, n_frames_of(settings, n_channels))
-    outputs = Outputs(analysis, subsegments, wanted, list(choices))
+    masks: Tensor, analysis: Analysis, settings: MeetingSettings, guidance: Guidance
+) -> tuple[Outputs, Tensor]:
+    """Filter the turns that are wanted, to beams (output, time) at the caller's level."""
+    grid, (n_bins, _, n_channels, _) = analysis.grid, analysis.spectrum.shape
+    subsegments = Subsegments(guidance, n_frames_of(settings, n_channels))
+    outputs = Outputs(analysis, subsegments, guidance)
     beamformer = _Beamformer(masks, analysis, subsegments, settings, outputs)
-    beams = large_empty(analysis.spectrum, len(outputs) * subsegments.size, n_bins).T
     n_rows = n_channels + 2  # the masks and powers take as much room as two channels
     floats = REFIT_BINS * len(subsegments) * n_rows * (n_channels + subsegments.size)
-    size = REFIT_BINS * rows_at_once(beams.device, floats)
+    size = REFIT_BINS * rows_at_once(masks.device, floats)
     n_refitted = grid.bins_below(SPEECH_BAND) // REFIT_BINS * REFIT_BINS
-    if settings.lightweight:
+    if settings.lightweight or not guidance.fits_masks:
         n_refitted = 0
-    for low, high in ((0, n_refitted), (n_refitted, n_bins)):
-        for first in range(low, high, size):
-            bins = slice(first, min(first + size, high))
-            beams[bins] = beamformer.filtered(bins, refits=first < n_refitted).flatten(1)
-    return outputs.waveforms(beams)
+    edges = [*range(0, n_refitted, size), *range(n_refitted, n_bins, size), n_bins]
+    parts, sizes = [slice(*ends) for ends in pairwise(edges)], np.diff(edges).tolist()
+
+    def in_pieces() -> Iterator[Tensor]:
+        for bins, spectrum, own in zip(
+            parts, analysis.spectrum.split(sizes), masks.split(sizes), strict=True
+        ):
+            yield beamformer.filtered(spectrum, own, bins, bins.start < n_refitted).flatten(1).T
+
+    # A turn's samples lie in its own frames alone, so one inverse serves all, end to end.
+    beams = joined(in_pieces(), parts, -1).T
+    samples = istft(beams, grid, beams.shape[-1] * grid.hop).view(len(outputs), -1)
+    return outputs, samples * analysis.peaks[subsegments.items[outputs.subsegments], None]
 
 
 class _Beamformer:
@@ -164,36 +170,34 @@ class _Beamformer:
 
     def __init__(
         self,
-        masks: SpeakerMasks,
+        masks: Tensor,
         analysis: Analysis,
         subsegments: Subsegments,
         settings: MeetingSettings,
         outputs: Outputs,
     ) -> None:
-        assert masks.speakers == subsegments.speakers, "a turn is wanted that did not guide"
-        self._masks, self._outputs, self._own_spectra = masks.values, outputs, None
+        self._outputs, self._subsegments, self._own_spectra = outputs, subsegments, None
         if outputs.is_chosen is not None and settings.dereverberate:
             self._own_spectra = outputs.own_spectra(settings)
-        self._spectrum, self._subsegments = analysis.spectrum, subsegments
         lightweight = settings.lightweight
         self._n_turnings = 1 if lightweight else 2
         self._noise_frames = slice(None, None, 4 if lightweight else 2)
         self._has_noise = settings.noise_class
-        strength = min(1, MASKED_CHANNELS / analysis.spectrum.shape[1]) ** 2
+        strength = min(1, MASKED_CHANNELS / analysis.spectrum.shape[2]) ** 2
         self._floor = 1 - strength * (1 - settings.mask_floor)
         low, high = map(analysis.grid.bins_below, POSITION_BAND)
-        spectrum, _, own, noise = self._band(slice(min(low, high - 1), high, POSITION_STEP))
+        bins = slice(min(low, high - 1), high, POSITION_STEP)
+        spectrum, _, own, noise = self._band(analysis.spectrum[bins], masks[bins])
         few = slice(None, None, 1 + lightweight)
-        self._attention, self._weights = (
-            Attention(spectrum[few], own[few], subsegments),
-            own.mean(0),
-        )
+        self._attention = Attention(spectrum[few], own[few], subsegments)
+        self._weights = own.mean(0)
         self._references = _references(spectrum, own, noise, subsegments, outputs)
+        self._contested_items = subsegments.items[outputs.contested]
 
-    def filtered(self, bins: slice, refits: bool) -> Tensor:
+    def filtered(self, spectrum: Tensor, masks: Tensor, bins: slice, refits: bool) -> Tensor:
         """Beamform and mask some bins of the outputs, to complex (freq, output, frame)."""
         subsegments, outputs = self._subsegments, self._outputs
-        spectrum, power, masks, noise = band = self._band(bins)
+        spectrum, power, masks, noise = band = self._band(spectrum, masks)
         if refits:
             masks = refitted_masks(
                 band, self._attention, subsegments, self._weights, self._has_noise
@@ -203,7 +207,9 @@ class _Beamformer:
         target = self._attention.packed_covariances(spectrum, masks)
         rest = subsegments.of_rivals(target * own_power[..., None, None], outputs.contested)
         level = (noise_power + LEAST_NOISE * own_power)[:, outputs.contested]
-        rest.addcmul_(hermitian.pack(noise), level[..., None, None])
+        rest.addcmul_(
+            hermitian.pack(noise).index_select(1, self._contested_items), level[..., None, None]
+        )
         target, rest = (
             hermitian.unpack(matrices, (-2, -1)) for matrices in (outputs.of(target), rest)
         )
@@ -217,28 +223,31 @@ class _Beamformer:
         gains = torch.lerp(outputs.of(masks), masks.new_ones(()), self._floor)
         return (beam.mH @ heard)[:, :, 0] * gains
 
-    def _band(self, bins: slice) -> Band:
-        """Cut some bins into subsegments, and estimate the noise's one covariance."""
-        spectrum, masks = self._spectrum[bins], self._masks[bins]
+    def _band(self, spectrum: Tensor, masks: Tensor) -> Band:
+        """Cut some bins into subsegments, and estimate each block's one covariance of the noise."""
         power, subsegments = levels.mean_power_of(spectrum), self._subsegments
         # Every point counts alike, so that a knock does not rule.
         few = self._noise_frames
-        left = (1 - masks[..., few].sum(1)).clamp_min(1e-6) / (power[:, 0, few] + 1e-20)
+        left = (1 - masks[..., few].sum(2)).clamp_min(1e-6) / (power[:, :, 0, few] + LEAST_POWER)
         noise = beamforming.masked_covariance(spectrum[..., few].contiguous(), left)
-        noise = beamforming.normalised(noise)
-        power = subsegments.cut(power)[:, :, 0] + 1e-20
-        return Band(subsegments.cut(spectrum), power, subsegments.own(masks), noise[:, None])
+        power = subsegments.cut(power)[:, :, 0] + LEAST_POWER
+        cut, own = subsegments.cut(spectrum), subsegments.own(masks)
+        return Band(cut, power, own, beamforming.normalised(noise))
 
 
+@torch.no_grad()
 def _references(
     spectrum: Tensor, masks: Tensor, noise: Tensor, subsegments: Subsegments, outputs: Outputs
 ) -> Tensor:
     """Find for each output the channel that hears each speaker best, and lasts through a run."""
     masks, count = masks.unsqueeze(-2), count_of(spectrum, 2)
     heard = piecewise(_masked_powers, spectrum, masks, axis=-4, count=count, out_axis=-3)
-    in_all = subsegments.steps.isfinite().to(heard) @ heard + 1e-20
-    in_run = (subsegments.runs[:, None] == subsegments.runs).to(heard) @ heard.sum(0)
-    snr = (in_all / (noise.diagonal(0, -2, -1).real + 1e-6)).log().mean(0)
+    in_all = subsegments.pooled([some.is_same for some in subsegments.speakers], heard) + 1e-20
+    in_run = subsegments.pooled(
+        [some.in_one_run() for some in subsegments.speakers], heard.sum(0, keepdim=True)
+    )[0]
+    floors = noise.diagonal(0, -2, -1).real.index_select(1, subsegments.items)
+    snr = (in_all / (floors + 1e-6)).log().mean(0)
     merit = (snr + REFERENCE.loudness * in_all.sum(0).log())[outputs.subsegments]
     in_run = in_run[outputs.subsegments]
     if outputs.is_chosen is not None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchsep.dsp.times import Span
-from torchsep.io.audio import Audio
+from torchsep.io.audio import Audio, Read
 from torchsep.meeting.segments import block_spans_of
 from torchsep.rig.features import Effort
 from torchsep.rig.findings import Rig
@@ -60,9 +60,7 @@ def on_the_turns_clock(
     return timeline.on_clock_of(rows[best]) if gain > NEAR_TIE else timeline
 
 
-def kept_channels(
-    timeline: RigTimeline, audio: Audio, span: Span, rough: Tensor, rig: Rig
-) -> Tensor:
+def kept_channels(timeline: RigTimeline, read: Read, span: Span, rough: Tensor, rig: Rig) -> Tensor:
     """Align the kept channels exactly. All channels of the span have been read `rough`ly."""
     paces = {line.pace for channel in rig.kept for line in timeline.clocks[channel]}
-    return rough if paces == {1} else timeline.aligned(audio.read, span, rig.kept)
+    return rough if paces == {1} else timeline.aligned(read, span, rig.kept)

@@ -1,11 +1,11 @@
 """Spatial covariances that follow a speaker who moves.
 
 Each speaker's speech is cut into subsegments of under a second, in which they count as still. All
-lie along one axis, by speaker and then by time, so that one batch holds all the turns of a block.
+lie along one axis, by block, speaker and time, so that one batch holds all the turns of all blocks.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
@@ -14,12 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from torchsep.dsp import beamforming, cacgmm, hermitian, levels
+from torchsep.dsp.beamforming import LEAST_POWER
 from torchsep.dsp.linalg import cosines_of
 from torchsep.dsp.times import Span
+from torchsep.meeting.guidance import Guidance, frames_of
 from torchsep.meeting.settings import MeetingSettings
-from torchsep.meeting.spectrum import Analysis
 from torchsep.runtime.devices import sent
 
 N_FRAMES = 12  # in a subsegment
@@ -40,65 +42,120 @@ class Band(NamedTuple):
     spectrum: Tensor  # complex (freq, subsegment, channel, frame)
     power: Tensor  # (freq, subsegment, frame), above zero
     masks: Tensor  # (freq, subsegment, frame), of each subsegment's speaker
-    noise: Tensor  # complex (freq, 1, channel, channel): its covariance
+    noise: Tensor  # complex (freq, batch, channel, channel): its covariance
+
+
+class Speakers:
+    """Some speakers whose subsegments are compared at once, each padded to as many as any has.
+
+    Attributes:
+        count: of their subsegments, which lie together.
+        is_real: (speaker, subsegment), zero in the padding.
+        steps: (speaker, subsegment, other), how many lie between two; infinite for padding.
+        is_same: likewise, one unless either is padding.
+    """
+
+    def __init__(self, slots: Sequence[Tensor], like: Tensor) -> None:
+        self.count = sum(counts := list(map(len, slots)))
+        places = pad_sequence(list(slots), batch_first=True, padding_value=-1)
+        is_real = (places >= 0).flatten()
+        # Padding repeats a speaker's own last, so that no NaN can come from another block.
+        rows, real = is_real.cumsum(0) - 1, torch.from_numpy(np.flatnonzero(is_real.numpy()))
+        indices = sent(torch.cat([rows, real, places.flatten()]), like.device)
+        self._rows, self._real, flat = indices.split([len(rows), len(real), len(rows)])
+        self._is_padded, places = not like.is_cpu or len(counts) > 1, flat.view_as(places)
+        self.is_real = (places >= 0).to(like.dtype)
+        self.is_same = self.is_real.unsqueeze(-1) * self.is_real.unsqueeze(-2)
+        self.steps = (
+            (places.unsqueeze(-1) - places.unsqueeze(-2)).abs().where(self.is_same > 0, torch.inf)
+        )
+
+    def in_one_run(self) -> Tensor:
+        """Mark (speaker, subsegment, other) with a one if no gap lies between them."""
+        rows = torch.arange(self.steps.shape[-1], device=self.steps.device)
+        return (self.steps == (rows - rows[:, None]).abs()).to(self.steps)
+
+    def padded(self, values: Tensor) -> Tensor:
+        """Lay (freq, subsegment, ...) out as (freq, speaker, subsegment, ...)."""
+        values = values.index_select(1, self._rows) if self._is_padded else values
+        return values.unflatten(1, self.is_real.shape)
+
+    def pooled(self, weights: Tensor, values: Tensor) -> Tensor:
+        """Sum (freq, subsegment, any) with weights (speaker, subsegment, other)."""
+        if not self._is_padded:
+            return weights.expand(len(values), -1, -1) @ values
+        sums = torch.einsum("ksn,fknx->fksx", weights, self.padded(values))
+        return sums.flatten(1, 2).index_select(1, self._real)
 
 
 class Subsegments:
-    """The subsegments that some turns touch. Its tensors lie on the spectrum's device.
+    """The subsegments that a batch's turns touch. Its tensors lie on the activity's device.
 
     Attributes:
-        speakers: their names, sorted.
         size: the frames in each.
-        counts: how many subsegments each has.
-        owners: (subsegment,), the place of each one's speaker in `speakers`.
-        slots: each one's place in time, in subsegments from the block's start, for the host.
-        active: (subsegment, frame), one where its speaker speaks.
-        is_alone: (subsegment,), whether nobody else speaks in it.
-        overlapped: the places of the others, for the host.
-        steps: (subsegment, other), how many subsegments lie between two; infinite for two speakers.
-        neighbours: (subsegment, other), the weights of `smoothed`, before they sum to one.
-        runs: (subsegment,), a number that those share which follow each other without a gap.
+        n_slots: the places in time, each of that size.
+        keys: each one's owner among all (batch, speaker), and its place in time, for the host.
+        items: (subsegment,), each one's place in the batch.
+        active: (subsegment, frame), the activity of its speaker.
+        overlapped: the places of those in which others may speak, for the host.
+        speakers: all of them on a GPU, and each alone on a CPU, where padding would cost time.
     """
 
-    def __init__(self, turns: Sequence[Span], analysis: Analysis, size: int = N_FRAMES) -> None:
-        self.size = size
-        self._analysis, self.speakers = analysis, sorted({turn.speaker for turn in turns})
-        active = self._by_slot(analysis.activity_of(turns, self.speakers))
-        touched = np.argwhere(active.any(-1).numpy())
-        self._rows = {(owner, slot): row for row, (owner, slot) in enumerate(touched.tolist())}
-        self.counts = np.bincount(touched[:, 0], minlength=len(self.speakers)).tolist()
-        owners, slots = torch.from_numpy(touched).T
-        self.slots: list[int] = slots.tolist()
-        rivals = _rivals_of(self.slots)
-        steps = (slots[:, None] - slots).abs().where(owners[:, None] == owners, torch.inf)
-        runs = pad(steps.diagonal(1) > 1, (1, 0)).cumsum(0)
+    def __init__(self, guidance: Guidance, size: int = N_FRAMES) -> None:
+        self.size, self._guidance, activity = size, guidance, guidance.activity
+        is_touched = self._by_slot(guidance.is_active).any(-1)
+        self.n_slots = is_touched.shape[-1]
+        owners, slots = (
+            touched := torch.from_numpy(np.argwhere(is_touched.flatten(0, 1).numpy()))
+        ).T
+        self.keys: list[tuple[int, int]] = list(map(tuple, touched.tolist()))
+        self._rows = {key: row for row, key in enumerate(self.keys)}
+        items, rows = owners // is_touched.shape[1], torch.arange(len(slots))
+        rivals = _rivals_of((items * self.n_slots + slots).tolist())
+        self.overlapped = set(rows[rivals[0] < len(slots)].tolist())
+        follows = (owners.diff() == 0) & (slots.diff() == 1)
+        beside = torch.stack([-pad(follows.long(), (1, 0)), 0 * rows, pad(follows.long(), (0, 1))])
 
-        dtype, device = analysis.spectrum.real.dtype, analysis.spectrum.device
-        self.active, self.steps = (
-            sent(x.to(dtype), device) for x in (active[owners, slots], steps)
+        indices = torch.cat(
+            [torch.stack([items, slots, owners * self.n_slots + slots]), rows + beside, rivals]
         )
-        indices = sent(torch.cat([torch.stack([owners, runs, slots]), rivals]), device)
-        (self.owners, self.runs, self._slots), self._rivals = indices[:3], indices[3:]
-        self.overlapped = set(np.flatnonzero(rivals[0].numpy() < len(slots)).tolist())
-        self.is_alone = self._rivals[0] == len(slots)
-        self.neighbours = (self.steps == 0) + NEIGHBOUR * (self.steps == 1).to(dtype)
-        self._smoothing = self.neighbours / self.neighbours.sum(0)
+        indices = sent(indices, activity.device)
+        self.items, self._slots, self._places = indices[:3]
+        self._beside, self._rivals = indices[3:6], indices[6:]
+        shares = NEIGHBOUR * beside.abs().to(activity.dtype)
+        shares[1] = 1
+        self._shares = sent(shares / shares.sum(0), activity.device)
+        self.active = self.own(activity[None])[0]
+        own = slots.split(owners.unique_consecutive(return_counts=True)[1].tolist())
+        groups = [[one] for one in own] if activity.is_cpu else [list(own)]
+        self.speakers = [Speakers(group, activity) for group in groups]
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self.keys)
 
     def cut(self, rows: Tensor) -> Tensor:
-        """Cut (freq, row, frame) into (freq, subsegment, row, frame)."""
+        """Cut (freq, batch, row, frame) into (freq, subsegment, row, frame)."""
         by_slot = self._by_slot(rows)
-        n_bins, n_rows, n_slots, size = by_slot.shape
+        *shape, n_slots, size = by_slot.shape
         # Picking whole rows of a matrix is several times as quick as picking along an inner axis.
-        firsts = torch.arange(0, n_bins * n_rows * n_slots, n_slots, device=rows.device)
-        places = firsts.view(n_bins, 1, n_rows) + self._slots[:, None]
+        firsts = torch.arange(0, by_slot.numel() // size, n_slots, device=rows.device).view(shape)
+        places = firsts.index_select(1, self.items).add_(self._slots[:, None])
         return by_slot.reshape(-1, size).index_select(0, places.flatten()).view(*places.shape, size)
 
     def own(self, masks: Tensor) -> Tensor:
-        """Cut each one's own of (freq, speaker, frame) into (freq, subsegment, frame)."""
-        return self._by_slot(masks)[:, self.owners, self._slots]
+        """Cut each one's own of (freq, batch, speaker, frame) into (freq, subsegment, frame)."""
+        return self._by_slot(masks).flatten(1, 3).index_select(1, self._places)
+
+    def by_speakers(self, *values: Tensor) -> Iterator[tuple[Speakers, tuple[Tensor, ...]]]:
+        """Yield each of the `speakers` with its part of some (freq, subsegment, ...)."""
+        counts = [speakers.count for speakers in self.speakers]
+        parts = zip(*(one.split(counts, 1) for one in values), strict=True)
+        return zip(self.speakers, parts, strict=True)
+
+    def pooled(self, weights: Sequence[Tensor], values: Tensor) -> Tensor:
+        """Sum (freq, subsegment, any) over each speaker's own, with weights for all `speakers`."""
+        pairs = zip(self.by_speakers(values), weights, strict=True)
+        return torch.cat([speakers.pooled(own, *part) for (speakers, part), own in pairs], 1)
 
     def of_rivals(self, values: Tensor, rows: Tensor | None = None) -> Tensor:
         """Sum (freq, subsegment, ...) over the others at the same time, for all or some `rows`."""
@@ -109,18 +166,14 @@ class Subsegments:
 
     def smoothed(self, values: Tensor) -> Tensor:
         """Average (freq, subsegment) with the speaker's subsegments just before and after."""
-        return values @ self._smoothing
+        return (values[:, self._beside] * self._shares).sum(1)
 
-    def of_turn(self, turn: Span) -> range:
+    def of_turn(self, item: int, turn: Span) -> range:
         """Find the subsegments that hold a turn's frames."""
-        slots = self.slots_of(turn)
-        first = self._rows[self.speakers.index(turn.speaker), slots.start]
-        return range(first, first + len(slots))
-
-    def slots_of(self, turn: Span) -> range:
-        """Find the stretches of a subsegment's size that a turn touches, from the block's start."""
-        frames = self._analysis.frames_of(turn)
-        return range(frames.start // self.size, -(-frames.stop // self.size))
+        frames = frames_of(turn, self._guidance.grid)
+        start, stop = frames.start // self.size, -(-frames.stop // self.size)
+        first = self._rows[self._guidance.owner_of(item, turn), start]
+        return range(first, first + stop - start)
 
     def _by_slot(self, values: Tensor) -> Tensor:
         if missing := -values.shape[-1] % self.size:
@@ -170,16 +223,19 @@ class Attention:
     """Learns the weights from a few bins, and applies them to any."""
 
     def __init__(self, spectrum: Tensor, masks: Tensor, subsegments: Subsegments) -> None:
-        self._counts = subsegments.counts
-        cosines = _cosines(spectrum, masks.square(), subsegments)
-        distant = cosines * (subsegments.steps > ATTENTION.near)
-        nearest = distant.topk(min(ATTENTION.n_nearest, len(subsegments))).values
-        full = nearest.mean(-1, keepdim=True).clamp_min(ATTENTION.least_cosine)
-        weights = (cosines / full).clamp(0, 1).masked_fill(subsegments.steps == 0, 1)
-        weights = weights**ATTENTION.sharpness + ATTENTION.any_position
-        weights = weights.where(subsegments.is_alone, ATTENTION.overlapped * weights)
-        rows = weights.split(self._counts)
-        self._weights = [own.split(self._counts, 1)[n] for n, own in enumerate(rows)]
+        self._subsegments, self._weights = subsegments, []
+        overlaps = subsegments.of_rivals(subsegments.active.amax(-1)[None]).clamp_max(1)
+        factors = 1 - (1 - ATTENTION.overlapped) * overlaps
+        for speakers, own in subsegments.by_speakers(spectrum, masks.square(), factors):
+            heard, shares, trust = map(speakers.padded, own)
+            cosines = _cosines(heard, shares * speakers.is_real.unsqueeze(-1), speakers.steps)
+            distant = (cosines * (speakers.steps > ATTENTION.near)).clamp_min(0)
+            nearest = distant.topk(min(ATTENTION.n_nearest, distant.shape[-1])).values
+            full = nearest.sum(-1, keepdim=True) / ATTENTION.n_nearest
+            weights = (cosines / full.clamp_min(ATTENTION.least_cosine)).clamp(0, 1)
+            weights = weights.masked_fill(speakers.steps == 0, 1) ** ATTENTION.sharpness
+            weights = (weights + ATTENTION.any_position) * speakers.is_same
+            self._weights.append(weights * trust[0].unsqueeze(-2))
 
     def covariances(self, spectrum: Tensor, masks: Tensor) -> Tensor:
         """Estimate each subsegment's spatial covariance, at a trace of one."""
@@ -188,33 +244,28 @@ class Attention:
     def packed_covariances(self, spectrum: Tensor, masks: Tensor) -> Tensor:
         """Do the same, packed as in `dsp.hermitian`. Sums of these move half the bytes."""
         own = hermitian.packed_covariance(spectrum, masks.unsqueeze(-2))
-        parts = zip(self._weights, own.flatten(2).split(self._counts, 1), strict=True)
-        pooled = torch.cat([weights.expand(len(own), -1, -1) @ sums for weights, sums in parts], 1)
+        pooled = self._subsegments.pooled(self._weights, own.flatten(2))
         traces = pooled[..., :: own.shape[-1] + 1].sum(-1, keepdim=True)
-        return (pooled * (traces + 1e-30).reciprocal()).view_as(own)
+        return (pooled * (traces + LEAST_POWER).reciprocal()).view_as(own)
 
 
-def _cosines(spectrum: Tensor, masks: Tensor, subsegments: Subsegments) -> Tensor:
-    """Compare how (subsegment, other) stray from their speaker's mean, whitened by that mean."""
-    is_same = subsegments.steps.isfinite().to(masks)
-    power = levels.mean_power_of(spectrum)[:, :, 0] + 1e-20
-    speakers = torch.eye(len(subsegments.speakers), dtype=spectrum.dtype, device=spectrum.device)
-    speakers = speakers[:, subsegments.owners]
+def _cosines(spectrum: Tensor, masks: Tensor, steps: Tensor) -> Tensor:
+    """Compare how subsegments stray from their speaker's mean, whitened by that mean.
 
-    def by_speaker(sums: Tensor) -> Tensor:
-        return (speakers @ sums.flatten(2)).unflatten(2, sums.shape[2:])
-
+    A speaker axis follows the frequency here, and the result is (speaker, subsegment, other).
+    """
+    power = levels.mean_power_of(spectrum)[..., 0, :] + LEAST_POWER
     sums = beamforming.masked_covariance(spectrum, masks / power)
-    means = beamforming.normalised(by_speaker(sums))
-    precisions = beamforming.precisions(means, 10 * cacgmm.LOADING)[:, subsegments.owners]
+    means = beamforming.normalised(sums.sum(2, keepdim=True))
+    precisions = beamforming.precisions(means, 10 * cacgmm.LOADING)
     forms = beamforming.quadratic_forms(precisions, spectrum)
     sums, counts = beamforming.masked_covariance(spectrum, masks / forms), masks.sum(-1)
-    totals = by_speaker(sums)[:, subsegments.owners]
-    shares = counts / (counts @ is_same + 1e-9)
-    strays = (sums - shares[..., None, None] * totals) * (counts + 1).rsqrt()[..., None, None]
+    shares = counts / (counts.sum(2, keepdim=True) + 1e-9)
+    strays = sums - shares[..., None, None] * sums.sum(2, keepdim=True)
+    strays = strays * (counts + 1).rsqrt()[..., None, None]
     plain, whitened = (
-        hermitian.pack(matrices).transpose(0, 1).flatten(1)
+        hermitian.pack(matrices).movedim(0, 2).flatten(2)
         for matrices in (strays, precisions @ strays @ precisions)
     )
-    products = subsegments.neighbours @ (plain @ whitened.T * is_same) @ subsegments.neighbours
-    return cosines_of(products)
+    neighbours = (steps == 0) + NEIGHBOUR * (steps == 1).to(steps)
+    return cosines_of(neighbours @ (plain @ whitened.mT) @ neighbours)

@@ -40,7 +40,7 @@ class Guard:
         self._samples, self._block, self._timeline = samples, block, timeline
         self._rate = rate = timeline.sample_rate
         self._size = size = min(round(FRAME * rate), block.length)
-        frames = samples[:, : block.length // size * size].unflatten(1, (-1, size))
+        frames = samples.detach()[:, : block.length // size * size].unflatten(1, (-1, size))
         mean, norm = frames.mean(-1), torch.linalg.vector_norm(frames, dim=-1)
         mean, norm = torch.stack([mean, norm]).cpu().double().numpy()
         power = np.maximum(norm**2 - size * mean**2, 0)
@@ -62,6 +62,7 @@ class Guard:
     def patched(self, waveform: Tensor, segment: Segment, gaps: Sequence[Span]) -> Tensor:
         """Fill the gaps in a segment's waveform from a microphone, with fades outside them."""
         turn, _, channels = segment
+        waveform = waveform.clone() if gaps else waveform  # it shares its frames with others
         for gap in gaps:
             span = gap.widened(round(GAP_FADE * self._rate)).within(turn)
             if span.length:

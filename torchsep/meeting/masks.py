@@ -3,14 +3,15 @@
 The mixture weights change with time and are shared by all frequencies. They are learnt on a subset
 of the bins. Each band then needs only a few iterations, and stays in the cache.
 
-    spectrum       complex (freq, channel, frame)
-    activity mask  (class, frame), one where a class may sound; noise is the last class
+    spectrum       complex (freq, batch, channel, frame)
+    activity mask  (batch, class, frame), zero where a class is silent; noise is the last class
+    masks          (freq, batch, speaker, frame)
+
+Gradients pass through the last E step alone, so their memory does not grow with the iterations.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,13 +19,13 @@ from torch.nn.functional import pad
 from torchsep.dsp import beamforming, cacgmm, levels
 from torchsep.dsp.cacgmm import MEETING_EXPONENT, SharedWeights, directions_of
 from torchsep.dsp.levels import SPEECH_BAND
-from torchsep.dsp.times import Span
 from torchsep.meeting.covariances import Attention, Band, Subsegments
+from torchsep.meeting.guidance import Guidance, frames_of
 from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import Analysis, frequency_subset
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
-from torchsep.runtime.pieces import large_empty
+from torchsep.runtime.pieces import joined
 
 BAND_BINS, REFIT_BINS = 8, 16  # neighbouring bins that share mixture weights
 KEPT = 0.5  # the share of a band's weights that stays as the subset gave it
@@ -35,36 +36,41 @@ LEAST_GIVEN = 0.1  # of the weight, for a class that the activity mask allows
 TAKEN = 0.25  # of the noise class's power in a turn; sound turns have over 0.5, lost ones far less
 
 
-class SpeakerMasks(NamedTuple):
-    speakers: list[str]  # sorted
-    values: Tensor  # (freq, speaker, frame)
-
-
-def guided_masks(
-    analysis: Analysis, settings: MeetingSettings, turns: Sequence[Span]
-) -> SpeakerMasks:
-    """Find a mask for each speaker of the turns. Nothing is read from the device."""
+def guided_masks(analysis: Analysis, settings: MeetingSettings, guidance: Guidance) -> Tensor:
+    """Find a mask for each speaker. Nothing is read from the device."""
+    if guidance.masks is not None and not guidance.fits_masks:
+        return guidance.masks
     spectrum, grid = analysis.spectrum, analysis.grid
-    speakers, (n_bins, n_channels, n_frames) = sorted({t.speaker for t in turns}), spectrum.shape
-    active = _activity_mask(turns, speakers, analysis, settings.noise_class)
-    count = _fewer(settings.n_iterations, n_channels)
-    # A pair's bins each say less of who speaks, so it needs them all.
-    subset = spectrum[frequency_subset(grid)][:: 1 + (settings.lightweight and n_channels > 2)]
-    weights = _mixture_weights(subset, active, count)
-    masks = large_empty(active, n_bins, len(speakers), n_frames)
+    n_bins, _, n_channels, _ = spectrum.shape
+    active = _activity_mask(guidance.activity, settings.noise_class)
     n_fitted = grid.bins_below(QUICK_BAND if settings.lightweight else SPEECH_BAND)
     n_fitted -= n_fitted % BAND_BINS
-    floats = BAND_BINS * n_frames * (n_channels**2 + 5 * len(active)) // 2
+    floats = BAND_BINS * active[:, 0].numel() * (n_channels**2 + 5 * active.shape[1]) // 2
     size = BAND_BINS * rows_at_once(spectrum.device, floats)
+    parts = [slice(first, min(first + size, n_fitted)) for first in range(0, n_fitted, size)]
+    if guidance.masks is None:
+        # A pair's bins each say less of who speaks, so it needs them all.
+        subset = spectrum[frequency_subset(grid)][:: 1 + (settings.lightweight and n_channels > 2)]
+        count = _fewer(settings.n_iterations, n_channels)
+        starts = [_mixture_weights(subset, active, count)] * len(parts)
+    else:
+        rest = (1 - guidance.masks.sum(2, keepdim=True)).clamp_min(0)
+        starts = list(map(_by_band, torch.cat([guidance.masks, rest], 2)[:n_fitted].split(size)))
     count = settings.n_band_iterations
     if not settings.lightweight:  # the last is `refitted_masks`, which needs these masks first
         count = max(1, count - 1)
     count = _fewer(count, n_channels)
-    for first in range(0, n_fitted, size):
-        bins = slice(first, min(first + size, n_fitted))
-        _fit_bands(spectrum[bins], weights, active, count, masks[bins])
-    masks[n_fitted:] = masks[n_fitted * 3 // 4 : n_fitted].mean(0)
-    return SpeakerMasks(speakers, masks)
+
+    def in_all_bins() -> Iterator[Tensor]:
+        top, first = active.new_zeros(()), n_fitted * 3 // 4
+        for part, bins, start in zip(parts, spectrum[:n_fitted].split(size), starts, strict=True):
+            yield (masks := _fit_bands(bins, start, active, count))
+            if part.stop > first:
+                top = top + masks[max(0, first - part.start) :].sum(0)
+        yield (top / (n_fitted - first)).expand(n_bins - n_fitted, -1, -1, -1)
+
+    masks: Tensor = joined(in_all_bins(), [*parts, slice(n_fitted, n_bins)], -4)
+    return _reclaimed(masks, analysis, guidance)
 
 
 def refitted_masks(
@@ -75,10 +81,9 @@ def refitted_masks(
     The band's own mixture weights count as much as those `given`, which are (subsegment, frame).
     """
     spectrum, power, masks, noise = band
-    own_forms, noise_forms = (
-        beamforming.quadratic_forms(beamforming.precisions(covariances, cacgmm.LOADING), spectrum)
-        for covariances in (attention.covariances(spectrum, masks / power), noise)
-    )
+    own = beamforming.precisions(attention.covariances(spectrum, masks / power), cacgmm.LOADING)
+    others = beamforming.precisions(noise, cacgmm.LOADING).index_select(1, subsegments.items)
+    own_forms, noise_forms = (beamforming.quadratic_forms(one, spectrum) for one in (own, others))
     exponent = min(spectrum.shape[2], MEETING_EXPONENT)
     odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
     weights = (masks.unflatten(0, (-1, REFIT_BINS)).mean(1) + given) / 2
@@ -89,23 +94,29 @@ def refitted_masks(
     return odds / (1 + odds + subsegments.of_rivals(odds))
 
 
-def reclaim(masks: SpeakerMasks, analysis: Analysis, turns: Sequence[Span]) -> None:
-    """Give each turn back to its speaker if the noise class has taken it.
+def _reclaimed(masks: Tensor, analysis: Analysis, guidance: Guidance) -> Tensor:
+    """Give each turn back to its speaker if the noise class has taken it, in place.
 
     That happens when they speak only briefly from a new place, since their class fits the old one.
     """
-    bins, values = frequency_subset(analysis.grid), masks.values
-    edges = np.array([analysis.frames_of(turn).indices(values.shape[-1])[:2] for turn in turns])
-    owners = [masks.speakers.index(turn.speaker) for turn in turns]
-    first, last, owners = sent(torch.tensor(np.c_[edges, owners].T), values.device)
-    frames = torch.arange(values.shape[-1], device=values.device)
-    inside = ((frames >= first[:, None]) & (frames < last[:, None])).to(values)
-    noise = (1 - values.sum(1, keepdim=True)).clamp_min_(0)
-    power = levels.mean_power_of(analysis.spectrum[bins])
-    own, taken = ((planes[bins] * power).sum(0) for planes in (values, noise))
-    is_lost = ((own[owners] - TAKEN * taken) * inside).sum(-1, keepdim=True) < 0
+    grid, n_frames = analysis.grid, masks.shape[-1]
+    turns = [
+        (item, guidance.owner_of(item, turn), *frames_of(turn, grid).indices(n_frames)[:2])
+        for item, claimed in enumerate(guidance.claimed)
+        for turn in claimed
+    ]
+    if not turns:
+        return masks
+    items, owners, first, last = sent(torch.tensor(turns).T, masks.device)
+    frames, bins = torch.arange(n_frames, device=masks.device), frequency_subset(grid)
+    inside = ((frames >= first[:, None]) & (frames < last[:, None])).to(masks)
+    noise = (1 - masks.sum(2, keepdim=True)).clamp_min_(0)
+    power = levels.mean_power_of(analysis.spectrum.detach()[bins])
+    own, taken = ((x.detach()[bins] * power).sum(0).flatten(0, 1) for x in (masks, noise))
+    is_lost = ((own[owners] - TAKEN * taken[items]) * inside).sum(-1, keepdim=True) < 0
     claims = torch.zeros_like(own).index_add_(0, owners, inside * is_lost).clamp_max_(1)
-    values.addcmul_(noise, claims / claims.sum(0).clamp_min(1))
+    claims = claims.view_as(guidance.activity) * guidance.activity
+    return masks.addcmul_(noise, claims / claims.sum(1, keepdim=True).clamp_min(1))
 
 
 def _fewer(n_iterations: int, n_channels: int) -> int:
@@ -113,55 +124,67 @@ def _fewer(n_iterations: int, n_channels: int) -> int:
     return min(n_iterations, max(2, round(n_iterations * FEW_CHANNELS / n_channels)))
 
 
-def _activity_mask(
-    turns: Sequence[Span], speakers: list[str], analysis: Analysis, has_noise: bool
-) -> Tensor:
-    """Mark each speaker's frames. Without noise, the last class has those where nobody speaks."""
-    mask = pad(analysis.activity_of(turns, speakers), (0, 0, 0, 1))
-    mask[-1] = 1 if has_noise else 1 - mask.amax(0) + 1e-6
-    return sent(mask.to(analysis.spectrum.real.dtype), analysis.spectrum.device)
+def _activity_mask(activity: Tensor, has_noise: bool) -> Tensor:
+    """Add the last class. Without noise, it has the frames where nobody speaks."""
+    if has_noise:
+        return pad(activity, (0, 0, 0, 1), value=1.0)
+    return torch.cat([activity, 1 - activity.amax(1, keepdim=True) + 1e-6], 1)
 
 
+@torch.no_grad()
 def _mixture_weights(spectrum: Tensor, mask: Tensor, count: int) -> Tensor:
-    """Learn weights (class, frame) that some bins share."""
-    points, given = _points(directions_of(spectrum)), (1 + LEAST_GIVEN) * mask
+    """Learn weights (batch, 1, class, frame) that some bins share."""
+    points, mask = _points(directions_of(spectrum.detach().transpose(0, 1))), mask.unsqueeze(1)
+    given = (1 + LEAST_GIVEN) * mask
     learnt = SharedWeights(lambda mean: (mean + cacgmm.LEAST_WEIGHT) * mask)
     model = cacgmm.fit(
         points, _shares(given, points), [SharedWeights(given), *[learnt] * (count - 1)]
     )
-    return cacgmm.expectation(points, model).posteriors.mean((0, 1))
+    return cacgmm.expectation(points, model).posteriors.mean(1, keepdim=True)
 
 
-def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int, out: Tensor) -> None:
-    """Fit bands of `BAND_BINS`, and write the speakers' posteriors to (freq, speaker, frame).
+def _by_band(values: Tensor) -> Tensor:
+    """View (freq, batch, ...) as (band, batch, freq, ...), in bands of `BAND_BINS`."""
+    return values.unflatten(0, (-1, BAND_BINS)).transpose(1, 2)
+
+
+def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int) -> Tensor:
+    """Fit each band, from weights that broadcast `_by_band`, and give the speakers' posteriors.
 
     Frames overlap so much that the even ones are enough to fit the matrices of an array.
     """
-    fitted, *others = (EVEN, ODD) if spectrum.shape[1] > 2 else (slice(None),)
-    given = (weights + LEAST_GIVEN) * mask
+    n_bins, n_items, n_channels, n_frames = spectrum.shape
+    fitted, *others = (EVEN, ODD) if n_channels > 2 else (slice(None),)
+    bands, mask = _by_band(spectrum), mask.unsqueeze(1)
+    # Each band of each item is one of the cACGMM's batch.
+    given, mask = (
+        x.expand(len(bands), -1, -1, -1, -1).flatten(0, 1)
+        for x in ((weights + LEAST_GIVEN) * mask, mask)
+    )
 
     def points_of(frames: slice) -> cacgmm.Points:
-        return _points(directions_of(spectrum[..., frames])[0].unflatten(0, (-1, BAND_BINS)))
+        return _points(directions_of(bands[..., frames]).flatten(0, 1))
 
     def blended(mean: Tensor, frames: slice = fitted) -> Tensor:
-        return torch.lerp((mean + cacgmm.LEAST_WEIGHT) * mask[:, frames], given[:, frames], KEPT)
+        learnt = (mean + cacgmm.LEAST_WEIGHT) * mask[..., frames]
+        return torch.lerp(learnt, given[..., frames], KEPT)
 
-    def in_all_frames(mean: Tensor) -> Tensor:
-        if others:
-            odd = (mean + pad(mean[..., 1:], (0, 1))) / 2
-            mean = torch.stack([mean, odd], -1).flatten(-2)[..., : mask.shape[-1]]
-        return blended(mean, slice(None))
-
-    rules = [SharedWeights(given)]
-    if count > 1:
-        first, last = SharedWeights(given[:, fitted]), SharedWeights(in_all_frames)
-        rules = [first, *[SharedWeights(blended)] * (count - 2), last]
-    points = points_of(fitted)
-    model = cacgmm.fit(points, _shares(given[:, fitted], points), rules)
+    points, first = points_of(fitted), SharedWeights(given[..., fitted])
+    rules = [first, *[SharedWeights(blended)] * (count - 2), SharedWeights(lambda mean: mean)]
+    with torch.no_grad():
+        model = cacgmm.fit(points, _shares(given[..., fitted], points), rules[:count])
+    masks = mask.new_empty(n_bins, n_items, mask.shape[-2] - 1, n_frames)
     for frames in (fitted, *others):
-        points = points if frames is fitted else points_of(frames)
-        own = model.weights(slice(None))[..., frames].contiguous()
-        out[..., frames] = cacgmm.e_step(points, model.precisions, own)[0].flatten(0, 1)[:, :-1]
+        mean, own = model.weights(slice(None)), given[..., frames]
+        if frames is not fitted:
+            # Past the end there is only noise, as in the padding of a batch.
+            beyond = pad(torch.zeros_like(mean[..., 1:, :1]), (0, 0, 0, 1), value=1.0)
+            mean = (mean + torch.cat([mean[..., 1:], beyond], -1))[..., : n_frames // 2] / 2
+            points = points_of(frames)
+        own = blended(mean, frames) if count > 1 else own.contiguous()
+        posteriors = cacgmm.e_step(points, model.precisions, own).posteriors
+        _by_band(masks)[..., frames] = posteriors.unflatten(0, (-1, n_items))[..., :-1, :]
+    return masks
 
 
 def _points(directions: Tensor) -> cacgmm.Points:
@@ -169,5 +192,5 @@ def _points(directions: Tensor) -> cacgmm.Points:
 
 
 def _shares(weights: Tensor, points: cacgmm.Points) -> Tensor:
-    """Make first posteriors (group, freq, class, frame) of weights (class, frame)."""
+    """Make the first posteriors (batch, freq, class, frame) of some weights."""
     return (weights / weights.sum(-2, keepdim=True)).expand(*points.directions.shape[:2], -1, -1)

@@ -1,21 +1,22 @@
-"""Enhance a meeting block by block: mend the rig, dereverberate, find masks, and beamform."""
+"""Enhance meetings block by block: mend each one's rig, and separate several as one batch."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from itertools import islice
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsep.bleed import pipeline as bleed
 from torchsep.dsp.blocks import Block, Segment, crossfaded
-from torchsep.dsp.times import Span
-from torchsep.io.audio import Audio
-from torchsep.meeting.beamformer import beamform
+from torchsep.dsp.times import Span, inside
+from torchsep.io.audio import Audio, Read
+from torchsep.meeting import gss
 from torchsep.meeting.channels import followed, kept_channels, on_the_turns_clock
 from torchsep.meeting.guard import Guard
-from torchsep.meeting.masks import guided_masks, reclaim
+from torchsep.meeting.guidance import Excerpt, Soft
 from torchsep.meeting.segments import (
     Channels,
     block_for,
@@ -28,7 +29,7 @@ from torchsep.meeting.segments import (
     with_context,
 )
 from torchsep.meeting.settings import MeetingSettings
-from torchsep.meeting.spectrum import analyse
+from torchsep.meeting.spectrum import analyse, grid_for
 from torchsep.rig.findings import (
     Finding,
     Rig,
@@ -38,10 +39,9 @@ from torchsep.rig.findings import (
     summary,
     with_findings,
 )
-from torchsep.rig.repair import silenced
+from torchsep.rig.repair import mixed, silenced
 from torchsep.rig.selection import selected
-from torchsep.rig.timeline import RigTimeline
-from torchsep.runtime.memory import free_one_large_block
+from torchsep.runtime.memory import free_one_large_block, samples_at_once
 from torchsep.runtime.precision import full_precision
 
 # What other features may use.
@@ -49,8 +49,6 @@ __all__ = [
     "EnhancerConfig",
     "analyse",
     "block_spans_of",
-    "enhance",
-    "enhance_block",
     "followed",
     "kept_channels",
     "surveyed",
@@ -84,151 +82,202 @@ def surveyed(audio: Audio, config: EnhancerConfig) -> bleed.Owners | None:
     )
 
 
-def enhance(
-    audio: Audio,
-    config: EnhancerConfig,
-    wanted: Sequence[Span],
-    guide: Sequence[Span],
-    choices: Sequence[Channels] = (),
-) -> tuple[list[Tensor], Rig | None]:
-    """Return a waveform for each turn that is `wanted`, and what was found of the rig.
+@dataclass(frozen=True)
+class Meeting:
+    """A recording, and what is known of who speaks in it."""
 
-    With `choices`, each turn is made from its own channels.
-    """
-    results: list[list[tuple[Span, Tensor]]] = [[] for _ in wanted]
-    rigs = []
-    blocks = plan(wanted, audio.length, config.sample_rate, config.settings.context)
-    for span, segments in blocks:
-        if choices:
-            segments = [s._replace(channels=choices[s.serves[0]]) for s in segments]
-        waveforms, rig = enhance_block(audio, config, Block(span, segments), guide)
-        if rig:
-            rigs.append(rig)
-        for segment, waveform in zip(segments, waveforms, strict=True):
-            results[segment.serves[0]].append((segment.span, waveform))
-    empty = torch.zeros(0, device=audio.device)
-    waveforms = [crossfaded(parts) if parts else empty for parts in results]
-    return waveforms, summary(rigs) if rigs else None
+    audio: Audio
+    config: EnhancerConfig
+    turns: Sequence[Span]  # all of them
+    soft: Soft | None = None  # of a batch of one; gradients then pass
+
+    @property
+    def read(self) -> Read:
+        return self.audio.read_samples if self.soft else self.audio.read
 
 
-@torch.no_grad()
-def enhance_block(
-    audio: Audio, config: EnhancerConfig, block: Block, guide: Sequence[Span]
-) -> tuple[list[Tensor], Rig | None]:
-    """Return a waveform for each of the block's segments. The `guide` is all the turns."""
+Request = tuple[Meeting, Sequence[Span], Sequence[Channels]]  # the arguments of `enhance`
+Enhanced = tuple[list[Tensor], Rig | None]  # waveforms, and what was found of the rig
+
+
+def enhance(meeting: Meeting, wanted: Sequence[Span], choices: Sequence[Channels] = ()) -> Enhanced:
+    """Give a waveform for each `wanted` turn. With `choices`, each is of its own channels."""
+    return enhance_all([(meeting, wanted, choices)])[0]
+
+
+def enhance_all(requests: Iterable[Request]) -> list[Enhanced]:
+    """Do the same for several. A meeting's audio is not read once the next has been asked for."""
+    plans: list[tuple[torch.device, int, list[Block]]] = []
+
+    def planned() -> Iterator[tuple[Meeting, Block]]:
+        for meeting, wanted, choices in requests:
+            audio, config = meeting.audio, meeting.config
+            blocks = plan(wanted, audio.length, config.sample_rate, config.settings.context)
+            plans.append((audio.device, len(wanted), blocks))
+            for span, segments in blocks:
+                if choices:
+                    segments = [s._replace(channels=choices[s.serves[0]]) for s in segments]
+                yield meeting, Block(span, segments)
+
+    done, enhanced = iter(list(enhance_blocks(planned()))), []
+    for device, n_turns, blocks in plans:
+        results: list[list[tuple[Span, Tensor]]] = [[] for _ in range(n_turns)]
+        own = list(islice(done, len(blocks)))
+        for block, (waveforms, _) in zip(blocks, own, strict=True):
+            for segment, waveform in zip(block.segments, waveforms, strict=True):
+                results[segment.serves[0]].append((segment.span, waveform))
+        empty, rigs = torch.zeros(0, device=device), [rig for _, rig in own if rig]
+        waveforms = [crossfaded(parts) if parts else empty for parts in results]
+        enhanced.append((waveforms, summary(rigs) if rigs else None))
+    return enhanced
+
+
+def enhance_blocks(blocks: Iterable[tuple[Meeting, Block]]) -> Iterator[Enhanced]:
+    """Yield a waveform for each segment of each block. As many as fit are one batch."""
+    batch, largest = list[_Begun](), 0
+    for meeting, block in blocks:
+        with full_precision(meeting.audio.device):
+            batch.append(_begun(meeting, block))
+        largest = max([largest, *(waiting.item.waveform.numel() for waiting in batch[-1].waiting)])
+        if largest * (len(batch) + 1) > samples_at_once(meeting.audio.device):
+            yield from _finished(batch)
+            batch, largest = [], 0
+    if batch:
+        yield from _finished(batch)
+
+
+class _Waiting(NamedTuple):
+    """Joined segments that share their live channels, ready to be separated."""
+
+    item: gss.Item
+    segments: list[Segment]
+    gaps: list[Span]
+    rig: Rig
+
+
+@dataclass
+class _Begun:
+    """A block whose audio has been read, and whose segments are either done or waiting."""
+
+    meeting: Meeting
+    block: Block
+    waveforms: dict[int, Tensor] = field(default_factory=dict)  # by the segments' indices
+    waiting: list[_Waiting] = field(default_factory=list)
+    guard: Guard | None = None
+    rig: Rig | None = None
+    findings: list[Finding] = field(default_factory=list)  # of what was not enhanced
+
+
+def _begun(meeting: Meeting, block: Block) -> _Begun:
     if not block.segments:
-        return [], None
+        return _Begun(meeting, block)
     free_one_large_block()
-    if owners := surveyed(audio, config):
-        waveforms, rig = bleed.from_own_tracks(audio, owners, block, guide)
+    if owners := surveyed(meeting.audio, meeting.config):
+        waveforms, rig = bleed.from_own_tracks(meeting.audio, owners, block, meeting.turns)
+        begun = _Begun(meeting, block, waveforms, rig=rig)
     else:
-        waveforms, rig = _beamformed(audio, config, block, guide)
+        begun = _for_beamforming(meeting, block)
     # What is left has no microphone of its own, or too few of its own channels were selected.
+    served = {n for waiting in begun.waiting for joined in waiting.segments for n in joined.serves}
     left: dict[Channels, dict[int, Segment]] = defaultdict(dict)
     for index, segment in enumerate(block.segments):
-        if index not in waveforms:
+        if index not in begun.waveforms and index not in served:
             left[segment.channels][index] = segment._replace(channels=())
     for channels, segments in left.items():
-        rest, changes = _remaining(
-            audio, config, Block(block.span, [*segments.values()]), channels, guide
-        )
-        waveforms |= zip(segments, rest, strict=True)
-        rig = with_findings(rig, dict.fromkeys([*rig.findings, *changes]))
-    return [waveforms[index] for index in range(len(block.segments))], rig
+        rest, changes = _remaining(meeting, Block(block.span, [*segments.values()]), channels)
+        begun.waveforms |= zip(segments, rest, strict=True)
+        assert begun.rig
+        begun.rig = with_findings(begun.rig, dict.fromkeys([*begun.rig.findings, *changes]))
+    return begun
 
 
 def _remaining(
-    audio: Audio, config: EnhancerConfig, block: Block, channels: Channels, guide: Sequence[Span]
+    meeting: Meeting, block: Block, channels: Channels
 ) -> tuple[list[Tensor], list[Finding]]:
     """Beamform from all channels, or enhance in a block of some. Also return the rig's changes."""
-    if not channels:
-        beams, rig = _beamformed(audio, config, block, guide)
-        changes = [found for found in rig.findings if found.is_change]
-        return [beams[index] for index in sorted(beams)], changes
-    block = block_for(block.segments, audio.length, config.sample_rate, config.settings.context)
-    waveforms, own = enhance_block(audio.of_channels(channels), config, block, guide)
-    changes = [found for found in own.findings if found.is_change] if own else []
-    return waveforms, [replace(c, channels=tuple(channels[n] for n in c.channels)) for c in changes]
+    if channels:
+        audio, config = meeting.audio, meeting.config
+        block = block_for(block.segments, audio.length, config.sample_rate, config.settings.context)
+        begun = _begun(replace(meeting, audio=audio.of_channels(channels)), block)
+    else:
+        begun = _for_beamforming(meeting, block)
+    ((waveforms, rig),) = _finished([begun])
+    changes = [found for found in rig.findings if found.is_change] if rig else []
+    if channels:
+        changes = [replace(c, channels=tuple(channels[n] for n in c.channels)) for c in changes]
+    return waveforms, changes
 
 
-@dataclass(frozen=True)
-class _Aligned:
-    """A block on the clock of its turns."""
-
-    audio: Audio
-    timeline: RigTimeline
-    rig: Rig
-    span: Span
-    samples: Tensor  # roughly aligned
-    turns: list[Span]
-    guard: Guard
-
-
-def _aligned(audio: Audio, config: EnhancerConfig, span: Span, guide: Sequence[Span]) -> _Aligned:
+def _for_beamforming(meeting: Meeting, block: Block) -> _Begun:
+    """Read a block on the clock of its turns. A segment that names channels may be left out."""
+    audio, config, span = meeting.audio, meeting.config, block.span
     timeline = followed(audio, config.sample_rate, config.repair, span.stop)
-    rig, turns = timeline.rig(), [turn.within(span) for turn in guide if turn.within(span).length]
-    timeline = on_the_turns_clock(timeline, audio, span, turns, rig.kept)
-    samples = timeline.aligned(audio.read, span, roughly=True)
-    return _Aligned(
-        audio, timeline, rig, span, samples, turns, Guard(samples, span, turns, timeline)
-    )
+    rig, turns = timeline.rig(), inside(meeting.turns, span)
+    likely = inside(meeting.soft.likely[0], span) if meeting.soft else turns
+    timeline = on_the_turns_clock(timeline, audio, span, likely, rig.kept)
+    samples = timeline.aligned(meeting.read, span, roughly=True)
+    guard = Guard(samples, span, turns, timeline)
+    if is_one_signal(rig):
+        return _Begun(
+            meeting, block, dict(enumerate(map(guard.unenhanced, block.segments))), rig=rig
+        )
+    begun, rigs = _Begun(meeting, block, guard=guard), []
+    joined = joined_segments(block.segments, turns, config.sample_rate)
+    for live, segments in by_live_channels(joined, frozenset(rig.kept), timeline, span).items():
+        wanted, own = [segment.span for segment in segments], span
+        if timeline.gaps(rig.kept, span):
+            own = with_context(wanted, span, config.sample_rate, config.settings.context)
+        heard, gaps = samples[:, own.after(span.start).samples], timeline.gaps(live, own)
+        most = config.settings.most_channels
+        count = n_selected(segments, len(heard), most)
+        rigs.append(
+            chosen := selected(narrowed(rig, live), heard.detach(), config.sample_rate, count)
+        )
+        if segments := [s for s in segments if not s.channels or rows_of(s, chosen.kept, most)]:
+            kept = kept_channels(timeline, meeting.read, own, heard, chosen)
+            waveform = mixed(silenced(kept, [gap.after(own.start) for gap in gaps]), chosen)
+            item = _item(meeting, waveform, own, segments, chosen)
+            begun.waiting.append(_Waiting(item, segments, gaps, chosen))
+            missed = (gap for gap in gaps if inside(wanted, gap))
+            begun.findings += [timeline.lasting("unenhanced", gap) for gap in missed]
+    begun.rig = max(rigs, key=lambda rig: len(rig.kept))
+    return begun
 
 
-def _beamformed(
-    audio: Audio, config: EnhancerConfig, block: Block, guide: Sequence[Span]
-) -> tuple[dict[int, Tensor], Rig]:
-    """Give the segments' waveforms by their indices. One that names channels may be left out."""
-    waveforms, rigs, findings = {}, [], []
-    with full_precision(audio.device):
-        aligned = _aligned(audio, config, block.span, guide)
-        if is_one_signal(aligned.rig):
-            return dict(enumerate(map(aligned.guard.unenhanced, block.segments))), aligned.rig
-        joined = joined_segments(block.segments, aligned.turns, config.sample_rate)
-        usable = frozenset(aligned.rig.kept)
-        for live in by_live_channels(joined, usable, aligned.timeline, block.span).items():
-            enhanced, rig, failures = _guided_separation(aligned, config, *live)
-            rigs.append(rig)
-            findings += failures
-            for (span, serves, _), waveform in enhanced:
-                for index in serves:
-                    part = waveform[block.segments[index].span.after(span.start).samples]
-                    waveforms[index] = part.clone() if len(serves) > 1 else part
-    rig = max(rigs, key=lambda rig: len(rig.kept))
-    return waveforms, with_findings(rig, [*rig.findings, *merged(findings)])
+def _item(
+    meeting: Meeting, waveform: Tensor, span: Span, segments: list[Segment], rig: Rig
+) -> gss.Item:
+    config, turns = meeting.config, [turn.after(span.start) for turn in inside(meeting.turns, span)]
+    wanted = [segment.span.after(span.start) for segment in segments]
+    rows = [rows_of(s, rig.kept, config.settings.most_channels) for s in segments if s.channels]
+    soft = meeting.soft and meeting.soft.within(span, grid_for(config.sample_rate, config.settings))
+    speakers = soft.speakers if soft else sorted({turn.speaker for turn in turns})
+    excerpt = Excerpt(span.length, speakers, turns, wanted, rows)
+    return gss.Item(waveform, config.sample_rate, config.settings, excerpt, soft)
 
 
-def _guided_separation(
-    block: _Aligned, config: EnhancerConfig, live: frozenset[int], segments: list[Segment]
-) -> tuple[list[tuple[Segment, Tensor]], Rig, list[Finding]]:
-    """Enhance segments from the `live` channels. Also return the rig, and what was not enhanced."""
-    rate, settings, span, timeline = config.sample_rate, config.settings, block.span, block.timeline
-    wanted, most = [segment.span for segment in segments], settings.most_channels
-    if timeline.gaps(block.rig.kept, span):
-        span = with_context(wanted, span, rate, settings.context)
-    samples, gaps = (
-        block.samples[:, span.after(block.span.start).samples],
-        timeline.gaps(live, span),
-    )
-    turns = [turn.after(span.start) for turn in block.turns if turn.within(span).length]
-
-    rig = selected(
-        narrowed(block.rig, live), samples, rate, n_selected(segments, len(samples), most)
-    )
-    segments = [s for s in segments if not s.channels or rows_of(s, rig.kept, most)]
-    if not segments:
-        return [], rig, []
-    samples = kept_channels(timeline, block.audio, span, samples, rig)
-    analysis = analyse(
-        silenced(samples, [gap.after(span.start) for gap in gaps]), rate, settings, rig
-    )
-    masks = guided_masks(analysis, settings, turns)
-    spans = [segment.span.after(span.start) for segment in segments]
-    reclaim(masks, analysis, spans)
-    rows = [rows_of(segment, rig.kept, most) for segment in segments if segment.channels]
-    waveforms = beamform(masks, analysis, settings, turns, spans, rows)
-
-    waveforms = [block.guard.patched(*pair, gaps) for pair in zip(waveforms, segments, strict=True)]
-    waveforms, failures = block.guard.checked(waveforms, segments, rig)
-    heard = (gap for gap in gaps if any(gap.within(turn).length for turn in wanted))
-    failures += [timeline.lasting("unenhanced", gap) for gap in heard]
-    return list(zip(segments, waveforms, strict=True)), rig, failures
+def _finished(batch: list[_Begun]) -> list[Enhanced]:
+    """Separate all that waits, and see that no turn is lost."""
+    items = [waiting.item for begun in batch for waiting in begun.waiting]
+    beams, enhanced = iter(gss.separated_turns(items)), []
+    for begun in batch:
+        segments, waveforms, rig = begun.block.segments, begun.waveforms, begun.rig
+        findings = begun.findings
+        for _, joined, gaps, own in begun.waiting:
+            assert begun.guard
+            pairs = zip(next(beams), joined, strict=True)
+            wholes = [begun.guard.patched(*pair, gaps) for pair in pairs]
+            if not begun.meeting.soft:  # a turn that is only possible may well be quiet
+                wholes, failures = begun.guard.checked(wholes, joined, own)
+                findings += failures
+            cuts = {
+                index: whole[segments[index].span.after(span.start).samples]
+                for (span, serves, _), whole in zip(joined, wholes, strict=True)
+                for index in serves
+            }
+            # Copies, by one operator, so that no two turns share their memory.
+            waveforms |= zip(cuts, torch._foreach_mul([*cuts.values()], 1), strict=True)
+        if rig and findings:
+            rig = with_findings(rig, [*rig.findings, *merged(findings)])
+        enhanced.append(([waveforms[index] for index in range(len(segments))], rig))
+    return enhanced

@@ -1,4 +1,4 @@
-"""From a block in the caller's channels to its spectrum, dereverberated by WPE."""
+"""From a batch of blocks to their spectra, dereverberated by WPE."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchsep.dsp import wpe
-from torchsep.dsp.levels import mean_power_of, peak_of
-from torchsep.dsp.stft import Grid, spectra_of
-from torchsep.dsp.times import Span
+from torchsep.dsp.levels import mean_power_of
+from torchsep.dsp.stft import Grid, spectra_of, stft
 from torchsep.meeting.settings import MeetingSettings
-from torchsep.rig import repair
-from torchsep.rig.findings import Rig
+from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import large_empty
 
@@ -34,21 +33,16 @@ ROUGH_FRAMES = 11  # for each coefficient, in an iteration that only finds the w
 
 @dataclass(frozen=True)
 class Analysis:
-    waveform: Tensor  # (channel, time): the selected channels, on one clock
-    spectrum: Tensor  # complex (freq, channel, frame), of the waveform over its peak
-    peak: Tensor
+    """Frequency leads, so that a few bins of the whole batch lie together in memory."""
+
+    waveforms: Tensor  # (batch, channel, time): the selected channels, on one clock
+    spectrum: Tensor  # complex (freq, batch, channel, frame), of each waveform over its peak
+    peaks: Tensor  # (batch,)
     grid: Grid
 
-    def frames_of(self, span: Span) -> slice:
-        """Find the spectrum's frames that hold any of a span's samples."""
-        return slice(max(0, span.start // self.grid.hop), max(0, self.grid.n_frames(span.stop)))
 
-    def activity_of(self, turns: Sequence[Span], speakers: list[str]) -> Tensor:
-        """Mark (speaker, frame) where each speaks, on the CPU."""
-        active = torch.zeros(len(speakers), self.spectrum.shape[-1])
-        for turn in turns:
-            active[speakers.index(turn.speaker), self.frames_of(turn)] = 1
-        return active
+def grid_for(sample_rate: int, settings: MeetingSettings) -> Grid:
+    return Grid.from_seconds(sample_rate, WINDOW, HOP if settings.lightweight else FINE_HOP)
 
 
 def frequency_subset(grid: Grid) -> slice:
@@ -57,36 +51,65 @@ def frequency_subset(grid: Grid) -> slice:
 
 
 def analyse(
-    samples: Tensor,
+    waveforms: Tensor,
     sample_rate: int,
     settings: MeetingSettings,
-    rig: Rig,
+    lengths: Sequence[int] = (),
     grid: Grid | None = None,
     bins: slice = ALL_BINS,
 ) -> Analysis:
-    """Mix, level and dereverberate aligned (channel, time), in all `bins` of a grid or in some."""
-    hop = HOP if settings.lightweight else FINE_HOP
-    grid = grid or Grid.from_seconds(sample_rate, WINDOW, hop)
-    waveform = repair.mixed(samples, rig)
-    peak = peak_of(waveform)
-    spectrum = _spectrum(waveform, peak, grid, bins)
+    """Level and dereverberate (batch, channel, time), in all `bins` of a grid or in some.
+
+    Each item is zero past its length, and so is its spectrum.
+    """
+    grid, samples = grid or grid_for(sample_rate, settings), waveforms.detach()
+    peaks = torch.maximum(samples.amax((1, 2)), -samples.amin((1, 2))).clamp_min(1e-30)
+    spectrum = _spectrum(waveforms, peaks, grid, bins)
     if settings.dereverberate:
-        wpe.dereverberate_(
-            spectrum, _bands(grid, bins, len(waveform), spectrum.shape[-1], settings)
-        )
-    return Analysis(waveform, spectrum, peak, grid)
+        _, n_items, n_channels, n_frames = spectrum.shape
+        counts = list(map(grid.n_frames, lengths)) or [n_frames] * n_items
+        plans = [_bands(grid, bins, n_channels, count, settings) for count in counts]
+        if min(counts) == n_frames:
+            spectrum = wpe.dereverberated_(spectrum, plans[0])
+        else:
+            bands = [
+                (band[0][0], _ragged([how for _, how in band], counts, spectrum))
+                for band in zip(*plans, strict=True)
+            ]
+            is_inside = torch.arange(n_frames) < torch.tensor(counts)[:, None, None]
+            spectrum = wpe.dereverberated_(spectrum, bands).mul_(sent(is_inside, spectrum.device))
+    return Analysis(waveforms, spectrum, peaks, grid)
 
 
-def _spectrum(waveform: Tensor, peak: Tensor, grid: Grid, bins: slice) -> Tensor:
-    n_frames, n_bins = grid.n_frames(waveform.shape[-1]), len(range(grid.n_bins)[bins])
-    dtype = waveform.dtype.to_complex()
-    spectrum = large_empty(waveform, n_bins, len(waveform), n_frames, dtype=dtype)
+def _spectrum(waveforms: Tensor, peaks: Tensor, grid: Grid, bins: slice) -> Tensor:
+    gains, (n_items, n_channels, length) = peaks.reciprocal()[:, None, None], waveforms.shape
+    if waveforms.requires_grad:
+        return stft(waveforms * gains, grid).movedim(2, 0)[bins].contiguous()
+    shape = len(range(grid.n_bins)[bins]), n_items, n_channels, grid.n_frames(length)
+    spectrum = large_empty(waveforms, *shape, dtype=waveforms.dtype.to_complex())
     # A CPU transposes a channel at a time, in pieces that stay in its cache.
-    size, gain = 1 if waveform.is_cpu else len(waveform), peak.reciprocal()
-    for audio, rows in zip(waveform.split(size), spectrum.split(size, 1), strict=True):
-        for frames, piece in spectra_of(audio, grid, gain, fineness=2):
-            rows[..., frames] = piece[:, bins].transpose(0, 1)
+    size = 1 if waveforms.is_cpu else n_channels
+    for audio, rows in zip(waveforms.split(size, 1), spectrum.split(size, 2), strict=True):
+        for frames, piece in spectra_of(audio, grid, gains.unsqueeze(-1), fineness=2):
+            rows[..., frames] = piece.movedim(2, 0)[bins]
     return spectrum
+
+
+def _ragged(plans: list[wpe.Prediction], counts: list[int], spectrum: Tensor) -> wpe.Prediction:
+    """Make one plan for items of so many frames, in which each keeps its own."""
+
+    def every(strides: list[int], stops: list[int]) -> tuple[Tensor, list[int]]:
+        rows = [torch.arange(0, *pair) for pair in zip(stops, strides, strict=True)]
+        return pad_sequence(rows, batch_first=True, padding_value=-1)[:, None], [*map(len, rows)]
+
+    frames, n_fitted = every([how.stride for how in plans], counts)
+    thinned, _ = every([how.thinning for how in plans], n_fitted)
+    n_taps = torch.tensor([how.n_taps for how in plans], dtype=spectrum.real.dtype)[:, None]
+    most = max(how.n_taps for how in plans)
+    taps = (torch.arange(most, 0, -1) <= n_taps).repeat(1, spectrum.shape[2])[..., None]
+    loading = wpe.LOADING * (most / n_taps.clamp_min(1))  # it is a share of the mean of all taps
+    loading, *own = (sent(x, spectrum.device) for x in (loading, taps, frames, thinned))
+    return plans[0]._replace(n_taps=most, loading=loading, ragged=wpe.Ragged(*own))
 
 
 def _bands(
@@ -117,17 +140,17 @@ def _bands(
 def dereverberated_subsets(
     analysis: Analysis, settings: MeetingSettings, subsets: Sequence[tuple[Tensor, Tensor]]
 ) -> list[Tensor]:
-    """Run WPE on subsets of the channels, each as if the others were not there.
+    """Run WPE on subsets of a lone block's channels, each as if the others were not there.
 
     A subset is the indices of its channels, and of its frames in any shape. All of them share the
     sums over frames, which take their weights from the whole array's result.
     """
-    heard = _spectrum(analysis.waveform, analysis.peak, analysis.grid, ALL_BINS)
+    heard = _spectrum(analysis.waveforms, analysis.peaks, analysis.grid, ALL_BINS)[:, 0]
     n_channels = max(len(channels) for channels, _ in subsets)
     results = [heard[:, channels[:, None], frames.flatten()] for channels, frames in subsets]
     for bins, how in _bands(analysis.grid, ALL_BINS, n_channels, heard.shape[-1], settings):
         if how.n_taps and len(band := heard[bins]):
-            sums = _correlations(band, analysis.spectrum[bins], how)
+            sums = _correlations(band, analysis.spectrum[bins, 0], how)
             for result, (channels, frames) in zip(results, subsets, strict=True):
                 _subtract_echoes(result[bins], band, sums, channels, frames.flatten())
     pairs = zip(results, subsets, strict=True)

@@ -70,6 +70,15 @@ def rows_at_once(device: torch.device, floats_per_row: int) -> int:
     return count - count % torch.get_num_threads() or count
 
 
+def samples_at_once(device: torch.device) -> int:
+    """Count the samples, of all channels, that a batch of meetings may hold.
+
+    Their spectra and masks then take about a fifth of a GPU's free memory. A CPU gains only on
+    clips so short that it would otherwise spend its time calling operators.
+    """
+    return free_memory(device) // 256 if device.type == "cuda" else 1_000_000
+
+
 # Let a program that owns its process, such as the command line, reuse the memory that it frees.
 #
 # glibc maps every allocation past 32 MiB afresh, and unmaps it when it is freed. Faulting those
