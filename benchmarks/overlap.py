@@ -7,8 +7,9 @@ stands for a GPU. It exits with status 1 if the command takes far longer than it
 import argparse
 import tempfile
 import time
+from functools import partial
+from itertools import starmap
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import soundfile
@@ -21,7 +22,6 @@ from torchsep.cli import meeting
 from torchsep.cli.main import main as command
 from torchsep.dsp.blocks import Block
 from torchsep.dsp.times import Span
-from torchsep.io.audio import Audio
 from torchsep.io.formats import Header
 from torchsep.io.reader import Reader
 from torchsep.io.turns import write_turns
@@ -60,13 +60,13 @@ def measure(path: Path, turns: list[Turn], kind: str, folder: Path) -> Row:
     length, reading = timed(_read, path)
     _, writing = timed(_write, turns, length, kind, folder / "alone")
 
-    def sleeping(audio: Audio, _: Any, block: Block, guide: Any) -> tuple[list[Tensor], None]:
-        samples = audio.read(block.span.start, block.span.stop)[0]
+    def sleeping(talk: pipeline.Meeting, block: Block) -> tuple[list[Tensor], None]:
+        samples = talk.audio.read(block.span.start, block.span.stop)[0]
         time.sleep(reading * block.span.length / length)
         return [samples[p.span.after(block.span.start).samples] for p in block.segments], None
 
     options = ["--turns", str(path.with_suffix(".rttm")), "--format", kind, "-q"]
-    with mock.patch.object(pipeline, "enhance_block", sleeping):
+    with mock.patch.object(pipeline, "enhance_blocks", partial(starmap, sleeping)):
         status, whole = timed(command, ["meeting", str(path), *options, "-o", str(folder / "out")])
     if status:
         raise SystemExit("torchsep failed")

@@ -1,6 +1,8 @@
 """The commands read and write beside their work. Nothing here is timed."""
 
 import threading
+from functools import partial
+from itertools import starmap
 from pathlib import Path
 from unittest import mock
 
@@ -36,13 +38,13 @@ def talk(tmp_path, monkeypatch, meeting):
 
 
 def passing_on(before=lambda block: 1):
-    def enhance_block(audio, config, block, guide):
+    def passed(meeting, block):
         if not block.segments:
             return [], None
-        row = audio.read(block.span.start, block.span.stop)[0] * before(block)
+        row = meeting.audio.read(block.span.start, block.span.stop)[0] * before(block)
         return [row[span.after(block.span.start).samples] for span, *_ in block.segments], None
 
-    return mock.patch.object(pipeline, "enhance_block", enhance_block)
+    return mock.patch.object(pipeline, "enhance_blocks", partial(starmap, passed))
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -52,7 +52,7 @@ def run(line):
 
 
 def not_enhancing():
-    return mock.patch.object(pipeline, "enhance_block", side_effect=AssertionError)
+    return mock.patch.object(pipeline, "enhance_blocks", side_effect=AssertionError)
 
 
 def last_line():

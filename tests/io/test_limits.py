@@ -23,7 +23,7 @@ CUTS = ["enhance cuts {0} {0} out", "utils split 1 {} out"]
 @pytest.fixture(autouse=True)
 def talk(tmp_path, monkeypatch, meeting):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delattr(pipeline, "enhance_block")
+    monkeypatch.delattr(pipeline, "enhance_blocks")
     write(Path("a.wav"), meeting.mixture)
 
 

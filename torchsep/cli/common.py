@@ -32,7 +32,7 @@ from torchsep.meeting.pipeline import EnhancerConfig
 from torchsep.meeting.segments import BLOCK
 from torchsep.meeting.settings import MeetingSettings
 from torchsep.rig.findings import Rig, RigWarning
-from torchsep.runtime import limits
+from torchsep.runtime import limits, memory
 from torchsep.runtime.devices import choose_device
 
 
@@ -195,6 +195,10 @@ class MeetingTask(RecordingTask):
     def check(self, job: Job) -> None:
         check_channel_limit(job.header, limits.MAX_MEETING_CHANNELS)
         check_format(self.format, Header(job.header.sample_rate, 1, 0))
+
+    def samples_at_once(self) -> int:
+        """On a CPU, results stay the same to the last bit however a run is shared or resumed."""
+        return 0 if self.device.type == "cpu" else memory.samples_at_once(self.device)
 
     def meeting(self, job: Job) -> tuple[Audio, EnhancerConfig]:
         return self.opened(job)[1], replace(self.config, sample_rate=job.header.sample_rate)

@@ -1,4 +1,4 @@
-"""`torchsep enhance`, as in gss. Each segment is a job, and those of a block are a batch."""
+"""`torchsep enhance`, as in gss. Each segment is a job, and a batch holds whole blocks of them."""
 
 import cProfile
 import marshal
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, starmap
 from pathlib import Path
 from typing import cast
 
@@ -28,7 +28,7 @@ from torchsep.cli.common import (
 from torchsep.cli.finished import inside, turn_stem
 from torchsep.cli.sessions import Session
 from torchsep.dsp.blocks import Segment, index_at
-from torchsep.dsp.times import Span, Turn, check_given_speakers
+from torchsep.dsp.times import Span, Turn, check_given_speakers, extent
 from torchsep.enhancer import Enhancer
 from torchsep.io import cuts, writer
 from torchsep.io.reader import probe
@@ -161,28 +161,42 @@ class EnhancingSegments(MeetingTask):
         for block, following in pairwise(ordered):
             is_same = blocks[block][0].source == blocks[following][0].source
             block.following = following if is_same else None
-        return [blocks[block] for block in ordered]
+        batches, largest, count, most = list[list[Job]](), 0, 0, self.samples_at_once()
+        for block in ordered:
+            size = extent(block.spans).length * blocks[block][0].header.n_channels
+            if not batches or max(largest, size) * (count + 1) > most:
+                batches, largest, count = [*batches, []], 0, 0
+            batches[-1] += blocks[block]
+            largest, count = max(largest, size), count + 1
+        return batches
 
     def compute(self, batch: list[Work]) -> list[Write]:
-        """Enhance the whole block, so that a segment does not depend on which others are done."""
-        job = batch[0].job
-        block, (audio, config) = cast(_Group, job.group), self.meeting(job)
+        """Enhance whole blocks, so that a segment does not depend on which others are done."""
+        firsts: dict[_Group, Job] = {}
+        for work in batch:
+            firsts.setdefault(cast(_Group, work.job.group), work.job)
+        results = meeting.enhance_all(starmap(self._request, firsts.items()))
+        named, rigs = {}, {}
+        for (block, job), (waveforms, rig) in zip(firsts.items(), results, strict=True):
+            named[block] = dict(zip(block.segments, all_fetched(waveforms), strict=True))
+            if rig and (said := (job.path, rig.kept, rig.warnings)) not in self._said:
+                self._said.add(said)
+                rigs[job] = rig
+
+        def write(job: Job, folder: Path) -> Written:
+            waveform = named[cast(_Group, job.group)][name := job.name.name]
+            written = write_segment(waveform, job.header.sample_rate, folder / name)
+            return with_rig(written, rigs[job], job) if job in rigs else written
+
+        return [partial(write, work.job, work.folder) for work in batch]
+
+    def _request(self, block: _Group, job: Job) -> meeting.Request:
+        audio, config = self.meeting(job)
         whole, rate, context = Span(0, audio.length), config.sample_rate, config.settings.context
         coming = (group.spans for group in (block, block.following) if group)
         audio.expect_blocks((with_context(spans, whole, rate, context) for spans in coming), rate)
         choices = [segment.channels for segment in block.segments.values() if segment.channels]
-        waveforms, rig = meeting.enhance(audio, config, block.spans, block.guide, choices)
-        named = dict(zip(block.segments, all_fetched(waveforms), strict=True))
-        is_new = rig is not None and (job.path, rig.kept, rig.warnings) not in self._said
-        self._said |= {(job.path, rig.kept, rig.warnings)} if rig else set()
-
-        def write(work: Work) -> Written:
-            written = write_segment(
-                named[work.job.name.name], rate, work.folder / work.job.name.name
-            )
-            return with_rig(written, rig, job) if is_new and work is batch[0] else written
-
-        return [partial(write, work) for work in batch]
+        return meeting.Meeting(audio, config, block.guide), block.spans, choices
 
     def finished_segments(self, store: Store, known: set[Job]) -> dict[Path, Turn]:
         """List the segments that are up to date. Those not `known` to be may be another rank's."""

@@ -60,7 +60,7 @@ from torchsep.io.writer import Writer, gain_for
 from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import Description, Result, content_hash, digest_of
 from torchsep.jobs.runner import Runner
-from torchsep.jobs.task import Encode, Parts, Work, Written
+from torchsep.jobs.task import Encode, Part, Parts, Work, Written
 from torchsep.library import Library
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting import segments
@@ -151,13 +151,20 @@ class Enhancing(MeetingTask):
         rate = job.header.sample_rate
         return [span.length / rate for span in meeting.block_spans_of(job.header.length, rate)]
 
-    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
-        began, (_, spans, blocks) = time.perf_counter(), self._plan(job, folder)
-        audio, config = self.meeting(job)
-        coming = (blocks[n] for n in (index, following) if n is not None)
-        audio.expect_blocks((block.span for block in coming if block.segments), config.sample_rate)
-        waveforms, rig = meeting.enhance_block(audio, config, blocks[index], spans)
-        return partial(_encoded, all_fetched(waveforms), rig, time.perf_counter() - began)
+    def compute_parts(self, parts: list[Part]) -> list[Encode]:
+        def read() -> Iterator[tuple[meeting.Meeting, Block]]:
+            for job, index, following, folder in parts:
+                (_, spans, blocks), (audio, config) = self._plan(job, folder), self.meeting(job)
+                coming = (blocks[n] for n in (index, following) if n is not None)
+                audio.expect_blocks(
+                    (one.span for one in coming if one.segments), config.sample_rate
+                )
+                yield meeting.Meeting(audio, config, spans), blocks[index]
+
+        began = time.perf_counter()
+        results = [(all_fetched(rows), rig) for rows, rig in meeting.enhance_blocks(read())]
+        seconds = (time.perf_counter() - began) / len(parts)
+        return [partial(_encoded, *result, seconds) for result in results]
 
     def assemble(self, work: Work) -> Written:
         job, parts, folder = work.job, work.parts, work.folder

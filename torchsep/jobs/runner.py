@@ -3,12 +3,12 @@
 import shutil
 import sys
 from collections import deque
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
+from itertools import chain, groupby
 
 import torch
 from tqdm import tqdm
@@ -18,7 +18,7 @@ from torchsep.jobs.inputs import Job, cause_of
 from torchsep.jobs.ranks import Rank
 from torchsep.jobs.records import MAIN, Result, input_hash
 from torchsep.jobs.store import Store
-from torchsep.jobs.task import Encode, Parts, Task, Work, Write, Written, behind
+from torchsep.jobs.task import Encode, Part, Parts, Task, Work, Write, Written, behind
 from torchsep.runtime import memory
 
 
@@ -59,6 +59,7 @@ class Runner:
     def run(self, jobs: list[Job]) -> Tally:
         self._tally, self._most_samples, self._said = Tally(), float("inf"), set[str]()
         self._writing: deque[tuple[Job, Future[Written]]] = deque()
+        self._ahead: dict[tuple[Job, int], Encode | None] = {}  # None if it must come alone
         self._plans = {job: self._plan(job) for job in jobs}
         self._do(self._share(jobs, self.rank if self.shares else Rank()))
         if self.shares and not self.rank.is_launched:  # the other ranks may not exist
@@ -113,9 +114,11 @@ class Runner:
                 self._advance(goal - self._progress.n)
                 self._collect(keep=max(len(batch), n_writers))
             self._collect(keep=0)
-            for job in (job for job in jobs if self._plans[job].parts):
-                with self._reporting(job):
+            self._coming = deque(job for job in jobs if self._plans[job].parts)
+            while self._coming:
+                with self._reporting(job := self._coming.popleft()):
                     self._compute_parts(job)
+                self._ahead = {key: own for key, own in self._ahead.items() if key[0] is not job}
 
     def _is_wanted(self, job: Job) -> bool:
         with self._reporting(job):
@@ -142,7 +145,8 @@ class Runner:
 
     def _compute_halving(self, batch: list[Job]) -> None:
         """Halve a batch that fails, until it fits or the file to blame stands alone."""
-        if len(batch) == 1 or batch[0].group is not None:
+        units = [list(unit) for _, unit in groupby(batch, lambda job: job.group or job)]
+        if len(units) == 1:
             with self._reporting(*batch):
                 self._compute(batch, Parts([]))
             return
@@ -154,8 +158,8 @@ class Runner:
             if memory.is_out_of_memory(error):
                 self._most_samples = n_samples
         memory.release(self.device)  # only now, once the error has let go of its tensors
-        self._compute_halving(batch[: len(batch) // 2])
-        self._compute_halving(batch[len(batch) // 2 :])
+        for half in (units[: len(units) // 2], units[len(units) // 2 :]):
+            self._compute_halving([*chain(*half)])
 
     def _compute(self, batch: list[Job], parts: Parts) -> None:
         works = [Work(job, self.store.staging(), parts, self._advance) for job in batch]
@@ -201,9 +205,11 @@ class Runner:
 
         try:
             with parts, behind(save) as hand_over:
-                for index, following in pairwise([*missing, None]):
-                    assert index is not None
-                    hand_over((index, self.task.compute_part(job, index, following, parts.folder)))
+                pairs = zip(missing, [*missing[1:], None], strict=False)
+                own = [Part(job, *pair, parts.folder) for pair in pairs]
+                for place, (_, index, following, _) in enumerate(own):
+                    later = own[place + 1 :] if len(parts.files) > 1 else self._lone_parts()
+                    hand_over((index, self._computed(own[place], later)))
                     if has_all and following is not None and not self._writing:
                         self._compute([job], parts)
                     self._advance(self._seconds(job, index))
@@ -211,6 +217,37 @@ class Runner:
             if self._writing:  # it ends once it finds that its parts are abandoned
                 self._writing.popleft()[1].exception()
             raise
+
+    def _lone_parts(self) -> Iterator[Part]:
+        """Yield the missing parts of the coming jobs that have only one."""
+        for job in self._coming:
+            if len((plan := self._plans[job]).parts) == 1:
+                (file,) = self.store.part_files(plan.result, plan.layout(job))
+                yield from () if file.exists() else [Part(job, 0, None, file.parent)]
+
+    def _computed(self, part: Part, later: Iterable[Part]) -> Encode:
+        """Compute a part, with as many later ones as fit. If that fails, each comes alone."""
+        if part[:2] not in self._ahead and (batch := self._filled(part, later))[1:]:
+            keys = [(job, index) for job, index, *_ in batch]
+            self._ahead |= dict.fromkeys(keys)
+            with suppress(Exception):
+                self._ahead |= zip(keys, self.task.compute_parts(batch), strict=True)
+            if not self._ahead[keys[0]]:
+                memory.release(self.device)
+        return self._ahead.pop(part[:2], None) or self.task.compute_parts([part])[0]
+
+    def _filled(self, first: Part, later: Iterable[Part]) -> list[Part]:
+        """Batch parts while they fit, each counted as the largest, to which it is padded."""
+        batch, largest, most = list[Part](), 0.0, self.task.samples_at_once()
+        for part in chain([first], later if most else ()):
+            header = part.job.header
+            largest = max(
+                largest, self._seconds(*part[:2]) * header.sample_rate * header.n_channels
+            )
+            if largest * (len(batch) + 1) > most or part[:2] in self._ahead:
+                break
+            batch.append(part)
+        return batch
 
     def _write(self, work: Work, write: Write) -> Written:
         result = self._plans[work.job].result

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import MAIN, Description, Result
@@ -83,6 +83,15 @@ class Work:
     advance: Callable[[float], object]  # reports seconds of audio as done
 
 
+class Part(NamedTuple):
+    """One that is to be computed now."""
+
+    job: Job
+    number: int
+    following: int | None  # the job's next part on this rank
+    folder: Path  # which holds the job's parts
+
+
 Write = Callable[[], Written]  # finishes filling a work's folder
 Encode = Callable[[], bytes]  # gives the content of a part's file
 
@@ -108,6 +117,14 @@ class Task(ABC):
     def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
         """Compute a part, and return what encodes it. The `folder` holds the job's parts."""
         raise NotImplementedError("this task has no parts")
+
+    def compute_parts(self, parts: list[Part]) -> list[Encode]:
+        """Compute some parts of one job, or the only parts of several."""
+        return [self.compute_part(*part) for part in parts]
+
+    def samples_at_once(self) -> int:
+        """Count the samples, of all channels, that `compute_parts` gains by taking together."""
+        return 0
 
     def batches(self, jobs: list[Job]) -> Iterable[list[Job]]:
         """Put the jobs that have no parts in batches, and in order. This may read them ahead."""
