@@ -8,6 +8,8 @@ packing is linear, keeps the diagonal, and turns tr(XY) into a plain sum of prod
     spatial   (..., source, channel, channel, freq, 1), matrices that do not change with time
 """
 
+from typing import Any, cast
+
 import torch
 from torch import Tensor
 
@@ -28,11 +30,35 @@ def packed_covariance(rows: Tensor, weights: Tensor) -> Tensor:
     The weights are (..., 1, frame). Times 1 - i, a point holds the two factors of `outer`. So one
     real matrix product does, with half the arithmetic of a complex one.
     """
+    if torch.is_grad_enabled() and (rows.requires_grad or weights.requires_grad):
+        return cast(Tensor, _Covariance.apply(rows, weights))
     turned, plain = (
         torch.view_as_real(factor).flatten(-2)
         for factor in (rows * torch.complex(weights, -weights), rows.resolve_conj())
     )
     return turned @ plain.mT
+
+
+class _Covariance(torch.autograd.Function):
+    """Its gradients take one product where autograd's take two, and it keeps no weighted copy."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, weights: Tensor) -> Tensor:
+        ctx.save_for_backward(rows, weights)
+        return packed_covariance(rows, weights)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (rows, weights), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        products = unpack(gradient, (-2, -1)) @ rows
+        to_weights = real_products(products, rows).unsqueeze(-2) if wanted[1] else None
+        return products * (2 * weights).to(products.dtype) if wanted[0] else None, to_weights
+
+
+def real_products(left: Tensor, right: Tensor) -> Tensor:
+    """Compute Re(x^H y) of complex (..., channel, frame), as (..., frame)."""
+    parts = (torch.view_as_real(left) * torch.view_as_real(right.resolve_conj())).sum(-3)
+    return parts[..., 0] + parts[..., 1]
 
 
 def as_spatial(covariances: Tensor) -> Tensor:

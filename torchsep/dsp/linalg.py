@@ -1,5 +1,7 @@
 """Batched linear algebra that never waits for the device: inverses, subspaces and assignment."""
 
+from typing import Any, cast
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,8 +15,30 @@ LARGEST_TRIANGLE = 16
 
 def unit_inverse(matrices: Tensor) -> Tensor:
     """Invert positive definite matrices, and scale each to a determinant of one."""
+    if torch.is_grad_enabled() and matrices.requires_grad:
+        return cast(Tensor, _UnitInverse.apply(matrices))
     is_few = matrices.device.type == "cpu" and matrices.shape[:-2].numel() <= FEW
     return _by_cholesky(matrices) if is_few else _by_sweeps(matrices)
+
+
+class _UnitInverse(torch.autograd.Function):
+    """Its gradient is two products, where autograd would undo each step of the elimination."""
+
+    @staticmethod
+    def forward(ctx: Any, matrices: Tensor) -> Tensor:
+        ctx.save_for_backward(matrices, inverses := unit_inverse(matrices))
+        return inverses
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        matrices, inverses = ctx.saved_tensors
+
+        def mean_product(others: Tensor) -> Tensor:
+            pairs = torch.view_as_real(inverses) * torch.view_as_real(others.resolve_conj())
+            return pairs.sum((-3, -2, -1))[..., None, None] / inverses.shape[-1]
+
+        change: Tensor = inverses * mean_product(gradient) - inverses @ gradient @ inverses
+        return change * mean_product(matrices).reciprocal()
 
 
 def _by_cholesky(matrices: Tensor) -> Tensor:
@@ -36,11 +60,10 @@ def _by_sweeps(matrices: Tensor) -> Tensor:
     planes = planes.unflatten(0, (n_channels, -1))
     eye = torch.eye(n_channels, dtype=planes.dtype, device=planes.device).unsqueeze(-1)
     least, pivots = torch.finfo(planes.dtype).eps / n_channels, []
-    sweep = torch.addcmul if planes.requires_grad else Tensor.addcmul_
     for k in range(n_channels):
         pivots.append(planes[k, k].real.clamp_min(least))
         column, row = planes[:, k] - eye[k], (planes[k] - eye[k]) * pivots[-1].reciprocal()
-        planes = sweep(planes, column.unsqueeze(1), row, value=-1)
+        planes.addcmul_(column.unsqueeze(1), row, value=-1)
     scale = torch.stack(pivots).log().mean(0).exp()
     return (2 * eye - planes).mul_(scale).flatten(0, 1).T.contiguous().view(matrices.shape)
 
