@@ -27,7 +27,7 @@ REACH = 0.384  # seconds that WPE's taps span at most
 LIGHT_SHORTER_ABOVE = 3000.0  # Hz; a lightweight WPE has half its taps above it
 FLOOR = 1e-2  # of a bin's mean power; quieter points are mostly noise, and must not rule the fit
 # Frames fitted for each coefficient: more gain nothing, and fewer take speech away too.
-ENOUGH_FRAMES, FEWEST_FRAMES = 24, 8
+ENOUGH_FRAMES, FEWEST_FRAMES = 24, 16
 ROUGH_FRAMES = 11  # for each coefficient, in an iteration that only finds the weights
 
 
