@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsep.dsp import hermitian
+from torchsep.dsp.levels import power_of
 from torchsep.dsp.linalg import unit_inverse
 
 LOADING = 1e-5
@@ -44,8 +45,7 @@ def precisions(covariances: Tensor, loading: float) -> Tensor:
 
 def quadratic_forms(precisions: Tensor, spectrum: Tensor) -> Tensor:
     """Compute x^H P x, as (..., frame)."""
-    parts = (torch.view_as_real(precisions @ spectrum) * torch.view_as_real(spectrum)).sum(-3)
-    return (parts[..., 0] + parts[..., 1]).clamp_min(LEAST_POWER)
+    return hermitian.real_products(precisions @ spectrum, spectrum).clamp_min(LEAST_POWER)
 
 
 def noise_precisions(noise: Tensor, loading: float = LOADING) -> Tensor:
@@ -69,8 +69,9 @@ def steered(target: Tensor, precision: Tensor, reference: Tensor, n_turnings: in
         )
         heard = target @ beam
     passed = (beam.mH @ heard).real.clamp_min(0) + 1e-3 * level + LEAST_POWER
-    phase = _row(heard, reference).sgn().conj()
-    return beam * (phase * (level / passed).sqrt())
+    there = _row(heard, reference)
+    phase = there.conj() * (power_of(there) + LEAST_POWER).rsqrt()
+    return beam * (phase * (level / passed + LEAST_POWER).sqrt())
 
 
 def _row(matrices: Tensor, index: Tensor) -> Tensor:

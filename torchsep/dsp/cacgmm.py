@@ -276,8 +276,6 @@ def directions_of(spectrum: Tensor) -> Tensor:
     power = vectors.square().mean((-4, -3), keepdim=True)  # half that of a channel
     mean = power.sum(-1, keepdim=True) / power.count_nonzero(-1).unsqueeze(-1).clamp_min(1)
     gains = torch.add(2e-7 * mean + 1e-20, power, alpha=2).rsqrt_()
-    if spectrum.requires_grad:
-        return hermitian.outer(vectors * gains).flatten(-4, -2)
     *leading, n_channels, n_frames = spectrum.shape
     out = large_empty(vectors, *leading, n_channels, n_channels, 1, n_frames)
     return hermitian.outer(vectors.mul_(gains), out).flatten(-4, -2)

@@ -187,7 +187,7 @@ class _Beamformer:
         self._floor = 1 - strength * (1 - settings.mask_floor)
         low, high = map(analysis.grid.bins_below, POSITION_BAND)
         bins = slice(min(low, high - 1), high, POSITION_STEP)
-        spectrum, _, own, noise = self._band(analysis.spectrum[bins], masks[bins])
+        _, spectrum, _, own, noise = self._band(analysis.spectrum[bins], masks[bins])
         few = slice(None, None, 1 + lightweight)
         self._attention = Attention(spectrum[few], own[few], subsegments)
         self._weights = own.mean(0)
@@ -197,7 +197,7 @@ class _Beamformer:
     def filtered(self, spectrum: Tensor, masks: Tensor, bins: slice, refits: bool) -> Tensor:
         """Beamform and mask some bins of the outputs, to complex (freq, output, frame)."""
         subsegments, outputs = self._subsegments, self._outputs
-        spectrum, power, masks, noise = band = self._band(spectrum, masks)
+        _, spectrum, power, masks, noise = band = self._band(spectrum, masks)
         if refits:
             masks = refitted_masks(
                 band, self._attention, subsegments, self._weights, self._has_noise
@@ -232,7 +232,7 @@ class _Beamformer:
         noise = beamforming.masked_covariance(spectrum[..., few].contiguous(), left)
         power = subsegments.cut(power)[:, :, 0] + LEAST_POWER
         cut, own = subsegments.cut(spectrum), subsegments.own(masks)
-        return Band(cut, power, own, beamforming.normalised(noise))
+        return Band(spectrum, cut, power, own, beamforming.normalised(noise))
 
 
 @torch.no_grad()

@@ -37,8 +37,9 @@ def n_frames_of(settings: MeetingSettings, n_channels: int) -> int:
 
 
 class Band(NamedTuple):
-    """Some bins, cut into subsegments."""
+    """Some bins, whole and then cut into subsegments."""
 
+    whole: Tensor  # complex (freq, batch, channel, frame)
     spectrum: Tensor  # complex (freq, subsegment, channel, frame)
     power: Tensor  # (freq, subsegment, frame), above zero
     masks: Tensor  # (freq, subsegment, frame), of each subsegment's speaker
@@ -63,7 +64,10 @@ class Speakers:
         rows, real = is_real.cumsum(0) - 1, torch.from_numpy(np.flatnonzero(is_real.numpy()))
         indices = sent(torch.cat([rows, real, places.flatten()]), like.device)
         self._rows, self._real, flat = indices.split([len(rows), len(real), len(rows)])
-        self._is_padded, places = not like.is_cpu or len(counts) > 1, flat.view_as(places)
+        self._is_padded, places = (
+            not like.is_cpu or len(counts) > 1,
+            flat.view_as(places).to(like.dtype),
+        )
         self.is_real = (places >= 0).to(like.dtype)
         self.is_same = self.is_real.unsqueeze(-1) * self.is_real.unsqueeze(-2)
         self.steps = (
@@ -225,7 +229,7 @@ class Attention:
     def __init__(self, spectrum: Tensor, masks: Tensor, subsegments: Subsegments) -> None:
         self._subsegments, self._weights = subsegments, []
         overlaps = subsegments.of_rivals(subsegments.active.amax(-1)[None]).clamp_max(1)
-        factors = 1 - (1 - ATTENTION.overlapped) * overlaps
+        factors = torch.rsub(overlaps, 1, alpha=1 - ATTENTION.overlapped)
         for speakers, own in subsegments.by_speakers(spectrum, masks.square(), factors):
             heard, shares, trust = map(speakers.padded, own)
             cosines = _cosines(heard, shares * speakers.is_real.unsqueeze(-1), speakers.steps)

@@ -7,7 +7,8 @@ of the bins. Each band then needs only a few iterations, and stays in the cache.
     activity mask  (batch, class, frame), zero where a class is silent; noise is the last class
     masks          (freq, batch, speaker, frame)
 
-Gradients pass through the last E step alone, so their memory does not grow with the iterations.
+For gradients, the classes' likelihoods are constants. They pass through the priors of the last E
+step alone, so their memory does not grow with the iterations.
 """
 
 from collections.abc import Iterator
@@ -40,7 +41,7 @@ def guided_masks(analysis: Analysis, settings: MeetingSettings, guidance: Guidan
     """Find a mask for each speaker. Nothing is read from the device."""
     if guidance.masks is not None and not guidance.fits_masks:
         return guidance.masks
-    spectrum, grid = analysis.spectrum, analysis.grid
+    spectrum, grid = analysis.spectrum.detach(), analysis.grid
     n_bins, _, n_channels, _ = spectrum.shape
     active = _activity_mask(guidance.activity, settings.noise_class)
     n_fitted = grid.bins_below(QUICK_BAND if settings.lightweight else SPEECH_BAND)
@@ -62,12 +63,12 @@ def guided_masks(analysis: Analysis, settings: MeetingSettings, guidance: Guidan
     count = _fewer(count, n_channels)
 
     def in_all_bins() -> Iterator[Tensor]:
-        top, first = active.new_zeros(()), n_fitted * 3 // 4
+        sums, first = [], n_fitted * 3 // 4
         for part, bins, start in zip(parts, spectrum[:n_fitted].split(size), starts, strict=True):
             yield (masks := _fit_bands(bins, start, active, count))
             if part.stop > first:
-                top = top + masks[max(0, first - part.start) :].sum(0)
-        yield (top / (n_fitted - first)).expand(n_bins - n_fitted, -1, -1, -1)
+                sums.append(masks[max(0, first - part.start) :].sum(0))
+        yield (sum(sums[1:], sums[0]) / (n_fitted - first)).expand(n_bins - n_fitted, -1, -1, -1)
 
     masks: Tensor = joined(in_all_bins(), [*parts, slice(n_fitted, n_bins)], -4)
     return _reclaimed(masks, analysis, guidance)
@@ -80,18 +81,26 @@ def refitted_masks(
 
     The band's own mixture weights count as much as those `given`, which are (subsegment, frame).
     """
-    spectrum, power, masks, noise = band
-    own = beamforming.precisions(attention.covariances(spectrum, masks / power), cacgmm.LOADING)
-    others = beamforming.precisions(noise, cacgmm.LOADING).index_select(1, subsegments.items)
-    own_forms, noise_forms = (beamforming.quadratic_forms(one, spectrum) for one in (own, others))
-    exponent = min(spectrum.shape[2], MEETING_EXPONENT)
-    odds = cacgmm.whole_power((noise_forms / own_forms).clamp(1e-3, 1e3), exponent)
+    masks, odds = band.masks, _likelihood_ratios(band, attention, subsegments)
     weights = (masks.unflatten(0, (-1, REFIT_BINS)).mean(1) + given) / 2
     least = (LEAST_GIVEN + cacgmm.LEAST_WEIGHT) / 2
     left = (1 - weights - subsegments.of_rivals(weights)).clamp_min(0) + least
     weights = (weights + least) * subsegments.active / (left if has_noise else 1e-10)
     odds = odds * weights.repeat_interleave(REFIT_BINS, 0)
     return odds / (1 + odds + subsegments.of_rivals(odds))
+
+
+@torch.no_grad()
+def _likelihood_ratios(band: Band, attention: Attention, subsegments: Subsegments) -> Tensor:
+    """Compare each subsegment's own class with the noise, as (freq, subsegment, frame)."""
+    whole, spectrum, power, masks, noise = band
+    own, others = (
+        beamforming.precisions(covariances, cacgmm.LOADING)
+        for covariances in (attention.covariances(spectrum, masks / power), noise)
+    )
+    forms = subsegments.cut(beamforming.quadratic_forms(others, whole).unsqueeze(-2))[:, :, 0]
+    ratios = (forms / beamforming.quadratic_forms(own, spectrum)).clamp(1e-3, 1e3)
+    return cacgmm.whole_power(ratios, min(spectrum.shape[2], MEETING_EXPONENT))
 
 
 def _reclaimed(masks: Tensor, analysis: Analysis, guidance: Guidance) -> Tensor:
@@ -134,7 +143,7 @@ def _activity_mask(activity: Tensor, has_noise: bool) -> Tensor:
 @torch.no_grad()
 def _mixture_weights(spectrum: Tensor, mask: Tensor, count: int) -> Tensor:
     """Learn weights (batch, 1, class, frame) that some bins share."""
-    points, mask = _points(directions_of(spectrum.detach().transpose(0, 1))), mask.unsqueeze(1)
+    points, mask = _points(directions_of(spectrum.transpose(0, 1))), mask.unsqueeze(1)
     given = (1 + LEAST_GIVEN) * mask
     learnt = SharedWeights(lambda mean: (mean + cacgmm.LEAST_WEIGHT) * mask)
     model = cacgmm.fit(
@@ -178,8 +187,9 @@ def _fit_bands(spectrum: Tensor, weights: Tensor, mask: Tensor, count: int) -> T
         mean, own = model.weights(slice(None)), given[..., frames]
         if frames is not fitted:
             # Past the end there is only noise, as in the padding of a batch.
-            beyond = pad(torch.zeros_like(mean[..., 1:, :1]), (0, 0, 0, 1), value=1.0)
-            mean = (mean + torch.cat([mean[..., 1:], beyond], -1))[..., : n_frames // 2] / 2
+            beyond = torch.eye(mean.shape[-2], dtype=mean.dtype, device=mean.device)[:, -1:]
+            later = torch.cat([mean[..., 1:], beyond.expand_as(mean[..., :1])], -1)
+            mean = (mean + later)[..., : n_frames // 2] / 2
             points = points_of(frames)
         own = blended(mean, frames) if count > 1 else own.contiguous()
         posteriors = cacgmm.e_step(points, model.precisions, own).posteriors
