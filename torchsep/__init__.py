@@ -41,8 +41,9 @@ _HOMES = {
 }
 
 register_pickled_classes()
-if "torch" in sys.modules:  # so that `torch.export.load` finds the operator
+if "torch" in sys.modules:  # so that `torch.export.load` finds the operators
     import_module("torchsep.separation.export")
+    import_module("torchsep.meeting.export")
 
 
 def __getattr__(name: str) -> Any:

@@ -36,6 +36,12 @@ def described(shown: dict[str, Any], settings: Any, preset: Any, **more: Any) ->
 class ConfiguredModule(nn.Module):
     configuration: Any
     _configuration_type: ClassVar[Any]
+    _recipe_of: ClassVar[Any]  # writes it for the module's operator
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "configuration":  # a trace can read a ready string, but cannot make one
+            self._recipe = self._recipe_of(value)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

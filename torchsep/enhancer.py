@@ -1,26 +1,31 @@
-"""The `Enhancer` module: a meeting in, and one clean waveform for each turn out."""
+"""The `Enhancer` module: a meeting in, and one clean waveform for each turn or speaker out."""
 
 import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsep.configured import ConfiguredModule, configured, described
 from torchsep.diarization import pipeline as diarization
+from torchsep.dsp.stft import stft
 from torchsep.dsp.times import Span, Turn, checked_turns
 from torchsep.io.audio import Audio
 from torchsep.library import Library, check_library
+from torchsep.meeting import export, tracks
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting.pipeline import EnhancerConfig
 from torchsep.meeting.settings import MEETING_PRESETS, meeting_settings_for
+from torchsep.meeting.spectrum import grid_for
 from torchsep.rig.findings import is_one_signal, warn_of_rig
 from torchsep.runtime import checks, limits
+from torchsep.runtime.checks import Lengths
 from torchsep.runtime.limits import DEFAULT_PRESET
 
 
 class Enhancer(ConfiguredModule):
-    """Enhance each turn of a meeting (channel, time), for a speech recogniser or a listener.
+    """Enhance each turn of a meeting, or each speaker of a batch, for a recogniser or a listener.
 
     Args:
         sample_rate: of the meetings, in Hz.
@@ -39,7 +44,7 @@ class Enhancer(ConfiguredModule):
         torch.Size([32000])
     """
 
-    _configuration_type = EnhancerConfig
+    _configuration_type, _recipe_of = EnhancerConfig, staticmethod(export.recipe_of)
     sample_rate, preset, repair = configured("sample_rate preset repair")
     settings, candidates = configured("settings candidates")
     voiceprints: Tensor | None
@@ -70,17 +75,51 @@ class Enhancer(ConfiguredModule):
         shown = {"sample_rate": self.sample_rate, "preset": self.preset}
         return described(shown, self.settings, MEETING_PRESETS[self.preset])
 
-    def forward(self, mixture: Tensor, turns: Iterable[tuple[str, float, float]]) -> list[Tensor]:
-        """Enhance each turn by guided source separation.
+    def forward(
+        self,
+        mixture: Tensor,
+        turns: Iterable[tuple[str, float, float]] | None = None,
+        *,
+        activity: Tensor | None = None,
+        masks: Tensor | None = None,
+        refine: bool = False,
+        lengths: Lengths = None,
+    ) -> Any:
+        """Enhance by guided source separation, from either `turns` or the tensors after them.
 
         Args:
-            mixture: (channel, time).
+            mixture: (channel, time) with turns, and otherwise (..., channel, time).
             turns: each (speaker, start, end), in seconds.
+            activity: (..., speaker, frame), each speaker's probability of speech, from 0 to 1.
+                Its frames share out the mixture's time evenly, padding included.
+            masks: (..., speaker, freq, frame), to use in place of the cACGMM's. What they leave
+                of one is noise. Any size is stretched over the grid of `stft`.
+            refine: start the cACGMM from the masks, and use its own.
+            lengths: (...), each item's length in samples, for a padded batch.
 
         Returns:
-            A waveform (time,) for each turn, in their order. A turn is cut at the ends of the
-            recording, so one that lies outside it is empty.
+            With turns, a list of a waveform (time,) for each, with no gradient. A turn is cut at
+            the ends of the recording, so one that lies outside it is empty. Otherwise, tracks
+            (..., speaker, time), which are silent where the activity is zero.
+
+        Example:
+            >>> clips = torchsep.demo_meeting().mixture[:, :64000].expand(2, -1, -1)
+            >>> activity = torch.rand(2, 3, 100, requires_grad=True)
+            >>> tracks = torchsep.Enhancer(16000, "fast")(clips, activity=activity)
+            >>> tracks.shape, tracks.requires_grad
+            (torch.Size([2, 3, 64000]), True)
         """
+        limits.check_switches(refine=refine)
+        if refine and masks is None:
+            raise TypeError("refine=True needs masks to start from")
+        if turns is None:
+            if torch.compiler.is_compiling():
+                return export.traced(self._recipe, mixture, lengths, activity, masks, refine)
+            return tracks.tracks_of(mixture, self.configuration, lengths, activity, masks, refine)
+        if isinstance(turns, Tensor) or any(x is not None for x in (activity, masks, lengths)):
+            raise TypeError(
+                "pass either a list of turns, or activity=, masks= and lengths= by name"
+            )
         checks.check_meeting(mixture)
         rate, length = self.sample_rate, mixture.shape[-1]
         spans = [Span.of(turn, rate, length) for turn in checked_turns(turns)]
@@ -90,6 +129,17 @@ class Enhancer(ConfiguredModule):
         if rig:
             warn_of_rig(rig)
         return [waveform.to(mixture.dtype) for waveform in waveforms]
+
+    def stft(self, waveform: Tensor) -> Tensor:
+        """Analyse a signal on the grid of `masks`.
+
+        Args:
+            waveform: (..., time).
+
+        Returns:
+            The complex spectrum (..., freq, frame).
+        """
+        return stft(waveform, grid_for(self.sample_rate, self.settings))
 
     def find_turns(self, mixture: Tensor, n_speakers: int | None = None) -> list[Turn]:
         """Diarize a meeting: find who speaks when.

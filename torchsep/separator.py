@@ -45,7 +45,7 @@ class Separator(ConfiguredModule):
         torch.Size([3, 2, 96000])
     """
 
-    _configuration_type = SeparatorConfig
+    _configuration_type, _recipe_of = SeparatorConfig, staticmethod(export.recipe_of)
     n_sources, sample_rate, preset, seed = configured("n_sources sample_rate preset seed")
     noise, dereverberate, moving, repair = configured("noise dereverberate moving repair")
     settings, speakers, candidates = configured("settings speakers candidates")
@@ -245,11 +245,6 @@ class Separator(ConfiguredModule):
         guide = guided(Guide(*library), self.configuration, mixture, masks, None, None)
         config = replace(self.configuration, repair=False)  # a graph cannot wait for the rig
         return separation.images_of(mixture, config, guide, lengths)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "configuration":  # a trace can read a ready string, but cannot make one
-            self._recipe = export.recipe_of(value)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_replayer": self._replayer is not None}

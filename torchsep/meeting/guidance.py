@@ -10,7 +10,7 @@ from torchsep.dsp import stft
 from torchsep.dsp.stft import Grid, shifted
 from torchsep.dsp.times import Span, inside
 from torchsep.meeting.segments import Channels
-from torchsep.runtime.devices import sent
+from torchsep.runtime.devices import items_of, sent
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Soft:
     @property
     def speakers(self) -> list[str]:
         return list(map(str, range(self.activity.shape[1])))
+
+    def of_items(self, rows: list[int]) -> "Soft":
+        masks = None if self.masks is None else items_of(self.masks, rows)
+        likely = [self.likely[row] for row in rows]
+        return Soft(items_of(self.activity, rows), likely, masks, self.refines)
 
     def within(self, span: Span, grid: Grid) -> "Soft":
         masks, first = self.masks, round(span.start / grid.hop)

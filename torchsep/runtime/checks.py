@@ -34,8 +34,7 @@ def check_mixture(mixture: Tensor, most: int = limits.MAX_CHANNELS) -> None:
         raise ValueError(f"{wanted}, which holds no samples")
 
 
-def valid_samples(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
-    """Make a mask (..., 1, time) of the samples inside each item's length."""
+def _as_lengths(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
     lengths = torch.as_tensor(lengths)
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
         raise TypeError(f"lengths must be integers, in samples, found {lengths.dtype}")
@@ -44,23 +43,62 @@ def valid_samples(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
             f"lengths must have the batch's shape {tuple(mixture.shape[:-2])}, "
             f"found {tuple(lengths.shape)}"
         )
-    time = torch.arange(mixture.shape[-1], device=mixture.device)
-    return time < lengths.to(mixture.device, non_blocking=mixture.is_cuda)[..., None, None]
+    return lengths
+
+
+def valid_samples(lengths: Tensor | Sequence[int], mixture: Tensor) -> Tensor:
+    """Make a mask (..., 1, time) of the samples inside each item's length."""
+    stops = _as_lengths(lengths, mixture).to(mixture.device, non_blocking=mixture.is_cuda)
+    return torch.arange(mixture.shape[-1], device=mixture.device) < stops[..., None, None]
+
+
+def checked_lengths(lengths: Lengths, mixture: Tensor) -> list[int]:
+    """Read back each item's length, with the batch made flat."""
+    most = mixture.shape[-1]
+    if lengths is None:
+        return [most] * mixture.shape[:-2].numel()
+    sizes: list[int] = _as_lengths(lengths, mixture).flatten().tolist()
+    if min(sizes) < 0 or max(sizes) > most:
+        raise ValueError(
+            f"lengths must be from 0 to {most} samples, found {min(sizes)} to {max(sizes)}"
+        )
+    return sizes
 
 
 def check_values(mixture: Tensor, lengths: Lengths) -> Tensor:
     """Run the checks that read values back, and return the mixture with its padding zeroed."""
     if lengths is not None:
-        valid, given = valid_samples(lengths, mixture), torch.as_tensor(lengths)
-        if given.min() < 0 or given.max() > mixture.shape[-1]:
-            raise ValueError(
-                f"lengths must be from 0 to {mixture.shape[-1]} samples, "
-                f"found {int(given.min())} to {int(given.max())}"
-            )
-        mixture = torch.where(valid, mixture, 0)
+        checked_lengths(lengths, mixture)
+        mixture = torch.where(valid_samples(lengths, mixture), mixture, 0)
     if not mixture.sum().isfinite() and (n_bad := int((~mixture.isfinite()).sum())):
         raise ValueError(f"the mixture must be finite, found {n_bad} NaN or infinite samples")
     return mixture
+
+
+def check_guides(mixture: Tensor, activity: Tensor | None, masks: Tensor | None) -> int:
+    """Check the shapes of a batch of meetings and of what guides them, and count the speakers."""
+    check_mixture(mixture, limits.MAX_MEETING_CHANNELS)
+    batch, count = mixture.shape[:-2], None
+    for name, given, last in (
+        ("activity", activity, ["frame"]),
+        ("masks", masks, ["freq", "frame"]),
+    ):
+        if given is not None:
+            if not (isinstance(given, Tensor) and given.dtype == torch.bool):
+                check_floating(name, given)
+            leading = given.shape[: -len(last)]
+            if not leading or leading != (*batch, count or leading[-1]) or given.numel() == 0:
+                wanted = ", ".join(map(str, (*batch, count or "speaker", *last)))
+                raise ValueError(f"{name} must have shape ({wanted}), found {tuple(given.shape)}")
+            count = leading[-1]
+    if count is None:
+        raise TypeError("say who speaks when, with turns, activity or masks; see find_turns")
+    if count > limits.MAX_SOURCES:
+        raise ValueError(
+            f"activity and masks may have {limits.MAX_SOURCES} speakers, found {count}; "
+            "the frames are their last axis"
+        )
+    return count
 
 
 def check_meeting(mixture: Tensor) -> None:

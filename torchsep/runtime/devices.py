@@ -65,6 +65,11 @@ def sent(values: Tensor, device: torch.device) -> Tensor:
     return (values.pin_memory() if is_queued else values).to(device, non_blocking=is_queued)
 
 
+def items_of(batch: Tensor, rows: Sequence[int]) -> Tensor:
+    """Take some items. A list as an index would wait for the device."""
+    return batch.index_select(0, sent(torch.tensor(rows), batch.device))
+
+
 def fetched(values: Tensor) -> Tensor:
     """Copy to the host, and wait for it."""
     if not values.is_cuda:
