@@ -13,6 +13,7 @@ from unittest import mock
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate, pad
 
 from torchsep import Turn
 from torchsep.dsp import wpe
@@ -96,14 +97,38 @@ def _nemo_masking() -> Any:
     return module
 
 
+def _nemo_modules() -> tuple[Any, Any, Any]:
+    """NeMo's WPE, guided cACGMM and beamformer, set as in its CHiME-8 baseline."""
+    nemo = _nemo_masking()
+    options = {"ref_channel": "max_snr", "mask_min_db": -60, "postmask_min_db": -9}
+    return (
+        nemo.MaskBasedDereverbWPE(5, 2, 3, dtype=torch.cfloat),
+        nemo.MaskEstimatorGSS(5, dtype=torch.cfloat),
+        nemo.MaskBasedBeamformer("pmwf", 0, "one", "ban", **options),
+    )
+
+
+def gss_tracks(mixture: Tensor, activity: Tensor) -> Tensor:
+    """The same modules on (batch, channel, time) and (batch, speaker, frame), with gradients."""
+    (dereverberate, estimate, beamform), size, hop = _nemo_modules(), 1024, 256
+    window, (n_items, _, length) = torch.hann_window(size, device=mixture.device), mixture.shape
+    spectrum = torch.stft(mixture.flatten(0, 1), size, hop, window=window, return_complex=True)
+    spectrum = spectrum.unflatten(0, mixture.shape[:2])
+    guide = pad(interpolate(activity, spectrum.shape[-1]), (0, 0, 0, 1), value=1.0)
+    beams = []
+    for item, own in zip(spectrum.split(1), guide.split(1), strict=True):  # in a CPU's cache
+        bands = [dereverberate(input=band)[0] for band in item.split(27, -2)]
+        masks = torch.cat([estimate(input=band, activity=own) for band in bands], -2)
+        wanted, others = masks[:, :-1], masks.sum(1, keepdim=True) - masks[:, :-1]
+        beams.append(beamform(input=torch.cat(bands, -2), mask=wanted, mask_undesired=others)[0])
+    tracks = torch.istft(torch.cat(beams).flatten(0, 1), size, hop, window=window, length=length)
+    return tracks.unflatten(0, (n_items, -1))
+
+
 @torch.inference_mode()
 def gss(mixture: Tensor, turns: Sequence[Turn], rate: int = 16000) -> list[Tensor]:
-    """NeMo's guided source separation, set as in its CHiME-8 baseline, on the mixture's device."""
-    nemo, size, hop = _nemo_masking(), 1024, 256
-    dereverberate = nemo.MaskBasedDereverbWPE(5, 2, 3, dtype=torch.cfloat)
-    estimate = nemo.MaskEstimatorGSS(5, dtype=torch.cfloat)
-    options = {"ref_channel": "max_snr", "mask_min_db": -60, "postmask_min_db": -9}
-    beamform = nemo.MaskBasedBeamformer("pmwf", 0, "one", "ban", **options)
+    """NeMo's guided source separation of each turn, on the mixture's device."""
+    (dereverberate, estimate, beamform), size, hop = _nemo_modules(), 1024, 256
     window, waveforms = torch.hann_window(size, device=mixture.device), []
     for speaker, start, end in turns:
         first = max(0.0, start - GSS_CONTEXT)

@@ -7,6 +7,7 @@ in --keep. It takes about three hours on one core, and `speed` needs a machine t
 import argparse
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import peers, rigs
+from benchmarks import peers, pipelines, rigs
 from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
 from benchmarks.data import SAMPLE_RATE as RATE
 from benchmarks.machine import Row, describe_machine, images_of, markdown, put_on_page
@@ -41,7 +42,8 @@ PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 SEED = 100  # seeds below it are for tuning
 NEXT_SEED = "steps", "findings", "transcripts"  # faults were mended on scenes of the first
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
-TABLES = "clips", "paper", "rigs", "steps", "findings", "meetings", "transcripts", "bleed", "speed"
+TABLES = ["clips", "paper", "rigs", "steps", "findings", "meetings", "activity", "transcripts"]
+TABLES += ["bleed", "speed", "training"]
 
 
 class Results:
@@ -163,6 +165,21 @@ class Results:
                 yield _meeting_row(path.stem.replace("_", " "), turns, words)
             yield _meeting_row(f"**all {title}**", all_turns, totals)
 
+    def activity(self) -> Iterator[Row]:
+        totals, paths = (
+            defaultdict[str, WordScores](WordScores),
+            sorted(self._made(talk).glob("*.json")),
+        )
+        for meeting in (Meeting(path.stem, path.parent) for path in paths):
+            for name, waveforms, turns in pipelines.guided(meeting):
+                totals[name] += _scored(meeting, waveforms, turns)
+        yield {"meetings": f"conversations ({len(paths)})"} | {
+            name: scores.error_rate for name, scores in totals.items()
+        }
+
+    def training(self) -> Iterator[Row]:
+        return pipelines.training_steps(Meeting("puck_4x4", self._made(talk)))
+
     def transcripts(self) -> Iterator[Row]:
         for title, maker in (("conversations", talk), ("in three languages", languages)):
             total, paths = PlaceScores(), sorted(self._made(maker).glob("*.json"))
@@ -257,14 +274,13 @@ def _sdr(scene: Scene, **options: Any) -> float:
     return float(image_sdr(scene.images, images).mean())
 
 
+def _scored(meeting: Meeting, waveforms: list[Tensor], turns: list[Turn]) -> WordScores:
+    return WordScores.of(meeting.turns, transcribe(waveforms, turns, RATE, MODEL, language="en"))
+
+
 def _heard(meeting: Meeting) -> tuple[TurnScores, dict[str, WordScores]]:
     """Find a meeting's turns, and transcribe it in four ways."""
-
-    def scored(waveforms: list[Tensor], turns: list[Turn]) -> WordScores:
-        return WordScores.of(
-            meeting.turns, transcribe(waveforms, turns, RATE, MODEL, language="en")
-        )
-
+    scored = partial(_scored, meeting)
     enhancer, true = Enhancer(RATE), meeting.turns
     found = enhancer.find_turns(meeting.mixture)
     return TurnScores.of(true, found), {
