@@ -9,7 +9,8 @@ import torch
 from torch._dynamo.utils import counters
 from torch._inductor.runtime.cache_dir_utils import default_cache_dir
 
-from tests.helpers import closeness, quick, run_python
+from tests.helpers import closeness, noise, quick, run_python
+from torchsep import Enhancer
 from torchsep.runtime import compiling
 
 pytestmark = pytest.mark.slow
@@ -72,6 +73,45 @@ def test_inside_a_model_compiled_whole_with_gradients(scene, library):
         )
     assert all(one.any() for one in found[0])
     torch.testing.assert_close(*found)
+
+
+class Diarized(torch.nn.Module):
+    """A small network whose output guides an enhancer, under the name that is given."""
+
+    def __init__(self, name, **options):
+        super().__init__()
+        self.logits = torch.nn.Parameter(noise(2, 9, 20) if name == "masks" else noise(2, 20))
+        self.gain = torch.nn.Parameter(torch.tensor([[2.0], [1.0]]))
+        self.enhancer, self.name, self.options = Enhancer(16000, "fast"), name, options
+
+    def forward(self, mixture, lengths=None):
+        guide = {self.name: self.logits.sigmoid().expand(mixture.shape[0], *self.logits.shape)}
+        return self.enhancer(self.gain * mixture, lengths=lengths, **guide, **self.options).tanh()
+
+
+@pytest.mark.parametrize(
+    ("name", "refine"), [("activity", False), ("masks", False), ("masks", True)]
+)
+def test_an_enhancer_inside_a_model_compiled_whole_with_gradients(scene, name, refine):
+    model, mixture, found = Diarized(name, refine=refine), scene.mixture[:, :32000], []
+    for run in (model, torch.compile(model, backend="aot_eager", fullgraph=True)):
+        tracks = run(torch.stack([mixture, mixture.flip(0)]), torch.tensor([32000, 15000]))
+        found.append([tracks, *torch.autograd.grad(tracks.square().sum(), model.parameters())])
+    assert all(closeness(*pair) > 50 for pair in zip(*found, strict=True))
+
+
+def test_an_exported_enhancer_runs_in_another_process_at_any_length_and_batch(scene, tmp_path):
+    model, mixture = (
+        Diarized("activity"),
+        scene.mixture.unflatten(1, (3, -1)).transpose(0, 1).clone(),
+    )
+    any_size = (dict.fromkeys([0, 2], torch.export.Dim.DYNAMIC),)
+    program = torch.export.export(model, (mixture[:2, :, :9000].clone(),), dynamic_shapes=any_size)
+    torch.export.save(program, tmp_path / "a.pt2")
+    torch.save(mixture, tmp_path / "in.pt")
+    code = "import torch, torchsep\nrun = torch.export.load('a.pt2').module()\n"
+    run_python(code + "torch.save(run(torch.load('in.pt')), 'out.pt')", cwd=tmp_path)
+    assert closeness(model(mixture), torch.load(tmp_path / "out.pt")) > 40
 
 
 def test_a_separator_with_a_network_breaks_the_graph_and_runs(scene):
