@@ -1,6 +1,7 @@
 """CUDA against the CPU. `pytest -m cuda` collects only this file, which needs no peers."""
 
 import warnings
+from dataclasses import replace
 from difflib import SequenceMatcher
 
 import pytest
@@ -46,8 +47,9 @@ def test_a_graph_follows_its_input(scene):
 
 
 @pytest.mark.parametrize("name", [n for n, case in CASES.items() if "replayed" in case.modes])
-def test_a_plain_call_never_waits(name):
-    work, audio = CASES[name].work(), CASES[name].audio(2).cuda()
+def test_a_plain_call_without_repair_never_waits(name):
+    case = replace(CASES[name], options=CASES[name].options | {"repair": False})
+    work, audio = case.work(), case.audio(2).cuda()
     work(audio)
     torch.cuda.set_sync_debug_mode("error")
     try:

@@ -42,9 +42,11 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def release(device: torch.device) -> None:
-    """Give cached blocks and FFT plans back, since cuFFT allocates outside torch's cache."""
+    """Give cached blocks back, since cuFFT allocates outside torch's cache.
+
+    Its plans must stay: a captured graph crashes if one that it uses has been cleared.
+    """
     if device.type == "cuda":
-        torch.backends.cuda.cufft_plan_cache[device].clear()
         torch.cuda.empty_cache()
     elif device.type == "mps":
         torch.mps.empty_cache()
@@ -73,10 +75,10 @@ def rows_at_once(device: torch.device, floats_per_row: int) -> int:
 def samples_at_once(device: torch.device) -> int:
     """Count the samples, of all channels, that a batch of meetings may hold.
 
-    Their spectra and masks then take about a fifth of a GPU's free memory. A CPU gains only on
+    Their spectra and masks then take up to a third of a GPU's free memory. A CPU gains only on
     clips so short that it would otherwise spend its time calling operators.
     """
-    return free_memory(device) // 256 if device.type == "cuda" else 1_000_000
+    return min(160_000_000, free_memory(device) // 256) if device.type == "cuda" else 1_000_000
 
 
 # Let a program that owns its process, such as the command line, reuse the memory that it frees.
