@@ -35,8 +35,8 @@ def call(name: str, mode: str, device: torch.device, args: Namespace) -> Row:
     expected, least = on_the_cpu(case, audio)
     row: Row = {"dB against the CPU": agreement(expected, work(audio.to(device))), "least": least}
     row["failed"] = row["dB against the CPU"] < least
-    seconds = args.seconds if is_clip else args.meeting_seconds
-    is_batched = isinstance(case, Clip) and case.call != "count"
+    is_batched = case.call in ("forward", "separate", "gradient", "activity")
+    seconds = args.seconds if is_clip or is_batched else args.meeting_seconds
     audio, times = case.audio(seconds).to(device), dict[int, float]()
     for size in args.batches if is_batched else [1]:
         try:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -61,7 +61,7 @@ class Conversation:
     """A call of an `Enhancer` or a `Debleeder`. Neither is compiled or replayed."""
 
     n_channels: int
-    call: str  # "with turns", "without turns" or "debleed"
+    call: str  # "with turns", "without turns", "activity", "gradient" or "debleed"
     preset: str = "fast"
     modes = ("eager",)
 
@@ -70,7 +70,18 @@ class Conversation:
         return mixture.tile(-(-seconds // PERIOD))[None, :, : seconds * RATE]
 
     def work(self, mode: str = "eager") -> Work:
-        return Debleeder(RATE) if self.call == "debleed" else self._enhanced
+        if self.call == "gradient":
+            return partial(_gradient, self._tracks)
+        calls: dict[str, Work] = {"debleed": Debleeder(RATE), "activity": self._tracks}
+        return calls.get(self.call, self._enhanced)
+
+    def _tracks(self, batch: Tensor) -> Tensor:
+        activity = torch.full((3, 2 * batch.shape[-1] // RATE), 0.1)
+        for speaker, start, end in turns_of(batch.shape[-1] // RATE):
+            activity[int(speaker[1:]), round(2 * start) : round(2 * end)] = 0.9
+        enhancer = Enhancer(RATE, self.preset)
+        tracks: Tensor = enhancer(batch, activity=activity.expand(len(batch), -1, -1))
+        return tracks
 
     def _enhanced(self, batch: Tensor) -> Tensor:
         """Lay the turns out as a track for each speaker, so that found turns compare too."""
@@ -103,6 +114,8 @@ CASES: dict[str, Clip | Conversation] = {
     "meeting-balanced": Conversation(8, "with turns", "balanced"),
     "meeting-pair": Conversation(2, "with turns"),
     "meeting-unguided": Conversation(8, "without turns"),
+    "meeting-activity": Conversation(4, "activity"),
+    "meeting-gradient": Conversation(4, "gradient"),
     "debleed": Conversation(3, "debleed"),
     "debleed-6": Conversation(6, "debleed"),
 }
@@ -171,6 +184,6 @@ def _heard(dry: Tensor, mouths: Tensor, microphones: Tensor) -> Tensor:
     return demo.convolved(dry, demo.room_responses(room, mouths, microphones, 0.3, RATE))
 
 
-def _gradient(separator: Separator, batch: Tensor) -> Tensor:
+def _gradient(work: Work, batch: Tensor) -> Tensor:
     mixture = batch.detach().requires_grad_()
-    return torch.autograd.grad(separator(mixture)[:, 0].square().sum(), mixture)[0]
+    return torch.autograd.grad(work(mixture)[:, 0].square().sum(), mixture)[0]
