@@ -138,7 +138,9 @@ def enhance_blocks(blocks: Iterable[tuple[Meeting, Block]]) -> Iterator[Enhanced
     for meeting, block in blocks:
         with full_precision(meeting.audio.device):
             batch.append(_begun(meeting, block))
-        largest = max([largest, *(waiting.item.waveform.numel() for waiting in batch[-1].waiting)])
+        # All its channels are held until then, and each set of live ones is an item.
+        size = block.span.length * meeting.audio.n_channels * max(1, len(batch[-1].waiting))
+        largest = max(largest, size)
         if largest * (len(batch) + 1) > samples_at_once(meeting.audio.device):
             yield from _finished(batch)
             batch, largest = [], 0
@@ -218,9 +220,8 @@ def _for_beamforming(meeting: Meeting, block: Block) -> _Begun:
     samples = timeline.aligned(meeting.read, span, roughly=True)
     guard = Guard(samples, span, turns, timeline)
     if is_one_signal(rig):
-        return _Begun(
-            meeting, block, dict(enumerate(map(guard.unenhanced, block.segments))), rig=rig
-        )
+        passed_on = dict(enumerate(map(guard.unenhanced, block.segments)))
+        return _Begun(meeting, block, passed_on, rig=rig)
     begun, rigs = _Begun(meeting, block, guard=guard), []
     joined = joined_segments(block.segments, turns, config.sample_rate)
     for live, segments in by_live_channels(joined, frozenset(rig.kept), timeline, span).items():
@@ -230,9 +231,8 @@ def _for_beamforming(meeting: Meeting, block: Block) -> _Begun:
         heard, gaps = samples[:, own.after(span.start).samples], timeline.gaps(live, own)
         most = config.settings.most_channels
         count = n_selected(segments, len(heard), most)
-        rigs.append(
-            chosen := selected(narrowed(rig, live), heard.detach(), config.sample_rate, count)
-        )
+        chosen = selected(narrowed(rig, live), heard.detach(), config.sample_rate, count)
+        rigs.append(chosen)
         if segments := [s for s in segments if not s.channels or rows_of(s, chosen.kept, most)]:
             kept = kept_channels(timeline, meeting.read, own, heard, chosen)
             waveform = mixed(silenced(kept, [gap.after(own.start) for gap in gaps]), chosen)

@@ -66,7 +66,7 @@ def rows_at_once(device: torch.device, floats_per_row: int) -> int:
     """
     budget = 4e6 if device.type == "cpu" else 1e8
     if device.type == "cuda":
-        budget = min(4e8, free_memory(device) / 32)
+        budget = min(1e9, free_memory(device) / 32)
     count = max(1, int(budget // floats_per_row))
     # A CPU's threads share a batch of products by whole matrices.
     return count - count % torch.get_num_threads() or count
