@@ -45,6 +45,7 @@ class Enhancer(ConfiguredModule):
     """
 
     _configuration_type, _recipe_of = EnhancerConfig, staticmethod(export.recipe_of)
+    _recipe: str
     sample_rate, preset, repair = configured("sample_rate preset repair")
     settings, candidates = configured("settings candidates")
     voiceprints: Tensor | None
@@ -84,7 +85,7 @@ class Enhancer(ConfiguredModule):
         masks: Tensor | None = None,
         refine: bool = False,
         lengths: Lengths = None,
-    ) -> Any:
+    ) -> list[Tensor] | Tensor:
         """Enhance by guided source separation, from either `turns` or the tensors after them.
 
         Args:

@@ -46,6 +46,7 @@ class Separator(ConfiguredModule):
     """
 
     _configuration_type, _recipe_of = SeparatorConfig, staticmethod(export.recipe_of)
+    _recipe: str
     n_sources, sample_rate, preset, seed = configured("n_sources sample_rate preset seed")
     noise, dereverberate, moving, repair = configured("noise dereverberate moving repair")
     settings, speakers, candidates = configured("settings speakers candidates")

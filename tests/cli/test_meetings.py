@@ -18,7 +18,7 @@ from tests.helpers import as_srun_task, closeness, read, write
 from torchsep import Enhancer, read_turns
 from torchsep.cli import common
 from torchsep.cli.main import main
-from torchsep.meeting import pipeline, segments
+from torchsep.meeting import gss, segments
 
 pytestmark = pytest.mark.slow
 
@@ -90,9 +90,9 @@ def test_an_unknown_id_and_a_failed_turn(tmp_path, capsys, monkeypatch, command)
     assert run(command) == 1
     assert "the ids found are: monday, tuesday" in capsys.readouterr().err
     save_rttm(TURNS)
-    real, factors = pipeline.beamform, iter([1, torch.nan, 1, 1, 1, 1])
+    real, factors = gss.separated_turns, iter([1, torch.nan, 1, 1, 1, 1])
     monkeypatch.setattr(
-        pipeline, "beamform", lambda *given: [turn * next(factors) for turn in real(*given)]
+        gss, "separated_turns", lambda items: [[turn * next(factors) for turn in real(items)[0]]]
     )
     assert run(command) == 1
     assert "was not written" in capsys.readouterr().err

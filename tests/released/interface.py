@@ -28,6 +28,7 @@ def _arguments(name, function):
         where = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else "keyword"
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
         yield f"{name}({where}: {parameter.name}{default})"
+        yield f"{name}({where}: {parameter.name})"  # one that was required may gain a default
 
 
 def _flags(parser):
