@@ -1,6 +1,6 @@
 """The values that steer a meeting's enhancement. docs/settings.md describes each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from torchsep.runtime.limits import check_fields, checked_overrides
@@ -28,6 +28,24 @@ class MeetingSettings:
             raise ValueError(f"mask_floor must be from 0 to 1, found {self.mask_floor}")
         if self.context < 0:
             raise ValueError(f"context is in seconds and must be at least 0, found {self.context}")
+
+
+@dataclass(frozen=True)
+class EnhancerConfig:
+    """The arguments of an `Enhancer`."""
+
+    sample_rate: int
+    settings: MeetingSettings
+    preset: str
+    repair: bool
+    candidates: list[str]  # the names in the library
+
+    def plain(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "EnhancerConfig":
+        return replace(cls(**plain), settings=MeetingSettings(**plain["settings"]))
 
 
 MEETING_PRESETS = {
