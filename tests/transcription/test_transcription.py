@@ -15,6 +15,7 @@ from torchsep.transcription import guards, utterances
 from torchsep.transcription.alignment import aligned
 from torchsep.transcription.pipeline import Transcription
 from torchsep.transcription.recognisers import Hypothesis, Recogniser
+from torchsep.transcription.utterances import spread_over_speech
 from torchsep.transcription.whisper import Whisper
 from torchsep.transcription.words import Word, split, text_of
 
@@ -245,6 +246,24 @@ class Deaf(Recogniser):
         return [Hypothesis([Word("yes", 0.1, 0.3)], is_cut_short=self.is_cut_short)] * len(
             waveforms
         )
+
+
+def test_a_long_turn_that_is_ended_after_a_word_is_heard_again_in_halves(clean):
+    class Quitting(Recogniser):
+        may_quit = True
+
+        def recognise(self, waveforms, languages, prompt=()):
+            texts = (
+                "a" if len(one) > 7 * 16000 else "all that was said in one half"
+                for one in waveforms
+            )
+            return list(map(Hypothesis, map(spread_over_speech, texts, waveforms)))
+
+    speech, device = torch.cat(clean[:2]), CPU
+    whole = Transcription(
+        [Turn("a", 0, len(speech) / 16000)], lambda _: speech, 16000, Quitting(), device
+    )
+    assert len(whole.said([[0]], whole.languages("en"))[0].words) == 14
 
 
 def said_by(recogniser, turns, speech):

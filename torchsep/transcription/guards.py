@@ -38,12 +38,14 @@ class Verdict(NamedTuple):
     again: list[Utterance]  # smaller parts, which have to be heard once more
 
 
-def checked(utterance: Utterance, hypothesis: Hypothesis) -> Verdict:
+def checked(utterance: Utterance, hypothesis: Hypothesis, may_quit: bool = False) -> Verdict:
     """Judge what was heard with no prompt. What was heard with one may only respell that."""
     kept, loops = without_loops(hypothesis.words)
     reason = "unsure" if is_invented(hypothesis, utterance.waveform) else None
     reason = "too fast" if is_too_fast(kept, utterance.seconds) else reason
-    if (reason or loops or hypothesis.is_cut_short) and (halves := utterance.halves()):
+    is_doubted = bool(reason or loops or hypothesis.is_cut_short)
+    is_doubted |= may_quit and len(utterance.pieces) == 1 and has_quit(kept, utterance)
+    if is_doubted and (halves := utterance.halves()):
         return Verdict([], [], halves)
     first, last = utterance.pieces[0], utterance.pieces[-1]
     if len(utterance.pieces) == 1 and (reason or not letters_of(kept)):
@@ -100,6 +102,11 @@ def is_too_fast(words: list[Word], seconds: float) -> bool:
 
 def is_too_slow(words: list[Word], seconds: float) -> bool:
     return len(letters_of(words)) < GUARDS.fewest_letters * seconds
+
+
+def has_quit(words: list[Word], utterance: Utterance) -> bool:
+    """Say whether there are a few words for much speech. Having none is recorded as it is."""
+    return bool(words) and is_too_slow(words, utterance.seconds) and is_voiced(utterance.waveform)
 
 
 def without_loops(words: list[Word]) -> tuple[list[Word], list[list[Word]]]:

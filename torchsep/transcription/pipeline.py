@@ -152,7 +152,9 @@ class Transcription:
         while waiting:
             now, waiting = waiting[: self._size], waiting[self._size :]
             for utterance, hypothesis in zip(now, self._fitting(self._recognise, now), strict=True):
-                words, dropped, again = guards.checked(utterance, hypothesis)
+                words, dropped, again = guards.checked(
+                    utterance, hypothesis, self.recogniser.may_quit
+                )
                 note(utterance.group, words, dropped)
                 waiting += [part for part in again if speech_of(part.group, part.pieces)]
         return {index: some.within(self.turns[index]) for index, some in said.items()}

@@ -26,6 +26,7 @@ class Hypothesis(NamedTuple):
 
 class Recogniser(ABC):
     times_words = False  # only then can turns be joined, and their words be told apart again
+    may_quit = False  # whether it may end a long turn after its first words
     languages: Sequence[str] = ()  # that it knows, if it can tell
 
     @abstractmethod

@@ -27,7 +27,7 @@ BROKEN = "\ufffd"  # stands for a character whose last bytes are in tokens that 
 class Whisper(Recogniser):
     """A Whisper model. It decodes greedily, and times the words by its attention."""
 
-    times_words = True
+    times_words = may_quit = True
 
     def __init__(self, model: str | os.PathLike[str], device: torch.device) -> None:
         loaded = checkpoints.loaded(os.fspath(model), device)
