@@ -20,9 +20,9 @@ ROUNDING = 1e-3  # by which an activity may leave its range
 class Sharpening:
     """How the odds of speech are changed. Tuned on blurred, noisy turns of simulated meetings."""
 
-    power: int = 3  # so that a talker's long, nearly silent stretches do not rule their class
-    prior: float = 0.5  # their factor as the cACGMM's prior
-    gain: float = 32.0  # and as the track's gain: cutting off speech does more harm than a leak
+    power: int = 6  # so that a talker's long, nearly silent stretches do not rule their class
+    prior: float = 4.0  # their factor as the cACGMM's prior
+    gain: float = 1e4  # and as the track's gain: cutting off speech does more harm than a leak
     linear: float = 0.02  # the share left as it was, so that 0 and 1 have a gradient too
 
 
