@@ -114,6 +114,7 @@ def gss_tracks(mixture: Tensor, activity: Tensor) -> Tensor:
     window, (n_items, _, length) = torch.hann_window(size, device=mixture.device), mixture.shape
     spectrum = torch.stft(mixture.flatten(0, 1), size, hop, window=window, return_complex=True)
     spectrum = spectrum.unflatten(0, mixture.shape[:2])
+    activity = 0.05 + 0.9 * activity  # its backward pass fails on a class that is never active
     guide = pad(interpolate(activity, spectrum.shape[-1]), (0, 0, 0, 1), value=1.0)
     beams = []
     for item, own in zip(spectrum.split(1), guide.split(1), strict=True):  # in a CPU's cache

@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import torch
 from scipy.ndimage import gaussian_filter1d
@@ -78,21 +79,23 @@ def _gigabytes(tracks_of: Tracks, mixture: Tensor, activity: Tensor) -> float:
 def training_steps(meeting: Meeting) -> Iterator[Row]:
     """Go forward and backward through the first eight clips of 10 s, to the audio and activity."""
     true = activity_of(meeting)[1]
-    systems: dict[str, Tracks] = {
-        f"`{name}`": partial(_ours, name) for name in ("fast", "balanced")
+
+    def clips_of(values: Tensor, rate: int) -> Tensor:
+        return values[:, : 80 * rate].unflatten(1, (8, -1)).transpose(0, 1).contiguous()
+
+    mixture = clips_of(meeting.mixture, RATE)
+    guides = {"turns": clips_of(true, 100), "probabilities": clips_of(blurred(true), 100)}
+    # NeMo's work is the same for any activity.
+    runs: dict[str, tuple[Tracks, Tensor, Tensor]] = {
+        "NeMo": (peers.gss_tracks, mixture, guides["turns"])
     }
-    systems["NeMo"] = peers.gss_tracks
-    for name, activity in (("turns", true), ("probabilities", blurred(true))):
-        clips = [
-            values[:, : 80 * rate].unflatten(1, (8, -1)).transpose(0, 1).contiguous()
-            for values, rate in ((meeting.mixture, RATE), (activity, 100))
-        ]
-        # A new process inherits the peak of a parent that it is forked from, but not a server's.
-        with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
-            memory = {key: pool.apply(_gigabytes, (work, *clips)) for key, work in systems.items()}
-        steps = {key: partial(_step, work, *clips) for key, work in systems.items()}
-        times = time_in_turns(steps, torch.device("cpu"), 2)
-        for key in list(systems)[:-1]:
-            row: Row = {"activity": name, "preset": key}
-            row["times NeMo's speed"] = times["NeMo"].median / times[key].median
-            yield row | {"GB": memory[key], "NeMo's GB": memory["NeMo"]}
+    for (name, activity), preset in product(guides.items(), ("fast", "balanced")):
+        runs[f"{name}, `{preset}`"] = partial(_ours, preset), mixture, activity
+    # A new process inherits the peak of a parent that it is forked from, but not a server's.
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+        memory = {key: pool.apply(_gigabytes, run) for key, run in runs.items()}
+    steps = {key: partial(_step, *run) for key, run in runs.items()}
+    times = time_in_turns(steps, torch.device("cpu"), 2)
+    for key in runs:
+        speed = times["NeMo"].median / times[key].median
+        yield {"guide and preset": key, "times NeMo's speed": speed, "GB": memory[key]}

@@ -1,7 +1,7 @@
 """Measure every table of docs/results.md, and write it there: `python -m benchmarks.results`.
 
 It needs `make peers`, ffmpeg, and the recordings that the page lists. Scenes are made once and kept
-in --keep. It takes about three hours on one core, and `speed` needs a machine that is idle.
+in --keep. It takes about four hours on one core, and `speed` needs a machine that is idle.
 """
 
 import argparse
