@@ -44,6 +44,7 @@ from torchsep.meeting import pipeline as meeting
 from torchsep.meeting.segments import Channels, with_context
 from torchsep.runtime import limits
 from torchsep.runtime.devices import all_fetched
+from torchsep.runtime.memory import filled
 
 
 def run(args: Namespace) -> int:
@@ -161,14 +162,12 @@ class EnhancingSegments(MeetingTask):
         for block, following in pairwise(ordered):
             is_same = blocks[block][0].source == blocks[following][0].source
             block.following = following if is_same else None
-        batches, largest, count, most = list[list[Job]](), 0, 0, self.samples_at_once()
-        for block in ordered:
-            size = extent(block.spans).length * blocks[block][0].header.n_channels
-            if not batches or max(largest, size) * (count + 1) > most:
-                batches, largest, count = [*batches, []], 0, 0
-            batches[-1] += blocks[block]
-            largest, count = max(largest, size), count + 1
-        return batches
+
+        def samples(block: _Group) -> int:
+            return extent(block.spans).length * blocks[block][0].header.n_channels
+
+        batches = filled(ordered, samples, self.samples_at_once())
+        return [[job for block in batch for job in blocks[block]] for batch in batches]
 
     def compute(self, batch: list[Work]) -> list[Write]:
         """Enhance whole blocks, so that a segment does not depend on which others are done."""

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, groupby
+from itertools import chain, groupby, takewhile
 
 import torch
 from tqdm import tqdm
@@ -237,17 +237,12 @@ class Runner:
         return self._ahead.pop(part[:2], None) or self.task.compute_parts([part])[0]
 
     def _filled(self, first: Part, later: Iterable[Part]) -> list[Part]:
-        """Batch parts while they fit, each counted as the largest, to which it is padded."""
-        batch, largest, most = list[Part](), 0.0, self.task.samples_at_once()
-        for part in chain([first], later if most else ()):
+        def samples(part: Part) -> float:
             header = part.job.header
-            largest = max(
-                largest, self._seconds(*part[:2]) * header.sample_rate * header.n_channels
-            )
-            if largest * (len(batch) + 1) > most or part[:2] in self._ahead:
-                break
-            batch.append(part)
-        return batch
+            return self._seconds(*part[:2]) * header.sample_rate * header.n_channels
+
+        new = takewhile(lambda part: part[:2] not in self._ahead, chain([first], later))
+        return next(memory.filled(new, samples, self.task.samples_at_once()))
 
     def _write(self, work: Work, write: Write) -> Written:
         result = self._plans[work.job].result

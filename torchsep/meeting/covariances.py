@@ -57,17 +57,14 @@ class Speakers:
     """
 
     def __init__(self, slots: Sequence[Tensor], like: Tensor) -> None:
-        self.count = sum(counts := list(map(len, slots)))
+        self.count, self._is_padded = sum(map(len, slots)), not like.is_cpu
         places = pad_sequence(list(slots), batch_first=True, padding_value=-1)
         is_real = (places >= 0).flatten()
         # Padding repeats a speaker's own last, so that no NaN can come from another block.
         rows, real = is_real.cumsum(0) - 1, torch.from_numpy(np.flatnonzero(is_real.numpy()))
         indices = sent(torch.cat([rows, real, places.flatten()]), like.device)
         self._rows, self._real, flat = indices.split([len(rows), len(real), len(rows)])
-        self._is_padded, places = (
-            not like.is_cpu or len(counts) > 1,
-            flat.view_as(places).to(like.dtype),
-        )
+        places = flat.view_as(places).to(like.dtype)
         self.is_real = (places >= 0).to(like.dtype)
         self.is_same = self.is_real.unsqueeze(-1) * self.is_real.unsqueeze(-2)
         self.steps = (

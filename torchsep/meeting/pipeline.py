@@ -1,7 +1,7 @@
 """Enhance meetings block by block, with as many blocks in one batch as fit."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import groupby, islice, starmap
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from torchsep.meeting.spectrum import analyse
 from torchsep.rig.findings import (
     summary,
 )
-from torchsep.runtime.memory import samples_at_once
+from torchsep.runtime.memory import filled, samples_at_once
 from torchsep.runtime.precision import full_precision
 
 # What other features may use.
@@ -72,15 +72,15 @@ def enhance_all(requests: Iterable[Request]) -> list[Enhanced]:
 
 def enhance_blocks(blocks: Iterable[tuple[Meeting, Block]]) -> Iterator[Enhanced]:
     """Yield a waveform for each segment of each block. As many as fit are one batch."""
-    batch, largest = list[Begun](), 0
-    for meeting, block in blocks:
+
+    def begun(meeting: Meeting, block: Block) -> Begun:
         with full_precision(meeting.audio.device):
-            batch.append(begin(meeting, block))
-        # All its channels are held until then, and each set of live ones is an item.
-        size = block.span.length * meeting.audio.n_channels * max(1, len(batch[-1].waiting))
-        largest = max(largest, size)
-        if largest * (len(batch) + 1) > samples_at_once(meeting.audio.device):
+            return begin(meeting, block)
+
+    def samples(read: Begun) -> int:
+        """All its channels are held until it is finished, and each set of live ones is an item."""
+        return read.block.span.length * read.meeting.audio.n_channels * max(1, len(read.waiting))
+
+    for device, own in groupby(blocks, lambda pair: pair[0].audio.device):
+        for batch in filled(starmap(begun, own), samples, samples_at_once(device)):
             yield from finish(batch)
-            batch, largest = [], 0
-    if batch:
-        yield from finish(batch)

@@ -5,13 +5,15 @@ import functools
 import mmap
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 import psutil
 import torch
 
+Item = TypeVar("Item")
 _OUT_OF_MEMORY = (
     "out of memory",  # CUDA and MPS
     "can't allocate memory",  # the CPU
@@ -79,6 +81,24 @@ def samples_at_once(device: torch.device) -> int:
     clips so short that it would otherwise spend its time calling operators.
     """
     return min(160_000_000, free_memory(device) // 256) if device.type == "cuda" else 1_000_000
+
+
+def filled(
+    items: Iterable[Item], size_of: Callable[[Item], float], most: int
+) -> Iterator[list[Item]]:
+    """Batch items in order while they fit. Each counts as the largest, to which it is padded."""
+    batch, largest = list[Item](), 0.0
+    for item in items:
+        if batch and max(largest, size_of(item)) * (len(batch) + 1) > most:
+            yield batch
+            batch, largest = [], 0.0
+        batch.append(item)
+        largest = max(largest, size_of(item))
+        if largest * (len(batch) + 1) > most:  # so that the next is not made too soon
+            yield batch
+            batch, largest = [], 0.0
+    if batch:
+        yield batch
 
 
 # Let a program that owns its process, such as the command line, reuse the memory that it frees.
