@@ -75,6 +75,17 @@ def check_values(mixture: Tensor, lengths: Lengths) -> Tensor:
     return mixture
 
 
+def check_leading(
+    name: str, tensor: Tensor, batch: torch.Size, count: int | None, axes: Sequence[str]
+) -> int:
+    """Check that a tensor is (*batch, *axes). Return the size of the first axis, or its `count`."""
+    leading = tensor.shape[: 1 - len(axes)]
+    if not leading or leading != (*batch, count or leading[-1]) or tensor.numel() == 0:
+        wanted = ", ".join(map(str, (*batch, count or axes[0], *axes[1:])))
+        raise ValueError(f"{name} must have shape ({wanted}), found {tuple(tensor.shape)}")
+    return leading[-1]
+
+
 def check_guides(mixture: Tensor, activity: Tensor | None, masks: Tensor | None) -> int:
     """Check the shapes of a batch of meetings and of what guides them, and count the speakers."""
     check_mixture(mixture, limits.MAX_MEETING_CHANNELS)
@@ -86,11 +97,7 @@ def check_guides(mixture: Tensor, activity: Tensor | None, masks: Tensor | None)
         if given is not None:
             if not (isinstance(given, Tensor) and given.dtype == torch.bool):
                 check_floating(name, given)
-            leading = given.shape[: -len(last)]
-            if not leading or leading != (*batch, count or leading[-1]) or given.numel() == 0:
-                wanted = ", ".join(map(str, (*batch, count or "speaker", *last)))
-                raise ValueError(f"{name} must have shape ({wanted}), found {tuple(given.shape)}")
-            count = leading[-1]
+            count = check_leading(name, given, batch, count, ["speaker", *last])
     if count is None:
         raise TypeError("say who speaks when, with turns, activity or masks; see find_turns")
     if count > limits.MAX_SOURCES:

@@ -122,7 +122,8 @@ def guided(
     if (masks := variances if masks is None else masks) is not None:
         if not (isinstance(masks, Tensor) and masks.dtype == torch.bool):
             checks.check_floating("masks or variances", masks)
-        _check_leading("masks or variances", masks, 2, batch, config.n_sources, "freq, frame")
+        axes = "source", "freq", "frame"
+        checks.check_leading("masks or variances", masks, batch, config.n_sources, axes)
         return replace(guide, masks=masks.to(mixture.device, dtype).reshape(-1, *masks.shape[-3:]))
     if model is None:
         return guide
@@ -140,18 +141,10 @@ def _check_model(model: Model, config: SeparatorConfig, mixture: Tensor) -> None
         raise ValueError(f"model must be fitted to {mixture.shape[-2]} channels, found {found}")
     batch = mixture.shape[:-2] if spatial.ndim > 4 else torch.Size()
     n_images = config.n_sources and config.n_sources + config.noise
-    _check_leading("the model's covariances", spatial, 3, batch, n_images, "freq, channel, channel")
+    axes = "source", "freq", "channel", "channel"
+    checks.check_leading("the model's covariances", spatial, batch, n_images, axes)
     if (found := model.grid.sample_rate) != rate:
         raise ValueError(f"model must be fitted at a sample rate of {rate}, found {found}")
-
-
-def _check_leading(
-    name: str, tensor: Tensor, n_last: int, batch: torch.Size, n_sources: int | None, last: str
-) -> None:
-    leading = tensor.shape[:-n_last]
-    if not leading or leading != (*batch, n_sources or leading[-1]) or tensor.numel() == 0:
-        wanted = ", ".join(map(str, (*batch, n_sources or "source", last)))
-        raise ValueError(f"{name} must have shape ({wanted}), found {tuple(tensor.shape)}")
 
 
 def checked_piece(piece: Tensor) -> Tensor:
