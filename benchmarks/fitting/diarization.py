@@ -34,6 +34,7 @@ from torchsep.diarization.clusters import spatial_fits
 from torchsep.diarization.pipeline import turns_of
 from torchsep.diarization.speakers import speakers_of
 from torchsep.dsp.times import Span, bursts_of
+from torchsep.runtime.networks import weights_of
 
 # How much each kind of recording counts, for who is there and for when they speak.
 WHO = {"conversation": 3, "other": 4, "excerpt": 0.5, "movers": 1, "sharers": 0.4, "real": 1}
@@ -186,10 +187,10 @@ def main() -> None:
     fit_who(tuning)
     network = fit_when(tuning, args.steps)
     if args.write:
-        write(network, activity.WEIGHTS, Path(thresholds.__file__))
+        write(network, weights_of(ActivityNetwork), Path(thresholds.__file__))
     if args.score:
         others = range(10000, 10000 + args.movers // 2)
-        with mock.patch.object(activity, "network_on", return_value=network):
+        with mock.patch("torchsep.diarization.pipeline.trained", return_value=network):
             report(list(recordings(args.score, others, args.speech, args.keep)))
 
 

@@ -15,6 +15,7 @@ from torchsep.diarization.segments import LENGTH, Segments, grid_for, segments_o
 from torchsep.diarization.speakers import speakers_of
 from torchsep.dsp.stft import stft
 from torchsep.dsp.times import Span
+from torchsep.runtime.networks import trained
 
 GRID, SEGMENT = grid_for(16000), 4096
 SEATS = torch.tensor([[1.3, 2.6, 1.2], [3.2, 3.3, 1.2], [3.6, 1.0, 1.2]])
@@ -130,7 +131,10 @@ def test_a_word_under_anothers_speech_is_won_by_its_cluster_as_the_last_block_ta
 
 
 def test_the_network_treats_all_speakers_alike():
-    network, features = activity.network_on(torch.device("cpu")), noise(3, activity.N_FEATURES, 99)
+    network, features = (
+        trained(activity.ActivityNetwork, torch.zeros(0)),
+        noise(3, activity.N_FEATURES, 99),
+    )
     torch.testing.assert_close(network(features[[2, 0, 1]]), network(features)[[2, 0, 1, 3]])
 
 

@@ -5,10 +5,7 @@ echo or a posture, which rises and falls with another's speech, is not taken for
 spectrum, and so knows no voice and no rig. `python -m benchmarks.fitting.diarization` trains it.
 """
 
-from pathlib import Path
-
 import torch
-from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn.functional import max_pool1d
 
@@ -16,9 +13,7 @@ from torchsep.diarization import thresholds
 from torchsep.diarization.evidence import Evidence
 from torchsep.diarization.segments import smoothed
 from torchsep.dsp.vad import FAINT, sure_bursts
-from torchsep.runtime.devices import sent
 
-WEIGHTS = Path(__file__).with_name("activity.safetensors")
 N_FEATURES, WIDTH, DILATIONS = 42, 24, (1, 2, 4, 8, 16)
 SYLLABLE, LOUDEST = 5, 30  # frames; and those whose mean is a peak
 TELLING = slice(4, 9, 2)  # the measures whose peaks and floors are features too
@@ -78,14 +73,6 @@ def _greatest_of_the_others(values: Tensor) -> Tensor:
     best = values.amax(-3, keepdim=True)
     is_best = values == best
     return torch.where(is_best, values.masked_fill(is_best, 0).amax(-3, keepdim=True), best)
-
-
-def network_on(device: torch.device) -> ActivityNetwork:
-    with torch.device("meta"):  # so that the caller's random numbers are not drawn on
-        network = ActivityNetwork()
-    weights = {name: sent(values, device) for name, values in load_file(WEIGHTS).items()}
-    network.requires_grad_(False).load_state_dict(weights, assign=True)
-    return network
 
 
 def speaking(log_odds: Tensor, speech: Tensor) -> Tensor:

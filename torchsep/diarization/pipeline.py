@@ -23,6 +23,7 @@ from torchsep.dsp.vad import speech_in
 from torchsep.io.audio import Audio
 from torchsep.meeting import pipeline as meeting
 from torchsep.rig.findings import Rig, is_one_signal
+from torchsep.runtime.networks import trained
 from torchsep.runtime.precision import full_precision
 
 NO_SPEECH = "no speech was found, so there are no turns"
@@ -76,10 +77,11 @@ def _on_an_array(
     fits = spatial_fits(heard.segments).cpu()
     if not ((owners := speakers_of(segments, fits, most)) >= 0).any():
         return [_one_speaker(heard, segments, grid, audio.length)]
-    network, bursts = activity.network_on(audio.device), defaultdict[int, list[Span]](list)
+    bursts = defaultdict[int, list[Span]](list)
     competition = Competition(segments, fits, owners, grid)
     for origin, speakers, features in second_reading(audio, config, heard, competition):
-        speaking = activity.speaking(network(features), heard.speech[origin]).cpu()
+        log_odds = trained(activity.ActivityNetwork, features)(features)
+        speaking = activity.speaking(log_odds, heard.speech[origin]).cpu()
         for speaker, row in zip(speakers, speaking, strict=True):
             bursts[speaker] += bursts_of(row, origin, grid)
     pause = thresholds.TURNS.longest_pause

@@ -1,0 +1,33 @@
+"""Load the small networks that ship with the package. `benchmarks.fitting` trains them."""
+
+from functools import cache
+from pathlib import Path
+from typing import TypeVar, cast
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from torchsep.runtime.devices import sent
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+def weights_of(kind: type[nn.Module]) -> Path:
+    return Path(__file__).parents[1] / "weights" / f"{kind.__name__}.safetensors"
+
+
+def trained(kind: type[Network], like: Tensor) -> Network:
+    """Give a frozen network for a tensor's device and dtype. It is kept, so a graph may use it."""
+    load = _loaded if type(like) is Tensor else _loaded.__wrapped__  # no fake weights are kept
+    return cast(Network, load(kind, like.device, like.dtype))
+
+
+@cache
+@torch.inference_mode(False)
+def _loaded(kind: type[nn.Module], device: torch.device, dtype: torch.dtype) -> nn.Module:
+    with torch.device("meta"):  # so that the caller's random numbers are not drawn on
+        network = kind()
+    weights = {name: sent(x.to(dtype), device) for name, x in load_file(weights_of(kind)).items()}
+    network.requires_grad_(False).load_state_dict(weights, assign=True)
+    return network
