@@ -40,7 +40,8 @@ from torchsep.runtime.devices import time_in_turns
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 SEED = 100  # seeds below it are for tuning
-NEXT_SEED = "steps", "findings", "transcripts"  # faults were mended on scenes of the first
+# These tables add to it, since faults were mended on the scenes of earlier seeds.
+LATER = {"steps": 1, "findings": 1, "transcripts": 1, "activity": 3}
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
 TABLES = ["clips", "paper", "rigs", "steps", "findings", "meetings", "activity", "transcripts"]
 TABLES += ["bleed", "speed", "training"]
@@ -318,7 +319,7 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)  # of the rigs, which are flawed on purpose
     for name in args.tables:
-        rows, seed = [], args.seed + (name in NEXT_SEED)
+        rows, seed = [], args.seed + LATER.get(name, 0)
         for row in getattr(Results(args.data, args.keep, seed), name)():
             rows.append(row)
             print(json.dumps(row), flush=True)
