@@ -83,7 +83,7 @@ def in_room(dry: np.ndarray, kind: str, n_mics: int, rng: np.random.Generator) -
         aims = [pra.directivities.DirectionVector(azimuth, 90) for azimuth in (140, 40)]
         patterns = [pra.directivities.Cardioid(aim) for aim in aims]
     room.add_microphone_array(pra.MicrophoneArray(centre[:, None] + offsets, SAMPLE_RATE, patterns))
-    angles = np.cumsum(rng.uniform(22, min(55, 150 / (len(dry) - 1)), len(dry)))
+    angles = np.cumsum(rng.uniform(22, min(55, 150 / max(1, len(dry) - 1)), len(dry)))
     angles += 15 - angles[0] + rng.uniform(0, 150 - np.ptp(angles))
     for angle in np.radians(angles):
         distance = rng.uniform(1.4, 2.4) if kind == "far" else rng.uniform(0.8, 1.5)

@@ -68,7 +68,7 @@ def _spoken(maker: talk.Maker, count: int) -> tuple[Array, list[Said]]:
     return np.pad(tracks * gains, ((0, 0), (0, PAUSE * RATE))), said
 
 
-def _microphones(kind: str, rng: np.random.Generator) -> Array:
+def microphones_of(kind: str, rng: np.random.Generator) -> Array:
     across = np.array([0, 1, 0])
     match kind:
         case "pair":
@@ -86,7 +86,7 @@ def _room(kind: str, count: int, rng: np.random.Generator) -> tuple[Array, Array
     """Simulate the talkers (talker, pose, channel, tap), and two noises (noise, channel, tap)."""
     size = np.array([rng.uniform(4.4, 8), rng.uniform(4.2, 6), rng.uniform(2.5, 3.2)])
     middle, t60 = np.r_[size[:2] / 2 + rng.uniform(-0.2, 0.2, 2), 0.75], rng.uniform(0.2, 1)
-    places, sway = _microphones(kind, rng), rng.uniform(0.03, 0.2)
+    places, sway = microphones_of(kind, rng), rng.uniform(0.03, 0.2)
     patterns = [talk.towards(np.array([1, side, 0]), 0.5) for side in (-1, 1)]
     # A straight rig cannot tell front from back, so people sit before it.
     arc = 2 * np.pi if kind in ("ring", "spread") else rng.uniform(0.7, 1.1) * np.pi

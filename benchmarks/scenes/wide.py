@@ -120,7 +120,7 @@ def _rumble(corner: float, rng: np.random.Generator) -> np.ndarray:
     return np.asarray(signal.sosfilt(np.vstack(sections), rng.standard_normal(LENGTH)))
 
 
-def _noise(
+def noise_of(
     kind: str, responses: np.ndarray, free: list[int], others: list[Path], rng: np.random.Generator
 ) -> np.ndarray:
     """A fan is at one free place. The rest is diffuse: it comes through each place's late part."""
@@ -168,7 +168,7 @@ def write_clip(
     if kind.noise != "quiet":
         others = [everyone[k] for k in rng.permutation(len(everyone)) if everyone[k] not in talkers]
         free = [place for place in range(len(responses)) if place not in places]
-        mixture += 10 ** (-kind.snr / 20) * _noise(kind.noise, responses, free, others, rng)
+        mixture += 10 ** (-kind.snr / 20) * noise_of(kind.noise, responses, free, others, rng)
     write_scene(stem, files | {"mix": mixture})
 
 
