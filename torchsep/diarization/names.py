@@ -6,10 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsep.dsp import voice
-
-MOST_FRAMES = 600  # of a voice, by which it is known
-LEAST_SCORE = -0.018  # the speaker score above which a library's name is given
+from torchsep.dsp import voiceprints
 
 
 def speaker_names(
@@ -22,18 +19,12 @@ def speaker_names(
     names = dict(enumerate(given))
     heard = {index: mels for index, mels in enumerate(voices) if mels is not None and len(mels)}
     if prints is not None and heard:
-        scores = [
-            voice.speaker_scores(_loud(mels), prints.cpu().float()) for mels in heard.values()
-        ]
-        picks = voice.identified(torch.stack(scores) - LEAST_SCORE).tolist()
+        samples = [voiceprints.sample_of(mels.flatten(0, -2).T) for mels in heard.values()]
+        scores = voiceprints.scores(torch.stack(samples), prints.cpu().float())
+        picks = voiceprints.identified(scores).tolist()
         pairs = zip(heard, picks, strict=True)
         picked = {index: candidates[pick] for index, pick in pairs if pick >= 0}
         names = {index: n for index, n in names.items() if n not in picked.values()} | picked
     taken = {*candidates, *names.values()}
     strangers = (name for n in itertools.count(1) if (name := f"speaker_{n}") not in taken)
     return [names.get(index) or next(strangers) for index in range(len(voices))]
-
-
-def _loud(mels: Tensor) -> Tensor:
-    logs, is_loud = voice.loud_log_frames(mels.flatten(0, -2).T)
-    return logs[is_loud][:: int(is_loud.sum()) // MOST_FRAMES + 1]

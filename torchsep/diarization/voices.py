@@ -4,7 +4,6 @@ Nothing is learnt from other talkers: cepstra are whitened by how the recording'
 within a phrase. All tensors are on the CPU.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from torchsep.dsp import voice
 LOUD = 0.8  # of the mean loudness, for a frame that is not voiced to count
 PHRASE, N_ITERATIONS = 7, 6  # segments that are judged together, and rounds of a split
 STRANGERS, FREEDOM = 0.3, 4  # the variance among speakers' cepstra; Student's degrees of freedom
-PITCH_WIDTH = 0.1  # octaves
 OWN_PITCHES = 0.03  # the squared Hellinger distance between two long samples of one voice
 
 
@@ -47,9 +45,7 @@ class Voices(NamedTuple):
         covariance.diagonal().add_(0.01 * covariance.diagonal().mean() + 1e-6)
         white = torch.linalg.inv(torch.linalg.cholesky(covariance))
 
-        lowest, highest = map(math.log2, voice.PITCHES)
-        centres = torch.arange(lowest, highest, PITCH_WIDTH / 2)
-        pitches = (-0.5 * ((segments.pitches[..., None] - centres) / PITCH_WIDTH) ** 2).exp()
+        pitches = voice.pitch_histograms(segments.pitches)
         sizes, voiced = one_hot(segments.blocks).float(), is_voiced.sum(1, True).float()
         return cls(sizes, counts, sums @ white.T, voiced, pitches.nansum(1))
 

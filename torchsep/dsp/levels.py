@@ -34,6 +34,14 @@ def quantile_where(is_counted: Tensor, values: Tensor, share: float) -> Tensor:
     return ranked.gather(-1, rank.expand(*ranked.shape[:-1], 1)).nan_to_num(posinf=0)
 
 
+def evenly_chosen(is_counted: Tensor, count: int) -> Tensor:
+    """Choose places (..., count) evenly among those that count. If they are few, they repeat."""
+    totals = is_counted.cumsum(-1).contiguous()
+    odd = torch.arange(1, 2 * count, 2, device=totals.device)
+    places = torch.searchsorted(totals, odd * totals[..., -1:] // (2 * count), right=True)
+    return places.clamp_max_(totals.shape[-1] - 1)
+
+
 def noise_floor(power: Tensor, share: float) -> Tensor:
     """Estimate the steady noise (..., 1) as a low quantile of what is not digital silence."""
     return quantile_where(power > 0, power, share)

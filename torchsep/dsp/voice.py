@@ -1,25 +1,19 @@
-"""Describe and compare voices, by their short-time spectral envelopes and their pitch.
-
-A voiceprint is a sample of a speaker's log-mel frames, (frame, band). A voice is scored by how
-close each of its loud frames comes to some frame of the print, as a cosine between cepstra.
-"""
+"""Describe voices, by their short-time spectral envelopes and their pitch."""
 
 import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, normalize, pad
+from torch.nn.functional import avg_pool1d
 
 from torchsep.dsp.levels import mel_filters, peak_of, power_of
-from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.nmf import TINY
 from torchsep.dsp.stft import Grid, spectra_of, stft
 
 N_BANDS = 40
-N_FRAMES = 2048
+N_FRAMES = 2048  # in a voiceprint
 WINDOW = 0.032
 EDGES = 60.0, 7600.0  # Hz, of the lowest band and of the highest
-_SPEAKERS_AT_ONCE = 16
 
 
 def bands_at(sample_rate: int) -> int:
@@ -58,69 +52,20 @@ def reverberated(mels: Tensor) -> Tensor:
     return result
 
 
-def cosine_basis(frames: Tensor) -> Tensor:
-    """Make the matrix (band, order) that turns log-mel frames into cepstra, from order one."""
+def cosine_basis(frames: Tensor, share: float = 0.6) -> Tensor:
+    """Make the matrix (band, order) that turns log-mel frames into cepstra, from order one.
+
+    It keeps a `share` of the orders.
+    """
     n_bands = frames.shape[-1]
     bands = torch.arange(n_bands, dtype=frames.dtype, device=frames.device)
-    orders = bands[1 : n_bands * 3 // 5]
+    orders = bands[1 : int(n_bands * share)]
     return ((bands[:, None] + 0.5) * orders * (math.pi / n_bands)).cos() * orders**0.7
 
 
-def cepstra(frames: Tensor) -> Tensor:
-    return normalize(frames @ cosine_basis(frames), dim=-1)
-
-
-def similarity(frames: Tensor, loud: Tensor, prints: Tensor) -> Tensor:
-    """Score `loud_log_frames` against prints (speaker, frame, band), as (..., speaker).
-
-    Half of each print's similarity to itself is taken away, since a print from little speech,
-    or with few bands, scores every voice differently.
-    """
-    n_bands = min(frames.shape[-1], prints.shape[-1])
-    voice, prints = cepstra(frames[..., :n_bands]).unsqueeze(-3), cepstra(prints[..., :n_bands])
-    nearest = [(voice @ some.mT).amax(-1) for some in prints.split(_SPEAKERS_AT_ONCE)]
-    weights = loud.unsqueeze(-2) / loud.sum(-1).clamp_min(1)[..., None, None]
-    return (torch.cat(nearest, -2) * weights).sum(-1) - _own_scores(prints) / 2
-
-
-def speaker_scores(frames: Tensor, prints: Tensor) -> Tensor:
-    """Score a voice that was heard for long against each print. Its own gives nearly zero.
-
-    Each side loses its mean, and with it the room's colour. What each scores against itself is
-    taken away.
-    """
-    n_bands = min(frames.shape[-1], prints.shape[-1])
-    centred = (logs - logs.mean(-2, keepdim=True) for logs in (frames, prints))
-    voice, known = (cepstra(logs[..., :n_bands]) for logs in centred)
-    if len(voice) < 2:
-        return known.new_full(known.shape[:1], -1.0)
-    groups = known.split(_SPEAKERS_AT_ONCE)
-    scores = torch.cat([_nearness(voice, some) - _own_scores(some) / 2 for some in groups])
-    return scores - _nearness(*voice.tensor_split(2)) / 2
-
-
-def identified(merits: Tensor) -> Tensor:
-    """Give each of (..., voice, speaker) a speaker, none twice, or else -1 for a stranger.
-
-    Being a stranger is worth zero, and any number of voices may be.
-    """
-    picks = best_assignment(pad(merits, (0, merits.shape[-2])))
-    return picks.masked_fill(picks >= merits.shape[-1], -1)
-
-
-def _nearness(first: Tensor, second: Tensor) -> Tensor:
-    """Average the cosine between each frame of cepstra and the nearest on the other side."""
-    cosines = first @ second.mT
-    return (cosines.amax(-1).mean(-1) + cosines.amax(-2).mean(-1)) / 2
-
-
-def _own_scores(prints: Tensor) -> Tensor:
-    index = torch.arange(prints.shape[1], device=prints.device)
-    nearby = (index[::16, None] - index).abs() < len(index) // 16
-    return (prints[:, ::16] @ prints.mT).masked_fill(nearby, -1).amax(-1).mean(-1)
-
-
 PITCHES = 65.0, 380.0  # Hz
+PITCH_WIDTH = 0.1  # octaves
+ENVELOPE = 156.0  # Hz, on either side of a bin
 N_HARMONIC_BINS = 96  # up to 1500 Hz, on a window of 64 ms
 VOICING_CHANNELS = 4  # that are enough to judge by
 VOICED = 0.48  # the least share of a frame's spectral ripple that its pitch explains
@@ -144,9 +89,26 @@ def voicing_of(waveform: Tensor, grid: Grid) -> Tensor:
 
 def _periodicity(magnitudes: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """Find the share of the ripple of (frame, freq) that one period explains, and that period."""
-    compressed = magnitudes**0.66
-    ripple = compressed - avg_pool1d(compressed, 21, 1, 10, count_include_pad=False)
-    correlations = torch.fft.irfft(ripple, grid.size) * grid.size / 2
-    first, last = (round(grid.sample_rate / hertz) for hertz in PITCHES[::-1])
-    heights, lags = correlations[:, first:last].max(-1)
-    return heights / (ripple.abs().sum(-1) + 1e-20), lags + first
+    ripple = ripple_of(magnitudes**0.66, grid)
+    fits, periods = period_fits(ripple, grid)
+    heights, best = fits.max(-1)
+    return heights / (ripple.abs().sum(-1) + 1e-20), best + periods.start
+
+
+def ripple_of(spectra: Tensor, grid: Grid) -> Tensor:
+    """Take the envelope from (..., frame, freq), which leaves the harmonics."""
+    reach = round(ENVELOPE / grid.bin_width)
+    return spectra - avg_pool1d(spectra, 2 * reach + 1, 1, reach, count_include_pad=False)
+
+
+def period_fits(ripple: Tensor, grid: Grid) -> tuple[Tensor, slice]:
+    """Correlate (..., freq) with the harmonics of each period. Also give those, in samples."""
+    periods = slice(*(round(grid.sample_rate / hertz) for hertz in PITCHES[::-1]))
+    return torch.fft.irfft(ripple, grid.size)[..., periods] * (grid.size / 2), periods
+
+
+def pitch_histograms(pitches: Tensor) -> Tensor:
+    """Spread each pitch, in octaves, over a smooth histogram (..., pitch)."""
+    lowest, highest = map(math.log2, PITCHES)
+    centres = torch.arange(lowest, highest, PITCH_WIDTH / 2, device=pitches.device)
+    return (-0.5 * ((pitches[..., None] - centres) / PITCH_WIDTH) ** 2).exp()

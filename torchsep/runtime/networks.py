@@ -1,5 +1,6 @@
 """Load the small networks that ship with the package. `benchmarks.fitting` trains them."""
 
+from collections.abc import Hashable
 from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
@@ -7,10 +8,29 @@ from typing import TypeVar, cast
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
 from torchsep.runtime.devices import sent
 
 Network = TypeVar("Network", bound=nn.Module)
+
+
+class Classifier(nn.Module):
+    """One hidden layer, from features (..., feature) to log odds (...). It standardises them."""
+
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, n_features: int, width: int) -> None:
+        super().__init__()
+        self.first, self.last = nn.Linear(n_features, width), nn.Linear(width, 1)
+        self.register_buffer("mean", torch.zeros(n_features))
+        self.register_buffer("deviation", torch.ones(n_features))
+
+    def forward(self, features: Tensor) -> Tensor:
+        scores = ((features - self.mean) / self.deviation).clamp(-5, 5)
+        log_odds: Tensor = self.last(silu(self.first(scores)))
+        return log_odds[..., 0]
 
 
 def weights_of(kind: type[nn.Module]) -> Path:
@@ -20,7 +40,7 @@ def weights_of(kind: type[nn.Module]) -> Path:
 def trained(kind: type[Network], like: Tensor) -> Network:
     """Give a frozen network for a tensor's device and dtype. It is kept, so a graph may use it."""
     load = _loaded if type(like) is Tensor else _loaded.__wrapped__  # no fake weights are kept
-    return cast(Network, load(kind, like.device, like.dtype))
+    return cast(Network, load(cast(Hashable, kind), like.device, like.dtype))
 
 
 @cache

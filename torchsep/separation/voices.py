@@ -6,28 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from torchsep.dsp import nmf, voice
+from torchsep.dsp import nmf, voice, voiceprints
 from torchsep.dsp.linalg import best_assignment
 from torchsep.dsp.stft import Grid, istft, stft, total_power
-from torchsep.dsp.voice import identified
 from torchsep.separation.model import Estimate
 from torchsep.separation.observation import Observation, Recording
 from torchsep.separation.settings import Settings
 from torchsep.separation.sources import Target, extract, fresh_factors, random_bases
-
-
-@dataclass(frozen=True)
-class NamingLimits:
-    """When a voice gets a library's name, in cosine similarity. Tuned on the `rooms` scenes.
-
-    Passing either is enough: a room that colours a voice lowers all of its scores together.
-    """
-
-    score: float = 0.31
-    lead: float = 0.185  # over the mean of the other speakers' scores
-
-
-NAMING = NamingLimits()
 
 
 @dataclass
@@ -58,16 +43,10 @@ class Voices:
 
     @torch.no_grad()
     def identify(self, images: Tensor, sample_rate: int) -> Naming:
-        frames, loud = voice.loud_log_frames(voice.mel_powers(images, sample_rate))
-        scores = voice.similarity(frames, loud, self.prints)
-        if self.all_present:
-            return Naming(best_assignment(scores), scores)
-        n_speakers = scores.shape[-1]
-        merit = scores - NAMING.score
-        if n_speakers > 2:
-            others = (scores.sum(-1, keepdim=True) - scores) / (n_speakers - 1)
-            merit = torch.maximum(merit, scores - others - NAMING.lead)
-        return Naming(identified(merit), scores)
+        samples = voiceprints.sample_of(voice.mel_powers(images, sample_rate))
+        scores = voiceprints.scores(samples, self.prints)
+        choose = best_assignment if self.all_present else voiceprints.identified
+        return Naming(choose(scores), scores)
 
 
 def train_bases(
