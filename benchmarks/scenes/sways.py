@@ -1,7 +1,7 @@
 """Short clips of talkers who sway or walk, in which the room, the rig and the timing are drawn.
 
 Rigs are as in `varied`, and rooms ring for 0.2 to 0.9 s. A talker sways among three responses from
-up to 12 cm apart. All speak at once, or overlap in part, or take turns. Each room gives these:
+up to 12 cm around their seat. All speak at once, overlap in part, or take turns. Each room gives:
 
     sway   one, two and three talkers, for 5 to 10 s
     noisy  one and two, in hiss, babble, traffic or the noise of a fan, at 5 to 15 dB
@@ -39,6 +39,7 @@ from benchmarks.scenes.materials import (
 RIGS = "pair", "ring", "pair", "measured", "line", "pair", "spread", "crossed", "measured", "ring"
 NOISES = "hiss", "babble", "traffic", "fan"
 N_ROOMS, N_PLACES, N_POSES = 20, 11, 3
+HOLDING = 0.4  # the chance that one who sways holds their poses
 N_KNOWN = 8  # utterances of each talker, which are kept for a library
 
 
@@ -76,7 +77,7 @@ class Room:
         if kind not in self._noises:
             responses = np.array([poses[0] for poses in self.places])
             crowd, free = (
-                shuffled(self.materials.talkers, self.rng)[: self.rng.integers(6, 12)],
+                shuffled(self.materials.talkers, self.rng)[: self.rng.integers(5, 12)],
                 [1, 3, 5, 7],
             )
             self._noises[kind] = wide.noise_of(kind, responses, free, crowd, self.rng)
@@ -94,8 +95,10 @@ def _simulated(rig: str, rng: np.random.Generator) -> list[Array]:
     angles = arc * (np.linspace(-0.5, 0.5, N_PLACES) + rng.uniform(-0.02, 0.02, N_PLACES))
     reaches = np.interp(range(N_PLACES), np.linspace(0, N_PLACES, 4), rng.uniform(0.7, 1.8, 4))
 
+    is_rough = rng.random() < 0.7  # or else its walls are mirrors, with sharper echoes
+
     def response(mouth: Array) -> Array:
-        room = shoebox(size, t60, 40, use_rand_ism=True, max_rand_disp=0.05)
+        room = shoebox(size, t60, 40, use_rand_ism=is_rough, max_rand_disp=0.05)
         room.add_source(np.clip(middle + mouth + rng.uniform(-sway, sway, 3), 0.1, size - 0.1))
         directed = patterns if rig == "crossed" else None
         room.add_microphone_array(pra.MicrophoneArray((middle + microphones).T, RATE, directed))
@@ -200,8 +203,13 @@ def playing(materials: Materials, length: int, rng: np.random.Generator) -> Arra
 
 
 def _swaying(n_poses: int, length: int, rng: np.random.Generator) -> list[Array]:
-    knots = np.arange(0, length + 3 * RATE, rng.uniform(0.8, 2.5) * RATE)
+    """Drift among the poses, or hold each for a while."""
+    step = rng.uniform(0.8, 2.5) * RATE
+    knots = np.arange(-rng.random() * step, length + 3 * RATE, step)
     shares = rng.dirichlet(np.full(n_poses, 0.4), len(knots)).T
+    if rng.random() < HOLDING:
+        knots = (knots[:, None] + [0, rng.uniform(0.4, 0.95) * step]).flatten()
+        shares = (shares == shares.max(0)).repeat(2, 1)
     return [np.interp(np.arange(length), knots, share) for share in shares]
 
 
