@@ -10,7 +10,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchsep.runtime.devices import sent
+from torchsep.runtime.devices import holds_values, sent
 
 Network = TypeVar("Network", bound=nn.Module)
 
@@ -39,7 +39,10 @@ def weights_of(kind: type[nn.Module]) -> Path:
 
 def trained(kind: type[Network], like: Tensor) -> Network:
     """Give a frozen network for a tensor's device and dtype. It is kept, so a graph may use it."""
-    load = _loaded if type(like) is Tensor else _loaded.__wrapped__  # no fake weights are kept
+    if not holds_values(like):
+        with like.device:
+            return kind().to(like.dtype).requires_grad_(False)
+    load = _loaded if type(like) is Tensor else _loaded.__wrapped__  # a subclass may not last
     return cast(Network, load(cast(Hashable, kind), like.device, like.dtype))
 
 
