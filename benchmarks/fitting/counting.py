@@ -1,110 +1,100 @@
-"""Fit the rule that counts sources, and print it.
+"""Train the network that counts sources: `python -m benchmarks.fitting.counting`.
 
-    python -m benchmarks.fitting.counting WIDE ROOMS
-
-The folders hold the `wide` and `rooms` sets of `benchmarks.scenes`. Only the tuning half is used.
+Each count up to a simulated clip's own is an example that stands, and the next is one that falls.
 """
 
-import argparse
 from collections.abc import Iterator
-from itertools import chain, islice, product
-from pathlib import Path
-from typing import NamedTuple
+from itertools import chain, islice
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
-from sklearn.linear_model import LogisticRegression
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
-from benchmarks.data import DATA, SAMPLE_RATE, load_scenes, read
-from benchmarks.scenes.materials import Materials, heard
-from benchmarks.scenes.rooms import speech
-from benchmarks.scenes.wide import HALVES, LENGTH
+from benchmarks.fitting.training import classifier_fitted, run
+from benchmarks.scenes import sways
+from benchmarks.scenes.materials import RATE, Array, Materials
 from torchsep import Separator
 from torchsep.separation.channels import levelled
 from torchsep.separation.configuration import Guide
-from torchsep.separation.counting import MOST_COUNTED, Features, features_of
+from torchsep.separation.counting import CountingNetwork, features_of
 
-SWAY = 0.35  # samples; the standard deviation of each channel's lag, drawn every two seconds
-LONE_WEIGHT = 2.0  # of a lone talker's clip in the fit, since those are the commonest recordings
-
-
-class Clip(NamedTuple):
-    mixture: Tensor
-    n_sources: int
-    noise: bool  # the option
+N_ROOMS, N_CLIPS, NOISY = 200, 16, 12  # below that SNR, most callers pass `noise`
+Drawn = tuple[Array, sways.Cast]
+Example = tuple[Tensor, bool]  # (pair, feature), and whether the count stands
 
 
-def _swaying(image: Tensor, rng: np.random.Generator) -> Tensor:
-    times, knots = np.arange(LENGTH), np.linspace(0, LENGTH, 6)
-    lags = CubicSpline(knots, rng.normal(0, SWAY, (len(image), len(knots))), 1)(times)
-    rows = [CubicSpline(times, row)(times + lag) for row, lag in zip(image, lags, strict=True)]
-    return torch.tensor(np.stack(rows), dtype=image.dtype)
+def examples_of(mixture: Tensor, n_sources: int, noise: bool) -> Iterator[Example]:
+    config = Separator(None, RATE, noise=noise).configuration
+    recording = levelled(mixture, None, config, Guide()).recording
+    for count, pairs in enumerate(
+        islice(features_of(recording, config.settings.max_delay), n_sources), 2
+    ):
+        yield pairs, count <= n_sources
 
 
-def wide_clips(folder: Path, rng: np.random.Generator) -> Iterator[Clip]:
-    for scene in load_scenes(folder):
-        name, mixture, count = scene.name, scene.mixture, len(scene.images)
-        is_noisy = "quiet" not in name
-        yield Clip(mixture, count, is_noisy)
-        if "fan" not in name and rng.random() < 0.5:  # without the option, a fan is a source
-            yield Clip(mixture, count, not is_noisy)
-        if count == 2 and "fan" in name:
-            yield Clip(mixture - scene.images[1], 1, True)
-        if count == 3:
-            yield Clip(scene.images[:2].sum(0), 2, False)
-        if count == 1 and rng.random() < 0.6:
-            mixture = mixture - scene.images[0] + _swaying(scene.images[0], rng)
-            yield Clip(mixture, 1, is_noisy)
-
-
-def reverb_clips(data: Path, rng: np.random.Generator) -> Iterator[Clip]:
-    """Yield each measured place of `reverb`, heard by 2, 4 and 8 microphones."""
-    talkers = Materials(data).talkers[::2]
-    for path, step in product(sorted(data.glob("reverb/*/*.wav")), (4, 2, 1)):
-        response = read(path).roll(int(rng.integers(8)), 0)[::step].numpy()
-        image = heard(speech(talkers[rng.integers(len(talkers))], LENGTH, rng), response)
-        yield Clip(torch.tensor(image).float(), 1, False)
-
-
-def simulated_clips(folder: Path, rng: np.random.Generator) -> Iterator[Clip]:
-    """Yield each scene whole, with fewer sources, and cut short."""
-    for scene in load_scenes(folder):
-        fewer, start = int(rng.integers(1, len(scene.images))), int(rng.integers(LENGTH // 2))
-        yield Clip(scene.mixture, len(scene.images), False)
-        yield Clip(scene.images[:fewer].sum(0), fewer, False)
-        part = slice(start, start + round(4.5 * SAMPLE_RATE))
-        is_heard = scene.images[..., part].std((1, 2)) > 0.15 * scene.mixture.std()
-        yield Clip(scene.mixture[:, part], int(is_heard.sum()), False)
-
-
-def fit(clips: Iterator[Clip]) -> str:
-    """Each true source past the first is an example, and so is the first that is not there."""
-    rows, labels, weights = list[Features](), [], []
-    for clip in clips:
-        config = Separator(None, SAMPLE_RATE, preset="fast", noise=clip.noise).configuration
-        recording = levelled(clip.mixture, None, config, Guide()).recording
-        rows += islice(
-            features_of(recording, config.settings.max_delay, MOST_COUNTED), clip.n_sources
-        )
-        labels += [True] * (clip.n_sources - 1) + [False]
-        weights += [LONE_WEIGHT] if clip.n_sources == 1 else [1.0] * clip.n_sources
-    model = LogisticRegression(C=3, max_iter=1000).fit(rows, labels, weights)
-    return (
-        f"intercept {model.intercept_[0]:.2f}, slopes {Features(*model.coef_[0].round(2).tolist())}"
+def fitted(examples: list[Example]) -> CountingNetwork:
+    owners = torch.arange(len(examples)).repeat_interleave(
+        torch.tensor([len(x) for x, _ in examples])
     )
+    labels = torch.tensor([stands for _, stands in examples]).float()
+
+    def loss(log_odds: Tensor) -> Tensor:
+        against = torch.zeros(len(labels)).index_add(0, owners, (-log_odds.clamp(-30, 30)).exp())
+        return binary_cross_entropy_with_logits(-against.log(), labels)
+
+    return classifier_fitted(CountingNetwork(), torch.cat([x for x, _ in examples]), loss, 5e-4)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("wide", type=Path)
-    parser.add_argument("rooms", type=Path)
-    parser.add_argument("--data", type=Path, default=DATA)
-    args, rng = parser.parse_args(), np.random.default_rng(0)
-    clips = wide_clips(args.wide / HALVES[0], rng), reverb_clips(args.data, rng)
-    print(fit(chain(*clips, simulated_clips(args.rooms, rng))))
+def excerpts(room: sways.Room, count: int) -> Drawn:
+    """Join seconds of a conversation in which some say little, as a long file is sampled."""
+    rng, seconds = room.rng, int(room.rng.integers(max(8, 4 * count), 31))
+    cast = sways.Cast(count, seconds, 0.8, snr=rng.uniform(15, 45), overlap=1)
+    clip, others = sways.clip_of(cast, room), rng.dirichlet(np.ones(count))
+    speakers = np.r_[np.arange(count).repeat(3), rng.choice(count, seconds - 3 * count, p=others)]
+    is_silent = rng.permutation(speakers) != np.arange(count)[:, None]
+    is_silent &= rng.random(is_silent.shape) > 0.05
+    return clip.mixture - (clip.images * is_silent.repeat(RATE, 1)[:, None]).sum(0), cast
+
+
+def casts(rng: np.random.Generator) -> Iterator[sways.Cast]:
+    """Draw more of what is hard or rare: walkers, loud noise, and music."""
+    for count in rng.choice([1, 1, 2, 2, 3], 3).tolist():
+        yield sways.Cast(count, rng.uniform(5, 20), rng.random(), True, snr=rng.uniform(12, 45))
+    for count in rng.choice([1, 1, 2, 2, 3], 5).tolist():
+        noise, snr = (
+            str(rng.choice(["babble"] * 2 + [*sways.NOISES])),
+            rng.uniform(-5, 4) + 3 * count,
+        )
+        yield sways.Cast(count, rng.uniform(5, 12), rng.random(), noise=noise, snr=snr)
+    count = int(rng.choice([1, 2, 3, 3]))
+    yield sways.Cast(count, rng.uniform(6, 12), n_instruments=count, snr=50)
+
+
+def mixtures_in(room: sways.Room) -> Iterator[Drawn]:
+    rng, more = room.rng, (sways.clip_of(cast, room) for cast in casts(room.rng))
+    for clip in chain(islice(sways.any_clips(room), N_CLIPS), more):
+        yield clip.mixture, clip.cast
+    yield excerpts(room, int(rng.choice([1, 2, 2, 3, 3, 4, 5])))
+    for count in rng.choice([1, 2, 2, 3, 3, 3, 4], 3).tolist():
+        cast = sways.Cast(count, rng.uniform(5, 12))
+        images = sways.still_images(room.materials, count, cast.seconds, rng)
+        yield sways.with_rumble(images.sum(0), rng), cast
+    if rng.random() < 0.4:  # nobody at all is one source too
+        cast = sways.Cast(1, rng.uniform(1, 10), noise=str(rng.choice(["hiss", "fan"])), snr=-99)
+        noise = room.noise(cast.noise, round(cast.seconds * RATE))
+        yield noise + rng.choice([0, 1, 30]) * rng.standard_normal(noise.shape), cast
+
+
+def fit(materials: Materials) -> CountingNetwork:
+    examples = list[Example]()
+    for room in (sways.Room(materials, 0, index) for index in range(N_ROOMS)):
+        for mixture, cast in mixtures_in(room):
+            noise = bool(room.rng.random() < (0.6 if cast.snr < NOISY else 0.04))
+            heard = torch.tensor(sways.treated(mixture, room.rng)).float()
+            examples += examples_of(heard, cast.n_sources, noise)
+    return fitted(examples)
 
 
 if __name__ == "__main__":
-    main()
+    run(__doc__, fit)

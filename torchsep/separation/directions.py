@@ -13,13 +13,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsep.dsp import cacgmm, hermitian
+from torchsep.dsp.levels import SPEECH_BAND
 from torchsep.dsp.linalg import take_sources
 from torchsep.dsp.nmf import TINY
 from torchsep.dsp.tdoa import gcc_phat, steering
 from torchsep.runtime.pieces import large_empty
 from torchsep.separation.observation import Observation, Recording
 
-N_CANDIDATES, MOST_SEARCHED = 96, 6  # directions proposed, and channels searched
+MOST_SEARCHED = 6  # channels
 LOUDEST_WORTH = 4  # in bands
 COHERENT_BAND = 1000.0  # Hz; the coherence below it tells the array's size
 APERTURE_MARGIN = 3.0  # times that size, from which a TDOA is doubted
@@ -32,6 +33,9 @@ class Search:
     window: float
     n_bands: int
     centring: float  # how much of the mean direction, common to all sources, is taken away
+    overlap: int = 2  # hops in a window
+    top: float = SPEECH_BAND  # Hz
+    n_candidates: int = 96
 
 
 SEARCHES = (
@@ -50,6 +54,21 @@ class Candidates:
     n_frames: int
     n_blocks: int
 
+    def by_block(self) -> Tensor:
+        """Lay the evidence out as (batch, block, candidate, cell)."""
+        frames = self.evidence.unflatten(-1, (-1, self.n_frames))
+        return frames.unflatten(-1, (self.n_blocks, -1)).permute(0, 3, 1, 2, 4).flatten(-2)
+
+    def greedily(self, count: int) -> tuple[Tensor, Tensor]:
+        """Pick candidates (batch, pick) in turn. Also give the evidence that is covered by then."""
+        covered, picks = torch.zeros_like(self.evidence[:, :1]), []
+        for _ in range(count):
+            options = torch.maximum(self.evidence, covered)
+            picks.append(best := options.sum(-1).max(1))
+            covered = take_sources(options, best.indices[:, None])
+        totals, indices = (torch.stack(column, 1) for column in zip(*picks, strict=True))
+        return indices, totals
+
     def choose(self, n_sources: int) -> tuple[Tensor, Tensor]:
         """Pick TDOAs and levels (batch, channel, source) greedily, and then revisit each pick."""
         picks: list[Tensor] = []
@@ -66,12 +85,12 @@ class Candidates:
         return self.tdoas.gather(-1, chosen), self.levels.gather(-1, chosen)
 
 
-def searched_channels(recording: Recording) -> Recording:
+def searched_channels(recording: Recording, most: int = MOST_SEARCHED) -> Recording:
     """Keep a few of many channels. TDOAs are between microphones, so a projection will not do."""
     n_channels = recording.waveform.shape[1]
     if n_channels <= (recording.most_channels or n_channels):
         return recording
-    count = min(n_channels, MOST_SEARCHED)
+    count = min(n_channels, most)
     rows = [recording.waveform[:, index * n_channels // count] for index in range(count)]
     return replace(recording, waveform=torch.stack(rows, 1), most_channels=None)
 
@@ -81,8 +100,8 @@ def propose(
 ) -> Candidates:
     """Propose the directions of the clearest frames, each with its evidence in every cell."""
     window = max(search.window, min(2.0, 4 * max_delay))
-    observation = recording.view(window, window / 2)
-    n_bins, bin_width = observation.n_speech_bins, observation.grid.bin_width
+    observation = recording.view(window, window / search.overlap)
+    n_bins, bin_width = observation.grid.bins_below(search.top), observation.grid.bin_width
     weights = _onset_weights(observation)[..., :n_bins, :]
     spectrum, is_pair = observation.unscaled[..., :n_bins, :].detach(), observation.n_channels == 2
     reference = spectrum[:, :1] if is_pair else take_sources(spectrum, _reference(observation))
@@ -100,7 +119,7 @@ def propose(
         flips = torch.where(-at_zero > correlations.amax(-1, keepdim=True), -1, 1)
         correlations, signs = correlations * flips, signs * flips
     heights, index = correlations.max(-1)
-    frames = _clearest_frames(heights.sum(1), observation)
+    frames = _clearest_frames(heights.sum(1), observation, search.n_candidates)
 
     def at_frames(planes: Tensor) -> Tensor:
         places = frames.view(len(frames), *[1] * (planes.ndim - 2), -1)
@@ -123,7 +142,7 @@ def propose(
     if panned is not None:
         # Every bin then agrees in phase. So half the candidates take the levels of their loudest
         # bins, which may be a bass's few.
-        is_odd = torch.arange(N_CANDIDATES, device=frames.device) % 2
+        is_odd = torch.arange(search.n_candidates, device=frames.device) % 2
         votes = votes * at_frames(observation.power[..., :n_bins, :]) ** (panned * is_odd)
     levels = (shares * votes).sum(-2)
     levels = levels * (levels.square().sum(1, keepdim=True) + TINY).rsqrt()
@@ -187,11 +206,11 @@ def _onset_weights(observation: Observation) -> Tensor:
     return weights
 
 
-def _clearest_frames(heights: Tensor, observation: Observation) -> Tensor:
+def _clearest_frames(heights: Tensor, observation: Observation, count: int) -> Tensor:
     """Pick the frame (batch, candidate) of highest correlation in each of equal stretches."""
     active, n_active = observation.active[:, 0], observation.n_active[:, 0]
-    stretch = ((active.cumsum(-1) - 1) * N_CANDIDATES).div(n_active, rounding_mode="floor")
-    inside = stretch == torch.arange(N_CANDIDATES, device=heights.device)[:, None]
+    stretch = ((active.cumsum(-1) - 1) * count).div(n_active, rounding_mode="floor")
+    inside = stretch == torch.arange(count, device=heights.device)[:, None]
     return ((heights.unsqueeze(1) + 1) * active * inside).argmax(-1)
 
 
@@ -238,7 +257,7 @@ def match_tracks(
     observation: Observation, points: Tensor, candidates: Candidates, count: int
 ) -> Tensor:
     """Score the points as `match` does, against each block's own directions."""
-    picks, grid = _follow(candidates, count), observation.grid
+    picks, grid = follow(candidates, count), observation.grid
     blocks = torch.arange(observation.n_blocks, device=picks.device).clamp_max(picks.shape[-1] - 1)
     chosen = picks[..., blocks].mT.flatten(1).unsqueeze(1).expand(-1, observation.n_channels, -1)
     tdoas, levels = candidates.tdoas.gather(-1, chosen), candidates.levels.gather(-1, chosen)
@@ -247,11 +266,9 @@ def match_tracks(
     return matches.transpose(2, 3).flatten(-2)
 
 
-def _follow(candidates: Candidates, n_sources: int) -> Tensor:
+def follow(candidates: Candidates, n_sources: int) -> Tensor:
     """Pick a candidate (batch, source, block) for each track greedily, and then revisit each."""
-    evidence = candidates.evidence.unflatten(-1, (-1, candidates.n_frames))
-    evidence = evidence.unflatten(-1, (candidates.n_blocks, -1))
-    evidence = evidence.permute(0, 3, 1, 2, 4).flatten(-2)  # (batch, block, candidate, cell)
+    evidence = candidates.by_block()
     typical = evidence.sum(-1).amax(-1, keepdim=True)
     n_heard = typical.sign().sum(1, keepdim=True).clamp_min(1)
     typical = typical.sum(1, keepdim=True) / n_heard + 1e-20

@@ -83,7 +83,7 @@ def _n_sources(batch: Levelled, config: SeparatorConfig, guide: Guide) -> int:
         return guide.masks.shape[1]
     if guide.spatial is not None:
         return guide.spatial.shape[1] - config.noise
-    return count_sources(batch.reverberant, config.settings)
+    return count_sources(batch.reverberant, config.settings.max_delay)
 
 
 def _voices(config: SeparatorConfig, guide: Guide, like: Tensor) -> Voices | None:
