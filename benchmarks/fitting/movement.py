@@ -1,0 +1,67 @@
+"""Train the network that notices movement: `python -m benchmarks.fitting.movement`.
+
+Each simulated clip is separated with `moving` and without, and counts by what the better gains.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from benchmarks.fitting.training import classifier_fitted, run
+from benchmarks.scenes import sways
+from benchmarks.scenes.materials import RATE, Materials
+from torchsep import Separator
+from torchsep.metrics import image_sdr
+from torchsep.separation.movement import MovementNetwork, features_of
+
+N_ROOMS, NOISY = 120, 12  # clips below that SNR are separated with `noise`
+LEANING, MOST_GAIN = 0.6, 4  # dB; towards following a walker, and towards leaving the rest
+
+
+def clips_of(room: sways.Room) -> Iterator[sways.Clip]:
+    """Yield clips of all kinds, and then more who walk while another speaks."""
+    for clip in islice(sways.any_clips(room), 6):
+        if clip.cast.n_sources > 1 or clip.cast.snr < NOISY:
+            yield clip
+    for walks in (True, True, room.rng.random() < 0.3):
+        count, seconds = int(room.rng.choice([2, 2, 2, 3])), room.rng.uniform(7, 22)
+        yield sways.clip_of(sways.Cast(count, seconds, room.rng.random(), walks, overlap=1), room)
+
+
+def example_of(clip: sways.Clip) -> tuple[Tensor, float]:
+    cast, mixture, images = clip.cast, torch.tensor(clip.mixture), torch.tensor(clip.images)
+    separators = (
+        Separator(
+            cast.n_sources, RATE, preset="fast", noise=cast.snr < NOISY, moving=moving, repair=False
+        )
+        for moving in (False, True)
+    )
+    still, followed = (float(image_sdr(images, each(mixture)).mean()) for each in separators)
+    features = features_of(
+        mixture[None], cast.n_sources, RATE, Separator(2, RATE).settings.max_delay
+    )
+    return features[0], followed - still + (LEANING if cast.walks else -LEANING)
+
+
+def fitted(examples: list[tuple[Tensor, float]]) -> MovementNetwork:
+    features, gains = torch.stack([x for x, _ in examples]), torch.tensor([x for _, x in examples])
+
+    def loss(log_odds: Tensor) -> Tensor:
+        weights = gains.abs().clamp_max(MOST_GAIN)
+        return binary_cross_entropy_with_logits(
+            log_odds, (gains > 0).float(), weights / weights.mean()
+        )
+
+    return classifier_fitted(MovementNetwork(), features, loss, 3e-3)
+
+
+def fit(materials: Materials) -> MovementNetwork:
+    rooms = (sways.Room(materials, 3, index) for index in range(N_ROOMS))
+    return fitted([example_of(clip) for room in rooms for clip in clips_of(room)])
+
+
+if __name__ == "__main__":
+    run(__doc__, fit)
