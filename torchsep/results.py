@@ -52,6 +52,8 @@ class Separation:
         costs: with `costs=True`, the negative log-likelihood (..., iteration).
         rig: a `Rig`, nested like the batch: what was found of the channels, and repaired.
         noise: with `noise=True`, the noise (..., channel, time).
+        moving: whether the sources were followed as they moved, nested like the batch.
+        advice: likewise; None, or the option that would take out strong noise or echo.
     """
 
     images: Tensor
@@ -64,6 +66,8 @@ class Separation:
     costs: Tensor | None = None
     rig: Any = None
     noise: Tensor | None = None
+    moving: Any = None
+    advice: Any = None
 
     @property
     def n_sources(self) -> int:
@@ -77,7 +81,8 @@ class Separation:
 
     def __repr__(self) -> str:
         shape, rate = tuple(self.images.shape), self.sample_rate
-        return f"Separation(images={shape}, sample_rate={rate}, speakers={self.speakers})"
+        advice = f", advice={self.advice!r}" if isinstance(self.advice, str) else ""
+        return f"Separation(images={shape}, sample_rate={rate}, speakers={self.speakers}{advice})"
 
     def _repr_html_(self) -> str | None:
         """Show players in a notebook, for one mixture."""

@@ -34,7 +34,7 @@ class Separator(ConfiguredModule):
             (batch, source, freq, frame).
         noise: model diffuse noise too, and keep it out of the images. `n_sources` may then be 1.
         dereverberate: keep only the direct sound and the first 50 ms in the images.
-        moving: let the sources move slowly.
+        moving: whether sources move slowly. None finds out for each clip, unless `repair` is off.
         repair: whether to examine the channels and repair their flaws.
         seed: of the factors' initial values.
         settings: any setting in docs/settings.md, such as `n_bases`; it overrides the preset.
@@ -64,7 +64,7 @@ class Separator(ConfiguredModule):
         source_model: nn.Module | None = None,
         noise: bool = False,
         dereverberate: bool = False,
-        moving: bool = False,
+        moving: bool | None = None,
         repair: bool = True,
         seed: int = 0,
         **settings: Any,
@@ -74,7 +74,9 @@ class Separator(ConfiguredModule):
         if source_model is not None and library is not None:
             raise ValueError("source_model replaces the NMF, so it cannot be used with a library")
         is_hard_room = noise or dereverberate
-        chosen = settings_for(preset, settings, moving, source_model is not None, is_hard_room)
+        chosen = settings_for(
+            preset, settings, bool(moving), source_model is not None, is_hard_room
+        )
         switches, grid = (noise, dereverberate, moving, repair), library.grid if library else None
         config = SeparatorConfig(n_sources, sample_rate, chosen, preset, seed, *switches, grid)
         self.configuration = completed(config, speakers, list(library.names) if library else None)
@@ -122,6 +124,7 @@ class Separator(ConfiguredModule):
             graphs, recipe, held = self._replayer, self._recipe, (self.bases, self.voiceprints)
             replay = separation.Replay(
                 lambda work, *batch: graphs(work, f"the rigs for {recipe}", (), *batch),
+                lambda work, *batch: graphs(work, f"movement for {recipe}", (), *batch),
                 lambda *batch: graphs(self._replayed, recipe, held, *batch, given),
             )
             guide = guided(self._guide, self.configuration, mixture, masks, variances)
@@ -225,11 +228,12 @@ class Separator(ConfiguredModule):
         shown = {name: getattr(self, name) for name in ("n_sources", "sample_rate", "preset")}
         more: dict[str, Any] = {"speakers": self.speakers}
         more["library"] = not self.speakers and len(self.candidates or ())
-        more |= {name: getattr(self, name) for name in ("noise", "dereverberate", "moving")}
+        more |= {name: getattr(self, name) for name in ("noise", "dereverberate")}
         more = {name: value for name, value in more.items() if value}
+        more |= {} if self.moving is None else {"moving": self.moving}
         more |= {} if self.repair else {"repair": False}
         more |= {"seed": self.seed, "compiled": self.configuration.compiler is not None}
-        usual = preset_for(self.preset, self.noise or self.dereverberate, self.moving)
+        usual = preset_for(self.preset, self.noise or self.dereverberate, bool(self.moving))
         return described(shown, self.settings, usual, **more)
 
     @property

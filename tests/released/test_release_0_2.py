@@ -39,9 +39,11 @@ def test_a_saved_separator_keeps_its_settings(clip):
     assert sdr(saved("images.pt")["separator"], separator(clip)) > 10
 
 
-def test_an_exported_program_keeps_its_order_of_sources(clip):
-    images = torch.export.load(HERE / "informed.pt2").module()(clip)
-    assert closeness(saved("images.pt")["informed"], images) > 10
+def test_an_exported_program_keeps_its_order_of_sources(scene, clip):
+    program = torch.export.load(HERE / "informed.pt2").module()
+    assert sdr(saved("images.pt")["informed"], program(clip)) > 10
+    named = scene.images[[scene.speakers.index(name) for name in ("low", "high")], :, ::2]
+    assert closeness(named, program(named.sum(0))) > 10
 
 
 def test_a_saved_enhancer_names_and_enhances(meeting):

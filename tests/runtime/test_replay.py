@@ -29,7 +29,7 @@ def captured(monkeypatch):
 def test_one_graph_serves_each_shape_and_results_are_kept(scene, captured):
     separator, clips = quick().replay(), scene.mixture[None, :, :20000].split(8000, -1)
     found = [separator(clip, [3000 + n]) for n, clip in enumerate(clips)]
-    assert captured == [8000, 8000, 4000, 4000]  # the rigs, and then the separation
+    assert captured == [8000] * 3 + [4000] * 3  # movement, the rigs, and the separation
     for n, (clip, images) in enumerate(zip(clips, found, strict=True)):
         assert torch.equal(images, quick()(clip, [3000 + n]))
     assert separator(clips[0].clone().requires_grad_()).requires_grad

@@ -93,6 +93,8 @@ def _description(args: Namespace, separator: Separator) -> Description:
     defaulted = [name for name in settings if getattr(args, name, None) is None]
     switches = {key: vars(args)[key] for key in ("no_repair", "noise", "dereverberate", "moving")}
     defaulted += [name for name, is_set in switches.items() if not is_set]
+    if args.moving is False:
+        defaulted.remove("moving")
     return Description(chosen | switches | settings | reading_settings(args), defaulted)
 
 
@@ -104,6 +106,8 @@ class Separated:
     sample_rate: int
     has_noise: bool
     speakers: list[Any] | None
+    is_moving: bool = False
+    advice: str | None = None
 
 
 def write_separation(result: Separated, format_name: str, folder: Path) -> Written:
@@ -119,6 +123,8 @@ def write_separation(result: Separated, format_name: str, folder: Path) -> Writt
         for name, image in zip(names, samples if gain == 1 else gain * samples, strict=True):
             write_audio(folder / name, image, result.sample_rate, format_name)
     notes = [", ".join(labels)] if result.speakers else []
+    notes += ["followed a source that moves"] if result.is_moving else []
+    notes += [result.advice] if result.advice else []
     entry = {"n_sources": len(labels), "speakers": result.speakers, "gain": gain}
     return Written(names, entry, notes + gain_notes(gain))
 
@@ -226,17 +232,19 @@ class Separating(Task):
             mixture = mixture[0, :, : lengths[0]]
             found = separation.separate(mixture, config, self.guide, costs=self.report)
             images, speakers, rigs = found.images[None], [found.speakers], [found.rig]
+            remarks = [(found.moving, found.advice)]
             page = self._page(jobs[0], jobs[0].path.name, mixture, found)
         else:
             found = separation.separate(mixture, config, self.guide, lengths)
             images, speakers, rigs = found.images, found.speakers or [None] * len(jobs), found.rig
+            remarks = list(zip(found.moving, found.advice, strict=True))
         if found.noise is not None:
             images = torch.cat([images, found.noise.reshape(len(jobs), 1, *images.shape[2:])], 1)
         images, writes = fetched(images), list[Write]()
         pace = (time.perf_counter() - began) / sum(lengths)
-        parts = zip(works, lengths, images, speakers, rigs, strict=True)
-        for work, length, audio, names, rig in parts:
-            result = Separated(audio[..., :length], config.sample_rate, config.noise, names)
+        parts = zip(works, lengths, images, speakers, rigs, remarks, strict=True)
+        for work, length, audio, names, rig, said in parts:
+            result = Separated(audio[..., :length], config.sample_rate, config.noise, names, *said)
             writes.append(partial(self._write, work, result, rig, pace * length, page))
         return writes
 
@@ -260,7 +268,9 @@ class Separating(Task):
             if first
             else None
         )
-        result = Separated(writer, rate, config.noise, stream.speakers)
+        result = Separated(
+            writer, rate, config.noise, stream.speakers, advice=first.advice if first else None
+        )
         return partial(self._write, work, result, stream.rig, seconds, page)
 
     def _page(self, job: Job, title: str, mixture: Tensor, result: Separation) -> str | None:

@@ -133,8 +133,9 @@ def _prepared(argument: Any, small_axes: slice) -> Any:
 
 
 Work = Callable[..., Any]  # from tensors to a tensor, or to a dict of them
-# A call has one graph to examine its rigs and one to separate. Each holds on to its memory.
-MOST_GRAPHS = 8
+# A call has a graph each to examine its rigs, to notice movement and to separate.
+# Each holds on to its memory.
+MOST_GRAPHS = 12
 
 
 def capture(work: Work, inputs: list[Tensor | None], device: torch.device) -> Callable[[], Any]:

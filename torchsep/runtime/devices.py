@@ -70,11 +70,12 @@ def items_of(batch: Tensor, rows: Sequence[int]) -> Tensor:
     return batch.index_select(0, sent(torch.tensor(rows), batch.device))
 
 
-def fetched(values: Tensor) -> Tensor:
-    """Copy to the host, and wait for it."""
+def fetched(values: Tensor, waits: bool = True) -> Tensor:
+    """Copy to the host. Unless it `waits`, the copy may be read only after some later wait."""
     if not values.is_cuda:
         return values.cpu()
-    return torch.empty_like(values, device="cpu", pin_memory=True).copy_(values)
+    pinned = torch.empty_like(values, device="cpu", pin_memory=True)
+    return pinned.copy_(values, non_blocking=not waits)
 
 
 def all_fetched(rows: Sequence[Tensor]) -> list[Tensor]:

@@ -83,7 +83,7 @@ def separate_aligned(
         known = repair.rows_of(images, rig.kept)
         shared = shared_like(repair.rows_of(audio, spare), known, config.sample_rate)
         images = images.index_copy(1, sent(torch.tensor(spare), audio.device), shared)
-    config = replace(config, n_sources=len(images) - config.noise)
+    config = replace(config, n_sources=len(images) - config.noise, moving=bool(config.moving))
     guide = replace(guide, masks=None, spatial=None)
     unheard = united([Span(0, main.start), *silent, Span(main.stop, length)])
     for channels, spans in _by_channels(unheard, gaps).items():

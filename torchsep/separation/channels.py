@@ -55,7 +55,7 @@ def levelled(
     if valid is not None:
         waveform, valid = torch.where(valid, waveform, 0), valid.reshape(-1, *valid.shape[-2:])
     levels = Levels(waveform.reshape(-1, *mixture.shape[-2:]))
-    fuse, has_noise, is_moving = config.compiler or eager, config.noise, config.moving
+    fuse, has_noise, is_moving = config.compiler or eager, config.noise, bool(config.moving)
     reverberant = Recording(levels.waveform, valid, config.sample_rate, fuse, has_noise, is_moving)
     recording = reverberant
     # One channel without masks goes to supervised NMF, which takes it as it is.

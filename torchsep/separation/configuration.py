@@ -29,7 +29,7 @@ class SeparatorConfig:
     seed: int = 0
     noise: bool = False
     dereverberate: bool = False
-    moving: bool = False
+    moving: bool | None = False  # None finds out for each clip
     repair: bool = True
     library_grid: Grid | None = None
     speakers: list[str] | None = None
@@ -76,7 +76,7 @@ def completed(
     """Check what the caller gave, and look their `speakers` up among a library's `names`."""
     check_sample_rate(config.sample_rate)
     check_switches(noise=config.noise, dereverberate=config.dereverberate)
-    check_switches(moving=config.moving, repair=config.repair)
+    check_switches(moving=False if config.moving is None else config.moving, repair=config.repair)
     check_integer("seed", config.seed, -(2**63))
     check_integer("n_bases", config.settings.n_bases, 1, limits.MAX_BASES)
     if speakers is not None:

@@ -1,7 +1,7 @@
 """Estimate: from the method's channels to a model and its images.
 
-Count, initialise, run the stages, blend the runs, and name the sources. Only counting reads values
-from the device.
+Count, initialise, run the stages, blend the runs, and name the sources. Values are read from the
+device only for one clip whose count, or whose movement, is not yet known.
 """
 
 from dataclasses import replace
@@ -15,7 +15,7 @@ from torchsep.dsp.linalg import take_sources
 from torchsep.runtime.checks import Lengths, valid_samples
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
-from torchsep.separation import initialisation, reverberation
+from torchsep.separation import initialisation, movement, postfilter, reverberation
 from torchsep.separation.channels import Levelled, levelled
 from torchsep.separation.configuration import Guide, SeparatorConfig
 from torchsep.separation.counting import count_sources
@@ -62,7 +62,10 @@ def _estimate(batch: Levelled, config: SeparatorConfig, guide: Guide, detail: De
     """Fit the model to a batch, and filter it. A CPU takes a few items at a time."""
     recording, waveform = batch.recording, batch.recording.waveform
     config = replace(config, settings=config.settings.for_channels(waveform.shape[1]))
-    config = replace(config, n_sources=_n_sources(batch, config, guide))
+    config = replace(config, n_sources=(n_sources := _n_sources(batch, config, guide)))
+    if movement.is_noticed(config, guide, waveform.shape[1]):
+        is_moving = bool(movement.moves(batch.reverberant.waveform, n_sources, config))
+        recording = replace(recording, is_moving=is_moving)
     voices, size = _voices(config, guide, waveform), len(waveform)
     if waveform.device.type == "cpu":
         # Compiled kernels differ for one item and for several; one size compiles once.
@@ -117,12 +120,17 @@ def _estimate_piece(
     if models_echoes := reverberation.applies_to(recording, settings):
         anchors = first.anchors if isinstance(first, initialisation.Trial) else None
         panned = None if anchors is None else anchors.strength
+        if settings.postfilter and n_sources > 1 and recording.waveform.shape[1] == 2:
+            # A pair's low band may be swapped between talkers. The model then learns it anew.
+            images = postfilter.filtered(recording, images, replace(config, dereverberate=False))
         images = reverberation.refined(recording, images, config, run.depth, panned)
     if last.observation.basis is not None and not recording.is_moving:
         images = with_linear_estimates(recording, images)
     if config.dereverberate:
         images = reverberation.without_tails(recording, images, is_thorough=models_echoes)
-    found = Estimate(images, last.observation.grid)
+    if settings.postfilter and recording.waveform.shape[1] > 1:
+        images = postfilter.filtered(recording, images, config)
+    found = Estimate(images, last.observation.grid, is_moving=recording.is_moving)
     found = found if detail == "images" else _with_model(found, last)
     found = found if voices is None else _named(found, voices, run, last)
     return replace(found, costs=torch.stack(costs, -1) if costs else None)
@@ -140,7 +148,7 @@ def _initialise(
     if not run.settings.n_passes:
         return initialisation.by_binary_clustering(recording, run.n_sources, run.settings)
     early = None
-    if config.noise and not (config.dereverberate or config.moving):
+    if config.noise and not (config.dereverberate or recording.is_moving):
         early = reverberation.early_part(recording, reverberation.FOR_CLUSTERING)
     return initialisation.by_directions(recording, run.n_sources, run.settings, early)
 

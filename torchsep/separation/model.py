@@ -371,6 +371,7 @@ class Estimate:
     picks: Tensor | None = None  # (batch, source): an index among the candidates, or -1
     scores: Tensor | None = None  # (batch, source, candidate, detection)
     costs: Tensor | None = None  # (batch, iteration)
+    is_moving: bool = False
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -1,8 +1,10 @@
-"""Examine and separate a batch of clips: together, but for those that need repair."""
+"""Examine and separate a batch of clips: together, but for those that need repair or move."""
 
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -23,20 +25,22 @@ from torchsep.rig.repair import mixing_matrix
 from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.checks import Lengths
-from torchsep.runtime.devices import sent
+from torchsep.runtime.devices import fetched, holds_values, sent
 from torchsep.runtime.precision import full_precision
-from torchsep.separation import configuration
+from torchsep.separation import configuration, movement
+from torchsep.separation.advice import advice_for
 from torchsep.separation.aligned import adding_up, gaps_in, lasting, separate_aligned
 from torchsep.separation.configuration import Guide, SeparatorConfig
-from torchsep.separation.estimate import Detail, estimate_images
+from torchsep.separation.estimate import CPU_PIECE, Detail, estimate_images
 from torchsep.separation.model import Estimate
 
 
 class Replay(NamedTuple):
-    """Runs the two parts of a call that wait for nothing."""
+    """Runs the parts of a call that wait for nothing."""
 
     examining: Run
-    separating: Callable[[Tensor, Lengths], Tensor]  # a batch that needs no repair
+    noticing: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
+    separating: Callable[[Tensor, Lengths], Tensor]  # a batch with nothing to repair or notice
 
 
 def effort_for(config: SeparatorConfig) -> Effort:
@@ -49,25 +53,51 @@ class Examined(NamedTuple):
     clips: Tensor  # (batch, channel, time), zero in the padding
     timelines: list[RigTimeline]  # each ends at its clip's length
     rigs: list[Rig]
+    moving: list[bool | None]  # None if that is yet to be found
 
     def flawed(self) -> list[int]:
         pairs = enumerate(zip(self.rigs, self.timelines, strict=True))
         return [index for index, (rig, line) in pairs if rig.needs_repair or not line.is_on_time]
 
-    def sound(self) -> list[int]:
-        return sorted(set(range(len(self.rigs))) - set(self.flawed()))
+    def sound(self) -> dict[bool | None, list[int]]:
+        """Group the clips that need no repair, by whether they move."""
+        groups, flawed = defaultdict[bool | None, list[int]](list), set(self.flawed())
+        for index, is_moving in enumerate(self.moving):
+            if index not in flawed:
+                groups[is_moving].append(index)
+        return groups
+
+    def is_uniform(self) -> bool:
+        return not self.flawed() and len(set(self.moving)) == 1
 
 
 def examined(
-    mixture: Tensor, lengths: Lengths, config: SeparatorConfig, run: Run = operator.call
+    mixture: Tensor,
+    lengths: Lengths,
+    config: SeparatorConfig,
+    guide: Guide,
+    replay: Replay | None = None,
 ) -> Examined:
-    """Find each clip's rig, and warn of it. Without repair, only whether it holds one signal."""
+    """Find each clip's rig, and warn of it. Without repair, only whether it holds one signal.
+
+    In the same wait, it finds whether a source moves, if their number is known.
+    """
+    run: Run = replay.examining if replay else operator.call
     n_channels, length = mixture.shape[-2:]
     sizes = mixture.new_full(mixture.shape[:-2], length, dtype=torch.long)
     if lengths is not None:
         mixture = torch.where(checks.valid_samples(lengths, mixture), mixture, 0)
         sizes = sent(torch.as_tensor(lengths), mixture.device)
     clips, sizes = mixture.reshape(-1, n_channels, length), sizes.flatten()
+    moves, moving = [], [config.moving] * len(clips)
+    if not holds_values(clips):
+        moving = [bool(config.moving)] * len(clips)
+    elif config.n_sources and movement.is_noticed(config, guide, n_channels):
+        judge = partial(movement.moves, n_sources=config.n_sources, config=config)
+        # The verdicts reach the host while it waits for the rigs.
+        size = max(1, CPU_PIECE // clips[0].numel()) if clips.is_cpu else len(clips)
+        notice = partial(replay.noticing, judge) if replay else judge
+        moves = [fetched(notice(some), waits=False) for some in clips.detach().split(size)]
     if config.repair and n_channels > 1:
         timelines = timelines_of(clips, sizes, config.sample_rate, effort_for(config), run)
     else:
@@ -77,7 +107,10 @@ def examined(
     rigs = [timeline.rig_with_lone_spans() for timeline in timelines]
     for rig in rigs:
         warn_of_rig(rig)
-    return Examined(clips, timelines, rigs)
+    if moves:  # a clock that drifts or steps would pass for movement
+        pairs = zip(torch.cat(moves).tolist(), timelines, strict=True)
+        moving = [does and timeline.is_on_time for does, timeline in pairs]
+    return Examined(clips, timelines, rigs, moving)
 
 
 def images_of(
@@ -95,15 +128,17 @@ def images_of(
 
     batch = None
     if config.repair and mixture.shape[-2] > 1:
-        batch = examined(mixture, lengths, config, replay.examining if replay else operator.call)
-    if batch is None or not batch.flawed():
-        if replay:
+        batch = examined(mixture, lengths, config, guide, replay)
+    if batch is None or batch.is_uniform():
+        moving = batch.moving[0] if batch else config.moving
+        if replay and bool(moving) == bool(config.moving):
             return replay.separating(mixture, lengths)
+        config = replace(config, moving=moving)
         return without_noise(estimate_images(mixture, config, guide, lengths))
-    images = {}
-    if sound := batch.sound():
-        found = _together(batch, config, guide, lengths is not None, "images")
-        images = dict(zip(sound, without_noise(found), strict=True))
+    images = dict[int, Tensor]()
+    for rows in batch.sound().values():
+        found = _together(batch, rows, config, guide, lengths is not None, "images")
+        images |= zip(rows, without_noise(found), strict=True)
     for index in batch.flawed():
         own = without_noise(_repaired(batch, index, config, guide, "images")[0])
         images[index] = pad(own, (0, mixture.shape[-1] - own.shape[-1]))
@@ -123,31 +158,59 @@ def separate(
     configuration.check_separable(mixture, config, guide)
     if guide.masks is not None and not (guide.masks.isfinite() & (guide.masks >= 0)).all():
         raise ValueError("masks and variances must be finite and not negative")
-    batch, shape = examined(mixture, lengths, config), mixture.shape[:-2]
+    batch, shape = examined(mixture, lengths, config, guide), mixture.shape[:-2]
     detail: Detail = "costs" if costs else "model"
-    if not batch.flawed():
+    if batch.is_uniform():
+        config = replace(config, moving=batch.moving[0])
         found = estimate_images(mixture, config, guide, lengths, detail)
-        return separation_of(found, nested(batch.rigs, shape), config)
-    together, apart = None, {}
-    if batch.sound():
-        found = _together(batch, config, guide, lengths is not None, detail)
-        together = separation_of(found, None, config)
+        result, moving = separation_of(found, None, config), [found.is_moving] * len(batch.rigs)
+    else:
+        result, moving = _in_groups(batch, shape, config, guide, lengths is not None, detail)
+    advice = advice_for(result.images.reshape(len(moving), *result.images.shape[-3:]), config)
+    said: dict[str, list[Any]] = {"rig": batch.rigs, "moving": moving, "advice": advice}
+    return replace(result, **{name: nested(values, shape) for name, values in said.items()})
+
+
+def _in_groups(
+    batch: Examined,
+    shape: torch.Size,
+    config: SeparatorConfig,
+    guide: Guide,
+    is_ragged: bool,
+    detail: Detail,
+) -> tuple[Separation, list[bool]]:
+    """Separate clips that are not all alike. Also say of each whether a source was followed."""
+    together, apart, moving = None, {}, list(map(bool, batch.moving))
+    for rows in batch.sound().values():
+        found = _together(batch, rows, config, guide, is_ragged, detail)
+        if together is None:
+            together = separation_of(found, None, config)
+        else:
+            for place, index in enumerate(rows):
+                apart[index] = separation_of(found.map(operator.itemgetter(place)), None, config)
     for index in batch.flawed():
         found, rig = _repaired(batch, index, config, guide, detail)
         apart[index] = in_callers_channels(separation_of(found, rig, config), rig)
-    result = stacked(together, apart, shape, mixture.shape[-1])
-    return replace(result, rig=nested(batch.rigs, shape))
+        moving[index] = found.is_moving
+    return stacked(together, apart, shape, batch.clips.shape[-1]), moving
 
 
 def _together(
-    batch: Examined, config: SeparatorConfig, guide: Guide, is_ragged: bool, detail: Detail
+    batch: Examined,
+    rows: list[int],
+    config: SeparatorConfig,
+    guide: Guide,
+    is_ragged: bool,
+    detail: Detail,
 ) -> Estimate:
-    """Separate the clips that need no repair."""
-    rows = sent(torch.tensor(sound := batch.sound()), batch.clips.device)
-    lengths = [batch.timelines[row].end for row in sound] if is_ragged else None
-    return estimate_images(
-        batch.clips.index_select(0, rows), config, guide.of_items(rows), lengths, detail
+    """Separate some clips that need no repair, of which all move or none does."""
+    items = sent(torch.tensor(rows), batch.clips.device)
+    lengths = [batch.timelines[row].end for row in rows] if is_ragged else None
+    config, clips = (
+        replace(config, moving=batch.moving[rows[0]]),
+        batch.clips.index_select(0, items),
     )
+    return estimate_images(clips, config, guide.of_items(items), lengths, detail)
 
 
 def _repaired(
@@ -158,6 +221,7 @@ def _repaired(
     clip = batch.clips[index, :, whole.samples]
     mixture = clip.to(torch.promote_types(clip.dtype, torch.float32))
     guide = guide.of_items(slice(index, index + 1))
+    config = replace(config, moving=batch.moving[index])
     if (masks := guide.masks) is not None:
         n_frames = round(masks.shape[-1] * whole.length / batch.clips.shape[-1])
         guide = replace(guide, masks=masks[..., : max(1, n_frames)])
@@ -188,6 +252,7 @@ def separation_of(found: Estimate, rig: Any, config: SeparatorConfig) -> Separat
         score_history=found.scores,
         costs=found.costs,
         rig=rig,
+        moving=found.is_moving,
     )
 
 

@@ -46,6 +46,7 @@ class Settings:
     n_late_iterations: int = 0
     late_band: float = 1200.0
     most_stacked: int = 4
+    postfilter: bool = False
 
     def __post_init__(self) -> None:
         check_fields(self, _AT_LEAST_ONE)
@@ -184,11 +185,12 @@ PRESETS = {
         n_searches=2,
         n_late_iterations=16,
         most_stacked=6,
+        postfilter=True,
     ),
 }
 # With `noise` or `dereverberate`, the model of late reverberation replaces the opening stages.
 _IN_HARD_ROOMS = PRESETS | {
-    "balanced": replace(_BALANCED.closing(), n_searches=2, n_late_iterations=8)
+    "balanced": replace(_BALANCED.closing(), n_searches=2, n_late_iterations=8, postfilter=True)
 }
 
 
@@ -210,7 +212,8 @@ def settings_for(
         overrides = overrides | {"pool_channels": True, "smoothing": False}
     if has_network:  # it is built for one grid, and has the last word on the variances
         one_grid = {"stages": (1.0,), "runs": (1.0,), "array_scale": 1.0}
-        overrides = one_grid | {"n_free_iterations": 0, "n_late_iterations": 0} | overrides
+        unrefined = {"n_free_iterations": 0, "n_late_iterations": 0, "postfilter": False}
+        overrides = one_grid | unrefined | overrides
     chosen = checked_overrides(PRESETS, preset, overrides)
     base = preset_for(preset, is_hard_room and not has_network, is_moving)
     if has_network:

@@ -28,9 +28,11 @@ from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.limits import check_number
 from torchsep.runtime.precision import full_precision
-from torchsep.separation import configuration
+from torchsep.separation import configuration, movement
+from torchsep.separation.advice import advice_for
 from torchsep.separation.aligned import Gaps, adding_up, gaps_in, gaps_of, lasting, separate_aligned
 from torchsep.separation.configuration import Guide, SeparatorConfig
+from torchsep.separation.model import Estimate
 from torchsep.separation.pipeline import effort_for, in_callers_channels, separation_of
 
 OVERLAP = 1.0  # seconds, between blocks
@@ -50,7 +52,9 @@ class Memory:
         self.images: Tensor | None = None  # (source, channel, time), with any noise last
         self.channels: tuple[int, ...] = ()
 
-    def update(self, mixture: Tensor, images: Tensor, channels: tuple[int, ...]) -> Tensor:
+    def update(
+        self, mixture: Tensor, images: Tensor, channels: tuple[int, ...], is_moving: bool
+    ) -> Tensor:
         """Take the images of the memory followed by a block. Return the block's, in known order."""
         n_known = 0
         if (known := self.images) is not None:
@@ -64,15 +68,15 @@ class Memory:
             images[..., :n_known] = (images[..., :n_known] + known) / 2
         if mixture.any():
             self.channels = channels
-            self._keep_excerpts(mixture, images * mixture.any(0))
+            self._keep_excerpts(mixture, images * mixture.any(0), is_moving)
         return images[..., n_known:]
 
-    def _keep_excerpts(self, mixture: Tensor, images: Tensor) -> None:
+    def _keep_excerpts(self, mixture: Tensor, images: Tensor, is_moving: bool) -> None:
         overlap, size = (round(time * self._config.sample_rate) for time in (OVERLAP, EXCERPT))
         # Old excerpts would put a moving source where it no longer is, so it keeps the latest
         # audio. The next block's start is left out, so that the two meet.
         recent = slice(-overlap - round(self._length), -overlap)
-        if self._config.moving and mixture[:, recent].any():
+        if is_moving and mixture[:, recent].any():
             self.mixture, self.images = mixture[:, recent], images[..., recent].clone()
         elif n_excerpts := mixture.shape[-1] // size:
 
@@ -177,7 +181,7 @@ class Stream:
         audio, gaps = timeline.aligned(read, span), gaps_in(timeline, rig, span, length)
         if preview is not None and not rig.is_mistimed:
             self._take_preview(preview, audio)
-        images = self._separate(audio, rig, gaps, main.after(span.start))
+        images = self._separate(audio, rig, gaps, main.after(span.start), self._config)
         if timeline.is_on_time and not rig.needs_repair:
             return images
         images = timeline.as_recorded(images, span.start, block)
@@ -203,12 +207,15 @@ class Stream:
         timeline = self._followed(self._follower(both, preview), later)
         if not (rig := timeline.rig()).is_mistimed:
             gaps = gaps_in(timeline, rig, later, later.stop)
-            self._separate(timeline.aligned(both.read, later), rig, gaps, span)
+            config = replace(self._config, moving=bool(self._config.moving))  # excerpts leap
+            self._separate(timeline.aligned(both.read, later), rig, gaps, span, config)
             self._is_previewed = not is_hopeless(rig)
 
-    def _separate(self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span) -> Tensor:
+    def _separate(
+        self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span, config: SeparatorConfig
+    ) -> Tensor:
         """Separate aligned (channel, time) behind the memory, on the channels that both have."""
-        config, whole = self._config, Span(0, audio.shape[-1])
+        whole = Span(0, audio.shape[-1])
         if self._memory.mixture is None and self.first is not None and not audio.any():
             return audio.expand(self.first.n_sources + config.noise, -1, -1).clone()
         rig = lasting(rig, gaps, main)
@@ -216,36 +223,44 @@ class Stream:
             self._memory, self._wider = self._wider, None
         memory, live = self._memory, rig.kept
         if memory.mixture is None:
-            images = self._separate_afresh(audio, rig, gaps, main)
-            return memory.update(silenced(audio, gaps_of(gaps, live)), images, live)
+            found = self._separate_afresh(audio, rig, gaps, main, config)
+            heard = silenced(audio, gaps_of(gaps, live))
+            return memory.update(heard, found.images.clone(), live, found.is_moving)
         shared = set(memory.channels) & set(live)
         rig = narrowed(rig, shared) if 1 < len(shared) < len(live) else rig
         if len(rig.kept) < len(memory.channels):
             self._wider = self._wider or copy(memory)
-        known, config = memory.mixture.shape[-1], self._as_first()
+        known, config = memory.mixture.shape[-1], self._as_first(config)
+        if movement.is_noticed(config, self._guide, len(rig.kept)):  # the memory is not continuous
+            moves = movement.moves(rows_of(audio, rig.kept)[None], config.n_sources or 0, config)
+            config = replace(config, moving=bool(moves))
         later = {row: [gap.after(-known) for gap in own] for row, own in gaps.items()}
         both = torch.cat([memory.mixture, audio], -1)
         found = separate_aligned(both, rig, later, Span(0, known + whole.stop), config, self._guide)
-        images = memory.update(silenced(both, gaps_of(later, rig.kept)), found.images, rig.kept)
+        heard = silenced(both, gaps_of(later, rig.kept))
+        images = memory.update(heard, found.images, rig.kept, found.is_moving)
         powers = _unit(images[: config.n_sources]).square().sum((1, 2))
         if rig.kept != live and powers.min() > HEARD * powers.mean():  # channels have woken
             self._memory = Memory(config, self._block)
-            self._memory.update(silenced(audio, gaps_of(gaps, live)), images.clone(), live)
+            heard = silenced(audio, gaps_of(gaps, live))
+            self._memory.update(heard, images.clone(), live, found.is_moving)
         return images
 
-    def _separate_afresh(self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span) -> Tensor:
-        config = self._config
+    def _separate_afresh(
+        self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span, config: SeparatorConfig
+    ) -> Estimate:
         found = separate_aligned(audio, rig, gaps, main, config, self._guide, "model")
         if self.first is None or len(found.images) == self.first.n_sources + config.noise:
-            self.first = in_callers_channels(separation_of(found, rig, config), rig)
-            return found.images.clone()
+            first = in_callers_channels(separation_of(found, rig, config), rig)
+            self.first = replace(first, advice=advice_for(first.images[None], config)[0])
+            return found
         if not self.first.images.any():
             cause = "the sources cannot be counted in a silent first block"
             raise ValueError(f"{cause}: pass n_sources or a preview")
-        return separate_aligned(audio, rig, gaps, main, self._as_first(), self._guide).images
+        return separate_aligned(audio, rig, gaps, main, self._as_first(config), self._guide)
 
-    def _as_first(self) -> SeparatorConfig:
-        return replace(self._config, n_sources=self.first.n_sources if self.first else None)
+    def _as_first(self, config: SeparatorConfig) -> SeparatorConfig:
+        return replace(config, n_sources=self.first.n_sources if self.first else None)
 
 
 def _floating(read: Read, start: int, stop: int) -> Tensor:
