@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import peers, pipelines, rigs
+from benchmarks import clips, peers, pipelines, rigs
 from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
 from benchmarks.data import SAMPLE_RATE as RATE
 from benchmarks.machine import Row, describe_machine, images_of, markdown, put_on_page
@@ -29,6 +29,7 @@ from benchmarks.scenes import (
     interviews,
     languages,
     movers,
+    sways,
     talk,
     wide,
 )
@@ -43,8 +44,8 @@ SEED = 100  # seeds below it are for tuning
 # These tables add to it, since faults were mended on the scenes of earlier seeds.
 LATER = {"steps": 1, "findings": 1, "transcripts": 1, "activity": 3}
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
-TABLES = ["clips", "paper", "rigs", "steps", "findings", "meetings", "activity", "transcripts"]
-TABLES += ["bleed", "speed", "training"]
+TABLES = ["clips", "counts", "movement", "names", "paper", "rigs", "steps", "findings"]
+TABLES += ["meetings", "activity", "transcripts", "bleed", "speed", "training"]
 
 
 class Results:
@@ -61,7 +62,6 @@ class Results:
             ("three talkers, against their early sound", wide_clips, "quiet*x3_*", "dereverberate"),
             ("two talkers in hiss or babble at 5 dB", wide_clips, "[hb]*x2_*", "noise"),
             ("one talker in babble at 0 dB", wide_clips, "crowd*", "noise"),
-            ("one of two talkers walks", field_clips / "moving", "*", "moving"),
             ("three instruments, panned", field_clips / "music", "*panned*", ""),
             ("three instruments in a room", field_clips / "music", "*-[ml]*", ""),
         ):
@@ -74,9 +74,40 @@ class Results:
             if len(scenes[0].images) > 1:
                 found = ((s.images, peers.fastmnmf2(s.mixture, len(s.images))) for s in scenes)
                 row["FastMNMF2"] = mean(float(image_sdr(*pair).mean()) for pair in found)
-            counter = Separator(None, RATE, preset="fast", noise=option == "noise")
-            row["counted right"] = sum(len(counter(s.mixture)) == len(s.images) for s in scenes)
             yield row
+
+    def counts(self) -> Iterator[Row]:
+        swaying, wide_clips = self._made(sways), self._made(wide) / "held-out"
+        groups = {
+            name: [(scene.mixture, len(scene.images)) for scene in load_scenes(folder, pattern)]
+            for name, folder, pattern in (
+                ("one to three talkers who sway, 5 to 10 s", swaying, "sway*"),
+                ("one or two who sway, in noise at 5 to 15 dB", swaying, "noisy*"),
+                ("one who walks", swaying, "walk*x1_*"),
+                ("one who walks, and one who sits", swaying, "walk*x2_*"),
+                ("three talkers", wide_clips, "quiet*x3_*"),
+                ("two talkers in hiss or babble at 5 dB", wide_clips, "[hb]*x2_*"),
+                ("one talker in babble at 0 dB", wide_clips, "crowd*"),
+                ("the same, with `noise`", wide_clips, "crowd*"),
+                ("three instruments", self._made(field) / "music", "*"),
+                ("SiSEC: three talkers, real", self._data / "sisec", "*"),
+            )
+        }
+        parts = read(self._data / "real/walker.flac").tensor_split(5, -1)
+        groups["one who walks, real"] = [(part[::step], 1) for part in parts for step in (1, 2, 4)]
+        return clips.counts(groups)
+
+    def movement(self) -> Iterator[Row]:
+        return clips.movement(
+            {
+                "one of two walks far, both speaking": load_scenes(self._made(field) / "moving"),
+                "one of two walks, at any timing": load_scenes(self._made(sways), "walk*x2_*"),
+                "two or three who sway": load_scenes(self._made(sways), "sway*x[23]_*")[::2],
+            }
+        )
+
+    def names(self) -> Iterator[Row]:
+        return clips.names(Materials(self._data), self._seed)
 
     def paper(self) -> Iterator[Row]:
         """Set K and beta as the paper does for each room."""
@@ -128,11 +159,11 @@ class Results:
             yield row | {"`repair=False`": turn_sdr(name, repair=False)}
 
     def steps(self) -> Iterator[Row]:
-        clips = load_scenes(self._made(wide) / "held-out", "quiet*x3_*")[::2]
+        scenes = load_scenes(self._made(wide) / "held-out", "quiet*x3_*")[::2]
         talks = [
             Meeting(name, self._made(field) / "meetings") for name in ("stereo_2x3", "mild_4x4")
         ]
-        return rigs.steps(clips, talks, self._seed)
+        return rigs.steps(scenes, talks, self._seed)
 
     def findings(self) -> Iterator[Row]:
         def mixtures(folder: Path, pattern: str = "*") -> Iterator[Tensor]:

@@ -39,16 +39,6 @@ def test_dereverberated_images_are_the_early_ones(dry):
     assert dried > plain + 2.5
 
 
-def test_a_walker_stays_in_one_output(dry):
-    taps, path = in_room([4.6, *torch.linspace(0.2, 2.8, 9)], 4, 0.25), torch.linspace(0, 8, 256000)
-    fades = (1 - (path - torch.arange(9)[:, None]).abs()).clamp_min(0)
-    parts = demo.convolved(torch.cat([dry[:1].tile(2), dry[1].tile(2) * fades]), taps)
-    images, moving = torch.stack([parts[0], parts[1:].sum(0)]), quick("fast", 2, moving=True)
-    still = sdr(images, quick("fast", 2)(images.sum(0)))
-    assert sdr(images, moving(images.sum(0))) > still + 1
-    assert sdr(images, torch.cat(list(moving.stream([images.sum(0)], block=6)), -1)) > still
-
-
 def test_a_panned_bass_keeps_its_bins(dry):
     time = torch.arange(128000) / 16000
     pitch = 55 * 2 ** (torch.tensor([0, 3, 5, 7]).repeat_interleave(8000).tile(4) / 12)
