@@ -1,1 +1,1 @@
-"""Fit the regressions that torchsep ships: `counting` for sources, and `diarization`."""
+"""Train the networks that torchsep ships, each by the script of its name."""

@@ -22,13 +22,17 @@ LEANING, MOST_GAIN = 0.6, 4  # dB; towards following a walker, and towards leavi
 
 
 def clips_of(room: sways.Room) -> Iterator[sways.Clip]:
-    """Yield clips of all kinds, and then more who walk while another speaks."""
+    """Yield clips of all kinds, more who walk while another speaks, and long turns."""
     for clip in islice(sways.any_clips(room), 6):
         if clip.cast.n_sources > 1 or clip.cast.snr < NOISY:
             yield clip
     for walks in (True, True, room.rng.random() < 0.3):
         count, seconds = int(room.rng.choice([2, 2, 2, 3])), room.rng.uniform(7, 22)
         yield sways.clip_of(sways.Cast(count, seconds, room.rng.random(), walks, overlap=1), room)
+    for overlap in (0.02, 0.02, None):  # as long as a stream's blocks
+        count, seconds = int(room.rng.choice([2, 2, 3])), room.rng.uniform(12, 32)
+        walks = overlap is None and room.rng.random() < 0.4
+        yield sways.clip_of(sways.Cast(count, seconds, 1, walks, overlap=overlap), room)
 
 
 def example_of(clip: sways.Clip) -> tuple[Tensor, float]:
