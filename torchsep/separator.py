@@ -73,10 +73,8 @@ class Separator(ConfiguredModule):
         check_library(library)
         if source_model is not None and library is not None:
             raise ValueError("source_model replaces the NMF, so it cannot be used with a library")
-        is_hard_room = noise or dereverberate
-        chosen = settings_for(
-            preset, settings, bool(moving), source_model is not None, is_hard_room
-        )
+        has_network, is_hard_room = source_model is not None, noise or dereverberate
+        chosen = settings_for(preset, settings, bool(moving), has_network, is_hard_room)
         switches, grid = (noise, dereverberate, moving, repair), library.grid if library else None
         config = SeparatorConfig(n_sources, sample_rate, chosen, preset, seed, *switches, grid)
         self.configuration = completed(config, speakers, list(library.names) if library else None)

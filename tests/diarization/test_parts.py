@@ -131,10 +131,8 @@ def test_a_word_under_anothers_speech_is_won_by_its_cluster_as_the_last_block_ta
 
 
 def test_the_network_treats_all_speakers_alike():
-    network, features = (
-        trained(activity.ActivityNetwork, torch.zeros(0)),
-        noise(3, activity.N_FEATURES, 99),
-    )
+    features = noise(3, activity.N_FEATURES, 99)
+    network = trained(activity.ActivityNetwork, features)
     torch.testing.assert_close(network(features[[2, 0, 1]]), network(features)[[2, 0, 1, 3]])
 
 

@@ -64,11 +64,8 @@ def _add_separate(commands: Any) -> ArgumentParser:
     add("--speakers", metavar="A,B,C", help="the library's speakers who are in the recordings")
     add("--noise", action="store_true", help="put diffuse noise in noise.wav; -n may then be 1")
     add("--dereverberate", action="store_true", help="keep the direct sound and the first 50 ms")
-    add(
-        "--moving",
-        action=argparse.BooleanOptionalAction,
-        help="whether sources move (default: find out)",
-    )
+    either_way = argparse.BooleanOptionalAction
+    add("--moving", action=either_way, help="whether sources move (default: find out)")
     _add_corpus(parser)
     add("--compile", action="store_true", help="fuse the steps; for GPUs, as a CPU gains nothing")
     add("--batch-size", type=_positive, metavar="N", help="default: what fits in memory")

@@ -268,9 +268,8 @@ class Separating(Task):
             if first
             else None
         )
-        result = Separated(
-            writer, rate, config.noise, stream.speakers, advice=first.advice if first else None
-        )
+        advice = first.advice if first else None
+        result = Separated(writer, rate, config.noise, stream.speakers, advice=advice)
         return partial(self._write, work, result, stream.rig, seconds, page)
 
     def _page(self, job: Job, title: str, mixture: Tensor, result: Separation) -> str | None:

@@ -37,19 +37,19 @@ class CountingNetwork(Classifier):
         super().__init__(76, 64)
 
 
+def _prepared(recording: Recording) -> Recording:
+    """Keep the early sound of a few channels, for long enough to be described."""
+    rate, waveform = recording.sample_rate, recording.waveform
+    missing = max(0, round(LOUDEST * TRIAL_WINDOW * rate) - waveform.shape[-1])
+    padded = Recording(pad(waveform, (0, missing)), None, rate, recording.fuse, has_noise=True)
+    early = reverberation.early_part(padded, reverberation.FOR_CLUSTERING)
+    return directions.searched_channels(replace(early, most_channels=directions.MOST_SEARCHED))
+
+
 def features_of(recording: Recording, max_delay: float) -> Iterator[Tensor]:
     """Yield (pair, feature) for two sources, and so on. Each is paired with every other output."""
     is_noisy = recording.has_noise  # as the caller says; the noise gets a class in any case
-    missing = max(
-        0, round(LOUDEST * TRIAL_WINDOW * recording.sample_rate) - recording.waveform.shape[-1]
-    )
-    recording = Recording(
-        pad(recording.waveform, (0, missing)), None, recording.sample_rate, recording.fuse, True
-    )
-    recording = reverberation.early_part(recording, reverberation.FOR_CLUSTERING)
-    recording = directions.searched_channels(
-        replace(recording, most_channels=directions.MOST_SEARCHED)
-    )
+    recording = _prepared(recording)
     observation = recording.view(TRIAL_WINDOW, TRIAL_WINDOW / 2)
     n_bins, n_channels = observation.grid.bins_below(TOP), observation.n_channels
     clustering = Clustering.of(observation, n_bins)
@@ -59,15 +59,13 @@ def features_of(recording: Recording, max_delay: float) -> Iterator[Tensor]:
     of_clip = torch.cat([observation.n_active, observation.noise_share + 3e-3]).flatten().log()
     for count in range(2, MOST_COUNTED + 1):
         steered = directions.steered(*searches[0].choose(count), n_bins, observation.grid.bin_width)
-        fitted = clustering.trial(
-            winners(steered @ clustering.points.directions), N_ITERATIONS, steered
-        )
+        masks = winners(steered @ clustering.points.directions)
+        fitted = clustering.trial(masks, N_ITERATIONS, steered)
         pairs = judge.described(fitted.posteriors[0].transpose(0, 1), steered[0]).by_pair()
         pairs = torch.stack([pairs[:count].roll(-n, 1)[n, 1:] for n in range(count)]).flatten(0, 1)
         sizes = math.log(n_channels), n_channels == 2, math.log(count), count == 2, is_noisy
-        shared = torch.cat(
-            [of_picks[count - 1], of_clip, *(pairs.new_full((1,), x) for x in sizes)]
-        )
+        known = (pairs.new_full((1,), value) for value in sizes)
+        shared = torch.cat([of_picks[count - 1], of_clip, *known])
         yield torch.cat([pairs, shared.expand(len(pairs), -1)], 1)
 
 

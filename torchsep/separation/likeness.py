@@ -1,8 +1,8 @@
 """Describe the outputs of a rough separation: what each holds, and how alike any two are.
 
 A true source has harmonics of its own, pauses, and a direct path. An echo, or a talker's other
-posture, repeats the harmonics and onsets of another output. Noise has neither. Nothing here
-depends on the level or on the words.
+posture, repeats the harmonics and onsets of another output. Noise has neither.
+`CountingNetwork` takes these measures in their order here, and must be trained anew if one changes.
 
     masks   (output, freq, frame); the last output is what is left over
     traits  (output,)
@@ -52,9 +52,8 @@ class Judge:
         self._power = power = observation.power[0, 0, :n_bins] + 1e-8
         self._loudness = power ** (COMPRESSION / 2)
         hertz = torch.arange(n_bins, device=power.device) * grid.bin_width
-        self._bands = torch.stack([(hertz >= a) & (hertz < b) for a, b in pairwise(EDGES)]).to(
-            power
-        )
+        bands = [(hertz >= low) & (hertz < high) for low, high in pairwise(EDGES)]
+        self._bands = torch.stack(bands).to(power)
         self._in_bands = self._bands @ self._loudness
         floor = levels.quantile_where(observation.active[0, 0] > 0, power, FLOOR)
         self._snr = (power / (floor + 1e-3 * power.mean(-1, keepdim=True)) + 0.1).log()
@@ -125,10 +124,8 @@ class Judge:
 
         voiced = (heights - 0.3 * sizes).clamp_min(0)
         peaks = normalize((fits / sizes[..., None]).clamp_min(0) ** 3, dim=-1)
-        agreement, both = (
-            torch.einsum("itp,jtp->ijt", peaks, peaks),
-            voiced[:, None].minimum(voiced),
-        )
+        agreement = torch.einsum("itp,jtp->ijt", peaks, peaks)
+        both = voiced[:, None].minimum(voiced)
         unit = voiced.mean(1).sum() + TINY
         found.pairs |= {
             "pitch": _mean(agreement, both),
@@ -166,12 +163,10 @@ class Judge:
 
     def _voices(self, found: Description, masks: Tensor, shares: Tensor) -> None:
         observation, grid, n_bins = self._observation, self._observation.grid, masks.shape[1]
-        spectra = masked_spectra(
-            (masks * shares[:, None])[None], observation.unscaled[:, :1, :n_bins]
-        )
-        mels = voice.mel_powers(
-            synthesised(spectra, grid, observation.length, None)[0], grid.sample_rate
-        )
+        first = observation.unscaled[:, :1, :n_bins]
+        spectra = masked_spectra((masks * shares[:, None])[None], first)
+        waveforms = synthesised(spectra, grid, observation.length, None)[0]
+        mels = voice.mel_powers(waveforms, grid.sample_rate)
         samples = voiceprints.sample_of(mels[:, : voice.bands_at(round(2 * TOP))])
         scores = voiceprints.scores(samples, samples, voiceprints.HEARD)
         found.pairs["voices"] = (scores + scores.T) / 2

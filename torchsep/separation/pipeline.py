@@ -25,7 +25,7 @@ from torchsep.rig.repair import mixing_matrix
 from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.checks import Lengths
-from torchsep.runtime.devices import fetched, holds_values, sent
+from torchsep.runtime.devices import fetched, holds_values, items_of, sent
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import configuration, movement
 from torchsep.separation.advice import advice_for
@@ -206,10 +206,7 @@ def _together(
     """Separate some clips that need no repair, of which all move or none does."""
     items = sent(torch.tensor(rows), batch.clips.device)
     lengths = [batch.timelines[row].end for row in rows] if is_ragged else None
-    config, clips = (
-        replace(config, moving=batch.moving[rows[0]]),
-        batch.clips.index_select(0, items),
-    )
+    config, clips = replace(config, moving=batch.moving[rows[0]]), items_of(batch.clips, rows)
     return estimate_images(clips, config, guide.of_items(items), lengths, detail)
 
 
