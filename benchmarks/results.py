@@ -42,10 +42,10 @@ from torchsep.runtime.devices import time_in_turns
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 SEED = 100  # seeds below it are for tuning
 # These tables add to it, since faults were mended on the scenes of earlier seeds.
-LATER = {"steps": 1, "findings": 1, "transcripts": 1, "activity": 3}
+LATER = {"steps": 1, "findings": 1, "transcripts": 1, "activity": 3, "movement": 3}
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
 TABLES = ["clips", "counts", "movement", "names", "paper", "rigs", "steps", "findings"]
-TABLES += ["meetings", "activity", "transcripts", "bleed", "speed", "training"]
+TABLES += ["meetings", "activity", "transcripts", "bleed", "speed", "noticing", "training"]
 
 
 class Results:
@@ -105,6 +105,10 @@ class Results:
                 "two or three who sway": load_scenes(self._made(sways), "sway*x[23]_*")[::2],
             }
         )
+
+    def noticing(self) -> Iterator[Row]:
+        mixture = images_of(10).sum(0)
+        yield {f"`{name}`": clips.cost_of_noticing(mixture, name) for name in PRESETS[:2]}
 
     def names(self) -> Iterator[Row]:
         return clips.names(Materials(self._data), self._seed)
@@ -354,7 +358,7 @@ def main() -> None:
         for row in getattr(Results(args.data, args.keep, seed), name)():
             rows.append(row)
             print(json.dumps(row), flush=True)
-        text = markdown(rows, digits=1)
+        text = markdown(rows, digits=2 if name == "noticing" else 1)
         if name == "speed":
             machine = describe_machine()
             text += f"\nOn {machine['threads']} threads of an {machine['processor']},"

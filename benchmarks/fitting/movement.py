@@ -22,7 +22,7 @@ LEANING, MOST_GAIN = 0.6, 4  # dB; towards following a walker, and towards leavi
 
 
 def clips_of(room: sways.Room) -> Iterator[sways.Clip]:
-    """Yield clips of all kinds, more who walk while another speaks, and long turns."""
+    """Yield clips of all kinds, more who walk while another speaks, long turns, and panning."""
     for clip in islice(sways.any_clips(room), 6):
         if clip.cast.n_sources > 1 or clip.cast.snr < NOISY:
             yield clip
@@ -33,6 +33,9 @@ def clips_of(room: sways.Room) -> Iterator[sways.Clip]:
         count, seconds = int(room.rng.choice([2, 2, 3])), room.rng.uniform(12, 32)
         walks = overlap is None and room.rng.random() < 0.4
         yield sways.clip_of(sways.Cast(count, seconds, 1, walks, overlap=overlap), room)
+    cast = sways.Cast(int(room.rng.choice([2, 3, 3, 4])), room.rng.uniform(5, 20))
+    images = sways.still_images(room.materials, cast.n_sources, cast.seconds, room.rng)
+    yield sways.Clip(cast, images.sum(0), images, images, [])
 
 
 def example_of(clip: sways.Clip) -> tuple[Tensor, float]:

@@ -266,13 +266,13 @@ def match_tracks(
     return matches.transpose(2, 3).flatten(-2)
 
 
-def follow(candidates: Candidates, n_sources: int) -> Tensor:
+def follow(candidates: Candidates, n_sources: int, stiffness: float = 1.0) -> Tensor:
     """Pick a candidate (batch, source, block) for each track greedily, and then revisit each."""
     evidence = candidates.by_block()
     typical = evidence.sum(-1).amax(-1, keepdim=True)
     n_heard = typical.sign().sum(1, keepdim=True).clamp_min(1)
     typical = typical.sum(1, keepdim=True) / n_heard + 1e-20
-    costs = _costs(candidates)
+    costs = stiffness * _costs(candidates)
     tracks: list[Tensor] = []
     rows: list[Tensor] = []
     for step in range(2 * n_sources):

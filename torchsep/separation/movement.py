@@ -22,6 +22,8 @@ from torchsep.separation.observation import Recording
 
 SEARCH, MOST_CHANNELS = Search(0.064, 8, 0.5, overlap=1, top=4000.0, n_candidates=48), 4
 N_BLOCKS, BLOCK_FRAMES = 10, 24  # into which a clip of any length is cut
+STIFFNESS = 0.1  # of the tracks: a long block holds a long step, and a walker may be the weaker
+MARGIN = 0.25  # in log odds; in doubt, the sources are left still
 TINY = 1e-12
 
 
@@ -43,7 +45,7 @@ def moves(clips: Tensor, n_sources: int, config: SeparatorConfig) -> Tensor:
     with full_precision(clips.device):
         features = features_of(clips, n_sources, config.sample_rate, config.settings.max_delay)
         log_odds: Tensor = trained(MovementNetwork, features)(features)
-    return (log_odds > 0) & (n_sources + config.noise > 1)
+    return (log_odds > MARGIN) & (n_sources + config.noise > 1)
 
 
 def features_of(clips: Tensor, n_sources: int, sample_rate: int, max_delay: float) -> Tensor:
@@ -52,7 +54,7 @@ def features_of(clips: Tensor, n_sources: int, sample_rate: int, max_delay: floa
     recording = Recording(waveform, None, sample_rate, most_channels=MOST_CHANNELS)
     recording = directions.searched_channels(recording, MOST_CHANNELS)
     candidates, n_heard = _in_blocks(directions.propose(recording, SEARCH, max_delay))
-    cells, tracks = candidates.by_block(), directions.follow(candidates, n_sources).mT
+    cells, tracks = candidates.by_block(), directions.follow(candidates, n_sources, STIFFNESS).mT
 
     # Each cell goes to the track that explains it best.
     own = cells.gather(2, tracks.unsqueeze(-1).expand(-1, -1, -1, cells.shape[-1]))
