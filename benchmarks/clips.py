@@ -61,7 +61,8 @@ def cost_of_noticing(clip: Tensor, preset: str) -> float:
 def names(materials: Materials, seed: int) -> Iterator[Row]:
     """Name each half of the talkers by a network that was trained on the other half alone."""
     torch.manual_seed(0)
-    every, known, strangers = list(voices.voices_of(materials)), [], []
+    every = list(voices.voices_of(materials))
+    known, strangers = (list[tuple[str | None, str | None]]() for _ in range(2))
     for half in range(2):
         unheard = copy(materials)
         unheard.talkers = materials.talkers[half::2]

@@ -17,6 +17,7 @@ from torchsep.dsp.times import Span
 from torchsep.io.audio import Audio
 from torchsep.meeting import pipeline as meeting
 from torchsep.metrics import image_sdr
+from torchsep.separation.configuration import Guide
 from torchsep.separation.pipeline import examined
 
 SIZES = 0.001, 0.004, 0.064, 0.5, 2.0  # seconds
@@ -94,6 +95,6 @@ def false_findings(name: str, mixtures: Iterable[Tensor], are_meetings: bool) ->
         if are_meetings:
             rig = meeting.followed(Audio.of(mixture), RATE, True, mixture.shape[-1]).rig()
         else:
-            (rig,) = examined(mixture, None, config).rigs
+            (rig,) = examined(mixture, None, config, Guide()).rigs
         counts.append(any(found.kind != "level" for found in rig.findings))
     return {"sound recordings": name, "examined": len(counts), "with a finding": sum(counts)}
