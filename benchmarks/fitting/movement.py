@@ -39,7 +39,8 @@ def clips_of(room: sways.Room) -> Iterator[sways.Clip]:
 
 
 def example_of(clip: sways.Clip) -> tuple[Tensor, float]:
-    cast, mixture, images = clip.cast, torch.tensor(clip.mixture), torch.tensor(clip.images)
+    mixture, images = (torch.tensor(audio).float() for audio in (clip.mixture, clip.images))
+    cast = clip.cast
     separators = (
         Separator(
             cast.n_sources, RATE, preset="fast", noise=cast.snr < NOISY, moving=moving, repair=False
