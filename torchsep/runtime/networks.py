@@ -41,7 +41,8 @@ def trained(kind: type[Network], like: Tensor) -> Network:
     """Give a frozen network for a tensor's device and dtype. It is kept, so a graph may use it."""
     if not holds_values(like):
         with like.device:
-            return kind().to(like.dtype).requires_grad_(False)
+            network = kind()
+        return _frozen(network, {name: x.to(like) for name, x in network.state_dict().items()})
     load = _loaded if type(like) is Tensor else _loaded.__wrapped__  # a subclass may not last
     return cast(Network, load(cast(Hashable, kind), like.device, like.dtype))
 
@@ -52,5 +53,9 @@ def _loaded(kind: type[nn.Module], device: torch.device, dtype: torch.dtype) -> 
     with torch.device("meta"):  # so that the caller's random numbers are not drawn on
         network = kind()
     weights = {name: sent(x.to(dtype), device) for name, x in load_file(weights_of(kind)).items()}
+    return _frozen(network, weights)
+
+
+def _frozen(network: Network, weights: dict[str, Tensor]) -> Network:
     network.requires_grad_(False).load_state_dict(weights, assign=True)
     return network

@@ -24,7 +24,9 @@ from torchsep.separation.likeness import LOUDEST, TOP, Judge
 from torchsep.separation.observation import Recording
 
 MOST_COUNTED = 8
-LEAST_ODDS = 1.5  # that one more source needs, since a false one takes from a true one
+# The odds that one more source needs, since a false one takes from a true one. They are higher
+# where the caller takes noise out, which would come back in it.
+LEAST_ODDS, IN_NOISE = 1.5, 5.0
 N_SPARE = 2  # directions picked past the most sources, which explain only what chance does
 N_ITERATIONS = 6  # of each count's clustering
 COMPARED_BINS, COMPARED_WIDTH = 64, 100.0  # on which steering vectors are compared; Hz
@@ -87,7 +89,8 @@ def _features_of_picks(candidates: Candidates) -> Tensor:
 @torch.no_grad()
 def count_sources(recording: Recording, max_delay: float) -> int:
     network = trained(CountingNetwork, recording.waveform)
+    least = IN_NOISE if recording.has_noise else LEAST_ODDS
     for count, pairs in enumerate(features_of(recording, max_delay), 1):
-        if not (-network(pairs)).exp().sum() < 1 / LEAST_ODDS:  # the odds against any pair
+        if not (-network(pairs)).exp().sum() < 1 / least:  # the odds against any pair
             return count
     return MOST_COUNTED
