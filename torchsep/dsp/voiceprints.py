@@ -62,9 +62,8 @@ def scores(samples: Tensor, prints: Tensor, origin: int = STORED) -> Tensor:
         known = network(some[:, :: 1 + (origin == STORED), :n_bands], origin)
         parts.append(nearness(heard.unsqueeze(-3), known) - OWN_SHARE * _own_scores(known))
     anyone = network(network.background[..., :n_bands], STORED)
-    usual = (heard @ anyone.flatten(0, 1).T).amax(-1).mean(-1) + OWN_SHARE * nearness(
-        *heard.tensor_split(2, -2)
-    )
+    usual = (heard @ anyone.flatten(0, 1).T).amax(-1).mean(-1)
+    usual = usual + OWN_SHARE * nearness(*heard.tensor_split(2, -2))
     return torch.cat(parts, -1) - usual.unsqueeze(-1) + OFFSET
 
 

@@ -93,8 +93,8 @@ def features_of(
     """Give the network's input, of which the first feature is each image's share."""
     n_bins, powers = grid.bins_below(CHANGED), power_of(spectra).sum(2)
     own, low = powers[..., :n_bins, :], spectra[..., :n_bins, :]
-    mixture = power_of(low.sum(1, keepdim=True)).sum(2)
-    rest = power_of(low.sum(1, keepdim=True) - low).sum(2)
+    whole = low.sum(1, keepdim=True)
+    mixture, rest = power_of(whole).sum(2), power_of(whole - low).sum(2)
     active = mixture.detach().amax(2, keepdim=True).sign()
 
     def mean(planes: Tensor) -> Tensor:
@@ -104,15 +104,14 @@ def features_of(
     own, rest, mixture = own / level + 1e-4, rest / level + 1e-4, mixture / level + 2e-4
     shares = own / own.sum(1, keepdim=True)
 
-    upper = (
-        (powers[..., slice(*map(grid.bins_below, UPPER)), :] / level + 1e-8).pow(0.4).sum(2, True)
-    )
-    onsets = upper / (upper.sum(1, keepdim=True) + 0.1 * mean(upper.sum(1, keepdim=True)) + 1e-6)
-    combs = _combs(powers / level, grid, n_bins)
+    powers = powers / level
+    upper = (powers[..., slice(*map(grid.bins_below, UPPER)), :] + 1e-8).pow(0.4).sum(2, True)
+    all_upper = upper.sum(1, keepdim=True)
+    onsets = upper / (all_upper + 0.1 * mean(all_upper) + 1e-6)
+    combs, weights = _combs(powers, grid, n_bins), mixture.pow(0.3)
 
     def agreement(cue: Tensor) -> Tensor:
         """Over the whole clip, it is negative in bins that hold another's sound."""
-        weights = mixture.pow(0.3)
         centred = (cue - cue.mean(1, keepdim=True)) * (shares - 1 / shares.shape[1])
         return mean(centred * weights) / (mean(weights) + 1e-6)
 
