@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 import torch
 
+from torchsep.runtime import cgroups
+
 # A rank that shows no sign of life for this long is given up.
 SILENCE_SECONDS = 600.0
 _SPECIAL_STEPS = 2**32 - 16  # Slurm numbers its batch and interactive steps from here
@@ -76,10 +78,15 @@ class Rank:
         return max(1, len(range(device.index, self.local_count, torch.cuda.device_count())))
 
     def take_cores(self) -> None:
-        if self.local_count > 1:
-            has_affinity = hasattr(os, "sched_getaffinity")
-            cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-            torch.set_num_threads(min(cores, self.n_cores or max(1, cores // self.local_count)))
+        """Keep to this rank's share of the cores that it is allowed, and to `OMP_NUM_THREADS`."""
+        has_affinity = hasattr(os, "sched_getaffinity")
+        allowed = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+        allowed, count = int(min(allowed, cgroups.cores_allowed())), torch.get_num_threads()
+        if count == 1 < self.local_count and "TORCHELASTIC_RUN_ID" in os.environ:
+            count = allowed  # torchrun sets one by itself
+        share = min(count, allowed, self.n_cores or max(1, allowed // self.local_count))
+        if share != torch.get_num_threads():
+            torch.set_num_threads(share)
 
     @contextmanager
     def leaving_together(self) -> Iterator[None]:

@@ -13,6 +13,8 @@ import numpy as np
 import psutil
 import torch
 
+from torchsep.runtime import cgroups
+
 Item = TypeVar("Item")
 _OUT_OF_MEMORY = (
     "out of memory",  # CUDA and MPS
@@ -31,7 +33,7 @@ _last_free: dict[torch.device, int] = {}
 def free_memory(device: torch.device) -> int:
     """Count the free bytes. A graph's capture may not ask the driver, and sees its warm-up's."""
     if device.type != "cuda":
-        return int(psutil.virtual_memory().available)
+        return int(min(psutil.virtual_memory().available, cgroups.bytes_left()))
     if not (device in _last_free and torch.cuda.is_current_stream_capturing()):
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         _last_free[device] = torch.cuda.mem_get_info(device)[0] + cached
@@ -108,8 +110,8 @@ def filled(
 
 
 # Parameters of mallopt(3).
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
-_KEEP_EVERYTHING = {_MMAP_MAX: 0, _TRIM_THRESHOLD: -1}
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8
+_KEEP_EVERYTHING = {_MMAP_MAX: 0, _TRIM_THRESHOLD: -1, _ARENA_MAX: 1}  # one heap for all threads
 # glibc cannot report its thresholds; these are where it moves them once large blocks are freed.
 _USUAL = {_MMAP_MAX: 65536, _MMAP_THRESHOLD: 32 * 2**20, _TRIM_THRESHOLD: 64 * 2**20}
 _HUGE_REGION = 2**32  # of address space; a page counts as memory only once it is used
