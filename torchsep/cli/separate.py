@@ -50,7 +50,7 @@ from torchsep.runtime import limits, memory
 from torchsep.runtime.devices import fetched, sent
 from torchsep.separation import pipeline as separation
 from torchsep.separation.configuration import Guide, SeparatorConfig
-from torchsep.separation.estimate import CPU_PIECE
+from torchsep.separation.estimate import CPU_PIECE, bytes_per_sample
 from torchsep.separation.stream import Stream
 from torchsep.separator import Separator
 
@@ -129,8 +129,6 @@ def write_separation(result: Separated, format_name: str, folder: Path) -> Writt
     return Written(names, entry, notes + gain_notes(gain))
 
 
-# Memory is estimated for this many sources when they have yet to be counted.
-TYPICAL_SOURCES = 4
 BLOCK_BYTES = 2.5e9
 LIBRARY_FACTOR = 3
 
@@ -194,28 +192,23 @@ class Separating(Task):
         return job.header.seconds <= 1.25 * self._block(job)
 
     def bytes_needed(self, job: Job) -> float:
-        """Estimate a clip's peak memory in a batch."""
+        """Estimate the peak memory of a clip in a batch, or of a long recording's block."""
         factor = 1 if self.config.candidates is None else LIBRARY_FACTOR
-        return factor * self._bytes_per_sample(job) * self._padded(job.header.length)
+        length = min(job.header.length, round(1.25 * self._block(job) * job.header.sample_rate))
+        return factor * bytes_per_sample(self.config, job.header.n_channels) * self._padded(length)
 
     def largest_batch(self, job: Job, budget: float) -> float:
         if self.report or self.config.n_sources is None:
             return 1
         fitting = budget // self.bytes_needed(job)
         if self.batch_size is None and self.device.type == "cpu":
-            return min(fitting, CPU_PIECE // (job.header.n_channels * job.header.length))
+            piece = max(1, CPU_PIECE // (job.header.n_channels * job.header.length))
+            return min(fitting, piece * torch.get_num_threads())
         return min(fitting, self.batch_size or fitting)
 
-    def _bytes_per_sample(self, job: Job) -> int:
-        """Bound the peaks that were measured with `balanced`."""
-        n_channels, n_sources = job.header.n_channels, self.config.n_sources or TYPICAL_SOURCES
-        n_images, most = n_sources + self.config.noise, self.config.settings.most_channels
-        n_modelled = min(n_channels, max(most, n_sources + 1))
-        return 20 * n_modelled**2 + 100 * n_channels * n_images + 400
-
     def _block(self, job: Job) -> float:
-        fitting = BLOCK_BYTES / (self._bytes_per_sample(job) * job.header.sample_rate)
-        return self.block or min(30.0, max(8.0, fitting))
+        per_second = bytes_per_sample(self.config, job.header.n_channels) * job.header.sample_rate
+        return self.block or min(30.0, max(8.0, BLOCK_BYTES / per_second))
 
     def _padded(self, length: int) -> int:
         return memory.rounded_up(length) if self.device.type == "cuda" else length

@@ -1,7 +1,8 @@
 """Read a meeting twice, block by block: first for who is there, and then for when each speaks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -19,9 +20,11 @@ from torchsep.rig.findings import Rig, narrowed, with_findings
 from torchsep.rig.repair import mixed, rows_of
 from torchsep.rig.selection import selected
 from torchsep.rig.timeline import RigTimeline
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, Later, Team
 
 ANY_SPEECH = 0.2  # the probability from which a segment is kept
 REACH = 0.4  # seconds from its middle, to which a segment hears
+_Described = tuple[Tensor, Segments | None]
 
 
 class Heard(NamedTuple):
@@ -32,29 +35,55 @@ class Heard(NamedTuple):
 
 def first_reading(audio: Audio, config: meeting.EnhancerConfig) -> Heard:
     """Describe each block. The first with speech fixes the channels, so that all compare."""
-    rate, grid = config.sample_rate, grid_for(config.sample_rate)
-    speech, parts = dict[int, Tensor](), list[Segments]()
-    for index, (span, timeline, samples) in enumerate(_blocks(audio, config)):
-        rig = timeline.rig()
-        if not parts:
-            chosen = selected(rig, samples, rate, config.settings.most_channels)
-        live = [row for row in rig.kept if row not in timeline.left_out] or rig.kept
-        pair = rows_of(samples, live[:: -(-len(live) // 2)])
-        centres = grid.hop * torch.arange(grid.n_frames(span.length), device=audio.device)
-        speech[span.start] = probabilities = speech_probabilities(pair, rate, centres)
-        if (probabilities > SPEECH).any():
+    rate, blocks, has_speech = config.sample_rate, dict[int, Later[_Described]](), False
+    spans = meeting.block_spans_of(audio.length, rate)
+    with Team(
+        audio.device, len(spans), BYTES_PER_SAMPLE * spans[0].length * audio.n_channels
+    ) as team:
+        for index, (span, timeline, samples) in enumerate(_blocks(audio, config)):
+            rig = timeline.rig()
+            if not has_speech:
+                chosen = selected(rig, samples, rate, config.settings.most_channels)
+            live = [row for row in rig.kept if row not in timeline.left_out] or rig.kept
+            pair = rows_of(samples, live[:: -(-len(live) // 2)])
+            speech: Later[Tensor] = cache(partial(_speech_in, pair, rate))
+            has_speech = has_speech or bool((speech() > SPEECH).any())
             kept = meeting.kept_channels(timeline, audio.read, span, samples, chosen)
-            spectrum = _spectrum(kept, config, chosen, slice(grid.bins_below(voice.EDGES[1])))
-            found = segments_of(spectrum, probabilities, grid, span.start, index)
-            for row, channel in enumerate(chosen.kept):
-                is_out = _reaching(found.times, timeline.gaps([channel], span), rate)
-                found.levels[:, row].masked_fill_(is_out, torch.nan)
-            parts.append(found.only(found.speech > ANY_SPEECH))
+            gaps = [timeline.gaps([channel], span) for channel in chosen.kept]
+            spectrum = partial(_spectrum, kept, config, chosen)
+            work = partial(_described, speech, spectrum, gaps, rate, span.start, index)
+            blocks[span.start] = team.start(work)
+    described = {origin: block() for origin, block in blocks.items()}
+    parts = [found for _, found in described.values() if found is not None]
     findings = [] if timeline.is_silent else list(rig.findings)  # silence is only no speech
     findings += [finding for finding in chosen.findings if finding.kind == "selected"]
     rig = with_findings(replace(rig, kept=chosen.kept, matrix=chosen.matrix), findings)
     segments = Segments(*map(torch.cat, zip(*parts, strict=True))) if parts else None
-    return Heard(rig, speech, segments)
+    return Heard(rig, {origin: own for origin, (own, _) in described.items()}, segments)
+
+
+def _speech_in(pair: Tensor, rate: int) -> Tensor:
+    grid = grid_for(rate)
+    centres = grid.hop * torch.arange(grid.n_frames(pair.shape[-1]), device=pair.device)
+    return speech_probabilities(pair, rate, centres)
+
+
+def _described(
+    speech: Later[Tensor],
+    spectrum: Callable[[slice], Tensor],
+    gaps: list[list[Span]],
+    rate: int,
+    origin: int,
+    block: int,
+) -> _Described:
+    """Give a block's probabilities of speech, and any segments. Each channel has its `gaps`."""
+    if not ((probabilities := speech()) > SPEECH).any():
+        return probabilities, None
+    bins = slice((grid := grid_for(rate)).bins_below(voice.EDGES[1]))
+    found = segments_of(spectrum(bins), probabilities, grid, origin, block)
+    for row, own in enumerate(gaps):
+        found.levels[:, row].masked_fill_(_reaching(found.times, own, rate), torch.nan)
+    return probabilities, found.only(found.speech > ANY_SPEECH)
 
 
 def second_reading(

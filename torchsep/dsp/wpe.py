@@ -7,6 +7,7 @@ linear prediction" (2010).
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torch.nn.functional import pad
 from torchsep.dsp import hermitian
 from torchsep.dsp.levels import mean_power_of
 from torchsep.dsp.linalg import right_divided
+from torchsep.runtime.cores import spread
 from torchsep.runtime.memory import rows_at_once
 
 LOADING = 1e-5
@@ -81,15 +83,18 @@ def dereverberated_(spectrum: Tensor, bands: Bands) -> Tensor:
 
     It works in place unless gradients are wanted. For those, the filters are constants.
     """
-    parts = []
-    for some, how in _pieces(spectrum, bands, 0):
+
+    def without_echoes(some: Tensor, how: Prediction | None) -> Tensor:
         if how:
             past = _late(some, how.n_taps, how.delay)
             earlier = past.detach().unfold(-1, some.shape[-1], 1)
             filters = _fitted(some.detach(), earlier, how).flatten(0, 1)
             some = some.clone() if some.requires_grad else some
             _subtract(some.flatten(0, 1), filters, past.flatten(0, 1))
-        parts.append(some)
+        return some
+
+    works = [partial(without_echoes, *piece) for piece in _pieces(spectrum, bands, 0)]
+    parts = list(spread(works, spectrum.device, len(works) - 1))
     return torch.cat(parts) if spectrum.requires_grad else spectrum
 
 

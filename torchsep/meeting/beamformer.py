@@ -5,8 +5,9 @@ laid out as in `covariances`.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise, repeat
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchsep.meeting.guidance import Guidance
 from torchsep.meeting.masks import REFIT_BINS, refitted_masks
 from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import Analysis, dereverberated_subsets
+from torchsep.runtime.cores import spread
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import count_of, joined, large_empty, piecewise
@@ -153,14 +155,13 @@ def beamform(
     edges = [*range(0, n_refitted, size), *range(n_refitted, n_bins, size), n_bins]
     parts, sizes = [slice(*ends) for ends in pairwise(edges)], np.diff(edges).tolist()
 
-    def in_pieces() -> Iterator[Tensor]:
-        for bins, spectrum, own in zip(
-            parts, analysis.spectrum.split(sizes), masks.split(sizes), strict=True
-        ):
-            yield beamformer.filtered(spectrum, own, bins, bins.start < n_refitted).flatten(1).T
+    def filtered(spectrum: Tensor, own: Tensor, bins: slice) -> Tensor:
+        return beamformer.filtered(spectrum, own, bins, bins.start < n_refitted).flatten(1).T
 
+    pieces = zip(analysis.spectrum.split(sizes), masks.split(sizes), parts, strict=True)
+    works = (partial(filtered, *piece) for piece in pieces)
     # A turn's samples lie in its own frames alone, so one inverse serves all, end to end.
-    beams = joined(in_pieces(), parts, -1).T
+    beams = joined(spread(works, masks.device, len(parts)), parts, -1).T
     samples = istft(beams, grid, beams.shape[-1] * grid.hop).view(len(outputs), -1)
     return outputs, samples * analysis.peaks[subsegments.items[outputs.subsegments], None]
 

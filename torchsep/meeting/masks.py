@@ -12,6 +12,7 @@ step alone, so their memory does not grow with the iterations.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ from torchsep.meeting.covariances import Attention, Band, Subsegments
 from torchsep.meeting.guidance import Guidance, frames_of
 from torchsep.meeting.settings import MeetingSettings
 from torchsep.meeting.spectrum import Analysis, frequency_subset
+from torchsep.runtime.cores import spread
 from torchsep.runtime.devices import sent
 from torchsep.runtime.memory import rows_at_once
 from torchsep.runtime.pieces import joined
@@ -64,8 +66,10 @@ def guided_masks(analysis: Analysis, settings: MeetingSettings, guidance: Guidan
 
     def in_all_bins() -> Iterator[Tensor]:
         sums, first = [], n_fitted * 3 // 4
-        for part, bins, start in zip(parts, spectrum[:n_fitted].split(size), starts, strict=True):
-            yield (masks := _fit_bands(bins, start, active, count))
+        pieces = zip(spectrum[:n_fitted].split(size), starts, strict=True)
+        works = (partial(_fit_bands, *piece, active, count) for piece in pieces)
+        for part, masks in zip(parts, spread(works, spectrum.device, len(parts)), strict=True):
+            yield masks
             if part.stop > first:
                 sums.append(masks[max(0, first - part.start) :].sum(0))
         yield (sum(sums[1:], sums[0]) / (n_fitted - first)).expand(n_bins - n_fitted, -1, -1, -1)

@@ -7,6 +7,7 @@ pipeline one by one, as a meeting with turns does.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ from torchsep.rig.following import timelines_of
 from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.checks import Lengths
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, gradients_for, spread
 from torchsep.runtime.devices import holds_values, items_of, sent
 from torchsep.runtime.memory import samples_at_once
 
@@ -55,14 +57,23 @@ def tracks_of(
         for row, (size, own) in enumerate(zip(sizes, turns, strict=True))
         if own and is_finite[row]
     }
-    done, parts = list[int](), list[Tensor]()
-    for rows in _batches(clips, config, excerpts):
-        done += rows
-        own = [excerpts[row] for row in rows]
-        parts.append(_together(items_of(clips, rows), config, own, soft.of_items(rows)))
-    for row in sorted(excerpts.keys() - done):
-        done.append(row)
-        parts.append(_alone(clips[row], config, excerpts[row], soft.of_items([row]))[None])
+    with gradients_for(clips, soft.activity, soft.masks):
+        batches = list(_batches(clips, config, excerpts))
+        works = (
+            partial(
+                _together,
+                items_of(clips, rows),
+                config,
+                [excerpts[n] for n in rows],
+                soft.of_items(rows),
+            )
+            for rows in batches
+        )
+        parts = list(spread(works, clips.device, len(batches), BYTES_PER_SAMPLE * clips[0].numel()))
+        done = [row for rows in batches for row in rows]
+        for row in sorted(excerpts.keys() - done):
+            done.append(row)
+            parts.append(_alone(clips[row], config, excerpts[row], soft.of_items([row]))[None])
     # The other items are silent, and their gradient is zero.
     nothing = [one[:0].flatten() for one in (clips, soft.masks) if one is not None]
     parts.append(torch.cat(nothing).sum().expand(1, *shape[-2:]))

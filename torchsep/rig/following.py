@@ -15,6 +15,7 @@ from torchsep.rig.examination import Found, Known, examine, on_the_host
 from torchsep.rig.features import Effort, grid_for
 from torchsep.rig.reading import Reading
 from torchsep.rig.timeline import RigTimeline
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, spread
 from torchsep.runtime.devices import holds_values, sent
 from torchsep.runtime.precision import full_precision
 
@@ -43,9 +44,12 @@ def timelines_of(
         found["length"] = torch.stack([lengths // 4096, lengths % 4096], 1)
         return found | {"is_finite": clips.sum((1, 2), dtype=torch.float32).isfinite()}
 
-    size = max(1, CPU_PIECE // clips[0].numel()) if clips.is_cpu else n_clips
-    for some in zip(clips.detach().split(size), lengths.clamp(0, length).split(size), strict=True):
-        found = run(examined, *some)
+    size = n_clips
+    if clips.is_cpu:
+        size = min(max(1, CPU_PIECE // clips[0].numel()), -(-n_clips // torch.get_num_threads()))
+    pieces = zip(clips.detach().split(size), lengths.clamp(0, length).split(size), strict=True)
+    works = [partial(run, examined, *some) for some in pieces]
+    for found in spread(works, clips.device, len(works), BYTES_PER_SAMPLE * clips[:size].numel()):
         if not holds_values(clips):
             return [RigTimeline.sound(n_channels, sample_rate)] * n_clips
         for item in on_the_host(found):

@@ -4,7 +4,9 @@ Count, initialise, run the stages, blend the runs, and name the sources. Values 
 device only for one clip whose count, or whose movement, is not yet known.
 """
 
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import torch
@@ -13,6 +15,7 @@ from torch.nn.functional import pad
 
 from torchsep.dsp.linalg import take_sources
 from torchsep.runtime.checks import Lengths, valid_samples
+from torchsep.runtime.cores import gradients_for, spread
 from torchsep.runtime.memory import free_one_large_block
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import initialisation, movement, postfilter, reverberation
@@ -34,6 +37,7 @@ from torchsep.separation.voices import Voices, by_library
 
 # Samples, over all channels, that a CPU works through at once without leaving its cache.
 CPU_PIECE = 200_000
+TYPICAL_SOURCES = 4  # for which memory is estimated, when they have yet to be counted
 
 Detail = Literal["images", "model", "costs"]  # how much to return; each includes those before it
 
@@ -48,7 +52,9 @@ def estimate_images(
     """Separate (..., channel, time) as it is. The result has the same batch shape."""
     valid = None if lengths is None else valid_samples(lengths, mixture)
     free_one_large_block()
-    with full_precision(mixture.device):
+    inputs = mixture, guide.masks, guide.spatial, guide.bases
+    recorded = gradients_for(*inputs) if guide.source_model is None else nullcontext()
+    with full_precision(mixture.device), recorded:
         batch = levelled(mixture, valid, config, guide)
         found = _estimate(batch, config, guide, detail)
         images = batch.levels.restored(found.images)
@@ -72,11 +78,29 @@ def _estimate(batch: Levelled, config: SeparatorConfig, guide: Guide, detail: De
         size = 1 if config.compiler else max(1, CPU_PIECE // waveform[0].numel())
     if size >= len(waveform):
         return _estimate_piece(recording, config, guide, voices, detail)
-    first, *rest = (
-        _estimate_piece(recording.of_items(items), config, guide.of_items(items), voices, detail)
-        for items in (slice(start, start + size) for start in range(0, len(waveform), size))
+    starts = range(0, len(waveform), size)
+    works = (
+        partial(
+            _estimate_piece,
+            recording.of_items(items),
+            config,
+            guide.of_items(items),
+            voices,
+            detail,
+        )
+        for items in (slice(start, start + size) for start in starts)
     )
+    count = 1 if config.compiler or guide.source_model is not None else len(starts)
+    n_bytes = bytes_per_sample(config, waveform.shape[1]) * waveform[:size, 0].numel()
+    first, *rest = spread(works, waveform.device, count, n_bytes)
     return first.joined_with(rest)
+
+
+def bytes_per_sample(config: SeparatorConfig, n_channels: int) -> int:
+    """Bound the peaks of memory that were measured with `balanced`."""
+    n_sources = config.n_sources or TYPICAL_SOURCES
+    n_modelled = min(n_channels, max(config.settings.most_channels, n_sources + 1))
+    return 20 * n_modelled**2 + 100 * n_channels * (n_sources + config.noise) + 400
 
 
 def _n_sources(batch: Levelled, config: SeparatorConfig, guide: Guide) -> int:

@@ -25,6 +25,7 @@ from torchsep.rig.repair import mixing_matrix
 from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.checks import Lengths
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, spread
 from torchsep.runtime.devices import fetched, holds_values, items_of, sent
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import configuration, movement
@@ -97,7 +98,12 @@ def examined(
         # The verdicts reach the host while it waits for the rigs.
         size = max(1, CPU_PIECE // clips[0].numel()) if clips.is_cpu else len(clips)
         notice = partial(replay.noticing, judge) if replay else judge
-        moves = [fetched(notice(some), waits=False) for some in clips.detach().split(size)]
+        works = [partial(notice, some) for some in clips.detach().split(size)]
+        n_bytes = BYTES_PER_SAMPLE * clips[:size].numel()
+        with torch.no_grad():
+            moves = [
+                fetched(x, waits=False) for x in spread(works, clips.device, len(works), n_bytes)
+            ]
     if config.repair and n_channels > 1:
         timelines = timelines_of(clips, sizes, config.sample_rate, effort_for(config), run)
     else:

@@ -1,0 +1,117 @@
+"""Give each of a CPU's cores its own work, since one operator is too small to share among many.
+
+A team uses as many cores as the calling thread's operators would, and changes no setting of torch.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsep.runtime.memory import free_memory
+
+Result = TypeVar("Result")
+Later = Callable[[], Result]  # work whose input has been read, so that any thread may do it
+BYTES_PER_SAMPLE = 100  # bounds what a block of a recording needs, over all its channels
+_NAME = "torchsep-core"
+
+
+class Team(ExitStack):
+    """Threads for `count` works that need `n_bytes` each. One alone is the caller's own thread.
+
+    Their end waits for all work, but an error first cancels what has not begun.
+    """
+
+    def __init__(self, device: torch.device, count: int, n_bytes: float) -> None:
+        super().__init__()
+        self._n_cores, self._unfinished, self.size = torch.get_num_threads(), set[Future[Any]](), 1
+        if device.type == "cpu" and min(count, self._n_cores) > 1 and _may_use_threads():
+            fitting = int(free_memory(device) // (2 * n_bytes + 1))
+            self.size = max(1, min(self._n_cores, count, fitting))
+
+    def start(self, work: Later[Result]) -> Later[Result]:
+        """Return what waits for the result. Only one work is kept waiting for a thread."""
+        if self.size == 1:
+            result = work()
+            return lambda: result
+        if not self._unfinished:  # the caller's idle threads would spin on the team's cores
+            self.callback(self._end)
+            _use_threads(1)
+        while len(self._unfinished) > self.size:
+            self._unfinished = wait(self._unfinished, return_when=FIRST_COMPLETED).not_done
+        is_inferring = torch.is_inference_mode_enabled()
+
+        def with_its_share() -> Result:
+            _use_threads(self._n_cores // self.size)
+            with torch.inference_mode(is_inferring), torch.no_grad():
+                return work()
+
+        self._unfinished.add(future := _threads(os.getpid(), self.size).submit(with_its_share))
+        return future.result
+
+    def __exit__(self, kind: Any, *error: Any) -> Any:
+        for future in self._unfinished if kind else ():
+            future.cancel()
+        return super().__exit__(kind, *error)
+
+    def _end(self) -> None:
+        _use_threads(self._n_cores)
+        wait(future for future in self._unfinished if not future.cancelled())
+
+
+def spread(
+    works: Iterable[Later[Result]], device: torch.device, count: int, n_bytes: float = 0
+) -> Iterator[Result]:
+    """Do works in a team. They are drawn in the caller's thread, as threads come free."""
+    with Team(device, count, n_bytes) as team:
+        if team.size == 1:
+            return (work() for work in works)  # so that each result's memory may serve the next
+        return iter([result() for result in [team.start(work) for work in works]])
+
+
+def gradients_for(*inputs: Tensor | None) -> AbstractContextManager[None]:
+    """Record gradients only if some input needs them, since that keeps all work in one thread."""
+    are_needed = any(values is not None and values.requires_grad for values in inputs)
+    return nullcontext() if are_needed else torch.no_grad()
+
+
+def _may_use_threads() -> bool:
+    """Say that this is no team's thread, and that nothing records or transforms its operators."""
+    is_watched = (
+        torch.is_grad_enabled()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._len_torch_function_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._autograd._profiler_enabled()
+        or torch._C._is_tracing()
+    )
+    return bool(_setters()) and not (
+        is_watched or threading.current_thread().name.startswith(_NAME)
+    )
+
+
+@cache
+def _threads(process: int, count: int) -> ThreadPoolExecutor:
+    """They are kept: if a `DataLoader` forks while one ends, MKL hangs in its workers."""
+    return ThreadPoolExecutor(count, _NAME)
+
+
+@cache
+def _setters() -> list[Callable[[int], object]]:
+    """Find OpenMP's and MKL's, which act on one thread. torch's own acts on the whole process."""
+    library = ctypes.CDLL(torch._C.__file__)
+    names = "omp_set_num_threads", "MKL_Set_Num_Threads_Local"
+    return [getattr(library, name) for name in names if hasattr(library, name)]
+
+
+def _use_threads(count: int) -> None:
+    torch.get_num_threads()  # a thread's first call would put the count back
+    for setter in _setters():
+        setter(count)
