@@ -7,14 +7,14 @@ stands for a GPU. It exits with status 1 if the command takes far longer than it
 import argparse
 import tempfile
 import time
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import starmap
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import soundfile
 import torch
-from torch import Tensor
 
 from benchmarks.machine import Row, markdown, timed
 from torchsep import Turn, demo_meeting
@@ -26,6 +26,7 @@ from torchsep.io.formats import Header
 from torchsep.io.reader import Reader
 from torchsep.io.turns import write_turns
 from torchsep.meeting import pipeline
+from torchsep.runtime.cores import Later
 
 RATE, TARGET = 16000, 1.3
 
@@ -60,13 +61,16 @@ def measure(path: Path, turns: list[Turn], kind: str, folder: Path) -> Row:
     length, reading = timed(_read, path)
     _, writing = timed(_write, turns, length, kind, folder / "alone")
 
-    def sleeping(talk: pipeline.Meeting, block: Block) -> tuple[list[Tensor], None]:
-        samples = talk.audio.read(block.span.start, block.span.stop)[0]
-        time.sleep(reading * block.span.length / length)
-        return [samples[p.span.after(block.span.start).samples] for p in block.segments], None
+    def sleeping(blocks: Iterable[tuple[pipeline.Meeting, Block]]) -> Iterator[Later[Any]]:
+        for talk, (span, segments) in blocks:
+            samples = talk.audio.read(span.start, span.stop)[0]
+            time.sleep(reading * span.length / length)
+            yield partial(
+                list, [([samples[s.span.after(span.start).samples] for s in segments], None)]
+            )
 
     options = ["--turns", str(path.with_suffix(".rttm")), "--format", kind, "-q"]
-    with mock.patch.object(pipeline, "enhance_blocks", partial(starmap, sleeping)):
+    with mock.patch.object(pipeline, "enhance_blocks", sleeping):
         status, whole = timed(command, ["meeting", str(path), *options, "-o", str(folder / "out")])
     if status:
         raise SystemExit("torchsep failed")

@@ -2,7 +2,6 @@
 
 import threading
 from functools import partial
-from itertools import starmap
 from pathlib import Path
 from unittest import mock
 
@@ -44,7 +43,10 @@ def passing_on(before=lambda block: 1):
         row = meeting.audio.read(block.span.start, block.span.stop)[0] * before(block)
         return [row[span.after(block.span.start).samples] for span, *_ in block.segments], None
 
-    return mock.patch.object(pipeline, "enhance_blocks", partial(starmap, passed))
+    def later(blocks):
+        return (partial(list, [passed(*pair)]) for pair in blocks)
+
+    return mock.patch.object(pipeline, "enhance_blocks", later)
 
 
 @pytest.mark.parametrize("command", COMMANDS)

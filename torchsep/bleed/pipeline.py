@@ -18,6 +18,7 @@ from torchsep.dsp.stft import Grid, shifted
 from torchsep.dsp.times import Span, Turn, bursts_of, extent, turns_within
 from torchsep.io.audio import Audio, Read
 from torchsep.rig.findings import Finding, Rig
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, Later, gradients_for, spread
 from torchsep.runtime.limits import DEFAULT_REDUCTION
 from torchsep.runtime.precision import full_precision
 
@@ -77,12 +78,12 @@ def debleed(tracks: Tensor, sample_rate: int, reduction: float) -> tuple[Tensor,
     for group in _groups(surveys, tracks.shape[-1]):
         some = [(audios[item].read_samples, surveys[item]) for item in group]
         blocks = blocks_of(surveys[group[0]], tracks.shape[-1])
-        results = [
-            [[left for _, left in item] for item in debleed_block(some, block, reduction)]
-            for block in blocks
-        ]
+        works = (debleed_block(some, block, reduction) for block in blocks)
+        with gradients_for(tracks):
+            results = [*spread(works, tracks.device, len(blocks), BYTES_PER_SAMPLE * BLOCK_SAMPLES)]
         for item, *parts in zip(group, *results, strict=True):
-            cleaned[item] = torch.cat(list(stitched(blocks, parts)), -1)
+            lefts = ([left for _, left in part] for part in parts)
+            cleaned[item] = torch.cat(list(stitched(blocks, lefts)), -1)
     return torch.stack(cleaned), list(map(rig_of, surveys))
 
 
@@ -113,8 +114,8 @@ class Cleaned(NamedTuple):
 
 def debleed_block(
     recordings: Sequence[tuple[Read, Survey]], block: Block, reduction: float
-) -> list[list[Cleaned]]:
-    """Clean the same block of several recordings, and give what is wanted of each track."""
+) -> Later[list[list[Cleaned]]]:
+    """Read the same block of several recordings, to give what is wanted of each track."""
     wanted = [(track, own) for own, (track,), _ in block.segments]
     return _cleaned_within(recordings, block.span, wanted, reduction)
 
@@ -124,34 +125,40 @@ def _cleaned_within(
     span: Span,
     wanted: Sequence[tuple[int, Span]],
     reduction: float,
-) -> list[list[Cleaned]]:
+) -> Later[list[list[Cleaned]]]:
     """Give some spans of tracks as they were recorded, and less the bleed found in a wider span.
 
     Only the bleed is moved from the rig's clock to a track's own, so the rest is not resampled.
     """
-    found, results = _bleed_within(recordings, span, reduction), []
-    for (read, survey), bleed in zip(recordings, found, strict=True):
-        start, stop, _ = extent([own for _, own in wanted])
-        whole, scales, pairs = read(start, stop), survey.scales[:, 0].tolist(), []
+    start, stop, _ = extent([own for _, own in wanted])
+    surveys, wholes = (
+        [survey for _, survey in recordings],
+        [read(start, stop) for read, _ in recordings],
+    )
+    levelled = [survey.levelled(read, span) for read, survey in recordings if survey.has_bleed]
+
+    def cleaned() -> list[list[Cleaned]]:
+        found = _bleed_in(levelled, surveys, reduction) if levelled else [None] * len(surveys)
+        return list(map(without, surveys, wholes, found))
+
+    def without(survey: Survey, whole: Tensor, bleed: Tensor | None) -> list[Cleaned]:
+        scales, pairs = survey.scales[:, 0].tolist(), []
         for track, own in wanted:
-            heard = cleaned = shifted(whole[track], own.start - start, own.length)
+            heard = left = shifted(whole[track], own.start - start, own.length)
             if bleed is not None and survey.neighbours[track].any():
                 removed = survey.timeline.clocks[track].as_recorded(bleed[track], span.start, own)
-                cleaned = heard - scales[track] * removed.to(heard.dtype)
-            pairs.append(Cleaned(heard, cleaned))
-        results.append(pairs)
-    return results
+                left = heard - scales[track] * removed.to(heard.dtype)
+            pairs.append(Cleaned(heard, left))
+        return pairs
+
+    return cleaned
 
 
-def _bleed_within(
-    recordings: Sequence[tuple[Read, Survey]], span: Span, reduction: float
-) -> Sequence[Tensor | None]:
+def _bleed_in(levelled: list[Tensor], surveys: list[Survey], reduction: float) -> Sequence[Tensor]:
     """Find each recording's bleed (track, time), on the rig's clock and at levels of one."""
-    if not (first := recordings[0][1]).has_bleed:
-        return [None] * len(recordings)
-    grid = grid_for(first.grid.sample_rate)
-    samples = torch.stack([survey.levelled(read, span) for read, survey in recordings])
-    every = [survey.paths(grid) for _, survey in recordings]
+    grid = grid_for(surveys[0].grid.sample_rate)
+    samples = torch.stack(levelled) if levelled[1:] else levelled[0][None]
+    every = [survey.paths(grid) for survey in surveys]
     paths = every[0]._replace(limits=torch.cat([own.limits for own in every]).to(samples.device))
     with full_precision(samples.device):
         return bleed_in(samples, paths, grid, reduction).unbind()
@@ -174,13 +181,13 @@ def _speakers(audio: Audio, owners: Owners, guide: Sequence[Span]) -> Speakers:
 
 def from_own_tracks(
     audio: Audio, owners: Owners, block: Block, guide: Sequence[Span]
-) -> tuple[dict[int, Tensor], Rig]:
-    """Enhance the segments whose speakers have a microphone, unless they choose their channels."""
+) -> tuple[list[int], Later[list[Tensor]], Rig]:
+    """Pick and enhance the segments whose speakers have a microphone, and choose no channels."""
     speakers = _speakers(audio, owners, guide)
     placed = [not channels and speakers.on_own_track(span) for span, _, channels in block.segments]
     own = {index: place for index, place in enumerate(placed) if place}
-    cleaned = _cleaned(audio, owners.survey, list(own.values())) if own else []
-    return dict(zip(own, cleaned, strict=True)), _rig_of_meeting(owners)
+    cleaned = _cleaned(audio, owners.survey, list(own.values())) if own else list
+    return list(own), cleaned, _rig_of_meeting(owners)
 
 
 def _rig_of_meeting(owners: Owners, *findings: Finding) -> Rig:
@@ -188,16 +195,16 @@ def _rig_of_meeting(owners: Owners, *findings: Finding) -> Rig:
     return owners.survey.rig(personal, *findings)
 
 
-def _cleaned(audio: Audio, survey: Survey, wanted: list[tuple[int, Span]]) -> list[Tensor]:
+def _cleaned(audio: Audio, survey: Survey, wanted: list[tuple[int, Span]]) -> Later[list[Tensor]]:
     """Remove the bleed from some spans of tracks, unless it is slight."""
     rate = survey.grid.sample_rate
     whole = extent([survey.timeline.covered(track, span) for track, span in wanted])
     margin = round(max(rate, (CONTEXT * rate - whole.length) / 2))
     whole = whole.widened(margin).within(extent([whole, Span(0, audio.length)]))
-    (pairs,) = _cleaned_within([(audio.read, survey)], whole, wanted, DEFAULT_REDUCTION)
-    return [
+    cleaned = _cleaned_within([(audio.read, survey)], whole, wanted, DEFAULT_REDUCTION)
+    return lambda: [
         torch.where((heard - left).norm() > SLIGHT**0.5 * heard.norm(), left, heard)
-        for heard, left in pairs
+        for heard, left in cleaned()[0]
     ]
 
 

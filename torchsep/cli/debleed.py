@@ -5,7 +5,6 @@ from argparse import Namespace
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import safetensors
@@ -41,9 +40,10 @@ from torchsep.io.writer import check_format
 from torchsep.jobs.inputs import Finder, Job
 from torchsep.jobs.records import Description, Result
 from torchsep.jobs.runner import Runner
-from torchsep.jobs.task import Encode, Parts, Work, Written
+from torchsep.jobs.task import Encode, Part, Parts, Work, Written
 from torchsep.rig.findings import Finding
 from torchsep.runtime import limits
+from torchsep.runtime.cores import Team
 from torchsep.runtime.devices import all_fetched
 
 
@@ -86,18 +86,25 @@ class Debleeding(RecordingTask):
     def parts(self, job: Job) -> list[float]:
         return [span.length / job.header.sample_rate for span in _spans(job)]
 
-    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
+    def compute_part(self, part: Part, team: Team) -> Encode:
+        job, index, following, _ = part
         began, (_, audio), (survey, blocks) = time.perf_counter(), self.opened(job), self._plan(job)
         coming = (blocks[n].span for n in (index, following) if n is not None)
         audio.expect_blocks(coming, job.header.sample_rate)
-        (cleaned,) = bleed.debleed_block([(audio.read, survey)], blocks[index], self.reduction)
-        norms = torch.stack([vector_norm(row) for pair in cleaned for row in pair])
-        norms, *rows = all_fetched([norms, *(left for _, left in cleaned if survey.has_bleed)])
-        about = {
-            "energies": norms.double().square().view(-1, 2).tolist(),
-            "time": time.perf_counter() - began,
-        }
-        return partial(encoded_part, dict(enumerate(rows)), about)
+        work = bleed.debleed_block([(audio.read, survey)], blocks[index], self.reduction)
+
+        def on_the_host() -> tuple[dict[int, Tensor], dict[str, Any]]:
+            (cleaned,) = work()
+            norms = torch.stack([vector_norm(row) for pair in cleaned for row in pair])
+            norms, *rows = all_fetched([norms, *(left for _, left in cleaned if survey.has_bleed)])
+            energies = norms.double().square().view(-1, 2).tolist()
+            return dict(enumerate(rows)), {
+                "energies": energies,
+                "time": time.perf_counter() - began,
+            }
+
+        done = team.start(on_the_host)
+        return lambda: encoded_part(*done())
 
     def assemble(self, work: Work) -> Written:
         job, rate = work.job, work.job.header.sample_rate

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsep.cli import common, sessions
@@ -43,8 +44,11 @@ from torchsep.jobs.task import Work, Write, Written
 from torchsep.meeting import pipeline as meeting
 from torchsep.meeting.segments import Channels, with_context
 from torchsep.runtime import limits
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, Team
 from torchsep.runtime.devices import all_fetched
 from torchsep.runtime.memory import filled
+
+BLOCKS_PER_CORE = 4  # in a batch, at whose end the cores wait for each other
 
 
 def run(args: Namespace) -> int:
@@ -80,7 +84,7 @@ def run(args: Namespace) -> int:
         jobs = [job for session in found for job in task.jobs_of(session)]
         if rank.index == 0:
             warn_of(task.warnings + task.leftovers(jobs, store))
-        tally = Runner(task, store, rank, device, args.quiet).run(jobs)
+        tally = Runner(task, store, rank, device, args.quiet, forks=not profile).run(jobs)
     done, files = task.finished_segments(store, set(tally.finished)), {}
     # A rank cannot tell another's failure from its being at work, so only a whole set is listed.
     if args.enhanced_manifest and (len(done) == len(task.listed) or not rank.has_a_share):
@@ -152,6 +156,11 @@ class EnhancingSegments(MeetingTask):
         description = block.description.including(span=span, channels=channels)
         return job.result(description, expected=[name], is_file=True, follows=True)
 
+    def bytes_needed(self, job: Job) -> float:
+        return (
+            BYTES_PER_SAMPLE * extent(cast(_Group, job.group).spans).length * job.header.n_channels
+        )
+
     def batches(self, jobs: list[Job]) -> list[list[Job]]:
         """Take a recording's blocks in order of time, so that it is opened and decoded once."""
         blocks: dict[_Group, list[Job]] = {}
@@ -167,6 +176,8 @@ class EnhancingSegments(MeetingTask):
             return extent(block.spans).length * blocks[block][0].header.n_channels
 
         batches = filled(ordered, samples, self.samples_at_once())
+        if self.device.type == "cpu" and (n_cores := torch.get_num_threads()) > 1:
+            batches = filled(ordered, lambda block: 1, BLOCKS_PER_CORE * n_cores)
         return [[job for block in batch for job in blocks[block]] for batch in batches]
 
     def compute(self, batch: list[Work]) -> list[Write]:
@@ -174,7 +185,8 @@ class EnhancingSegments(MeetingTask):
         firsts: dict[_Group, Job] = {}
         for work in batch:
             firsts.setdefault(cast(_Group, work.job.group), work.job)
-        results = meeting.enhance_all(starmap(self._request, firsts.items()))
+        with Team(self.device, len(firsts), max(map(self.bytes_needed, firsts.values()))) as team:
+            results = meeting.enhance_all(starmap(self._request, firsts.items()), team)
         named, rigs = {}, {}
         for (block, job), (waveforms, rig) in zip(firsts.items(), results, strict=True):
             named[block] = dict(zip(block.segments, all_fetched(waveforms), strict=True))

@@ -23,8 +23,9 @@ from torchsep.io.turns import read_file, read_seglst, write_seglst
 from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import MAIN, Description, Result, State, content_hash
 from torchsep.jobs.store import Store
-from torchsep.jobs.task import Encode, Task, Work, Write, Written
+from torchsep.jobs.task import Encode, Part, Task, Work, Write, Written
 from torchsep.meeting.pipeline import surveyed
+from torchsep.runtime.cores import Team
 from torchsep.transcription.languages import usual_language
 from torchsep.transcription.pipeline import Batch, Languages, Transcription
 from torchsep.transcription.recognisers import Recogniser
@@ -129,7 +130,8 @@ class Transcribing(Task):
         transcription, batches = self._planned(job)
         return list(map(transcription.seconds_in, batches))
 
-    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
+    def compute_part(self, part: Part, team: Team) -> Encode:
+        job, index, _, folder = part
         transcription, batches = self._planned(job)
         if job.name not in self._languages:
             self._languages[job.name] = (

@@ -66,6 +66,7 @@ from torchsep.meeting import pipeline as meeting
 from torchsep.meeting import segments
 from torchsep.rig.findings import Rig, from_plain, is_one_signal, summary
 from torchsep.runtime import limits
+from torchsep.runtime.cores import Later, Team
 from torchsep.runtime.devices import all_fetched
 from torchsep.runtime.limits import DEFAULT_MODEL, check_speaker_count
 from torchsep.transcription import whisper
@@ -151,7 +152,7 @@ class Enhancing(MeetingTask):
         rate = job.header.sample_rate
         return [span.length / rate for span in meeting.block_spans_of(job.header.length, rate)]
 
-    def compute_parts(self, parts: list[Part]) -> list[Encode]:
+    def compute_parts(self, parts: list[Part], team: Team) -> list[Encode]:
         def read() -> Iterator[tuple[meeting.Meeting, Block]]:
             for job, index, following, folder in parts:
                 (_, spans, blocks), (audio, config) = self._plan(job, folder), self.meeting(job)
@@ -161,10 +162,21 @@ class Enhancing(MeetingTask):
                 )
                 yield meeting.Meeting(audio, config, spans), blocks[index]
 
+        def on_the_host(
+            work: Later[list[meeting.Enhanced]],
+        ) -> list[tuple[meeting.Enhanced, float]]:
+            results = [(all_fetched(rows), rig) for rows, rig in work()]
+            return [(result, time.perf_counter()) for result in results]
+
+        def encoded(place: int) -> bytes:
+            done = [pair for batch in batches for pair in batch()]
+            return _encoded(*done[place][0], (done[-1][1] - began) / len(parts))
+
         began = time.perf_counter()
-        results = [(all_fetched(rows), rig) for rows, rig in meeting.enhance_blocks(read())]
-        seconds = (time.perf_counter() - began) / len(parts)
-        return [partial(_encoded, *result, seconds) for result in results]
+        batches = [
+            team.start(partial(on_the_host, work)) for work in meeting.enhance_blocks(read())
+        ]
+        return [partial(encoded, place) for place in range(len(parts))]
 
     def assemble(self, work: Work) -> Written:
         job, parts, folder = work.job, work.parts, work.folder
@@ -315,11 +327,13 @@ def run(args: Namespace) -> int:
         # Whichever rank has finished a meeting adds to it, so that none waits for another.
         jobs, n_failed = tallies["enhanced"].finished, 0
         if transcribing:
-            adding = runner(transcribing, shares=False, title="transcribing")
+            adding = runner(transcribing, shares=False, forks=False, title="transcribing")
             tallies["transcribed"] = adding.run(jobs)
         if args.report:
             with (reporting := Reporting(Description({}), *common)).open_files:
-                n_failed = len(runner(reporting, shares=False, title="report").run(jobs).failed)
+                n_failed = len(
+                    runner(reporting, shares=False, forks=False, title="report").run(jobs).failed
+                )
     statuses = [finish(args, rank, tally, verb) for verb, tally in tallies.items()]
     return int(any(statuses) or n_failed > 0)
 

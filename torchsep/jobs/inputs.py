@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from multiprocessing import parent_process
 from pathlib import Path
 from typing import Any
 
@@ -240,5 +241,6 @@ def _load(job: Job) -> Loaded:
 
 
 def read_batches(batches: list[list[Job]], n_workers: int) -> Iterator[list[Loaded]]:
-    n_workers = min(n_workers, max(0, len(batches) - 1))
+    """A process that has a core to itself does its own reading."""
+    n_workers = 0 if parent_process() else min(n_workers, max(0, len(batches) - 1))
     return iter(DataLoader(batches, batch_size=None, collate_fn=_load_all, num_workers=n_workers))  # type: ignore[arg-type]

@@ -2,24 +2,29 @@
 
 import shutil
 import sys
-from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, groupby, takewhile
+from typing import Literal
 
 import torch
 from tqdm import tqdm
 
 from torchsep.io.terminal import remark
+from torchsep.jobs.forks import Send, can_fork, forked
 from torchsep.jobs.inputs import Job, cause_of
 from torchsep.jobs.ranks import Rank
 from torchsep.jobs.records import MAIN, Result, input_hash
 from torchsep.jobs.store import Store
 from torchsep.jobs.task import Encode, Part, Parts, Task, Work, Write, Written, behind
 from torchsep.runtime import memory
+from torchsep.runtime.cores import Team
+
+Outcome = Literal["done", "skipped", "failed"]
 
 
 @dataclass
@@ -32,6 +37,11 @@ class Tally:
     def finished(self) -> list[Job]:
         """The jobs whose results are up to date. Each is one rank's."""
         return self.skipped + self.done
+
+    def tell(self, outcome: Outcome, job: Job, lines: list[str]) -> None:
+        getattr(self, outcome).append(job)
+        for line in lines:
+            remark(line)
 
 
 @dataclass
@@ -54,12 +64,17 @@ class Runner:
     device: torch.device
     quiet: bool = False
     shares: bool = True  # the jobs with the other ranks; or else they are all this rank's
+    forks: bool = True  # on a CPU, so that each core has its own recordings
     title: str | None = None  # of the progress bar
 
     def run(self, jobs: list[Job]) -> Tally:
         self._tally, self._most_samples, self._said = Tally(), float("inf"), set[str]()
+        self._reported = 0.0  # seconds of the current batch
         self._writing: deque[tuple[Job, Future[Written]]] = deque()
         self._ahead: dict[tuple[Job, int], Encode | None] = {}  # None if it must come alone
+        # A forked process sends these two on, for the first process to show.
+        self._advance: Callable[[float], object] = lambda seconds: None
+        self._tell: Callable[[Outcome, Job, list[str]], None] = self._tally.tell
         self._plans = {job: self._plan(job) for job in jobs}
         self._do(self._share(jobs, self.rank if self.shares else Rank()))
         if self.shares and not self.rank.is_launched:  # the other ranks may not exist
@@ -94,24 +109,81 @@ class Runner:
         return job.header.seconds if index is None else self._plans[job].parts[index]
 
     def _do(self, jobs: list[Job]) -> None:
-        if not (jobs := [job for job in jobs if self._is_wanted(job)]):
-            return
-        # This may fork readers, so it comes before any thread is started.
-        batches = self.task.batches([job for job in jobs if not self._plans[job].parts])
-        self._progress = tqdm(
+        jobs = [job for job in jobs if self._is_wanted(job)]
+        if len(shares := self._for_each_core(jobs)) > 1:
+            jobs = [job for job in self._do_in_forks(shares) if self._is_wanted(job)]
+        if jobs:
+            # This may fork readers, so it comes before any thread is started.
+            batches = self._batches(jobs)
+            with self._progress(jobs):
+                self._work(jobs, batches)
+
+    def _batches(self, jobs: list[Job]) -> Iterable[list[Job]]:
+        return self.task.batches([job for job in jobs if not self._plans[job].parts])
+
+    def _taken_seconds(self, jobs: Iterable[Job]) -> float:
+        return sum(self._seconds(j, n) for j in jobs for n in _or_whole(self._plans[j].taken))
+
+    def _progress(self, jobs: Iterable[Job]) -> tqdm:
+        bar = tqdm(
             desc=self.title,
-            total=sum(self._seconds(j, n) for j in jobs for n in _or_whole(self._plans[j].taken)),
+            total=self._taken_seconds(jobs),
             bar_format="{l_bar}{bar}| {n:.0f}/{total:.0f} s of audio [{elapsed}<{remaining}]",
             disable=self.quiet,
             position=self.rank.local_index,
             mininterval=0.2 if sys.stderr.isatty() else 30,
         )
-        n_writers = max(1, torch.get_num_threads())
-        with self._progress, ThreadPoolExecutor(n_writers) as self._writers, torch.no_grad():
+        self._advance = lambda seconds: bar.update(max(0, min(seconds, bar.total - bar.n)))
+        return bar
+
+    def _for_each_core(self, jobs: list[Job]) -> list[list[Job]]:
+        """Share out whole recordings, among as many processes as they keep busy and as fit."""
+        if not (jobs and self.forks and self.device.type == "cpu" and can_fork()):
+            return [jobs]
+        by_source = defaultdict(list)
+        for job in jobs:
+            by_source[job.source].append(job)
+        recordings = list(by_source.values())
+        seconds = list(map(self._taken_seconds, recordings))
+        fitting = memory.free_memory(self.device) / self.rank.local_count
+        fitting /= 2 * max(map(self.task.bytes_needed, jobs)) + 1
+        count = min(
+            torch.get_num_threads(), int(fitting), round(sum(seconds) / (max(seconds) or 1))
+        )
+        shards = (Rank(index, count).shard(seconds) for index in range(count))
+        return [[job for place in shard for job in recordings[place]] for shard in shards]
+
+    def _do_in_forks(self, shares: list[list[Job]]) -> list[Job]:
+        """Return the jobs that are left, if the system has killed a process."""
+        jobs = [*chain(*shares)]
+        places, left = {job: place for place, job in enumerate(jobs)}, set(jobs)
+
+        def work(share: list[Job], send: Send) -> None:
+            self.rank = replace(self.rank, local_count=self.rank.local_count * len(shares))
+            self._advance = lambda seconds: send(("advance", seconds))
+            self._tell = lambda outcome, job, lines: send(("tell", outcome, places[job], lines))
+            self._work(share, self._batches(share))
+            send(("end", shares.index(share)))
+
+        with forked([partial(work, share) for share in shares]) as messages, self._progress(jobs):
+            for message in messages:
+                match message:
+                    case "advance", seconds:
+                        self._advance(seconds)
+                    case "tell", outcome, place, lines:
+                        self._tell(outcome, jobs[place], lines)
+                        left.discard(jobs[place])
+                    case "end", index:
+                        left.difference_update(shares[index])
+        return [job for job in jobs if job in left]
+
+    def _work(self, jobs: list[Job], batches: Iterable[list[Job]]) -> None:
+        n_writers = torch.get_num_threads()
+        with ThreadPoolExecutor(n_writers) as self._writers, torch.no_grad():
             for batch in batches:
-                goal = self._progress.n + sum(job.header.seconds for job in batch)
+                self._reported = 0.0
                 self._compute_halving(batch)
-                self._advance(goal - self._progress.n)
+                self._advance(self._taken_seconds(batch) - self._reported)
                 self._collect(keep=max(len(batch), n_writers))
             self._collect(keep=0)
             self._coming = deque(job for job in jobs if self._plans[job].parts)
@@ -135,13 +207,15 @@ class Runner:
         if plan.parts:
             self.store.clear_parts(plan.result, plan.layout(job))
         if counts and (not plan.parts or 0 in plan.taken):
-            self._tally.skipped.append(job)
-            for path in () if self.quiet else status.edited:
-                remark(f"{job.path}: kept {path}, which was changed since torchsep wrote it")
+            edited = () if self.quiet else status.edited
+            kept = (f"kept {path}, which was changed since torchsep wrote it" for path in edited)
+            self._tell("skipped", job, [f"{job.path}: {line}" for line in kept])
         return True
 
-    def _advance(self, seconds: float) -> None:
-        self._progress.update(max(0, min(seconds, self._progress.total - self._progress.n)))
+    def _report(self, seconds: float) -> None:
+        """Advance within a batch."""
+        self._reported += seconds
+        self._advance(seconds)
 
     def _compute_halving(self, batch: list[Job]) -> None:
         """Halve a batch that fails, until it fits or the file to blame stands alone."""
@@ -162,7 +236,7 @@ class Runner:
             self._compute_halving([*chain(*half)])
 
     def _compute(self, batch: list[Job], parts: Parts) -> None:
-        works = [Work(job, self.store.staging(), parts, self._advance) for job in batch]
+        works = [Work(job, self.store.staging(), parts, self._report) for job in batch]
         try:
             writes = self.task.compute(works)
         except Exception:
@@ -202,17 +276,19 @@ class Runner:
         def save(part: tuple[int, Encode]) -> None:
             self.store.save_part(self._plans[job].result, parts.files[part[0]], part[1]())
             parts.announce(part[0])
+            self._advance(self._seconds(job, part[0]))
 
+        n_bytes = self.task.bytes_needed(job) * self.rank.local_count
+        team = Team(self.device, len(missing), n_bytes)
         try:
-            with parts, behind(save) as hand_over:
+            with parts, behind(save, 2 * team.size) as hand_over, team:
                 pairs = zip(missing, [*missing[1:], None], strict=False)
                 own = [Part(job, *pair, parts.folder) for pair in pairs]
                 for place, (_, index, following, _) in enumerate(own):
                     later = own[place + 1 :] if len(parts.files) > 1 else self._lone_parts()
-                    hand_over((index, self._computed(own[place], later)))
+                    hand_over((index, self._computed(own[place], later, team)))
                     if has_all and following is not None and not self._writing:
                         self._compute([job], parts)
-                    self._advance(self._seconds(job, index))
         except BaseException:
             if self._writing:  # it ends once it finds that its parts are abandoned
                 self._writing.popleft()[1].exception()
@@ -225,16 +301,16 @@ class Runner:
                 (file,) = self.store.part_files(plan.result, plan.layout(job))
                 yield from () if file.exists() else [Part(job, 0, None, file.parent)]
 
-    def _computed(self, part: Part, later: Iterable[Part]) -> Encode:
+    def _computed(self, part: Part, later: Iterable[Part], team: Team) -> Encode:
         """Compute a part, with as many later ones as fit. If that fails, each comes alone."""
         if part[:2] not in self._ahead and (batch := self._filled(part, later))[1:]:
             keys = [(job, index) for job, index, *_ in batch]
             self._ahead |= dict.fromkeys(keys)
             with suppress(Exception):
-                self._ahead |= zip(keys, self.task.compute_parts(batch), strict=True)
+                self._ahead |= zip(keys, self.task.compute_parts(batch, team), strict=True)
             if not self._ahead[keys[0]]:
                 memory.release(self.device)
-        return self._ahead.pop(part[:2], None) or self.task.compute_parts([part])[0]
+        return self._ahead.pop(part[:2], None) or self.task.compute_parts([part], team)[0]
 
     def _filled(self, first: Part, later: Iterable[Part]) -> list[Part]:
         def samples(part: Part) -> float:
@@ -273,13 +349,11 @@ class Runner:
                 self._succeed(job, written.result())
 
     def _succeed(self, job: Job, written: Written) -> None:
-        (self._tally.failed if written.errors else self._tally.done).append(job)
-        for error in written.errors:
-            remark(f"torchsep: error: {job.path}: {error}")
-        for warning in written.warnings:
-            remark(f"{job.path}: warning: {warning}")
-        for note in () if self.quiet else written.notes:
-            remark(f"{job.path}: {note}")
+        remarks = [f"warning: {warning}" for warning in written.warnings]
+        remarks += [] if self.quiet else written.notes
+        lines = [f"torchsep: error: {job.path}: {error}" for error in written.errors]
+        lines += [f"{job.path}: {line}" for line in remarks]
+        self._tell("failed" if written.errors else "done", job, lines)
 
     @contextmanager
     def _reporting(self, *jobs: Job) -> Iterator[None]:
@@ -293,11 +367,10 @@ class Runner:
                 self._fail(job, cause)
 
     def _fail(self, job: Job, cause: str) -> None:
-        self._tally.failed.append(job)
         memory.release(self.device)
-        if (line := f"torchsep: error: {job.path}: {cause}") not in self._said:
-            self._said.add(line)  # all segments of a recording may fail alike
-            remark(line)
+        line = f"torchsep: error: {job.path}: {cause}"
+        self._tell("failed", job, [] if line in self._said else [line])
+        self._said.add(line)  # all segments of a recording may fail alike
         with suppress(OSError, ValueError):  # the disk may be full; the cause has been said
             entry = {"status": "failed", "error": cause, "rank": self.rank.index}
             self.store.log(self._plans[job].result, entry)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torchsep.jobs.inputs import Job
 from torchsep.jobs.records import MAIN, Description, Result
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, Team
 
 
 @dataclass
@@ -114,13 +115,18 @@ class Task(ABC):
         """Give the seconds of audio in each part. They must be the same on every rank."""
         return []
 
-    def compute_part(self, job: Job, index: int, following: int | None, folder: Path) -> Encode:
-        """Compute a part, and return what encodes it. The `folder` holds the job's parts."""
+    def compute_part(self, part: Part, team: Team) -> Encode:
+        """Compute a part, or read it and leave the rest to the team. Return what encodes it."""
         raise NotImplementedError("this task has no parts")
 
-    def compute_parts(self, parts: list[Part]) -> list[Encode]:
+    def compute_parts(self, parts: list[Part], team: Team) -> list[Encode]:
         """Compute some parts of one job, or the only parts of several."""
-        return [self.compute_part(*part) for part in parts]
+        return [self.compute_part(part, team) for part in parts]
+
+    def bytes_needed(self, job: Job) -> float:
+        """Estimate the peak memory of one core that is at work on a job."""
+        seconds, header = max(self.parts(job), default=job.header.seconds), job.header
+        return BYTES_PER_SAMPLE * seconds * header.sample_rate * header.n_channels
 
     def samples_at_once(self) -> int:
         """Count the samples, of all channels, that `compute_parts` gains by taking together."""
@@ -140,18 +146,17 @@ class Task(ABC):
 
 
 Item = TypeVar("Item")
-DEPTH = 2  # items that may wait for `behind`
 
 
 @contextmanager
-def behind(take: Callable[[Item], None]) -> Iterator[Callable[[Item], None]]:
+def behind(take: Callable[[Item], None], most_waiting: int = 2) -> Iterator[Callable[[Item], None]]:
     """Yield a function that hands items to `take` in a thread. Its errors come back here."""
     pending: deque[Future[None]] = deque()
     with ThreadPoolExecutor(1) as thread:
 
         def hand_over(item: Item) -> None:
             pending.append(thread.submit(take, item))
-            if len(pending) > DEPTH:
+            if len(pending) > most_waiting:
                 pending.popleft().result()
 
         yield hand_over

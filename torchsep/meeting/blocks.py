@@ -37,6 +37,7 @@ from torchsep.rig.findings import (
 )
 from torchsep.rig.repair import mixed, silenced
 from torchsep.rig.selection import selected
+from torchsep.runtime.cores import Later
 from torchsep.runtime.memory import free_one_large_block
 
 Enhanced = tuple[list[Tensor], Rig | None]  # waveforms, and what was found of the rig
@@ -81,6 +82,8 @@ class Begun:
     meeting: Meeting
     block: Block
     waveforms: dict[int, Tensor] = field(default_factory=dict)  # by the segments' indices
+    personal: list[int] = field(default_factory=list)  # the segments that have a microphone
+    cleaned: Later[list[Tensor]] = list  # and their waveforms
     waiting: list[_Waiting] = field(default_factory=list)
     guard: Guard | None = None
     rig: Rig | None = None
@@ -93,15 +96,15 @@ def begin(meeting: Meeting, block: Block) -> Begun:
         return Begun(meeting, block)
     free_one_large_block()
     if owners := surveyed(meeting.audio, meeting.config):
-        waveforms, rig = bleed.from_own_tracks(meeting.audio, owners, block, meeting.turns)
-        begun = Begun(meeting, block, waveforms, rig=rig)
+        personal, cleaned, rig = bleed.from_own_tracks(meeting.audio, owners, block, meeting.turns)
+        begun = Begun(meeting, block, personal=personal, cleaned=cleaned, rig=rig)
     else:
         begun = _for_beamforming(meeting, block)
     # What is left has no microphone of its own, or too few of its own channels were selected.
     served = {n for waiting in begun.waiting for joined in waiting.segments for n in joined.serves}
     left: dict[Channels, dict[int, Segment]] = defaultdict(dict)
     for index, segment in enumerate(block.segments):
-        if index not in begun.waveforms and index not in served:
+        if index not in served and index not in begun.waveforms and index not in begun.personal:
             left[segment.channels][index] = segment._replace(channels=())
     for channels, segments in left.items():
         rest, changes = _remaining(meeting, Block(block.span, [*segments.values()]), channels)
@@ -181,6 +184,7 @@ def finish(batch: list[Begun]) -> list[Enhanced]:
     for begun in batch:
         segments, waveforms, rig = begun.block.segments, begun.waveforms, begun.rig
         findings = begun.findings
+        waveforms |= zip(begun.personal, begun.cleaned(), strict=True)
         for _, joined, gaps, own in begun.waiting:
             assert begun.guard
             pairs = zip(next(beams), joined, strict=True)

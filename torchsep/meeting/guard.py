@@ -37,15 +37,16 @@ class Guard:
     def __init__(
         self, samples: Tensor, block: Span, turns: Sequence[Span], timeline: RigTimeline
     ) -> None:
-        self._samples, self._block, self._timeline = samples, block, timeline
+        self._samples, self._block = samples, block
+        self._gaps = [timeline.gaps([channel], block) for channel in range(len(samples))]
         self._rate = rate = timeline.sample_rate
         self._size = size = min(round(FRAME * rate), block.length)
         frames = samples.detach()[:, : block.length // size * size].unflatten(1, (-1, size))
         mean, norm = frames.mean(-1), torch.linalg.vector_norm(frames, dim=-1)
         mean, norm = torch.stack([mean, norm]).cpu().double().numpy()
         power = np.maximum(norm**2 - size * mean**2, 0)
-        for channel, row in enumerate(power):
-            for gap in timeline.gaps([channel], block):
+        for row, gaps in zip(power, self._gaps, strict=True):
+            for gap in gaps:
                 row[self._frames(gap)] = 0
         floors = noise_floor(torch.from_numpy(power), 0.1)[:, 0].numpy()
         # A channel whose gain is high has a high floor too. It must not seem to have heard more.
@@ -109,7 +110,7 @@ class Guard:
         alone = self._heard[:, self._alone[turn.speaker]].sum(1)
 
         def merit(channel: int) -> tuple[bool, int, float, float]:
-            missed = self._timeline.missed([channel], turn)
+            missed = sum(gap.within(turn).length for gap in self._gaps[channel])
             return here[channel] > 0, -missed, alone[channel], here[channel]
 
         return max(channels or range(len(here)), key=merit)

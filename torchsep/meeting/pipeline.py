@@ -1,6 +1,8 @@
 """Enhance meetings block by block, with as many blocks in one batch as fit."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
 from itertools import groupby, islice, starmap
 
 import torch
@@ -10,16 +12,11 @@ from torchsep.dsp.blocks import Block, crossfaded
 from torchsep.dsp.times import Span
 from torchsep.meeting.blocks import Begun, Enhanced, Meeting, begin, finish, surveyed
 from torchsep.meeting.channels import followed, kept_channels
-from torchsep.meeting.segments import (
-    Channels,
-    block_spans_of,
-    plan,
-)
+from torchsep.meeting.segments import Channels, block_spans_of, plan
 from torchsep.meeting.settings import EnhancerConfig
 from torchsep.meeting.spectrum import analyse
-from torchsep.rig.findings import (
-    summary,
-)
+from torchsep.rig.findings import summary
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, Later, Team
 from torchsep.runtime.memory import filled, samples_at_once
 from torchsep.runtime.precision import full_precision
 
@@ -40,10 +37,16 @@ Request = tuple[Meeting, Sequence[Span], Sequence[Channels]]  # the arguments of
 
 def enhance(meeting: Meeting, wanted: Sequence[Span], choices: Sequence[Channels] = ()) -> Enhanced:
     """Give a waveform for each `wanted` turn. With `choices`, each is of its own channels."""
-    return enhance_all([(meeting, wanted, choices)])[0]
+    audio, spans = meeting.audio, block_spans_of(meeting.audio.length, meeting.config.sample_rate)
+    n_bytes = BYTES_PER_SAMPLE * spans[0].length * audio.n_channels
+    with (
+        nullcontext() if meeting.soft else torch.no_grad(),
+        Team(audio.device, len(spans), n_bytes) as team,
+    ):
+        return enhance_all([(meeting, wanted, choices)], team)[0]
 
 
-def enhance_all(requests: Iterable[Request]) -> list[Enhanced]:
+def enhance_all(requests: Iterable[Request], team: Team) -> list[Enhanced]:
     """Do the same for several. A meeting's audio is not read once the next has been asked for."""
     plans: list[tuple[torch.device, int, list[Block]]] = []
 
@@ -57,7 +60,8 @@ def enhance_all(requests: Iterable[Request]) -> list[Enhanced]:
                     segments = [s._replace(channels=choices[s.serves[0]]) for s in segments]
                 yield meeting, Block(span, segments)
 
-    done, enhanced = iter(list(enhance_blocks(planned()))), []
+    started = [team.start(work) for work in enhance_blocks(planned())]
+    done, enhanced = (block for batch in started for block in batch()), []
     for device, n_turns, blocks in plans:
         results: list[list[tuple[Span, Tensor]]] = [[] for _ in range(n_turns)]
         own = list(islice(done, len(blocks)))
@@ -70,8 +74,8 @@ def enhance_all(requests: Iterable[Request]) -> list[Enhanced]:
     return enhanced
 
 
-def enhance_blocks(blocks: Iterable[tuple[Meeting, Block]]) -> Iterator[Enhanced]:
-    """Yield a waveform for each segment of each block. As many as fit are one batch."""
+def enhance_blocks(blocks: Iterable[tuple[Meeting, Block]]) -> Iterator[Later[list[Enhanced]]]:
+    """Read as many blocks as fit in a batch, to give a waveform for each of their segments."""
 
     def begun(meeting: Meeting, block: Block) -> Begun:
         with full_precision(meeting.audio.device):
@@ -83,4 +87,4 @@ def enhance_blocks(blocks: Iterable[tuple[Meeting, Block]]) -> Iterator[Enhanced
 
     for device, own in groupby(blocks, lambda pair: pair[0].audio.device):
         for batch in filled(starmap(begun, own), samples, samples_at_once(device)):
-            yield from finish(batch)
+            yield partial(finish, batch)
