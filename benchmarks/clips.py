@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from copy import copy
-from functools import partial
 from statistics import mean
 from unittest import mock
 
@@ -18,7 +17,6 @@ from benchmarks.scenes.materials import Materials
 from torchsep import Library, Separator
 from torchsep.dsp.linalg import best_assignment
 from torchsep.metrics import image_sdr
-from torchsep.runtime.devices import time_in_turns
 
 N_NAMED_ROOMS = 20  # for each half of the talkers
 
@@ -46,16 +44,6 @@ def movement(groups: Mapping[str, list[Scene]]) -> Iterator[Row]:
             pairs = zip(scenes, found, strict=True)
             row[title] = mean(float(image_sdr(s.images, one.images).mean()) for s, one in pairs)
         yield row | {"followed": sum(one.moving for one in found)}
-
-
-def cost_of_noticing(clip: Tensor, preset: str) -> float:
-    """Give the default's time over that of `moving=False`, on a clip that is still."""
-    calls = {
-        str(flag): partial(Separator(3, RATE, preset=preset, moving=flag), clip)
-        for flag in (None, False)
-    }
-    times = time_in_turns(calls, clip.device, 15)
-    return times["None"].median / times["False"].median
 
 
 def names(materials: Materials, seed: int) -> Iterator[Row]:

@@ -1,7 +1,7 @@
 """Measure every table of docs/results.md, and write it there: `python -m benchmarks.results`.
 
 It needs `make peers`, ffmpeg, and the recordings that the page lists. Scenes are made once and kept
-in --keep. It takes about four hours on one core, and `speed` needs a machine that is idle.
+in --keep. It takes about four hours on one core, and those of speed need an idle machine.
 """
 
 import argparse
@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks import clips, peers, pipelines, rigs
+from benchmarks import clips, cores, peers, pipelines, rigs
 from benchmarks.data import DATA, Meeting, Scene, dry_sources, load_scenes, read, read_early_images
 from benchmarks.data import SAMPLE_RATE as RATE
 from benchmarks.machine import Row, describe_machine, images_of, markdown, put_on_page
@@ -45,7 +45,7 @@ SEED = 100  # seeds below it are for tuning
 LATER = {"steps": 1, "findings": 1, "transcripts": 1, "activity": 3, "movement": 3}
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
 TABLES = ["clips", "counts", "movement", "names", "paper", "rigs", "steps", "findings"]
-TABLES += ["meetings", "activity", "transcripts", "bleed", "speed", "noticing", "training"]
+TABLES += ["meetings", "activity", "transcripts", "bleed", "speed", "cores", "costs", "training"]
 
 
 class Results:
@@ -106,9 +106,36 @@ class Results:
             }
         )
 
-    def noticing(self) -> Iterator[Row]:
-        mixture = images_of(10).sum(0)
-        yield {f"`{name}`": clips.cost_of_noticing(mixture, name) for name in PRESETS[:2]}
+    def costs(self) -> Iterator[Row]:
+        clip, meeting = images_of(10).sum(0), Meeting("ring_8x4", self._made(talk))
+        fast, enhancer = Separator(3, RATE, preset="fast"), Enhancer(RATE, "fast")
+        minute, turns = meeting.mixture[:, : 60 * RATE], [t for t in meeting.turns if t.end < 60]
+        more = [Turn(who, a + n, b + n) for n in range(0, 600, 60) for who, a, b in turns]
+        pairs = {
+            f"`{name}`, over the same with `moving=False`": [
+                partial(Separator(3, RATE, preset=name, moving=flag), clip)
+                for flag in (None, False)
+            ]
+            for name in PRESETS[:2]
+        }
+        pairs["`best`, over `balanced`"] = [
+            partial(Separator(3, RATE, preset=name), clip) for name in PRESETS[:0:-1]
+        ]
+        pairs["`fast`, on a clip ten times as long"] = [
+            partial(fast, clip.tile(n)) for n in (10, 1)
+        ]
+        pairs["`fast`, on a meeting ten times as long"] = [
+            partial(enhancer, minute.tile(10), more),
+            partial(enhancer, minute, turns),
+        ]
+        for name, (over, under) in pairs.items():
+            times = time_in_turns(
+                {"over": over, "under": under}, clip.device, 25 if "moving" in name else 5
+            )
+            yield {"time of": name, "ratio": times["over"].median / times["under"].median}
+
+    def cores(self) -> Iterator[Row]:
+        return cores.throughputs(Meeting("puck_4x4", self._made(talk)))
 
     def names(self) -> Iterator[Row]:
         return clips.names(Materials(self._data), self._seed)
@@ -358,7 +385,7 @@ def main() -> None:
         for row in getattr(Results(args.data, args.keep, seed), name)():
             rows.append(row)
             print(json.dumps(row), flush=True)
-        text = markdown(rows, digits=2 if name == "noticing" else 1)
+        text = markdown(rows, digits=2 if name in ("cores", "costs") else 1)
         if name == "speed":
             machine = describe_machine()
             text += f"\nOn {machine['threads']} threads of an {machine['processor']},"
