@@ -59,7 +59,7 @@ def excerpts(room: sways.Room, count: int) -> Drawn:
 
 def casts(rng: np.random.Generator) -> Iterator[sways.Cast]:
     """Draw more of what is hard or rare: walkers, loud noise, and music."""
-    for count in rng.choice([1, 1, 2, 2, 3], 3).tolist():
+    for count in rng.choice([1, 1, 2, 2, 2, 3], 5).tolist():
         yield sways.Cast(count, rng.uniform(5, 20), rng.random(), True, snr=rng.uniform(12, 45))
     for count in rng.choice([1, 1, 2, 2, 3], 5).tolist():
         noise, snr = (
@@ -67,8 +67,8 @@ def casts(rng: np.random.Generator) -> Iterator[sways.Cast]:
             rng.uniform(-5, 4) + 3 * count,
         )
         yield sways.Cast(count, rng.uniform(5, 12), rng.random(), noise=noise, snr=snr)
-    count = int(rng.choice([1, 2, 3, 3]))
-    yield sways.Cast(count, rng.uniform(6, 12), n_instruments=count, snr=50)
+    for count in rng.choice([1, 2, 3, 3], 2).tolist():
+        yield sways.Cast(count, rng.uniform(6, 12), n_instruments=count, snr=50, overlap=1)
 
 
 def mixtures_in(room: sways.Room) -> Iterator[Drawn]:
@@ -86,14 +86,16 @@ def mixtures_in(room: sways.Room) -> Iterator[Drawn]:
         yield noise + rng.choice([0, 1, 30]) * rng.standard_normal(noise.shape), cast
 
 
+def examples_in(room: sways.Room) -> Iterator[Example]:
+    for mixture, cast in mixtures_in(room):
+        noise = bool(room.rng.random() < (0.6 if cast.snr < NOISY else 0.04))
+        heard = torch.tensor(sways.treated(mixture, room.rng)).float()
+        yield from examples_of(heard, cast.n_sources, noise)
+
+
 def fit(materials: Materials) -> CountingNetwork:
-    examples = list[Example]()
-    for room in (sways.Room(materials, 0, index) for index in range(N_ROOMS)):
-        for mixture, cast in mixtures_in(room):
-            noise = bool(room.rng.random() < (0.6 if cast.snr < NOISY else 0.04))
-            heard = torch.tensor(sways.treated(mixture, room.rng)).float()
-            examples += examples_of(heard, cast.n_sources, noise)
-    return fitted(examples)
+    every = (sways.Room(materials, 0, index) for index in range(N_ROOMS))
+    return fitted([example for room in every for example in examples_in(room)])
 
 
 if __name__ == "__main__":

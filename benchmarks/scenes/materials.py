@@ -5,7 +5,7 @@ import subprocess
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyroomacoustics as pra
@@ -14,6 +14,7 @@ from scipy.signal import butter, oaconvolve, sosfilt
 
 from benchmarks.data import SAMPLE_RATE as RATE
 
+Item = TypeVar("Item")
 Array = np.ndarray
 EARLY = RATE // 20  # the samples of a response that count as early sound
 NO_RUMBLE = butter(4, 50, "highpass", fs=RATE, output="sos")
@@ -61,8 +62,8 @@ def listed(folder: Path) -> list[Path]:
     return sorted(folder.iterdir())
 
 
-def shuffled(paths: Sequence[Path], rng: np.random.Generator) -> list[Path]:
-    return [paths[index] for index in rng.permutation(len(paths))]
+def shuffled(items: Sequence[Item], rng: np.random.Generator) -> list[Item]:
+    return [items[index] for index in rng.permutation(len(items))]
 
 
 def read(path: Path, **options: Any) -> Array:

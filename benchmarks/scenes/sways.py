@@ -129,14 +129,14 @@ def clip_of(cast: Cast, room: Room) -> Clip:
     length, count = round(cast.seconds * RATE), cast.n_sources
     talkers, both = shuffled(materials.talkers, rng)[: count - cast.n_instruments], []
     path, seats = _path(len(places), count, rng) if cast.walks else ([], range(0, len(places), 2))
-    seats = list(rng.permutation(seats))
+    seats, band = list(rng.permutation(seats)), playing(materials, length, rng)
     for index, (start, stop) in enumerate(_spans(cast, length, rng)):
         source = talkers[index] if index < len(talkers) else None
         if source:
             dry = faded(talking(source, stop - start, rng, cast.is_known))
             dry = np.pad(dry, (start, length - stop))
         else:
-            dry = playing(materials, length, rng)
+            dry = next(band)
         if path and not index:
             poses, shares = [places[place][0] for place in path], _walking(len(path), length, rng)
         else:
@@ -192,14 +192,25 @@ def talking(talker: Path, length: int, rng: np.random.Generator, is_known: bool 
             return np.asarray(dry)
 
 
-def playing(materials: Materials, length: int, rng: np.random.Generator) -> Array:
-    """Play synthesised notes, or stems of the first piece at another speed."""
-    if rng.random() < 0.4:
-        return rooms.instrument(int(rng.integers(4)), length, rng)
-    stems = utterances_of(listed(materials.folder / "music")[0])
-    chosen = np.sum([stems[n] for n in rng.permutation(len(stems))[: rng.choice([1, 1, 3])]], 0)
-    dry = resample_poly(np.roll(chosen, rng.integers(len(chosen))), rng.integers(14, 27), 20)
-    return np.resize(dry, length)
+def playing(materials: Materials, length: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield a band's parts: synthesised notes, or stems of the first piece at another speed.
+
+    In half of all bands the stems keep time, so that their onsets fall together.
+    """
+    stems = shuffled(utterances_of(listed(materials.folder / "music")[0]), rng)
+
+    def at_any_speed(dry: Array) -> Array:
+        dry = np.roll(dry, rng.integers(dry.shape[-1]), -1)
+        dry = resample_poly(dry, rng.integers(14, 27), 20, axis=-1)
+        return np.take(dry, range(length), -1, mode="wrap")
+
+    if rng.random() < 0.5:
+        yield from at_any_speed(np.array(stems))
+    while True:
+        if rng.random() < 0.4:
+            yield rooms.instrument(int(rng.integers(4)), length, rng)
+        else:
+            yield at_any_speed(np.sum(shuffled(stems, rng)[: rng.choice([1, 1, 3])], 0))
 
 
 def _swaying(n_poses: int, length: int, rng: np.random.Generator) -> list[Array]:
@@ -229,11 +240,10 @@ def still_images(
         round(seconds * RATE),
     )
     music = 0.7 if kind == "panned" else rng.choice([0, 0, 0, 0.3, 1])
+    band = playing(materials, length, rng)
     dry = np.stack(
         [
-            playing(materials, length, rng)
-            if rng.random() < music
-            else talking(talker, length, rng)
+            next(band) if rng.random() < music else talking(talker, length, rng)
             for talker in shuffled(materials.talkers, rng)[:count]
         ]
     )
