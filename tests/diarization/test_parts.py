@@ -6,15 +6,18 @@ import pytest
 import torch
 
 from tests.helpers import noise
-from torchsep import demo, demo_speech
+from torchsep import Enhancer, demo, demo_speech
 from torchsep.diarization import activity, thresholds
 from torchsep.diarization.clusters import spatial_fits, sure_clusters
 from torchsep.diarization.evidence import Competition
+from torchsep.diarization.listening import odds_of_one
 from torchsep.diarization.pipeline import turns_of
+from torchsep.diarization.readings import first_reading
 from torchsep.diarization.segments import LENGTH, Segments, grid_for, segments_of
-from torchsep.diarization.speakers import speakers_of
+from torchsep.diarization.speakers import Parts, speakers_of
 from torchsep.dsp.stft import stft
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio
 from torchsep.runtime.networks import trained
 
 GRID, SEGMENT = grid_for(16000), 4096
@@ -54,6 +57,35 @@ def who(*blocks, most=None):
     owners = speakers_of(segments, spatial_fits(segments), most).view(-1, 48)
     usual = [int(row[row >= 0].mode().values) for row in owners]
     return "".join(str(list(dict.fromkeys(usual)).index(owner) + 1) for owner in usual)
+
+
+@pytest.mark.parametrize(
+    ("odds", "added", "count"), [(1, -2, 2), (-1, 2, 1), (4, -9, 1), (-4, 9, 2)]
+)
+def test_listening_decides_only_a_pair_that_is_in_doubt(odds, added, count, monkeypatch):
+    segments, heard = in_turn([(-5, "low"), (5, "high")]), []
+    monkeypatch.setattr(Parts, "log_odds", lambda _, rows: torch.full([len(rows)] * 2, 1.0 * odds))
+    owners = speakers_of(segments, spatial_fits(segments), None, lambda g: heard.append(g) or added)
+    assert len(owners[owners >= 0].unique()) == count
+    assert len(heard) == (abs(odds) < 3)
+    for groups in heard:
+        assert sorted(groups.view(2, 2, 48).sum(2).argmax(1).tolist()) == [0, 1]
+
+
+def test_listening_tells_two_speakers_from_two_halves_of_one(meeting):
+    audio, config = Audio.of(meeting.mixture), Enhancer(16000).configuration
+    rig, _, segments = first_reading(audio, config)
+    own = {name: torch.zeros_like(segments.times).bool() for name, *_ in meeting.turns}
+    for name, start, end in meeting.turns:
+        own[name] |= (segments.times > start) & (segments.times < end)
+    first, second, _ = (row & (sum(own.values()) == 1) for row in own.values())
+    is_early = first.cumsum(0) <= first.sum() / 2
+
+    def odds(*groups):
+        return odds_of_one(audio, config, rig, segments, torch.stack(groups))
+
+    assert odds(first, second) < -1
+    assert odds(first & is_early, first & ~is_early) > 1
 
 
 @pytest.mark.parametrize("spacing", [0.05, 0.2])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torchsep.bleed import pipeline as bleed
 from torchsep.diarization import activity, thresholds
 from torchsep.diarization.clusters import spatial_fits
 from torchsep.diarization.evidence import Competition
+from torchsep.diarization.listening import odds_of_one
 from torchsep.diarization.names import speaker_names
 from torchsep.diarization.readings import Heard, first_reading, second_reading
 from torchsep.diarization.segments import Segments, grid_for
@@ -75,7 +77,8 @@ def _on_an_array(
     if is_one_signal(heard.rig) or not len(segments.times):
         return [_one_speaker(heard, segments, grid, audio.length)]
     fits = spatial_fits(heard.segments).cpu()
-    if not ((owners := speakers_of(segments, fits, most)) >= 0).any():
+    listen = partial(odds_of_one, audio, config, heard.rig, segments)
+    if not ((owners := speakers_of(segments, fits, most, listen)) >= 0).any():
         return [_one_speaker(heard, segments, grid, audio.length)]
     bursts = defaultdict[int, list[Span]](list)
     competition = Competition(segments, fits, owners, grid)

@@ -1,11 +1,13 @@
 """Decide whose each segment is: split the spatial clusters by voice, and then merge the parts.
 
 So two may share a seat, and one may walk. The log odds that two groups are one speaker add up a
-prior, their places, their voices and how they take turns. Amounts count in the block that has most,
-lest the count should grow with a meeting's length. All tensors are on the CPU.
+prior, their places, their voices and how they take turns, and in doubt how they sound when they are
+separated. Amounts count in the block that has most, lest the count should grow with a meeting's
+length. All tensors are on the CPU.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -21,9 +23,14 @@ from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 GIVEN_COUNT = 2.0  # the log odds that a merge needs, once a given count is met
 WIDE = 0.5  # ms of aperture, at which a rig counts half as wide
 HOLDING = 4  # segments in a row, with which someone holds the floor
+DOUBT, MOST_LISTENED = 3.0, 6  # the log odds within which a pair is listened to, and how many are
+
+Listen = Callable[[Tensor], float]  # gives more log odds that groups (2, segment) are one speaker
 
 
-def speakers_of(segments: Segments, fits: Tensor, most: int | None) -> Tensor:
+def speakers_of(
+    segments: Segments, fits: Tensor, most: int | None, listen: Listen = lambda groups: 0.0
+) -> Tensor:
     """Give each segment's speaker, or -1 where its cluster is not sure."""
     every = sure_clusters(fits)
     if not (is_sure := every >= 0).any():
@@ -39,7 +46,11 @@ def speakers_of(segments: Segments, fits: Tensor, most: int | None) -> Tensor:
     heard = members @ fits[is_sure][:, homes]
     affinities = heard / heard.diagonal()[:, None] * (homes[:, None] != homes)
     parts = Parts(voices.joined(members), affinities.fill_diagonal_(1), order, _prior(segments))
-    return every.masked_scatter(is_sure, parts.merged(most).argmax(0)[order])
+
+    def listened(pair: Tensor) -> float:
+        return listen(is_sure.expand(2, -1).masked_scatter(is_sure, pair[:, order] > 0))
+
+    return every.masked_scatter(is_sure, parts.merged(most, listened).argmax(0)[order])
 
 
 def _prior(segments: Segments) -> float:
@@ -57,18 +68,27 @@ class Parts(NamedTuple):
     order: Tensor  # each segment's part
     prior: float
 
-    def merged(self, most: int | None) -> Tensor:
+    def merged(self, most: int | None, listen: Listen) -> Tensor:
         """Merge the likeliest pair for as long as it is likely. Give (speaker, part)."""
-        members = torch.eye(len(self.affinities))
+        members, n_listened = torch.eye(len(self.affinities)), 0
+        heard = torch.full_like(members, math.nan)  # what listening adds for each pair of groups
         while (count := len(members)) > 1:
-            odds = self.log_odds(members).fill_diagonal_(-math.inf)
+            odds = (self.log_odds(members) + heard.nan_to_num()).fill_diagonal_(-math.inf)
             # A count is the most that there are, but it is likely to be met.
             least = GIVEN_COUNT if most and count <= most else 0
+            first, second = divmod(int(odds.argmax()), count)
+            is_in_doubt = abs(odds.max() - least) < DOUBT and heard[first, second].isnan()
+            if is_in_doubt and n_listened < MOST_LISTENED:
+                n_listened += 1
+                added = torch.tensor(listen(members[[first, second]])).nan_to_num()
+                heard[first, second] = heard[second, first] = added.clamp(-DOUBT, DOUBT)
+                continue
             if odds.max() < least and count <= (most or MAX_FOUND_SPEAKERS):
                 break
-            first, second = divmod(int(odds.argmax()), count)
             members[first] += members[second]
-            members = members[torch.arange(count) != second]
+            heard[first] = heard[:, first] = math.nan
+            others = torch.arange(count) != second
+            members, heard = members[others], heard[others][:, others]
         return members
 
     def log_odds(self, members: Tensor) -> Tensor:

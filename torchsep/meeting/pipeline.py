@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsep.dsp.blocks import Block, crossfaded
 from torchsep.dsp.times import Span
 from torchsep.meeting.blocks import Begun, Enhanced, Meeting, begin, finish, surveyed
-from torchsep.meeting.channels import followed, kept_channels
+from torchsep.meeting.channels import EFFORT, followed, kept_channels
 from torchsep.meeting.segments import Channels, block_spans_of, plan
 from torchsep.meeting.settings import EnhancerConfig
 from torchsep.meeting.spectrum import analyse
@@ -22,6 +22,7 @@ from torchsep.runtime.precision import full_precision
 
 # What other features may use.
 __all__ = [
+    "EFFORT",
     "EnhancerConfig",
     "Meeting",
     "analyse",

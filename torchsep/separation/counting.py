@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from torchsep.runtime.networks import Classifier, trained
 from torchsep.separation import directions, reverberation
+from torchsep.separation.channels import Levels
 from torchsep.separation.clustering import Clustering
 from torchsep.separation.directions import SEARCHES, Candidates, propose, winners
 from torchsep.separation.initialisation import TRIAL_WINDOW
@@ -88,9 +89,20 @@ def _features_of_picks(candidates: Candidates) -> Tensor:
 
 @torch.no_grad()
 def count_sources(recording: Recording, max_delay: float) -> int:
-    network = trained(CountingNetwork, recording.waveform)
-    least = IN_NOISE if recording.has_noise else LEAST_ODDS
+    least = math.log(IN_NOISE if recording.has_noise else LEAST_ODDS)
     for count, pairs in enumerate(features_of(recording, max_delay), 1):
-        if not (-network(pairs)).exp().sum() < 1 / least:  # the odds against any pair
+        if not _log_odds(pairs) > least:
             return count
     return MOST_COUNTED
+
+
+@torch.no_grad()
+def odds_of_two(clip: Tensor, sample_rate: int, max_delay: float) -> float:
+    """Give the log odds that (channel, time) holds more than one source."""
+    recording = Recording(Levels(clip[None]).waveform, None, sample_rate)
+    return _log_odds(next(features_of(recording, max_delay)))
+
+
+def _log_odds(pairs: Tensor) -> float:
+    """Weigh a count. The odds against each of its pairs add up."""
+    return -float((-trained(CountingNetwork, pairs)(pairs)).logsumexp(0))

@@ -32,8 +32,11 @@ from torchsep.separation import configuration, movement
 from torchsep.separation.advice import advice_for
 from torchsep.separation.aligned import adding_up, gaps_in, lasting, separate_aligned
 from torchsep.separation.configuration import Guide, SeparatorConfig
+from torchsep.separation.counting import odds_of_two
 from torchsep.separation.estimate import CPU_PIECE, Detail, estimate_images
 from torchsep.separation.model import Estimate
+
+__all__ = ["odds_of_two"]  # what other features may use
 
 
 class Replay(NamedTuple):
