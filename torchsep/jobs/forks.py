@@ -13,6 +13,7 @@ from typing import Any, cast
 import torch
 
 Send = Callable[[Any], None]
+PROCESS_BYTES = 1e8  # that a copy comes to hold of its own, beside its work
 
 
 def can_fork() -> bool:

@@ -2,8 +2,8 @@
 
 import shutil
 import sys
-from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -15,14 +15,15 @@ import torch
 from tqdm import tqdm
 
 from torchsep.io.terminal import remark
-from torchsep.jobs.forks import Send, can_fork, forked
+from torchsep.jobs.forks import PROCESS_BYTES, Send, can_fork, forked
 from torchsep.jobs.inputs import Job, cause_of
+from torchsep.jobs.plans import Plan, by_recordings, share_of
 from torchsep.jobs.ranks import Rank
-from torchsep.jobs.records import MAIN, Result, input_hash
+from torchsep.jobs.records import MAIN, input_hash
 from torchsep.jobs.store import Store
 from torchsep.jobs.task import Encode, Part, Parts, Task, Work, Write, Written, behind
 from torchsep.runtime import memory
-from torchsep.runtime.cores import Team
+from torchsep.runtime.cores import Team, n_fitting
 
 Outcome = Literal["done", "skipped", "failed"]
 
@@ -45,18 +46,6 @@ class Tally:
 
 
 @dataclass
-class _Plan:
-    result: Result
-    parts: list[float]  # the seconds of each
-    error: str | None = None
-    taken: list[int] = field(default_factory=list)  # those of this rank
-
-    def layout(self, job: Job) -> list[int]:
-        """A compressed file's length is an estimate, which another release may make otherwise."""
-        return [len(self.parts), job.header.length][: 1 + job.header.is_compressed]
-
-
-@dataclass
 class Runner:
     task: Task
     store: Store
@@ -75,38 +64,12 @@ class Runner:
         # A forked process sends these two on, for the first process to show.
         self._advance: Callable[[float], object] = lambda seconds: None
         self._tell: Callable[[Outcome, Job, list[str]], None] = self._tally.tell
-        self._plans = {job: self._plan(job) for job in jobs}
-        self._do(self._share(jobs, self.rank if self.shares else Rank()))
+        self._plans = {job: Plan.of(job, self.task) for job in jobs}
+        self._do(share_of(self._plans.values(), self.rank if self.shares else Rank()))
         if self.shares and not self.rank.is_launched:  # the other ranks may not exist
             met = {*self._tally.finished, *self._tally.failed}
-            self._do(self._share([job for job in jobs if job not in met], Rank()))
+            self._do(share_of((self._plans[job] for job in jobs if job not in met), Rank()))
         return self._tally
-
-    def _plan(self, job: Job) -> _Plan:
-        try:
-            if (cause := job.error) is None:
-                return _Plan(self.task.result(job), self.task.parts(job))
-        except Exception as error:
-            cause = cause_of(error)
-        return _Plan(job.result(self.task.description, step=self.task.step), [], cause)
-
-    def _share(self, jobs: list[Job], rank: Rank) -> list[Job]:
-        """Find a rank's jobs, and note which of their parts it takes."""
-        units: dict[Hashable, list[tuple[Job, int | None]]] = {}
-        for job in jobs:
-            self._plans[job].taken = []
-            for index in _or_whole(range(len(self._plans[job].parts))):
-                units.setdefault(job.group or (job, index), []).append((job, index))
-        listed, mine = list(units.values()), dict[Job, None]()
-        seconds = [sum(self._seconds(*member) for member in unit) for unit in listed]
-        for job, index in (member for place in rank.shard(seconds) for member in listed[place]):
-            mine[job] = None
-            if index is not None:
-                self._plans[job].taken.append(index)
-        return list(mine)
-
-    def _seconds(self, job: Job, index: int | None) -> float:
-        return job.header.seconds if index is None else self._plans[job].parts[index]
 
     def _do(self, jobs: list[Job]) -> None:
         jobs = [job for job in jobs if self._is_wanted(job)]
@@ -122,7 +85,7 @@ class Runner:
         return self.task.batches([job for job in jobs if not self._plans[job].parts])
 
     def _taken_seconds(self, jobs: Iterable[Job]) -> float:
-        return sum(self._seconds(j, n) for j in jobs for n in _or_whole(self._plans[j].taken))
+        return sum(self._plans[job].seconds for job in jobs)
 
     def _progress(self, jobs: Iterable[Job]) -> tqdm:
         bar = tqdm(
@@ -137,21 +100,10 @@ class Runner:
         return bar
 
     def _for_each_core(self, jobs: list[Job]) -> list[list[Job]]:
-        """Share out whole recordings, among as many processes as they keep busy and as fit."""
         if not (jobs and self.forks and self.device.type == "cpu" and can_fork()):
             return [jobs]
-        by_source = defaultdict(list)
-        for job in jobs:
-            by_source[job.source].append(job)
-        recordings = list(by_source.values())
-        seconds = list(map(self._taken_seconds, recordings))
-        fitting = memory.free_memory(self.device) / self.rank.local_count
-        fitting /= 2 * max(map(self.task.bytes_needed, jobs)) + 1
-        count = min(
-            torch.get_num_threads(), int(fitting), round(sum(seconds) / (max(seconds) or 1))
-        )
-        shards = (Rank(index, count).shard(seconds) for index in range(count))
-        return [[job for place in shard for job in recordings[place]] for shard in shards]
+        n_bytes = max(map(self.task.bytes_needed, jobs)) * self.rank.local_count
+        return by_recordings((self._plans[job] for job in jobs), n_fitting(n_bytes + PROCESS_BYTES))
 
     def _do_in_forks(self, shares: list[list[Job]]) -> list[Job]:
         """Return the jobs that are left, if the system has killed a process."""
@@ -205,7 +157,7 @@ class Runner:
         if not (status := self.store.status(plan.result)).is_done:
             return False
         if plan.parts:
-            self.store.clear_parts(plan.result, plan.layout(job))
+            self.store.clear_parts(plan.result, plan.layout)
         if counts and (not plan.parts or 0 in plan.taken):
             edited = () if self.quiet else status.edited
             kept = (f"kept {path}, which was changed since torchsep wrote it" for path in edited)
@@ -259,7 +211,7 @@ class Runner:
                 stack.enter_context(self.store.assembling(plan.result, waits))
             if self._skips(job):
                 return
-            files = self.store.part_files(plan.result, plan.layout(job))
+            files = self.store.part_files(plan.result, plan.layout)
             missing = [index for index in sorted(plan.taken) if not files[index].exists()]
             self._advance(sum(plan.parts[index] for index in plan.taken if index not in missing))
             self._compute_missing(job, Parts(files, missing), missing, has_all)
@@ -270,13 +222,13 @@ class Runner:
                     return
                 self._compute([job], Parts(files))
             self._succeed(job, self._writing.popleft()[1].result())
-            self.store.clear_parts(plan.result, plan.layout(job))
+            self.store.clear_parts(plan.result, plan.layout)
 
     def _compute_missing(self, job: Job, parts: Parts, missing: list[int], has_all: bool) -> None:
         def save(part: tuple[int, Encode]) -> None:
             self.store.save_part(self._plans[job].result, parts.files[part[0]], part[1]())
             parts.announce(part[0])
-            self._advance(self._seconds(job, part[0]))
+            self._advance(self._plans[job].parts[part[0]])
 
         n_bytes = self.task.bytes_needed(job) * self.rank.local_count
         team = Team(self.device, len(missing), n_bytes)
@@ -298,7 +250,7 @@ class Runner:
         """Yield the missing parts of the coming jobs that have only one."""
         for job in self._coming:
             if len((plan := self._plans[job]).parts) == 1:
-                (file,) = self.store.part_files(plan.result, plan.layout(job))
+                (file,) = self.store.part_files(plan.result, plan.layout)
                 yield from () if file.exists() else [Part(job, 0, None, file.parent)]
 
     def _computed(self, part: Part, later: Iterable[Part], team: Team) -> Encode:
@@ -315,7 +267,7 @@ class Runner:
     def _filled(self, first: Part, later: Iterable[Part]) -> list[Part]:
         def samples(part: Part) -> float:
             header = part.job.header
-            return self._seconds(*part[:2]) * header.sample_rate * header.n_channels
+            return self._plans[part.job].parts[part.number] * header.sample_rate * header.n_channels
 
         new = takewhile(lambda part: part[:2] not in self._ahead, chain([first], later))
         return next(memory.filled(new, samples, self.task.samples_at_once()))
@@ -374,8 +326,3 @@ class Runner:
         with suppress(OSError, ValueError):  # the disk may be full; the cause has been said
             entry = {"status": "failed", "error": cause, "rank": self.rank.index}
             self.store.log(self._plans[job].result, entry)
-
-
-def _or_whole(parts: Sequence[int]) -> Sequence[int | None]:
-    """None stands for the whole of a job that has no parts."""
-    return parts or (None,)

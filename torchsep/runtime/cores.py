@@ -33,8 +33,7 @@ class Team(ExitStack):
         super().__init__()
         self._n_cores, self._unfinished, self.size = torch.get_num_threads(), set[Future[Any]](), 1
         if device.type == "cpu" and min(count, self._n_cores) > 1 and _may_use_threads():
-            fitting = int(free_memory(device) // (2 * n_bytes + 1))
-            self.size = max(1, min(self._n_cores, count, fitting))
+            self.size = min(count, n_fitting(n_bytes))
 
     def start(self, work: Later[Result]) -> Later[Result]:
         """Return what waits for the result. Only one work is kept waiting for a thread."""
@@ -66,6 +65,12 @@ class Team(ExitStack):
         wait(future for future in self._unfinished if not future.cancelled())
 
 
+def n_fitting(n_bytes: float) -> int:
+    """Count the cores that can have so many bytes each, from half of the free memory."""
+    fitting = free_memory(torch.device("cpu")) // (2 * n_bytes + 1)
+    return max(1, min(torch.get_num_threads(), int(fitting)))
+
+
 def spread(
     works: Iterable[Later[Result]], device: torch.device, count: int, n_bytes: float = 0
 ) -> Iterator[Result]:
@@ -76,24 +81,29 @@ def spread(
         return iter([result() for result in [team.start(work) for work in works]])
 
 
-def gradients_for(*inputs: Tensor | None) -> AbstractContextManager[None]:
-    """Record gradients only if some input needs them, since that keeps all work in one thread."""
-    are_needed = any(values is not None and values.requires_grad for values in inputs)
-    return nullcontext() if are_needed else torch.no_grad()
+def gradients_for(first: Tensor, *others: Tensor | None) -> AbstractContextManager[None]:
+    """Record gradients only if some input needs them, since that keeps all work in one thread.
+
+    Otherwise a CPU saves a twentieth by making inference tensors. Give a caller only their copies.
+    """
+    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (first, *others)):
+        return nullcontext()
+    return torch.inference_mode() if first.is_cpu and not _is_watched() else torch.no_grad()
 
 
 def _may_use_threads() -> bool:
-    """Say that this is no team's thread, and that nothing records or transforms its operators."""
-    is_watched = (
-        torch.is_grad_enabled()
-        or torch._C._len_torch_dispatch_stack()
+    is_in_a_team = threading.current_thread().name.startswith(_NAME)
+    return bool(_setters()) and not (is_in_a_team or torch.is_grad_enabled() or _is_watched())
+
+
+def _is_watched() -> bool:
+    """Say whether anything traces, times or transforms this thread's operators."""
+    return bool(
+        torch._C._len_torch_dispatch_stack()
         or torch._C._len_torch_function_stack()
         or torch._C._are_functorch_transforms_active()
         or torch._C._autograd._profiler_enabled()
         or torch._C._is_tracing()
-    )
-    return bool(_setters()) and not (
-        is_watched or threading.current_thread().name.startswith(_NAME)
     )
 
 
