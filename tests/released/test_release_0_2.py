@@ -34,8 +34,9 @@ def folder(tmp_path, monkeypatch):
 def test_a_saved_separator_keeps_its_settings(clip):
     """Later releases refine the algorithm, so the images are alike and not equal."""
     separator = saved("separator.pt")
-    assert "window=0.1, hop=0.05, beta_extraction=0.75, n_iterations=1" in repr(separator)
-    assert "array_scale=1.0, noise=True, moving=True, seed=3" in repr(separator)
+    shown = "window=0.1, hop=0.05, n_bases=16, beta_extraction=0.75, n_iterations=1"
+    assert shown in repr(separator)
+    assert "array_scale=1.0, low_band=3000.0, noise=True, moving=True, seed=3" in repr(separator)
     assert sdr(saved("images.pt")["separator"], separator(clip)) > 10
 
 

@@ -35,7 +35,7 @@ class Schedule:
     narrow: Band = (280.0, 45.0)
     fine: Band = (60.0, 11.0)
     upper: Band = (200.0, 11.0)  # for the bins above `upper_edge`, which hold little energy
-    upper_edge: float = 3000.0
+    upper_edge: float = 2400.0
     reseeding: float = 840.0  # the half-width of the band whose activity tilts the posteriors
     redone: Band = (1200.0, 2000.0)  # bins below the first are redone with those below the second
     voting: float = 150.0  # the half-width of the band that picks a bin's old or redone posteriors
