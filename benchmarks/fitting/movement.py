@@ -15,7 +15,7 @@ from benchmarks.scenes import sways
 from benchmarks.scenes.materials import RATE, Materials
 from torchsep import Separator
 from torchsep.metrics import image_sdr
-from torchsep.separation.movement import MovementNetwork, features_of
+from torchsep.separation.movement import MovementNetwork, features_of, searched
 
 N_ROOMS, NOISY = 120, 12  # clips below that SNR are separated with `noise`
 LEANING, MOST_GAIN = 0.6, 4  # dB; towards following a walker, and towards leaving the rest
@@ -49,7 +49,7 @@ def example_of(clip: sways.Clip) -> tuple[Tensor, float]:
     )
     still, followed = (float(image_sdr(images, each(mixture)).mean()) for each in separators)
     features = features_of(
-        mixture[None], cast.n_sources, RATE, Separator(2, RATE).settings.max_delay
+        searched(mixture[None], Separator(2, RATE).configuration), cast.n_sources
     )
     return features[0], followed - still + (LEANING if cast.walks else -LEANING)
 

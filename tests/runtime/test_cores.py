@@ -85,6 +85,15 @@ def test_a_batch_of_clips_is_shared_out(two_cores, scene, mode, monkeypatch):
     assert two_cores() >= len(clips)
 
 
+def test_results_with_no_gradient_can_still_be_changed_and_trained_on(meeting, panel):
+    clip, activity = meeting.mixture[:, :32000], torch.ones(2, 9).tril(4)
+    result = quick().separate(clip, costs=True)
+    outputs = [*vars(result).values(), *vars(result.model).values(), quick()(clip)]
+    outputs += [Enhancer(16000)(clip, activity=activity), *Enhancer(16000)(clip, [("a", 0, 1)])]
+    outputs.append(Debleeder(16000)(panel.tracks))
+    assert [one.is_inference() for one in outputs if torch.is_tensor(one)] == [False] * 11
+
+
 def test_gradients_still_pass(two_cores, scene, monkeypatch):
     monkeypatch.setattr(estimate, "CPU_PIECE", 1)
     clips = scene.mixture[:, :20000].repeat(2, 1, 1).requires_grad_()

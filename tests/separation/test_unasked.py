@@ -1,5 +1,7 @@
 """What a separator finds out with no options: the count, movement, and noise or echo."""
 
+from unittest import mock
+
 import pytest
 import torch
 from torch.nn.functional import pad
@@ -7,6 +9,7 @@ from torch.nn.functional import pad
 from tests.helpers import closeness, in_room, noise, quick, read, sdr, write
 from torchsep import Separator, demo
 from torchsep.cli.main import main
+from torchsep.separation import directions, initialisation
 
 pytestmark = pytest.mark.slow
 
@@ -53,6 +56,15 @@ def test_those_who_sit_are_not_followed(seated):
     )
 
 
+def test_noticing_and_starting_share_one_search(seated):
+    with (
+        mock.patch.object(directions, "propose", wraps=directions.propose) as noticing,
+        mock.patch.object(initialisation, "propose", wraps=directions.propose) as starting,
+    ):
+        Separator(2, 16000, preset="fast")(seated.sum(0))
+    assert (noticing.call_count, starting.call_count) == (1, 0)
+
+
 def test_each_clip_of_a_ragged_batch_is_judged_alone(walk, seated):
     separator, clips = Separator(2, 16000, preset="fast"), [seated.sum(0), walk.sum(0)]
     batch = torch.stack([pad(clips[0], (0, 128000), value=9.0), clips[1], clips[1] * torch.nan])
@@ -76,7 +88,6 @@ def test_a_walker_counts_once(walk):
     assert len(Separator(None, 16000, preset="fast")(walk[1])) == 1
 
 
-@pytest.mark.xfail(reason="much of the walker is left over, which speaks against their own output")
 def test_a_walker_beside_a_sitter_is_counted_and_followed(walk):
     result = Separator(None, 16000, preset="fast").separate(walk.sum(0))
     assert (result.n_sources, result.moving) == (2, True)

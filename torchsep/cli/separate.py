@@ -70,7 +70,7 @@ def run(args: Namespace) -> int:
     task = Separating(description, config, guide, device, *chosen, rank.sharing(device))
     with rank.leaving_together(), common.store_of(args) as store:
         jobs = common.find_jobs(args, store, rank)
-        tally = Runner(task, store, rank, device, args.quiet).run(jobs)
+        tally = Runner(task, store, rank, device, args.quiet, forks=not args.compile).run(jobs)
     return common.finish(args, rank, tally, "separated")
 
 
@@ -262,7 +262,7 @@ class Separating(Task):
             else None
         )
         advice = first.advice if first else None
-        result = Separated(writer, rate, config.noise, stream.speakers, advice=advice)
+        result = Separated(writer, rate, config.noise, stream.speakers, stream.has_followed, advice)
         return partial(self._write, work, result, stream.rig, seconds, page)
 
     def _page(self, job: Job, title: str, mixture: Tensor, result: Separation) -> str | None:

@@ -148,7 +148,9 @@ def _inverse_by_sweeps(matrices: Tensor) -> tuple[Tensor, Tensor]:
         plus = torch.addcmul(minus_eye[k], matrices[..., :, k, :, :], outside[k])
         minus = torch.addcmul(minus_eye[k], matrices[..., k, :, :, :], outside[k])
         real, imag = (plus + minus) / pivot, (minus - plus) / pivot
-        matrices = matrices * kept[k]
+        matrices = (
+            matrices.mul_(kept[k]) if k and not matrices.requires_grad else matrices * kept[k]
+        )
         matrices.addcmul_(plus.unsqueeze(-3), real.unsqueeze(-4), value=-0.5)
         matrices.addcmul_(minus.unsqueeze(-3), imag.unsqueeze(-4), value=-0.5)
         pivots.append(pivot)

@@ -19,11 +19,12 @@ class Levels:
     """`waveform` has a peak near one and no offset. Mixtures are (batch, channel, time)."""
 
     def __init__(self, mixture: Tensor) -> None:
-        peak = mixture.detach().abs().amax((-2, -1), keepdim=True)
+        loudest = mixture.detach().abs().amax(-2, keepdim=True)
+        peak = loudest.amax(-1, keepdim=True)
         peak = torch.where(peak > 0, peak, 1.0)
         waveform = mixture / peak
         # A DC offset belongs to no source. Digital silence has none.
-        sounding = waveform.detach().abs().amax(-2, keepdim=True).sign()
+        sounding = loudest.sign()
         count = sounding.sum(-1, keepdim=True).clamp_min(1)
         offset = sounding * (waveform.sum(-1, keepdim=True) / count)
         waveform = waveform - offset

@@ -15,6 +15,7 @@ from torchsep.runtime import checks, limits
 from torchsep.runtime.checks import check_floating, check_mixture, check_values
 from torchsep.runtime.compiling import Compiler
 from torchsep.runtime.limits import check_integer, check_sample_rate, check_switches
+from torchsep.separation.directions import Candidates
 from torchsep.separation.settings import Settings
 
 
@@ -64,10 +65,12 @@ class Guide:
     masks: Tensor | None = None  # (batch, source, freq, frame), to initialise from
     spatial: Tensor | None = None  # complex (batch, source, freq, channel, channel), to start from
     grid: Grid | None = None  # of those covariances
+    searched: Candidates | None = None  # by `directions.QUICK`, if that has been done
 
     def of_items(self, items: slice | Tensor) -> "Guide":
         masks, spatial = (x if x is None else x[items] for x in (self.masks, self.spatial))
-        return replace(self, masks=masks, spatial=spatial)
+        searched = self.searched and self.searched.of_items(items)
+        return replace(self, masks=masks, spatial=spatial, searched=searched)
 
 
 def completed(

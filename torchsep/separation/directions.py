@@ -5,6 +5,7 @@ The directions kept are those that together explain the most (band, frame) cells
 in the same cells as its source, so unlike a peak of the mean GCC-PHAT it adds nothing.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -44,6 +45,7 @@ SEARCHES = (
     Search(0.032, 4, 1.0),
     Search(0.064, 8, 0.0),
 )
+QUICK = Search(0.064, 8, 0.5, overlap=1, top=6000.0, n_candidates=48)  # for clips with no noise
 
 
 @dataclass
@@ -54,10 +56,30 @@ class Candidates:
     n_frames: int
     n_blocks: int
 
+    def of_items(self, items: slice | Tensor) -> "Candidates":
+        return Candidates(
+            self.tdoas[items],
+            self.levels[items],
+            self.evidence[items],
+            self.n_frames,
+            self.n_blocks,
+        )
+
+    def joined_with(self, others: Sequence["Candidates"]) -> "Candidates":
+        """Append the items of other batches."""
+        rows = ((part.tdoas, part.levels, part.evidence) for part in (self, *others))
+        tdoas, levels, evidence = map(torch.cat, zip(*rows, strict=True))
+        return replace(self, tdoas=tdoas, levels=levels, evidence=evidence)
+
     def by_block(self) -> Tensor:
         """Lay the evidence out as (batch, block, candidate, cell)."""
         frames = self.evidence.unflatten(-1, (-1, self.n_frames))
         return frames.unflatten(-1, (self.n_blocks, -1)).permute(0, 3, 1, 2, 4).flatten(-2)
+
+    def weights(self) -> Tensor:
+        """Say how likely each candidate is, as (batch, 1, candidate)."""
+        squares = self.evidence.sum(-1).square().unsqueeze(1)
+        return squares / (squares.sum(-1, keepdim=True) + 1e-20)
 
     def greedily(self, count: int) -> tuple[Tensor, Tensor]:
         """Pick candidates (batch, pick) in turn. Also give the evidence that is covered by then."""
@@ -292,23 +314,24 @@ def _costs(candidates: Candidates) -> Tensor:
     def distances(values: Tensor) -> Tensor:
         return (values.unsqueeze(-1) - values.unsqueeze(-2)).abs().sum(1)
 
-    weights = candidates.evidence.sum(-1).square().unsqueeze(1)
-    weights = weights / (weights.sum(-1, keepdim=True) + 1e-20)
+    weights = candidates.weights()
     apart = distances(candidates.tdoas) + 1e-4 * distances(candidates.levels)
     apart = apart / (weights @ apart @ weights.mT + 1e-12)
     return STEP_COST * apart + LEAP_COST * apart.square()
 
 
 def _best_path(gains: Tensor, costs: Tensor) -> Tensor:
-    """Find the best path by Viterbi's algorithm, through gains (batch, block, candidate)."""
-    total, origins = gains[:, 0], []
-    for gain in gains[:, 1:].unbind(1):
-        best, origin = (total.unsqueeze(1) - costs).max(-1)
-        total = best + gain
-        origins.append(origin)
-    path = [total.argmax(-1, keepdim=True)]
-    for origin in reversed(origins):
-        path.append(origin.gather(-1, path[-1]))
+    """Find the best path by Viterbi's algorithm, through gains (batch, block, candidate).
+
+    The costs are the same both ways.
+    """
+    totals = [gains[:, :1]]
+    for gain in gains[:, 1:].split(1, 1):
+        totals.append((totals[-1].mT - costs).amax(1, keepdim=True) + gain)
+    path = [totals.pop().argmax(-1)]
+    for total in reversed(totals):  # finding every origin on the way takes several times as long
+        row = costs.gather(1, path[-1].unsqueeze(-1).expand_as(total))
+        path.append((total - row).argmax(-1))
     return torch.cat(path[::-1], -1)
 
 

@@ -52,15 +52,17 @@ def estimate_images(
     """Separate (..., channel, time) as it is. The result has the same batch shape."""
     valid = None if lengths is None else valid_samples(lengths, mixture)
     free_one_large_block()
-    inputs = mixture, guide.masks, guide.spatial, guide.bases
-    recorded = gradients_for(*inputs) if guide.source_model is None else nullcontext()
-    with full_precision(mixture.device), recorded:
-        batch = levelled(mixture, valid, config, guide)
-        found = _estimate(batch, config, guide, detail)
+    recorded = gradients_for(mixture, guide.masks, guide.spatial, guide.bases)
+    with full_precision(mixture.device):
+        # A caller's network may be learning, and compiled kernels are built for one mode.
+        with nullcontext() if config.compiler or guide.source_model is not None else recorded:
+            batch = levelled(mixture, valid, config, guide)
+            found = _estimate(batch, config, guide, detail)
         images = batch.levels.restored(found.images)
     if (valid := batch.recording.valid) is not None:
         images = torch.where(valid.unsqueeze(1), images, 0)  # even in an item that holds NaN
     found = replace(found, images=images.to(mixture.dtype))
+    found = found.map(lambda values: values.clone() if values.is_inference() else values)
     return found.map(lambda values: values.reshape(mixture.shape[:-2] + values.shape[1:]))
 
 
@@ -90,7 +92,9 @@ def _estimate(batch: Levelled, config: SeparatorConfig, guide: Guide, detail: De
         )
         for items in (slice(start, start + size) for start in starts)
     )
-    count = 1 if config.compiler or guide.source_model is not None else len(starts)
+    count = (
+        1 if config.compiler or guide.source_model is not None else len(starts)
+    )  # for one thread
     n_bytes = bytes_per_sample(config, waveform.shape[1]) * waveform[:size, 0].numel()
     first, *rest = spread(works, waveform.device, count, n_bytes)
     return first.joined_with(rest)
@@ -174,7 +178,9 @@ def _initialise(
     early = None
     if config.noise and not (config.dereverberate or recording.is_moving):
         early = reverberation.early_part(recording, reverberation.FOR_CLUSTERING)
-    return initialisation.by_directions(recording, run.n_sources, run.settings, early)
+    return initialisation.by_directions(
+        recording, run.n_sources, run.settings, early, guide.searched
+    )
 
 
 def _blended_runs(

@@ -14,8 +14,10 @@ from torchsep.dsp.stft import Grid
 from torchsep.separation import directions
 from torchsep.separation.clustering import Clustering, pull_of_room, refine, with_echoes
 from torchsep.separation.directions import (
+    QUICK,
     SEARCHES,
     Anchors,
+    Candidates,
     Search,
     match,
     pannedness,
@@ -70,15 +72,23 @@ def by_binary_clustering(recording: Recording, n_sources: int, settings: Setting
 
 
 def by_directions(
-    recording: Recording, n_sources: int, settings: Settings, early: Recording | None = None
+    recording: Recording,
+    n_sources: int,
+    settings: Settings,
+    early: Recording | None = None,
+    searched: Candidates | None = None,
 ) -> Trial:
     """Find the sources' directions, and cluster briefly from them.
 
     Where searches for the directions disagree, the likeliest clustering is kept. If the
-    recording's `early` part is given, that is clustered instead.
+    recording's `early` part is given, that is clustered instead. The quick search may have been
+    `searched` already.
     """
     trials = _Trials(early or recording, n_sources, settings)
-    trial = _likeliest(trials.clustering, [*map(trials.tried, STARTS[: settings.n_searches])])
+    first = trials.tried(QUICK, searched) if trials.is_plain else trials.tried(STARTS[0])
+    trial = _likeliest(
+        trials.clustering, [first, *map(trials.tried, STARTS[1 : settings.n_searches])]
+    )
     trial, n_bins = trial._replace(early=early), trial.posteriors.shape[1]
     if not (n_above := trial.grid.n_bins - n_bins):
         return trial
@@ -92,9 +102,9 @@ class _Trials:
     def __init__(self, recording: Recording, n_sources: int, settings: Settings) -> None:
         self._n_sources, self._settings = n_sources, settings
         self._few = few = directions.searched_channels(recording)
-        # The first search's spectrum serves, unless panning, noise or movement wants finer bins.
-        is_plain = not (settings.anchors or recording.has_noise or recording.is_moving)
-        window = STARTS[0].window if is_plain else TRIAL_WINDOW
+        # Panning, noise and movement want finer bins, and a fuller search.
+        self.is_plain = not (settings.anchors or recording.has_noise or recording.is_moving)
+        window = QUICK.window if self.is_plain else TRIAL_WINDOW
         self._observation = observation = few.view(window, window / 2)
         self._has_all, n_bins = few is recording, observation.grid.bins_below(TRIAL_BAND)
         panned = pannedness(observation) if settings.anchors and self._has_all else None
@@ -104,9 +114,12 @@ class _Trials:
         own = self.clustering.points.directions
         self._points = own if self._has_all else observation.directions(n_bins)
 
-    def tried(self, search: Search) -> tuple[cacgmm.Expectation, Trial]:
+    def tried(
+        self, search: Search, known: Candidates | None = None
+    ) -> tuple[cacgmm.Expectation, Trial]:
         observation, points, panned = self._observation, self._points, self._panned
-        candidates, anchors = propose(self._few, search, self._settings.max_delay, panned), None
+        candidates = known or propose(self._few, search, self._settings.max_delay, panned)
+        anchors = None
         if observation.n_blocks == 1:
             tdoas, levels = candidates.choose(self._n_sources)
             aimed = steered(tdoas, levels, points.shape[1], observation.grid.bin_width)

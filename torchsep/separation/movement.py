@@ -17,10 +17,10 @@ from torchsep.runtime.precision import full_precision
 from torchsep.separation import directions
 from torchsep.separation.channels import Levels
 from torchsep.separation.configuration import Guide, SeparatorConfig
-from torchsep.separation.directions import Candidates, Search
+from torchsep.separation.directions import Candidates
 from torchsep.separation.observation import Recording
 
-SEARCH, MOST_CHANNELS = Search(0.064, 8, 0.5, overlap=1, top=4000.0, n_candidates=48), 4
+MOST_CHANNELS = 4
 N_BLOCKS, BLOCK_FRAMES = 10, 24  # into which a clip of any length is cut
 STIFFNESS = 0.1  # of the tracks: a long block holds a long step, and a walker may be the weaker
 MARGIN = 0.25  # in log odds; in doubt, the sources are left still
@@ -42,18 +42,28 @@ def is_noticed(config: SeparatorConfig, guide: Guide, n_channels: int) -> bool:
 @torch.no_grad()
 def moves(clips: Tensor, n_sources: int, config: SeparatorConfig) -> Tensor:
     """Judge each of (batch, channel, time), whose padding is zero."""
+    return noticed(clips, n_sources, config)[0]
+
+
+def noticed(clips: Tensor, n_sources: int, config: SeparatorConfig) -> tuple[Tensor, Candidates]:
+    """Do the same, and also give what the search found."""
     with full_precision(clips.device):
-        features = features_of(clips, n_sources, config.sample_rate, config.settings.max_delay)
+        candidates = searched(clips, config)
+        features = features_of(candidates, n_sources)
         log_odds: Tensor = trained(MovementNetwork, features)(features)
-    return (log_odds > MARGIN) & (n_sources + config.noise > 1)
+    return (log_odds > MARGIN) & (n_sources + config.noise > 1), candidates
 
 
-def features_of(clips: Tensor, n_sources: int, sample_rate: int, max_delay: float) -> Tensor:
-    """Give (batch, feature). Ratios are logarithms."""
+def searched(clips: Tensor, config: SeparatorConfig) -> Candidates:
     waveform = Levels(clips.detach().to(torch.promote_types(clips.dtype, torch.float32))).waveform
-    recording = Recording(waveform, None, sample_rate, most_channels=MOST_CHANNELS)
+    recording = Recording(waveform, None, config.sample_rate, most_channels=MOST_CHANNELS)
     recording = directions.searched_channels(recording, MOST_CHANNELS)
-    candidates, n_heard = _in_blocks(directions.propose(recording, SEARCH, max_delay))
+    return directions.propose(recording, directions.QUICK, config.settings.max_delay)
+
+
+def features_of(candidates: Candidates, n_sources: int) -> Tensor:
+    """Give (batch, feature). Ratios are logarithms."""
+    candidates, n_heard = _in_blocks(candidates)
     cells, tracks = candidates.by_block(), directions.follow(candidates, n_sources, STIFFNESS).mT
 
     # Each cell goes to the track that explains it best.
@@ -85,7 +95,7 @@ def features_of(clips: Tensor, n_sources: int, sample_rate: int, max_delay: floa
         (won.sqrt().sum(1).square() / sums).amin(1),  # the blocks in which each is heard
         _spread(candidates).log(),
         n_heard.log1p(),
-        *(torch.full_like(total, math.log(n)) for n in (n_sources, recording.waveform.shape[1])),
+        *(torch.full_like(total, math.log(n)) for n in (n_sources, candidates.tdoas.shape[1])),
     ]
     return torch.stack(features, 1)
 
@@ -102,7 +112,6 @@ def _in_blocks(candidates: Candidates) -> tuple[Candidates, Tensor]:
 
 def _spread(candidates: Candidates) -> Tensor:
     """Measure how far the likely candidates' TDOAs lie apart, in ms."""
-    weights = candidates.evidence.sum(-1).square().unsqueeze(1)
-    weights, tdoas = weights / (weights.sum(-1, keepdim=True) + TINY), 1000 * candidates.tdoas
+    weights, tdoas = candidates.weights(), 1000 * candidates.tdoas
     deviations = tdoas - (tdoas * weights).sum(-1, keepdim=True)
     return (deviations.square() * weights).sum((1, 2)).sqrt() + 1e-3

@@ -25,7 +25,7 @@ from torchsep.rig.repair import mixing_matrix
 from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.checks import Lengths
-from torchsep.runtime.cores import BYTES_PER_SAMPLE, spread
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, gradients_for, spread
 from torchsep.runtime.devices import fetched, holds_values, items_of, sent
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import configuration, movement
@@ -33,6 +33,7 @@ from torchsep.separation.advice import advice_for
 from torchsep.separation.aligned import adding_up, gaps_in, lasting, separate_aligned
 from torchsep.separation.configuration import Guide, SeparatorConfig
 from torchsep.separation.counting import odds_of_two
+from torchsep.separation.directions import Candidates
 from torchsep.separation.estimate import CPU_PIECE, Detail, estimate_images
 from torchsep.separation.model import Estimate
 
@@ -58,6 +59,7 @@ class Examined(NamedTuple):
     timelines: list[RigTimeline]  # each ends at its clip's length
     rigs: list[Rig]
     moving: list[bool | None]  # None if that is yet to be found
+    searched: Candidates | None  # of the clips as they are, if the initialisation can use that
 
     def flawed(self) -> list[int]:
         pairs = enumerate(zip(self.rigs, self.timelines, strict=True))
@@ -93,20 +95,11 @@ def examined(
         mixture = torch.where(checks.valid_samples(lengths, mixture), mixture, 0)
         sizes = sent(torch.as_tensor(lengths), mixture.device)
     clips, sizes = mixture.reshape(-1, n_channels, length), sizes.flatten()
-    moves, moving = [], [config.moving] * len(clips)
+    moves, searched, moving = list[Tensor](), None, [config.moving] * len(clips)
     if not holds_values(clips):
         moving = [bool(config.moving)] * len(clips)
     elif config.n_sources and movement.is_noticed(config, guide, n_channels):
-        judge = partial(movement.moves, n_sources=config.n_sources, config=config)
-        # The verdicts reach the host while it waits for the rigs.
-        size = max(1, CPU_PIECE // clips[0].numel()) if clips.is_cpu else len(clips)
-        notice = partial(replay.noticing, judge) if replay else judge
-        works = [partial(notice, some) for some in clips.detach().split(size)]
-        n_bytes = BYTES_PER_SAMPLE * clips[:size].numel()
-        with torch.no_grad():
-            moves = [
-                fetched(x, waits=False) for x in spread(works, clips.device, len(works), n_bytes)
-            ]
+        moves, searched = _noticed(clips.detach(), config.n_sources, config, replay)
     if config.repair and n_channels > 1:
         timelines = timelines_of(clips, sizes, config.sample_rate, effort_for(config), run)
     else:
@@ -119,7 +112,25 @@ def examined(
     if moves:  # a clock that drifts or steps would pass for movement
         pairs = zip(torch.cat(moves).tolist(), timelines, strict=True)
         moving = [does and timeline.is_on_time for does, timeline in pairs]
-    return Examined(clips, timelines, rigs, moving)
+    return Examined(clips, timelines, rigs, moving, searched)
+
+
+def _noticed(
+    clips: Tensor, n_sources: int, config: SeparatorConfig, replay: Replay | None
+) -> tuple[list[Tensor], Candidates | None]:
+    """Judge movement. The verdicts reach the host while it waits for the rigs."""
+    if replay:
+        judge = partial(movement.moves, n_sources=n_sources, config=config)
+        return [fetched(replay.noticing(judge, clips), waits=False)], None
+    pieces = clips.split(max(1, CPU_PIECE // clips[0].numel()) if clips.is_cpu else len(clips))
+    works = (partial(movement.noticed, some, n_sources, config) for some in pieces)
+    with gradients_for(clips):
+        found = spread(works, clips.device, len(pieces), BYTES_PER_SAMPLE * pieces[0].numel())
+        verdicts, (first, *others) = zip(*found, strict=True)
+    is_useful = clips.shape[1] <= movement.MOST_CHANNELS and not config.dereverberate
+    return [fetched(some, waits=False) for some in verdicts], first.joined_with(
+        others
+    ) if is_useful else None
 
 
 def images_of(
@@ -142,7 +153,10 @@ def images_of(
         moving = batch.moving[0] if batch else config.moving
         if replay and bool(moving) == bool(config.moving):
             return replay.separating(mixture, lengths)
-        config = replace(config, moving=moving)
+        config, guide = (
+            replace(config, moving=moving),
+            replace(guide, searched=batch and batch.searched),
+        )
         return without_noise(estimate_images(mixture, config, guide, lengths))
     images = dict[int, Tensor]()
     for rows in batch.sound().values():
@@ -170,7 +184,10 @@ def separate(
     batch, shape = examined(mixture, lengths, config, guide), mixture.shape[:-2]
     detail: Detail = "costs" if costs else "model"
     if batch.is_uniform():
-        config = replace(config, moving=batch.moving[0])
+        config, guide = (
+            replace(config, moving=batch.moving[0]),
+            replace(guide, searched=batch.searched),
+        )
         found = estimate_images(mixture, config, guide, lengths, detail)
         result, moving = separation_of(found, None, config), [found.is_moving] * len(batch.rigs)
     else:
@@ -216,7 +233,8 @@ def _together(
     items = sent(torch.tensor(rows), batch.clips.device)
     lengths = [batch.timelines[row].end for row in rows] if is_ragged else None
     config, clips = replace(config, moving=batch.moving[rows[0]]), items_of(batch.clips, rows)
-    return estimate_images(clips, config, guide.of_items(items), lengths, detail)
+    guide = replace(guide, searched=batch.searched).of_items(items)
+    return estimate_images(clips, config, guide, lengths, detail)
 
 
 def _repaired(

@@ -122,6 +122,7 @@ class Stream:
         self.first: Separation | None = None
         self.rig: Rig | None = None
         self.noise: Tensor | None = None
+        self.has_followed = False  # a source that moves, in any block
         self._images = self._run(StreamBuffer(map(configuration.checked_piece, pieces)), preview)
 
     @property
@@ -224,6 +225,7 @@ class Stream:
         memory, live = self._memory, rig.kept
         if memory.mixture is None:
             found = self._separate_afresh(audio, rig, gaps, main, config)
+            self.has_followed |= found.is_moving
             heard = silenced(audio, gaps_of(gaps, live))
             return memory.update(heard, found.images.clone(), live, found.is_moving)
         shared = set(memory.channels) & set(live)
@@ -237,6 +239,7 @@ class Stream:
         later = {row: [gap.after(-known) for gap in own] for row, own in gaps.items()}
         both = torch.cat([memory.mixture, audio], -1)
         found = separate_aligned(both, rig, later, Span(0, known + whole.stop), config, self._guide)
+        self.has_followed |= found.is_moving
         heard = silenced(both, gaps_of(later, rig.kept))
         images = memory.update(heard, found.images, rig.kept, found.is_moving)
         powers = _unit(images[: config.n_sources]).square().sum((1, 2))
