@@ -4,7 +4,7 @@ Each simulated clip is separated with `moving` and without, and counts by what t
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
@@ -17,7 +17,8 @@ from torchsep import Separator
 from torchsep.metrics import image_sdr
 from torchsep.separation.movement import MovementNetwork, features_of, searched
 
-N_ROOMS, NOISY = 120, 12  # clips below that SNR are separated with `noise`
+N_ROOMS, N_FAR_ROOMS = 120, 80
+NOISY = 12  # clips below that SNR are separated with `noise`
 LEANING, MOST_GAIN = 0.6, 4  # dB; towards following a walker, and towards leaving the rest
 
 
@@ -36,6 +37,15 @@ def clips_of(room: sways.Room) -> Iterator[sways.Clip]:
     cast = sways.Cast(int(room.rng.choice([2, 3, 3, 4])), room.rng.uniform(5, 20))
     images = sways.still_images(room.materials, cast.n_sources, cast.seconds, room.rng)
     yield sways.Clip(cast, images.sum(0), images, images, [])
+
+
+def far_walks(materials: Materials) -> Iterator[sways.Clip]:
+    """Yield walks past a steady talker, whom both tracks may take. Half are in measured rooms."""
+    for index in range(N_FAR_ROOMS):
+        room = sways.Room(materials, 4, index)
+        for _ in range(8 if sways.RIGS[index % len(sways.RIGS)] == "measured" else 2):
+            seconds, sway = room.rng.uniform(12, 22), room.rng.choice([0, 0, 1])
+            yield sways.clip_of(sways.Cast(2, seconds, sway, True, overlap=1, is_far=True), room)
 
 
 def example_of(clip: sways.Clip) -> tuple[Tensor, float]:
@@ -68,7 +78,7 @@ def fitted(examples: list[tuple[Tensor, float]]) -> MovementNetwork:
 
 def fit(materials: Materials) -> MovementNetwork:
     rooms = (sways.Room(materials, 3, index) for index in range(N_ROOMS))
-    return fitted([example_of(clip) for room in rooms for clip in clips_of(room)])
+    return fitted([*map(example_of, chain(*map(clips_of, rooms), far_walks(materials)))])
 
 
 if __name__ == "__main__":

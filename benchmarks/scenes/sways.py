@@ -52,6 +52,7 @@ class Cast(NamedTuple):
     snr: float = 30.0  # dB, of each source on average
     n_instruments: int = 0  # of the sources
     overlap: float | None = None  # the share by which each turn is widened; drawn if not given
+    is_far: bool = False  # the walker passes every place that is clear of the seats
     is_known: bool = False  # talkers keep their speed, and say none of their first `N_KNOWN`
 
 
@@ -128,7 +129,7 @@ def clip_of(cast: Cast, room: Room) -> Clip:
     materials, places, rng = room.materials, room.places, room.rng
     length, count = round(cast.seconds * RATE), cast.n_sources
     talkers, both = shuffled(materials.talkers, rng)[: count - cast.n_instruments], []
-    path, seats = _path(len(places), count, rng) if cast.walks else ([], range(0, len(places), 2))
+    path, seats = _path(len(places), cast, rng) if cast.walks else ([], range(0, len(places), 2))
     seats, band = list(rng.permutation(seats)), playing(materials, length, rng)
     for index, (start, stop) in enumerate(_spans(cast, length, rng)):
         source = talkers[index] if index < len(talkers) else None
@@ -159,9 +160,12 @@ def clip_of(cast: Cast, room: Room) -> Clip:
     return Clip(cast, mixture, images, early, [talker.name for talker in talkers])
 
 
-def _path(n_places: int, count: int, rng: np.random.Generator) -> tuple[list[int], Sequence[int]]:
+def _path(n_places: int, cast: Cast, rng: np.random.Generator) -> tuple[list[int], Sequence[int]]:
     """Draw a walker's places, and give the seats that are clear of them."""
-    first = 2 * (count - 1 + int(rng.integers(2)))
+    if cast.is_far:
+        first = 2 * (cast.n_sources - 1)
+        return list(range(first, n_places)), range(0, first, 2)
+    first = 2 * (cast.n_sources - 1 + int(rng.integers(2)))
     path, seats = range(min(first, n_places - 3), n_places), range(0, first, 2)
     return list(path[: rng.integers(max(3, len(path) // 2), len(path) + 1)]), seats
 
