@@ -1,5 +1,7 @@
 """Where two groups of segments may be one speaker, ask the test that counts a clip's sources."""
 
+from itertools import chain
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
@@ -13,14 +15,16 @@ from torchsep.rig.repair import mixed
 from torchsep.separation import pipeline as separation
 
 LEAST_HEARD, MOST_HEARD, RUN = 4, 16, 7  # segments: of each group, and in a row
-# Of the test's log odds. It leans to two sources here, and knows some of what diarization does.
-LEANING, WEIGHT = 2.0, 0.5
+LEANING, WEIGHT, SURELY_ONE = 2.0, 0.4, -2.0  # of the test's log odds; fitted on simulated talks
 
 
 def odds_of_one(
     audio: Audio, config: meeting.EnhancerConfig, rig: Rig, segments: Segments, groups: Tensor
 ) -> float:
-    """Give the log odds that the sound adds for two groups (2, segment) being one speaker."""
+    """Give the log odds that the sound adds for two groups (2, segment) being one speaker.
+
+    Someone else may be heard in a group. So both count only by what they add to either alone.
+    """
     is_heard = groups & segments.levels.isfinite().all(1)
     if (counts := is_heard.sum(1)).min() < LEAST_HEARD:
         return 0.0
@@ -28,15 +32,19 @@ def odds_of_one(
     ranked = zip(
         in_runs.argsort(descending=True, stable=True), counts.clamp_max(MOST_HEARD), strict=True
     )
-    chosen = [row for rows, count in ranked for row in sorted(rows[:count].tolist())]
+    chosen = [sorted(rows[:count].tolist()) for rows, count in ranked]
 
     rate, pieces = config.sample_rate, {}
     timeline, size = (
         meeting.followed(audio, rate, config.repair, audio.length),
         round(LENGTH * HOP * rate),
     )
-    for row in sorted(chosen):  # a lossy file rewinds only by starting again
+    for row in sorted(chain(*chosen)):  # a lossy file rewinds only by starting again
         start = round(float(segments.times[row]) * rate) - size // 2
         pieces[row] = timeline.aligned(audio.read, Span(start, start + size), rig.kept)
-    clip = mixed(torch.cat([pieces[row] for row in chosen], -1).float(), rig)
-    return WEIGHT * (LEANING - separation.odds_of_two(clip, rate, meeting.EFFORT.max_delay))
+    clips = [mixed(torch.cat([pieces[row] for row in rows], -1).float(), rig) for rows in chosen]
+    both, *alone = (
+        separation.odds_of_two(clip, rate, meeting.EFFORT.max_delay)
+        for clip in (torch.cat(clips, -1), *clips)
+    )
+    return WEIGHT * (LEANING - both + max(SURELY_ONE, *alone))
