@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from tests.helpers import closeness, in_room, noise, quick, read, sdr, write
 from torchsep import Separator, demo
 from torchsep.cli.main import main
-from torchsep.separation import directions, initialisation
+from torchsep.separation import directions, initialisation, movement
 
 pytestmark = pytest.mark.slow
 
@@ -82,6 +82,18 @@ def test_a_walker_is_followed_on_a_rig_that_needs_repair(walk):
     mixture = walk.sum(0) * torch.tensor([1, 1, 0, 1])[:, None]
     result = Separator(2, 16000, preset="fast").separate(mixture)
     assert (result.rig.kept, result.moving) == ((0, 1, 3), True)
+
+
+def test_mid_and_side_are_judged_once_they_are_unmixed(scene):
+    def moves_unless_unmixed(clips, n_sources, config):
+        verdict, candidates = noticed(clips, n_sources, config)
+        return verdict | torch.equal(clips[0], mid_side), candidates
+
+    noticed, mid_side = movement.noticed, torch.tensor([[1.0, 1], [1, -1]]) @ scene.mixture
+    with mock.patch.object(movement, "noticed", side_effect=moves_unless_unmixed) as spy:
+        result = Separator(3, 16000, preset="fast").separate(mid_side)
+    assert "matrixed" in [finding.kind for finding in result.rig.findings]
+    assert (spy.call_count, result.moving) == (2, False)
 
 
 def test_a_walker_counts_once(walk):

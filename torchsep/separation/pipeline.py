@@ -109,10 +109,16 @@ def examined(
     rigs = [timeline.rig_with_lone_spans() for timeline in timelines]
     for rig in rigs:
         warn_of_rig(rig)
-    if moves:  # a clock that drifts or steps would pass for movement
-        pairs = zip(torch.cat(moves).tolist(), timelines, strict=True)
-        moving = [does and timeline.is_on_time for does, timeline in pairs]
+    if moves:
+        moving = list(map(_verdict, torch.cat(moves).tolist(), timelines, rigs))
     return Examined(clips, timelines, rigs, moving, searched)
+
+
+def _verdict(moves: bool, timeline: RigTimeline, rig: Rig) -> bool | None:
+    """A drifting clock passes for movement. So may mid and side, which are judged again unmixed."""
+    if not (moves and timeline.is_on_time):
+        return False
+    return None if any(finding.kind == "matrixed" for finding in rig.findings) else True
 
 
 def _noticed(
