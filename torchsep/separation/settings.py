@@ -178,11 +178,11 @@ PRESETS = {
     "balanced": _BALANCED,
     "best": replace(
         _BALANCED,
-        hop=0.064,
         n_passes=3,
         n_iterations=4,
         n_cluster_iterations=5,
-        runs=(1.75, 0.625, 1.0),
+        low_band=3000.0,
+        runs=(2.0, 0.5, 1.0),
         n_searches=2,
         n_late_iterations=16,
         most_stacked=6,
