@@ -131,7 +131,8 @@ class Runner:
 
     def _work(self, jobs: list[Job], batches: Iterable[list[Job]]) -> None:
         n_writers = torch.get_num_threads()
-        with ThreadPoolExecutor(n_writers) as self._writers, torch.no_grad():
+        inferring = torch.inference_mode(self.device.type == "cpu")  # threads then wait less
+        with ThreadPoolExecutor(n_writers) as self._writers, inferring, torch.no_grad():
             for batch in batches:
                 self._reported = 0.0
                 self._compute_halving(batch)
