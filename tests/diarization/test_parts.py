@@ -60,14 +60,14 @@ def who(*blocks, most=None):
 
 
 @pytest.mark.parametrize(
-    ("odds", "added", "count"), [(1, -2, 2), (-1, 2, 1), (3, -9, 1), (-3, 9, 2)]
+    ("odds", "added", "count"), [(0.5, -2, 2), (-0.5, 2, 1), (2, -9, 1), (-2, 9, 2)]
 )
 def test_listening_decides_only_a_pair_that_is_in_doubt(odds, added, count, monkeypatch):
     segments, heard = in_turn([(-5, "low"), (5, "high")]), []
     monkeypatch.setattr(Parts, "log_odds", lambda _, rows: torch.full([len(rows)] * 2, 1.0 * odds))
     owners = speakers_of(segments, spatial_fits(segments), None, lambda g: heard.append(g) or added)
     assert len(owners[owners >= 0].unique()) == count
-    assert len(heard) == (abs(odds) < 2)
+    assert len(heard) == (abs(odds) < 1)
     for groups in heard:
         assert sorted(groups.view(2, 2, 48).sum(2).argmax(1).tolist()) == [0, 1]
 

@@ -1,5 +1,6 @@
 """Where two groups of segments may be one speaker, ask the test that counts a clip's sources."""
 
+from functools import partial
 from itertools import chain
 
 import torch
@@ -23,7 +24,7 @@ def odds_of_one(
 ) -> float:
     """Give the log odds that the sound adds for two groups (2, segment) being one speaker.
 
-    Someone else may be heard in a group. So both count only by what they add to either alone.
+    Someone else may be heard in a group. So two sources count only as far as neither alone has them.
     """
     is_heard = groups & segments.levels.isfinite().all(1)
     if (counts := is_heard.sum(1)).min() < LEAST_HEARD:
@@ -35,16 +36,13 @@ def odds_of_one(
     chosen = [sorted(rows[:count].tolist()) for rows, count in ranked]
 
     rate, pieces = config.sample_rate, {}
-    timeline, size = (
-        meeting.followed(audio, rate, config.repair, audio.length),
-        round(LENGTH * HOP * rate),
-    )
+    timeline = meeting.followed(audio, rate, config.repair, audio.length)
+    size = round(LENGTH * HOP * rate)
     for row in sorted(chain(*chosen)):  # a lossy file rewinds only by starting again
         start = round(float(segments.times[row]) * rate) - size // 2
         pieces[row] = timeline.aligned(audio.read, Span(start, start + size), rig.kept)
     clips = [mixed(torch.cat([pieces[row] for row in rows], -1).float(), rig) for rows in chosen]
-    both, *alone = (
-        separation.odds_of_two(clip, rate, meeting.EFFORT.max_delay)
-        for clip in (torch.cat(clips, -1), *clips)
-    )
-    return WEIGHT * (LEANING - both + max(SURELY_ONE, *alone))
+    odds = partial(separation.odds_of_two, sample_rate=rate, max_delay=meeting.EFFORT.max_delay)
+    if (for_one := LEANING - odds(torch.cat(clips, -1))) > 0:
+        return WEIGHT * for_one
+    return WEIGHT * min(0, for_one + max(SURELY_ONE, *map(odds, clips)))

@@ -37,9 +37,8 @@ def first_reading(audio: Audio, config: meeting.EnhancerConfig) -> Heard:
     """Describe each block. The first with speech fixes the channels, so that all compare."""
     rate, blocks, has_speech = config.sample_rate, dict[int, Later[_Described]](), False
     spans = meeting.block_spans_of(audio.length, rate)
-    with Team(
-        audio.device, len(spans), BYTES_PER_SAMPLE * spans[0].length * audio.n_channels
-    ) as team:
+    n_bytes = BYTES_PER_SAMPLE * spans[0].length * audio.n_channels
+    with Team(audio.device, len(spans), n_bytes) as team:
         for index, (span, timeline, samples) in enumerate(_blocks(audio, config)):
             rig = timeline.rig()
             if not has_speech:

@@ -23,7 +23,9 @@ from torchsep.runtime.limits import MAX_FOUND_SPEAKERS
 GIVEN_COUNT = 2.0  # the log odds that a merge needs, once a given count is met
 WIDE = 0.5  # ms of aperture, at which a rig counts half as wide
 HOLDING = 4  # segments in a row, with which someone holds the floor
-DOUBT, MOST_LISTENED = 2.0, 4  # the log odds within which a pair is listened to, and how many are
+# The log odds within which a pair is listened to, and how many pairs are. More would split
+# those who change seats, since each seat is a source.
+DOUBT, MOST_LISTENED = 1.0, 4
 
 Listen = Callable[[Tensor], float]  # gives more log odds that groups (2, segment) are one speaker
 
