@@ -6,18 +6,20 @@ Each simulated clip is separated with `moving` and without, and counts by what t
 from collections.abc import Iterator
 from itertools import chain, islice
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from benchmarks.fitting.training import classifier_fitted, run
 from benchmarks.scenes import sways
-from benchmarks.scenes.materials import RATE, Materials
+from benchmarks.scenes.materials import RATE, Materials, shuffled
+from benchmarks.scenes.rooms import panned
 from torchsep import Separator
 from torchsep.metrics import image_sdr
 from torchsep.separation.movement import MovementNetwork, features_of, searched
 
-N_ROOMS, N_FAR_ROOMS = 120, 80
+N_ROOMS, N_FAR_ROOMS, N_PANNED = 120, 80, 120
 NOISY = 12  # clips below that SNR are separated with `noise`
 LEANING, MOST_GAIN = 0.6, 4  # dB; towards following a walker, and towards leaving the rest
 
@@ -46,6 +48,16 @@ def far_walks(materials: Materials) -> Iterator[sways.Clip]:
         for _ in range(8 if sways.RIGS[index % len(sways.RIGS)] == "measured" else 2):
             seconds, sway = room.rng.uniform(12, 22), room.rng.choice([0, 0, 1])
             yield sways.clip_of(sways.Cast(2, seconds, sway, True, overlap=1, is_far=True), room)
+
+
+def panned_examples(materials: Materials) -> Iterator[tuple[Tensor, float]]:
+    """`fast` cannot show what following loses on a panned mix, since it has no anchors."""
+    rng, config = np.random.default_rng(0), Separator(2, RATE).configuration
+    for count in rng.choice([2, 3, 3, 4], N_PANNED).tolist():
+        length, talkers = round(rng.uniform(4, 20) * RATE), shuffled(materials.talkers, rng)
+        dry = np.stack([sways.talking(talker, length, rng) for talker in talkers[:count]])
+        mixture = torch.tensor(panned(dry, rng).sum(0)).float()
+        yield features_of(searched(mixture[None], config), count)[0], -MOST_GAIN
 
 
 def example_of(clip: sways.Clip) -> tuple[Tensor, float]:
@@ -78,7 +90,12 @@ def fitted(examples: list[tuple[Tensor, float]]) -> MovementNetwork:
 
 def fit(materials: Materials) -> MovementNetwork:
     rooms = (sways.Room(materials, 3, index) for index in range(N_ROOMS))
-    return fitted([*map(example_of, chain(*map(clips_of, rooms), far_walks(materials)))])
+    return fitted(
+        [
+            *map(example_of, chain(*map(clips_of, rooms), far_walks(materials))),
+            *panned_examples(materials),
+        ]
+    )
 
 
 if __name__ == "__main__":
