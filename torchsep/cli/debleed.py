@@ -98,10 +98,8 @@ class Debleeding(RecordingTask):
             norms = torch.stack([vector_norm(row) for pair in cleaned for row in pair])
             norms, *rows = all_fetched([norms, *(left for _, left in cleaned if survey.has_bleed)])
             energies = norms.double().square().view(-1, 2).tolist()
-            return dict(enumerate(rows)), {
-                "energies": energies,
-                "time": time.perf_counter() - began,
-            }
+            about = {"energies": energies, "time": time.perf_counter() - began}
+            return dict(enumerate(rows)), about
 
         done = team.start(on_the_host)
         return lambda: encoded_part(*done())

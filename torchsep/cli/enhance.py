@@ -157,9 +157,8 @@ class EnhancingSegments(MeetingTask):
         return job.result(description, expected=[name], is_file=True, follows=True)
 
     def bytes_needed(self, job: Job) -> float:
-        return (
-            BYTES_PER_SAMPLE * extent(cast(_Group, job.group).spans).length * job.header.n_channels
-        )
+        length = extent(cast(_Group, job.group).spans).length
+        return BYTES_PER_SAMPLE * length * job.header.n_channels
 
     def batches(self, jobs: list[Job]) -> list[list[Job]]:
         """Take a recording's blocks in order of time, so that it is opened and decoded once."""

@@ -162,15 +162,13 @@ class Enhancing(MeetingTask):
                 )
                 yield meeting.Meeting(audio, config, spans), blocks[index]
 
-        def on_the_host(
-            work: Later[list[meeting.Enhanced]],
-        ) -> list[tuple[meeting.Enhanced, float]]:
+        def on_the_host(work: Later[list[meeting.Enhanced]]) -> list[Encode]:
             results = [(all_fetched(rows), rig) for rows, rig in work()]
-            return [(result, time.perf_counter()) for result in results]
+            seconds = (time.perf_counter() - began) / len(parts)
+            return [partial(_encoded, *result, seconds) for result in results]
 
         def encoded(place: int) -> bytes:
-            done = [pair for batch in batches for pair in batch()]
-            return _encoded(*done[place][0], (done[-1][1] - began) / len(parts))
+            return [encode for batch in batches for encode in batch()][place]()
 
         began = time.perf_counter()
         batches = [
@@ -331,9 +329,8 @@ def run(args: Namespace) -> int:
             tallies["transcribed"] = adding.run(jobs)
         if args.report:
             with (reporting := Reporting(Description({}), *common)).open_files:
-                n_failed = len(
-                    runner(reporting, shares=False, forks=False, title="report").run(jobs).failed
-                )
+                showing = runner(reporting, shares=False, forks=False, title="report")
+                n_failed = len(showing.run(jobs).failed)
     statuses = [finish(args, rank, tally, verb) for verb, tally in tallies.items()]
     return int(any(statuses) or n_failed > 0)
 
