@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.data import read, training_speech
-from tests.helpers import in_room, noise, sdr
+from tests.helpers import in_room, noise, quick, sdr
 from torchsep import Separator, demo
 from torchsep.separation import directions, initialisation, reverberation
 from torchsep.separation.observation import Recording
@@ -111,8 +111,8 @@ def test_a_search_that_misses_a_talker_loses_to_the_other(scene, monkeypatch):
         return found
 
     monkeypatch.setattr(initialisation, "propose", one_sided)
-    for spoilt in initialisation.STARTS[:2]:  # noqa: B007
-        images = Separator(3, 16000, preset="fast", n_searches=2)(scene.mixture)
+    for spoilt in (directions.QUICK, initialisation.STARTS[1]):  # noqa: B007
+        images = quick(n_searches=2, moving=False)(scene.mixture)
         assert sdr(scene.images, images) > 7
-    spoilt = initialisation.STARTS[0]
-    assert sdr(scene.images, Separator(3, 16000, preset="fast")(scene.mixture)) < 5
+    spoilt = directions.QUICK
+    assert sdr(scene.images, quick(moving=False)(scene.mixture)) < 5
