@@ -21,6 +21,7 @@ from torchsep.meeting.spectrum import grid_for
 from torchsep.rig.findings import is_one_signal, warn_of_rig
 from torchsep.runtime import checks, limits
 from torchsep.runtime.checks import Lengths
+from torchsep.runtime.cores import gradients_for
 from torchsep.runtime.limits import DEFAULT_PRESET
 
 
@@ -124,12 +125,12 @@ class Enhancer(ConfiguredModule):
         checks.check_meeting(mixture)
         rate, length = self.sample_rate, mixture.shape[-1]
         spans = [Span.of(turn, rate, length) for turn in checked_turns(turns)]
-        waveforms, rig = meeting.enhance(
-            meeting.Meeting(Audio.of(mixture.detach()), self.configuration, spans), spans
-        )
+        with gradients_for(mixture := mixture.detach()):
+            talk = meeting.Meeting(Audio.of(mixture), self.configuration, spans)
+            waveforms, rig = meeting.enhance(talk, spans)
         if rig:
             warn_of_rig(rig)
-        return [waveform.to(mixture.dtype) for waveform in waveforms]
+        return [one.to(mixture.dtype, copy=one.is_inference()) for one in waveforms]
 
     def stft(self, waveform: Tensor) -> Tensor:
         """Analyse a signal on the grid of `masks`.

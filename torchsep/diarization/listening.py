@@ -24,7 +24,7 @@ def odds_of_one(
 ) -> float:
     """Give the log odds that the sound adds for two groups (2, segment) being one speaker.
 
-    Someone else may be heard in a group. So two sources count only as far as neither alone has them.
+    Someone else may be heard in a group. So two sources count only if neither alone has two.
     """
     is_heard = groups & segments.levels.isfinite().all(1)
     if (counts := is_heard.sum(1)).min() < LEAST_HEARD:

@@ -1,7 +1,6 @@
 """Enhance meetings block by block, with as many blocks in one batch as fit."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
 from functools import partial
 from itertools import groupby, islice, starmap
 
@@ -40,10 +39,7 @@ def enhance(meeting: Meeting, wanted: Sequence[Span], choices: Sequence[Channels
     """Give a waveform for each `wanted` turn. With `choices`, each is of its own channels."""
     audio, spans = meeting.audio, block_spans_of(meeting.audio.length, meeting.config.sample_rate)
     n_bytes = BYTES_PER_SAMPLE * spans[0].length * audio.n_channels
-    with (
-        nullcontext() if meeting.soft else torch.no_grad(),
-        Team(audio.device, len(spans), n_bytes) as team,
-    ):
+    with Team(audio.device, len(spans), n_bytes) as team:
         return enhance_all([(meeting, wanted, choices)], team)[0]
 
 
