@@ -9,12 +9,13 @@ import pytest
 import torch
 
 from benchmarks.machine import Operators
-from tests.helpers import closeness, quick
+from tests.helpers import closeness, quick, read_images, write
 from torchsep import Debleeder, Enhancer
 from torchsep.bleed import survey
+from torchsep.cli.main import main
 from torchsep.meeting import segments
 from torchsep.runtime import cgroups, cores, memory
-from torchsep.separation import estimate
+from torchsep.separation import estimate, stream
 
 CPU = torch.device("cpu")
 
@@ -83,6 +84,23 @@ def test_a_batch_of_clips_is_shared_out(two_cores, scene, mode, monkeypatch):
         work = partial(quick("balanced"), clips)
         assert closeness(alone(work), work()) > 60
     assert two_cores() >= len(clips)
+
+
+@pytest.mark.slow
+def test_a_long_recording_is_shared_out_though_its_memory_changes(two_cores, scene, tmp_path):
+    """Halfway, all get louder, so the work that was begun ahead is of no use."""
+    path = write(tmp_path / "long.wav", torch.cat([scene.mixture.tile(5) / n for n in (30, 1)], -1))
+
+    def separated(name):
+        words = f"separate {path} -n 3 --preset fast --block 6 -o {tmp_path / name}"
+        assert main(words.split()) == 0
+        return read_images(tmp_path / name / "long")
+
+    with mock.patch.object(stream, "separate_aligned", wraps=stream.separate_aligned) as calls:
+        one, n_needed = alone(partial(separated, "one")), calls.call_count
+        assert closeness(one, separated("two")) > 60
+    assert n_needed < calls.call_count - n_needed < 1.3 * n_needed
+    assert two_cores() > n_needed / 2
 
 
 def test_results_with_no_gradient_can_still_be_changed_and_trained_on(meeting, panel):

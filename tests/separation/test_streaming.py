@@ -33,6 +33,16 @@ def test_a_silent_start(scene):
     assert sdr(images, found) > 5
 
 
+@pytest.mark.parametrize("start", [144000, 288000])
+def test_a_channel_that_is_out_for_a_moment_is_no_movement(scene, start):
+    mixture = scene.mixture.tile(4)
+    mixture[1, start : start + 8000] = 0
+    stream = quick().stream([mixture], block=8)
+    with pytest.warns(UserWarning):
+        list(stream)
+    assert not stream.has_followed
+
+
 def test_reads_only_as_far_as_it_needs():
     pieces = (noise(2, 8000, seed=seed) for seed in range(1000))
     next(quick(sample_rate=8000).stream(pieces, block=4))

@@ -47,6 +47,7 @@ from torchsep.library import Library
 from torchsep.results import Separation, source_labels
 from torchsep.rig.findings import Rig
 from torchsep.runtime import limits, memory
+from torchsep.runtime.cores import Team
 from torchsep.runtime.devices import fetched, sent
 from torchsep.separation import pipeline as separation
 from torchsep.separation.configuration import Guide, SeparatorConfig
@@ -248,7 +249,9 @@ class Separating(Task):
         with Reader(job.source) as reader, ExitStack() as stack:
             preview = reader.excerpts(round(block), rate).to(self.device)
             pieces = read_ahead(reader, self.device, stack).in_order()
-            stream = Stream(pieces, config, self.guide, preview, block)
+            count = 1 if config.compiler else round(job.header.seconds / block)
+            team = Team(self.device, count, self.n_sharing * self.bytes_needed(job))
+            stream = Stream(pieces, config, self.guide, preview, block, stack.enter_context(team))
             writer = stack.enter_context(closing(ImageWriter(work.folder, job.header)))
             with behind(writer.write) as write:
                 for piece in stream:

@@ -2,14 +2,17 @@
 
 A stream's memory is the excerpts in which each source was clearest so far, and their images. It is
 separated again in front of every block. That keeps a silent talker's direction in the model, and
-the known images say which new output is which talker.
+the known images say which new output is which talker. The memory seldom changes for long, so other
+cores can take the next blocks behind it, and their work is dropped if it does.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
-from copy import copy
-from dataclasses import replace
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
@@ -26,6 +29,7 @@ from torchsep.rig.following import Follower
 from torchsep.rig.repair import rows_of, silenced
 from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
+from torchsep.runtime.cores import Later, Team
 from torchsep.runtime.limits import check_number
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import configuration, movement
@@ -40,6 +44,7 @@ HISTORY = 17.0  # seconds behind a block, for its examination and a channel that
 EXCERPT = 0.8  # seconds
 # The excerpts' share of a block's length, and so of its cost.
 MEMORY_SHARE = 0.25
+INERTIA = 2.5  # times as clear must an excerpt be, to replace a known one
 HEARD = 0.2  # of an equal share of a block's power; a source with less may be silent in it
 
 
@@ -51,6 +56,7 @@ class Memory:
         self.mixture: Tensor | None = None  # (channel, time)
         self.images: Tensor | None = None  # (source, channel, time), with any noise last
         self.channels: tuple[int, ...] = ()
+        self.age = 0  # the number of blocks that have left its mixture as it is
 
     def update(
         self, mixture: Tensor, images: Tensor, channels: tuple[int, ...], is_moving: bool
@@ -68,16 +74,18 @@ class Memory:
             images[..., :n_known] = (images[..., :n_known] + known) / 2
         if mixture.any():
             self.channels = channels
-            self._keep_excerpts(mixture, images * mixture.any(0), is_moving)
+            self._keep_excerpts(mixture, images * mixture.any(0), n_known, is_moving)
         return images[..., n_known:]
 
-    def _keep_excerpts(self, mixture: Tensor, images: Tensor, is_moving: bool) -> None:
+    def _keep_excerpts(
+        self, mixture: Tensor, images: Tensor, n_known: int, is_moving: bool
+    ) -> None:
         overlap, size = (round(time * self._config.sample_rate) for time in (OVERLAP, EXCERPT))
         # Old excerpts would put a moving source where it no longer is, so it keeps the latest
         # audio. The next block's start is left out, so that the two meet.
         recent = slice(-overlap - round(self._length), -overlap)
         if is_moving and mixture[:, recent].any():
-            self.mixture, self.images = mixture[:, recent], images[..., recent].clone()
+            self.mixture, self.images, self.age = mixture[:, recent], images[..., recent].clone(), 0
         elif n_excerpts := mixture.shape[-1] // size:
 
             def excerpts(audio: Tensor) -> Tensor:
@@ -86,14 +94,38 @@ class Memory:
             energy = excerpts(_unit(rows_of(images, self.channels))).square().sum((1, 3))
             clarity = energy.sqrt() * (energy / (energy.sum(0) + 1e-20)).square()
             count = max(2, round(self._length / size / len(images)))
+            clarity[:, : n_known // size] *= INERTIA
             chosen = clarity.topk(min(count, n_excerpts)).indices.unique()
-            self.mixture = excerpts(mixture)[..., chosen, :].flatten(-2)
-            self.images = excerpts(images)[..., chosen, :].flatten(-2)
+            if chosen[-1] < n_known // size:
+                self.images, self.age = images[..., :n_known].clone(), self.age + 1
+            else:
+                self.mixture, self.age = excerpts(mixture)[..., chosen, :].flatten(-2), 0
+                self.images = excerpts(images)[..., chosen, :].flatten(-2)
+
+
+def _are_all_heard(images: Tensor) -> bool:
+    powers = _unit(images).square().sum((1, 2))
+    return bool(powers.min() > HEARD * powers.mean())
 
 
 def _unit(audio: Tensor) -> Tensor:
     audio = audio.float()
     return audio / audio.abs().max().clamp_min(1e-37)
+
+
+@dataclass
+class _Block:
+    own: Span
+    is_last: bool
+    given: Tensor
+    timeline: RigTimeline  # as far as it was known by then
+    rig: Rig
+    span: Span  # of the aligned audio, from whose start the rest is counted
+    audio: Tensor
+    gaps: Gaps
+    main: Span
+    # A memory's mixture, and the images behind it that another core is finding.
+    ahead: tuple[Tensor, Later[Estimate]] | None = None
 
 
 class Stream:
@@ -110,6 +142,7 @@ class Stream:
         guide: Guide,
         preview: Tensor | None,
         block: float,
+        team: Team | None = None,
     ) -> None:
         check_number("block", block)
         if block < 4:
@@ -117,7 +150,7 @@ class Stream:
         if preview is not None:
             checks.check_mixture(configuration.checked_piece(preview))
         self._config, self._guide, self._block = config, guide, round(block * config.sample_rate)
-        self._memory, self._is_previewed = Memory(config, self._block), False
+        self._memory, self._is_previewed, self._team = Memory(config, self._block), False, team
         self._wider: Memory | None = None  # as it was before some channels went out
         self.first: Separation | None = None
         self.rig: Rig | None = None
@@ -140,22 +173,52 @@ class Stream:
         return images
 
     def _run(self, buffer: StreamBuffer, preview: Tensor | None) -> Iterator[Tensor]:
-        overlap, follower, tail = round(OVERLAP * self._config.sample_rate), None, None
-        for block, is_last in block_spans(buffer.reach, self._block, overlap):
-            given = buffer.read(block.start, block.stop)
+        overlap, tail = round(OVERLAP * self._config.sample_rate), None
+        for block in self._working_ahead(self._blocks(buffer)):
+            with full_precision(block.given.device):
+                images, preview = self._take_block(block, preview).to(block.given.dtype), None
+            if tail is not None:
+                images = crossfaded([tail, (block.own, images)])
+            tail = Span(block.own.stop - overlap, block.own.stop), images[..., -overlap:].clone()
+            yield images if block.is_last else images[..., :-overlap]
+
+    def _blocks(self, buffer: StreamBuffer) -> Iterator[_Block]:
+        """Read each block, and follow its rig. The first is taken as a clip would be."""
+        rate, read, follower = self._config.sample_rate, partial(_floating, buffer.read), None
+        for own, is_last in block_spans(buffer.reach, self._block, round(OVERLAP * rate)):
+            given = buffer.read(own.start, own.stop)
             configuration.check_separable(given, self._config, self._guide)
             follower = follower or self._follower(buffer, given)
             with full_precision(given.device):
-                images, preview = self._take_block(buffer, follower, block, preview), None
-            oldest = follower.timeline.covering(block).start - round(
-                HISTORY * self._config.sample_rate
-            )
-            buffer.forget(math.floor(min(clock.own(oldest) for clock in follower.timeline.clocks)))
-            images = images.to(given.dtype)
-            if tail is not None:
-                images = crossfaded([tail, (block, images)])
-            tail = Span(block.stop - overlap, block.stop), images[..., -overlap:].clone()
-            yield images if is_last else images[..., :-overlap]
+                timeline = deepcopy(self._followed(follower, own))
+                rig, covering = timeline.rig_with_lone_spans(), timeline.covering(own)
+                main = covering if own.start else own
+                span, clocks = extent([main, covering]), timeline.clocks
+                length = buffer.reach(math.ceil(max(clock.own(span.stop) for clock in clocks)))
+                audio, gaps = timeline.aligned(read, span), gaps_in(timeline, rig, span, length)
+            oldest = covering.start - round(HISTORY * rate)
+            buffer.forget(math.floor(min(clock.own(oldest) for clock in clocks)))
+            main = main.after(span.start)
+            yield _Block(own, is_last, given, timeline, rig, span, audio, gaps, main)
+
+    def _working_ahead(self, blocks: Iterator[_Block]) -> Iterator[_Block]:
+        """Have the team separate coming blocks: the more, the longer the memory has held."""
+        coming, team = deque[_Block](), self._team
+        while True:
+            known, count = self._memory.mixture, min(team.size if team else 1, 1 + self._memory.age)
+            for place in range(count):
+                coming.extend(islice(blocks, int(place == len(coming))))
+                if place == len(coming) or not team or count == 1 or known is None:
+                    break
+                block = coming[place]
+                rig = lasting(block.rig, block.gaps, block.main)
+                is_begun = block.ahead and block.ahead[0] is known
+                if rig.kept == self._memory.channels and not is_begun:
+                    work = partial(self._behind, known, block.audio, rig, block.gaps, self._config)
+                    block.ahead = known, team.start(work)
+            if not coming:
+                return
+            yield coming.popleft()
 
     def _follower(self, buffer: StreamBuffer, first: Tensor) -> Follower:
         """Without repair, its timeline says only whether the first block is one signal."""
@@ -170,34 +233,26 @@ class Stream:
             follower.advance(follower.timeline.covering(own).stop)
         return follower.timeline
 
-    def _take_block(
-        self, buffer: StreamBuffer, follower: Follower, block: Span, preview: Tensor | None
-    ) -> Tensor:
-        """The first block is taken as a clip would be."""
-        timeline, read = self._followed(follower, block), partial(_floating, buffer.read)
-        rig, covering = self._reported(timeline), timeline.covering(block)
-        main = covering if block.start else block
-        span = extent([main, covering])
-        length = buffer.reach(math.ceil(max(clock.own(span.stop) for clock in timeline.clocks)))
-        audio, gaps = timeline.aligned(read, span), gaps_in(timeline, rig, span, length)
+    def _take_block(self, block: _Block, preview: Tensor | None) -> Tensor:
+        timeline, rig, config = block.timeline, block.rig, self._config
+        self._report(rig)
         if preview is not None and not rig.is_mistimed:
-            self._take_preview(preview, audio)
-        images = self._separate(audio, rig, gaps, main.after(span.start), self._config)
+            self._take_preview(preview, block.audio)
+        images = self._separate(block.audio, rig, block.gaps, block.main, config, block.ahead)
         if timeline.is_on_time and not rig.needs_repair:
             return images
-        images = timeline.as_recorded(images, span.start, block)
-        return adding_up(images, read(block.start, block.stop), self._config)
+        images = timeline.as_recorded(images, block.span.start, block.own)
+        return adding_up(images, block.given.to(images.dtype), config)
 
-    def _reported(self, timeline: RigTimeline) -> Rig:
-        """Sum up the rig so far. Each change is warned of once, however long it lasts."""
-        rig, old = timeline.rig_with_lone_spans(), self.rig
+    def _report(self, rig: Rig) -> None:
+        """Each change is warned of once, however long it lasts."""
+        old = self.rig
         if old is not None and is_hopeless(old) and not is_hopeless(rig) and not self._is_previewed:
             self._memory = Memory(self._config, self._block)
         said = [] if old is None else [(f.kind, f.channels, round(f.start)) for f in old.findings]
         new = [f for f in rig.findings if (f.kind, f.channels, round(f.start)) not in said]
         warn_of_rig(with_findings(rig, new))
         self.rig = rig
-        return rig
 
     def _take_preview(self, preview: Tensor, block: Tensor) -> None:
         """Separate it at the first block's gains and lags. Excerpts can show no offset or drift."""
@@ -213,10 +268,15 @@ class Stream:
             self._is_previewed = not is_hopeless(rig)
 
     def _separate(
-        self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span, config: SeparatorConfig
+        self,
+        audio: Tensor,
+        rig: Rig,
+        gaps: Gaps,
+        main: Span,
+        config: SeparatorConfig,
+        ahead: tuple[Tensor, Later[Estimate]] | None = None,
     ) -> Tensor:
         """Separate aligned (channel, time) behind the memory, on the channels that both have."""
-        whole = Span(0, audio.shape[-1])
         if self._memory.mixture is None and self.first is not None and not audio.any():
             return audio.expand(self.first.n_sources + config.noise, -1, -1).clone()
         rig = lasting(rig, gaps, main)
@@ -232,22 +292,32 @@ class Stream:
         rig = narrowed(rig, shared) if 1 < len(shared) < len(live) else rig
         if len(rig.kept) < len(memory.channels):
             self._wider = self._wider or copy(memory)
-        known, config = memory.mixture.shape[-1], self._as_first(config)
-        if movement.is_noticed(config, self._guide, len(rig.kept)):  # the memory is not continuous
-            moves = movement.moves(rows_of(audio, rig.kept)[None], config.n_sources or 0, config)
-            config = replace(config, moving=bool(moves))
-        later = {row: [gap.after(-known) for gap in own] for row, own in gaps.items()}
-        both = torch.cat([memory.mixture, audio], -1)
-        found = separate_aligned(both, rig, later, Span(0, known + whole.stop), config, self._guide)
+        if ahead and ahead[0] is memory.mixture and rig.kept == live:
+            found = ahead[1]()
+        else:
+            found = self._behind(memory.mixture, audio, rig, gaps, config)
         self.has_followed |= found.is_moving
-        heard = silenced(both, gaps_of(later, rig.kept))
+        heard = torch.cat([memory.mixture, silenced(audio, gaps_of(gaps, rig.kept))], -1)
         images = memory.update(heard, found.images, rig.kept, found.is_moving)
-        powers = _unit(images[: config.n_sources]).square().sum((1, 2))
-        if rig.kept != live and powers.min() > HEARD * powers.mean():  # channels have woken
+        if rig.kept != live and _are_all_heard(images[: len(images) - config.noise]):
+            # Channels have woken.
             self._memory = Memory(config, self._block)
             heard = silenced(audio, gaps_of(gaps, live))
             self._memory.update(heard, images.clone(), live, found.is_moving)
         return images
+
+    def _behind(
+        self, known: Tensor, audio: Tensor, rig: Rig, gaps: Gaps, config: SeparatorConfig
+    ) -> Estimate:
+        """Separate a memory's mixture followed by a block. Any thread may do this."""
+        config, both = self._as_first(config), torch.cat([known, audio], -1)
+        later = {row: [gap.after(-known.shape[-1]) for gap in own] for row, own in gaps.items()}
+        with full_precision(audio.device):
+            if movement.is_noticed(config, self._guide, len(rig.kept)):  # excerpts leap
+                rows = rows_of(silenced(audio, gaps_of(gaps, rig.kept)), rig.kept)[None]
+                moves = movement.moves(rows, config.n_sources or 0, config)
+                config = replace(config, moving=bool(moves))
+            return separate_aligned(both, rig, later, Span(0, both.shape[-1]), config, self._guide)
 
     def _separate_afresh(
         self, audio: Tensor, rig: Rig, gaps: Gaps, main: Span, config: SeparatorConfig
