@@ -18,7 +18,7 @@ from torchsep import Library, Separator
 from torchsep.dsp.linalg import best_assignment
 from torchsep.metrics import image_sdr
 
-N_NAMED_ROOMS = 20  # for each half of the talkers
+N_NAMED_ROOMS = 60  # for each half of the talkers
 
 
 def counts(groups: Mapping[str, list[tuple[Tensor, int]]]) -> Iterator[Row]:

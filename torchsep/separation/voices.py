@@ -14,6 +14,8 @@ from torchsep.separation.observation import Observation, Recording
 from torchsep.separation.settings import Settings
 from torchsep.separation.sources import Target, extract, fresh_factors, random_bases
 
+CROSSTALK = 0.012  # by which the other sources' traces lower the score of a known voice
+
 
 @dataclass
 class Naming:
@@ -44,7 +46,7 @@ class Voices:
     @torch.no_grad()
     def identify(self, images: Tensor, sample_rate: int) -> Naming:
         samples = voiceprints.sample_of(voice.mel_powers(images, sample_rate))
-        scores = voiceprints.scores(samples, self.prints)
+        scores = voiceprints.scores(samples, self.prints) + CROSSTALK
         choose = best_assignment if self.all_present else voiceprints.identified
         return Naming(choose(scores), scores)
 
