@@ -20,7 +20,7 @@ from torchsep.rig.findings import Rig, narrowed, with_findings
 from torchsep.rig.repair import mixed, rows_of
 from torchsep.rig.selection import selected
 from torchsep.rig.timeline import RigTimeline
-from torchsep.runtime.cores import BYTES_PER_SAMPLE, Later, Team
+from torchsep.runtime.cores import Later
 
 ANY_SPEECH = 0.2  # the probability from which a segment is kept
 REACH = 0.4  # seconds from its middle, to which a segment hears
@@ -36,9 +36,7 @@ class Heard(NamedTuple):
 def first_reading(audio: Audio, config: meeting.EnhancerConfig) -> Heard:
     """Describe each block. The first with speech fixes the channels, so that all compare."""
     rate, blocks, has_speech = config.sample_rate, dict[int, Later[_Described]](), False
-    spans = meeting.block_spans_of(audio.length, rate)
-    n_bytes = BYTES_PER_SAMPLE * spans[0].length * audio.n_channels
-    with Team(audio.device, len(spans), n_bytes) as team:
+    with meeting.team_for(audio, rate) as team:
         for index, (span, timeline, samples) in enumerate(_blocks(audio, config)):
             rig = timeline.rig()
             if not has_speech:

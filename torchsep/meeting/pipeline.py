@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsep.dsp.blocks import Block, crossfaded
 from torchsep.dsp.times import Span
+from torchsep.io.audio import Audio
 from torchsep.meeting.blocks import Begun, Enhanced, Meeting, begin, finish, surveyed
 from torchsep.meeting.channels import EFFORT, followed, kept_channels
 from torchsep.meeting.segments import Channels, block_spans_of, plan
@@ -37,10 +38,14 @@ Request = tuple[Meeting, Sequence[Span], Sequence[Channels]]  # the arguments of
 
 def enhance(meeting: Meeting, wanted: Sequence[Span], choices: Sequence[Channels] = ()) -> Enhanced:
     """Give a waveform for each `wanted` turn. With `choices`, each is of its own channels."""
-    audio, spans = meeting.audio, block_spans_of(meeting.audio.length, meeting.config.sample_rate)
-    n_bytes = BYTES_PER_SAMPLE * spans[0].length * audio.n_channels
-    with Team(audio.device, len(spans), n_bytes) as team:
+    with team_for(meeting.audio, meeting.config.sample_rate) as team:
         return enhance_all([(meeting, wanted, choices)], team)[0]
+
+
+def team_for(audio: Audio, sample_rate: int) -> Team:
+    """Make a team for a meeting's blocks."""
+    spans = block_spans_of(audio.length, sample_rate)
+    return Team(audio.device, len(spans), BYTES_PER_SAMPLE * spans[0].length * audio.n_channels)
 
 
 def enhance_all(requests: Iterable[Request], team: Team) -> list[Enhanced]:

@@ -26,8 +26,13 @@ LEAST_SHARE = 0.5  # with a smaller share of them, it is enhanced alone after al
 
 
 def block_spans_of(length: int, sample_rate: int) -> list[Span]:
-    """Cut a meeting up by its length alone, so that ranks can share it before turns are known."""
-    return even_spans(length, round(BLOCK * min(sample_rate, BLOCK_RATE)))
+    """Cut a meeting up by its length alone, so that ranks can share it before turns are known.
+
+    Several blocks come in an even number, or the last would leave a core or a rank idle.
+    """
+    longest = round(BLOCK * min(sample_rate, BLOCK_RATE))
+    n_pairs = math.ceil(length / (2 * longest))
+    return even_spans(length, math.ceil(length / (2 * n_pairs)) if n_pairs > 1 else longest)
 
 
 def plan(
