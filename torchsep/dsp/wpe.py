@@ -29,9 +29,8 @@ LATE_SHARE, LEAST_EARLY = 0.3, 0.1  # of an earlier frame's power, and of a fram
 class Ragged(NamedTuple):
     """What each item of a batch fits, as it would alone. The batch follows the frequency."""
 
-    taps: Tensor  # (batch, channel * tap, 1): one for those that it has
+    taps: Tensor  # (batch, 1, tap, 1): one for those that it has
     frames: Tensor  # (batch, 1, fitted): their indices, and then -1
-    thinned: Tensor  # likewise, among those
 
 
 class Prediction(NamedTuple):
@@ -43,9 +42,9 @@ class Prediction(NamedTuple):
     stride: int = 1  # between the frames that are fitted
     floor: float = 1e-4  # under the weights, as a share of a bin's mean power
     loading: Tensor | float = LOADING
-    thinning: int = 1  # a further stride, in the iterations that only find the weights
+    rough_taps: int = 0  # the nearest so many, or all, in the iterations that only find the weights
     subtracts: bool = False  # spectral subtraction finds the first weights
-    ragged: Ragged | None = None  # it replaces the stride and the thinning
+    ragged: Ragged | None = None  # it replaces the stride
 
 
 Bands = Sequence[tuple[slice, Prediction]]  # bins in order, from the lowest
@@ -110,19 +109,24 @@ def _subtract(spectrum: Tensor, filters: Tensor, past: Tensor) -> None:
 
 
 def _fitted(spectrum: Tensor, earlier: Tensor, how: Prediction) -> Tensor:
-    taps, frames, thinned = how.ragged or (None, how.stride, how.thinning)
-    past = _every(earlier, frames, 2).flatten(-3, -2)
+    taps, frames = how.ragged or (None, how.stride)
+    past, present = _every(earlier, frames, 2), _every(spectrum, frames)
     past = past if taps is None else past * taps
-    present = _every(spectrum, frames)
-    heard = _counted(mean_power_of(present.detach()), frames)
+    heard = mean_power_of(present.detach())
+    heard = heard if isinstance(frames, int) else heard * (frames >= 0)
     power = _every(_early_power(spectrum, how.delay), frames) if how.subtracts else heard
+
+    def fit(rows: Tensor, power: Tensor, first: int) -> Tensor:
+        loading = how.loading  # it is a share of the mean of all taps
+        if taps is not None:
+            loading = loading / taps[:, 0, first:].mean(1).clamp_min(1e-3)
+        return predictor(rows, present, weights_of(power, heard, how.floor), loading)
+
     if how.n_iterations > 1:
-        few_past, few_present = (_every(x, thinned) for x in (past, present))
+        near = past[..., -how.rough_taps :, :].flatten(-3, -2)
     for _ in range(how.n_iterations - 1):
-        weights = _counted(_every(weights_of(power, heard, how.floor), thinned), thinned)
-        filters = predictor(few_past, few_present, weights, how.loading)
-        power = mean_power_of((present - filters @ past).detach())
-    return predictor(past, present, weights_of(power, heard, how.floor), how.loading)
+        power = mean_power_of((present - fit(near, power, -how.rough_taps) @ near).detach())
+    return fit(past.flatten(-3, -2), power, 0)
 
 
 def _every(values: Tensor, frames: int | Tensor, n_rows: int = 1) -> Tensor:
@@ -131,10 +135,6 @@ def _every(values: Tensor, frames: int | Tensor, n_rows: int = 1) -> Tensor:
         return values[..., ::frames].contiguous()
     places = frames.clamp_min(0).view(len(frames), *[1] * n_rows, -1)
     return values.gather(-1, places.expand(*values.shape[:-1], -1))
-
-
-def _counted(values: Tensor, frames: int | Tensor) -> Tensor:
-    return values if isinstance(frames, int) else values * (frames >= 0)
 
 
 def _late(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:

@@ -28,7 +28,7 @@ LIGHT_SHORTER_ABOVE = 3000.0  # Hz; a lightweight WPE has half its taps above it
 FLOOR = 1e-2  # of a bin's mean power; quieter points are mostly noise, and must not rule the fit
 # Frames fitted for each coefficient: more gain nothing, and fewer take speech away too.
 ENOUGH_FRAMES, FEWEST_FRAMES = 24, 16
-ROUGH_FRAMES = 11  # for each coefficient, in an iteration that only finds the weights
+ROUGH_TAPS = 4  # in an iteration that only finds the weights
 
 
 @dataclass(frozen=True)
@@ -97,19 +97,12 @@ def _spectrum(waveforms: Tensor, peaks: Tensor, grid: Grid, bins: slice) -> Tens
 
 def _ragged(plans: list[wpe.Prediction], counts: list[int], spectrum: Tensor) -> wpe.Prediction:
     """Make one plan for items of so many frames, in which each keeps its own."""
-
-    def every(strides: list[int], stops: list[int]) -> tuple[Tensor, list[int]]:
-        rows = [torch.arange(0, *pair) for pair in zip(stops, strides, strict=True)]
-        return pad_sequence(rows, batch_first=True, padding_value=-1)[:, None], [*map(len, rows)]
-
-    frames, n_fitted = every([how.stride for how in plans], counts)
-    thinned, _ = every([how.thinning for how in plans], n_fitted)
-    n_taps = torch.tensor([how.n_taps for how in plans], dtype=spectrum.real.dtype)[:, None]
-    most = max(how.n_taps for how in plans)
-    taps = (torch.arange(most, 0, -1) <= n_taps).repeat(1, spectrum.shape[2])[..., None]
-    loading = wpe.LOADING * (most / n_taps.clamp_min(1))  # it is a share of the mean of all taps
-    loading, *own = (sent(x, spectrum.device) for x in (loading, taps, frames, thinned))
-    return plans[0]._replace(n_taps=most, loading=loading, ragged=wpe.Ragged(*own))
+    rows = [torch.arange(0, count, how.stride) for how, count in zip(plans, counts, strict=True)]
+    frames = pad_sequence(rows, batch_first=True, padding_value=-1)[:, None]
+    most, own = max(how.n_taps for how in plans), torch.tensor([how.n_taps for how in plans])
+    taps = (torch.arange(most, 0, -1)[:, None] <= own.view(-1, 1, 1, 1)).to(spectrum.real.dtype)
+    ragged = wpe.Ragged(*(sent(values, spectrum.device) for values in (taps, frames)))
+    return plans[0]._replace(n_taps=most, ragged=ragged)
 
 
 def _bands(
@@ -129,9 +122,10 @@ def _bands(
         how = wpe.Prediction(n_taps, DELAY, n_iterations, stride, FLOOR)
         if n_channels == 2 and not settings.lightweight:  # a pair is cheap, and would lose more
             return how._replace(n_iterations=settings.n_wpe_iterations)
-        if settings.lightweight and n_iterations > 1:
-            how = how._replace(n_iterations=n_iterations - 1, subtracts=True)
-        return how._replace(thinning=max(1, int(frames_for_each / (stride * ROUGH_FRAMES))))
+        if n_iterations < 2:
+            return how
+        n_iterations -= settings.lightweight
+        return how._replace(n_iterations=n_iterations, rough_taps=ROUGH_TAPS, subtracts=True)
 
     lower, upper = prediction(n_taps, settings.n_wpe_iterations), prediction(n_taps // 2, 1)
     return [(slice(low), lower), (slice(low, high), upper)]
