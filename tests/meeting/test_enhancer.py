@@ -96,6 +96,13 @@ def test_blocks_do_not_grow_with_the_meeting():
     assert sum(sizes) < 1.2 * 7200 * 16000
 
 
+@pytest.mark.parametrize(("seconds", "count"), [(135, 1), (136, 2), (271, 4), (3600, 28)])
+def test_two_cores_get_as_many_blocks_each(seconds, count):
+    spans = segments.block_spans_of(seconds * 16000, 16000)
+    assert len(spans) == count
+    assert max(span.length for span in spans) < 1.01 * min(span.length for span in spans)
+
+
 def test_a_block_reads_nothing_back():
     turns = [Span(0, 90000, "a"), Span(50000, 160000, "b")]
     with Operators() as operators:

@@ -30,6 +30,7 @@ __all__ = [
     "followed",
     "kept_channels",
     "surveyed",
+    "team_for",
 ]
 
 
