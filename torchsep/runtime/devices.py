@@ -95,9 +95,15 @@ class Timing(NamedTuple):
 
 
 def time_in_turns(
-    contenders: Mapping[str, Callable[[], object]], device: torch.device, repeats: int
+    contenders: Mapping[str, Callable[[], object]],
+    device: torch.device,
+    repeats: int,
+    rest: float = 0,
 ) -> dict[str, Timing]:
-    """Warm each contender up, then time them in turns, so that drift touches all alike."""
+    """Warm each contender up, then time them in turns, so that drift touches all alike.
+
+    Each first waits `rest` seconds, since the threads of the one before may spin for a while.
+    """
 
     def synchronise() -> None:
         if device.type == "cuda":
@@ -109,6 +115,7 @@ def time_in_turns(
     for _ in range(1 + repeats):
         for name, work in contenders.items():
             synchronise()
+            time.sleep(rest)
             began = time.perf_counter()
             work()
             synchronise()
