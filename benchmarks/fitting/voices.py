@@ -80,7 +80,7 @@ def trained_on(voices: Sequence[Voice]) -> VoiceNetwork:
             network((frames + microphone)[..., :n_bands], origin)
             for frames, origin in ((samples, HEARD), (prints, STORED))
         )
-        odds = 25 * calibration(nearness(own[:, None], known)[..., None])[..., 0]
+        odds = 25 * calibration(nearness(own[:, None] @ known.mT)[..., None])[..., 0]
         is_same = torch.eye(BATCH, dtype=torch.bool)
         errors = softplus(-odds[is_same]).mean() + 2 * softplus(odds[~is_same]).mean()
         return errors + cross_entropy(odds, torch.arange(BATCH))

@@ -7,6 +7,7 @@ from torchaudio.functional import resample
 from benchmarks.data import load_scenes, read
 from tests.helpers import array_images, closeness, sdr
 from torchsep import Library, Separator, demo_speech
+from torchsep.dsp import voice, voiceprints
 from torchsep.separation.observation import Recording
 from torchsep.separation.stages import blend
 
@@ -128,6 +129,14 @@ def test_an_unknown_talker_is_separated_and_not_named(scene):
     result = Separator(3, 16000, library=library).separate(scene.mixture)
     order = [result.speakers.index(name) for name in ("high", None, "middle")]
     assert closeness(scene.images, result.images[order]) > 9
+
+
+@pytest.mark.parametrize("leak", [0.0, 0.4, 0.7])
+def test_voices_keep_their_names_under_crosstalk(scene, library, leak):
+    images = scene.images.lerp(scene.mixture, leak)
+    scores = voiceprints.scores_of_images(voice.mel_powers(images, 16000), library.voiceprints)
+    assert [library.names[pick] for pick in voiceprints.identified(scores)] == scene.speakers
+    assert scores.diagonal().min() > 0.1
 
 
 def test_one_channel(scene, library):

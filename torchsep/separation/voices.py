@@ -14,8 +14,6 @@ from torchsep.separation.observation import Observation, Recording
 from torchsep.separation.settings import Settings
 from torchsep.separation.sources import Target, extract, fresh_factors, random_bases
 
-CROSSTALK = 0.012  # by which the other sources' traces lower the score of a known voice
-
 
 @dataclass
 class Naming:
@@ -45,8 +43,7 @@ class Voices:
 
     @torch.no_grad()
     def identify(self, images: Tensor, sample_rate: int) -> Naming:
-        samples = voiceprints.sample_of(voice.mel_powers(images, sample_rate))
-        scores = voiceprints.scores(samples, self.prints) + CROSSTALK
+        scores = voiceprints.scores_of_images(voice.mel_powers(images, sample_rate), self.prints)
         choose = best_assignment if self.all_present else voiceprints.identified
         return Naming(choose(scores), scores)
 
