@@ -21,7 +21,7 @@ from torchsep.meeting.spectrum import grid_for
 from torchsep.rig.findings import is_one_signal, warn_of_rig
 from torchsep.runtime import checks, limits
 from torchsep.runtime.checks import Lengths
-from torchsep.runtime.cores import gradients_for
+from torchsep.runtime.cores import without_gradients
 from torchsep.runtime.limits import DEFAULT_PRESET
 
 
@@ -125,8 +125,8 @@ class Enhancer(ConfiguredModule):
         checks.check_meeting(mixture)
         rate, length = self.sample_rate, mixture.shape[-1]
         spans = [Span.of(turn, rate, length) for turn in checked_turns(turns)]
-        with gradients_for(mixture := mixture.detach()):
-            talk = meeting.Meeting(Audio.of(mixture), self.configuration, spans)
+        with without_gradients(mixture.device):
+            talk = meeting.Meeting(Audio.of(mixture.detach()), self.configuration, spans)
             waveforms, rig = meeting.enhance(talk, spans)
         if rig:
             warn_of_rig(rig)

@@ -23,7 +23,7 @@ from torchsep.jobs.records import MAIN, input_hash
 from torchsep.jobs.store import Store
 from torchsep.jobs.task import Encode, Part, Parts, Task, Work, Write, Written, behind
 from torchsep.runtime import memory
-from torchsep.runtime.cores import Team, n_fitting
+from torchsep.runtime.cores import Team, n_fitting, without_gradients
 
 Outcome = Literal["done", "skipped", "failed"]
 
@@ -131,8 +131,7 @@ class Runner:
 
     def _work(self, jobs: list[Job], batches: Iterable[list[Job]]) -> None:
         n_writers = torch.get_num_threads()
-        inferring = torch.inference_mode(self.device.type == "cpu")  # threads then wait less
-        with ThreadPoolExecutor(n_writers) as self._writers, inferring, torch.no_grad():
+        with ThreadPoolExecutor(n_writers) as self._writers, without_gradients(self.device):
             for batch in batches:
                 self._reported = 0.0
                 self._compute_halving(batch)

@@ -15,7 +15,7 @@ from torchsep.rig.examination import Found, Known, examine, on_the_host
 from torchsep.rig.features import Effort, grid_for
 from torchsep.rig.reading import Reading
 from torchsep.rig.timeline import RigTimeline
-from torchsep.runtime.cores import BYTES_PER_SAMPLE, gradients_for, spread
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, spread, without_gradients
 from torchsep.runtime.devices import holds_values, sent
 from torchsep.runtime.precision import full_precision
 
@@ -49,7 +49,7 @@ def timelines_of(
         size = min(max(1, CPU_PIECE // clips[0].numel()), -(-n_clips // torch.get_num_threads()))
     pieces = zip(clips.detach().split(size), lengths.clamp(0, length).split(size), strict=True)
     works = [partial(run, examined, *some) for some in pieces]
-    with gradients_for(clips.detach()):
+    with without_gradients(clips.device):
         every = [*spread(works, clips.device, len(works), BYTES_PER_SAMPLE * clips[:size].numel())]
     for found in every:
         if not holds_values(clips):

@@ -33,7 +33,7 @@ class Team(ExitStack):
         super().__init__()
         self._n_cores, self._unfinished, self.size = torch.get_num_threads(), set[Future[Any]](), 1
         if device.type == "cpu" and min(count, self._n_cores) > 1 and _may_use_threads():
-            self.size = min(count, n_fitting(n_bytes))
+            self.size = min(count, n_fitting(n_bytes) if n_bytes else self._n_cores)
 
     def start(self, work: Later[Result]) -> Later[Result]:
         """Return what waits for the result. Only one work is kept waiting for a thread."""
@@ -82,13 +82,15 @@ def spread(
 
 
 def gradients_for(first: Tensor, *others: Tensor | None) -> AbstractContextManager[None]:
-    """Record gradients only if some input needs them, since that keeps all work in one thread.
-
-    Otherwise a CPU saves a twentieth by making inference tensors. Give a caller only their copies.
-    """
+    """Record gradients only if some input needs them, since that keeps all work in one thread."""
     if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (first, *others)):
         return nullcontext()
-    return torch.inference_mode() if first.is_cpu and not _is_watched() else torch.no_grad()
+    return without_gradients(first.device)
+
+
+def without_gradients(device: torch.device) -> AbstractContextManager[None]:
+    """A CPU saves a twentieth by making inference tensors. Give a caller only their copies."""
+    return torch.inference_mode() if device.type == "cpu" and not _is_watched() else torch.no_grad()
 
 
 def _may_use_threads() -> bool:

@@ -92,11 +92,9 @@ def _estimate(batch: Levelled, config: SeparatorConfig, guide: Guide, detail: De
         )
         for items in (slice(start, start + size) for start in starts)
     )
-    count = (
-        1 if config.compiler or guide.source_model is not None else len(starts)
-    )  # for one thread
+    may_share = not config.compiler and guide.source_model is None  # among threads
     n_bytes = bytes_per_sample(config, waveform.shape[1]) * waveform[:size, 0].numel()
-    first, *rest = spread(works, waveform.device, count, n_bytes)
+    first, *rest = spread(works, waveform.device, len(starts) if may_share else 1, n_bytes)
     return first.joined_with(rest)
 
 

@@ -25,7 +25,7 @@ from torchsep.rig.repair import mixing_matrix
 from torchsep.rig.timeline import RigTimeline
 from torchsep.runtime import checks
 from torchsep.runtime.checks import Lengths
-from torchsep.runtime.cores import BYTES_PER_SAMPLE, gradients_for, spread
+from torchsep.runtime.cores import BYTES_PER_SAMPLE, spread, without_gradients
 from torchsep.runtime.devices import fetched, holds_values, items_of, sent
 from torchsep.runtime.precision import full_precision
 from torchsep.separation import configuration, movement
@@ -75,6 +75,12 @@ class Examined(NamedTuple):
 
     def is_uniform(self) -> bool:
         return not self.flawed() and len(set(self.moving)) == 1
+
+    def told(
+        self, config: SeparatorConfig, guide: Guide, row: int = 0
+    ) -> tuple[SeparatorConfig, Guide]:
+        """Pass on what was noticed, for the clips that move as that one does."""
+        return replace(config, moving=self.moving[row]), replace(guide, searched=self.searched)
 
 
 def examined(
@@ -130,13 +136,12 @@ def _noticed(
         return [fetched(replay.noticing(judge, clips), waits=False)], None
     pieces = clips.split(max(1, CPU_PIECE // clips[0].numel()) if clips.is_cpu else len(clips))
     works = (partial(movement.noticed, some, n_sources, config) for some in pieces)
-    with gradients_for(clips):
+    with without_gradients(clips.device):
         found = spread(works, clips.device, len(pieces), BYTES_PER_SAMPLE * pieces[0].numel())
         verdicts, (first, *others) = zip(*found, strict=True)
     is_useful = clips.shape[1] <= movement.MOST_CHANNELS and not config.dereverberate
-    return [fetched(some, waits=False) for some in verdicts], first.joined_with(
-        others
-    ) if is_useful else None
+    searched = first.joined_with(others) if is_useful else None
+    return [fetched(some, waits=False) for some in verdicts], searched
 
 
 def images_of(
@@ -156,14 +161,10 @@ def images_of(
     if config.repair and mixture.shape[-2] > 1:
         batch = examined(mixture, lengths, config, guide, replay)
     if batch is None or batch.is_uniform():
-        moving = batch.moving[0] if batch else config.moving
-        if replay and bool(moving) == bool(config.moving):
+        found_config, guide = batch.told(config, guide) if batch else (config, guide)
+        if replay and bool(found_config.moving) == bool(config.moving):
             return replay.separating(mixture, lengths)
-        config, guide = (
-            replace(config, moving=moving),
-            replace(guide, searched=batch and batch.searched),
-        )
-        return without_noise(estimate_images(mixture, config, guide, lengths))
+        return without_noise(estimate_images(mixture, found_config, guide, lengths))
     images = dict[int, Tensor]()
     for rows in batch.sound().values():
         found = _together(batch, rows, config, guide, lengths is not None, "images")
@@ -190,11 +191,7 @@ def separate(
     batch, shape = examined(mixture, lengths, config, guide), mixture.shape[:-2]
     detail: Detail = "costs" if costs else "model"
     if batch.is_uniform():
-        config, guide = (
-            replace(config, moving=batch.moving[0]),
-            replace(guide, searched=batch.searched),
-        )
-        found = estimate_images(mixture, config, guide, lengths, detail)
+        found = estimate_images(mixture, *batch.told(config, guide), lengths, detail)
         result, moving = separation_of(found, None, config), [found.is_moving] * len(batch.rigs)
     else:
         result, moving = _in_groups(batch, shape, config, guide, lengths is not None, detail)
@@ -238,9 +235,9 @@ def _together(
     """Separate some clips that need no repair, of which all move or none does."""
     items = sent(torch.tensor(rows), batch.clips.device)
     lengths = [batch.timelines[row].end for row in rows] if is_ragged else None
-    config, clips = replace(config, moving=batch.moving[rows[0]]), items_of(batch.clips, rows)
-    guide = replace(guide, searched=batch.searched).of_items(items)
-    return estimate_images(clips, config, guide, lengths, detail)
+    config, guide = batch.told(config, guide, rows[0])
+    clips = items_of(batch.clips, rows)
+    return estimate_images(clips, config, guide.of_items(items), lengths, detail)
 
 
 def _repaired(
