@@ -18,7 +18,7 @@ from torchsep.runtime.networks import trained
 N_HEARD = 256  # frames of a voice, by which it is known
 BACKGROUND = 36, 32  # voices, and frames of each, that stand for anyone
 OWN_SHARE, OFFSET = 0.21, 0.302  # fitted on voices that the network had not heard
-CLEAREST, PER_OVERLAP, IMAGE_OFFSET = 0.5, 0.08, -0.046  # likewise, for separated voices
+CLEAREST, PER_OVERLAP, IMAGE_OFFSET = 0.5, 0.08, -0.052  # likewise, for separated voices
 HEARD, STORED = 0, 1  # where frames come from: a room, or a voiceprint
 _SPEAKERS_AT_ONCE = 16
 
