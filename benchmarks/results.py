@@ -171,10 +171,8 @@ class Results:
             if name not in (twin, "b-format"):  # which has another room than its twin
                 row = {"rig": name, "repaired": score(name, channels), "sound twin": sound[twin]}
                 yield row | {"`repair=False`": score(name, channels, repair=False)}
-        meeting, mishaps = (
-            Meeting("mild_4x4", self._awkward / "meetings"),
-            self._awkward / "mishaps",
-        )
+        meeting = Meeting("mild_4x4", self._awkward / "meetings")
+        mishaps = self._awkward / "mishaps"
         meeting.turns = read_turns(mishaps / "sound.rttm")
 
         def turn_sdr(name: str, repair: bool = True) -> float:
@@ -203,10 +201,8 @@ class Results:
             paths = sorted(folder.glob(f"{pattern}_mix.*"))
             return (read(path) for path in paths if not path.name.startswith(("scatt", "wireless")))
 
-        speech, seeds = (
-            self._data / "materials/speech",
-            range(1000 * self._seed, 1000 * self._seed + 40),
-        )
+        speech = self._data / "materials/speech"
+        seeds = range(1000 * self._seed, 1000 * self._seed + 40)
         yield rigs.false_findings("clips", mixtures(self._made(wide), "held-out/*"), False)
         yield rigs.false_findings(
             "music, and walkers", mixtures(self._made(field), "m[ou]*/*"), False
@@ -231,10 +227,8 @@ class Results:
             yield _meeting_row(f"**all {title}**", all_turns, totals)
 
     def activity(self) -> Iterator[Row]:
-        totals, paths = (
-            defaultdict[str, WordScores](WordScores),
-            sorted(self._made(talk).glob("*.json")),
-        )
+        totals = defaultdict[str, WordScores](WordScores)
+        paths = sorted(self._made(talk).glob("*.json"))
         for meeting in (Meeting(path.stem, path.parent) for path in paths):
             for name, waveforms, turns in pipelines.guided(meeting):
                 totals[name] += _scored(meeting, waveforms, turns)
@@ -366,9 +360,8 @@ def _bleed_row(name: str, tracks: Tensor, own: Tensor) -> Row:
         10 * (own.square().sum(-1) / (audio - own).square().sum(-1)).log10()
         for audio in (tracks, Debleeder(RATE)(tracks))
     )
-    before, after = (
-        scores[before.isfinite()] for scores in (before, after)
-    )  # a cable has no bleed
+    has_bleed = before.isfinite()  # a cable has none
+    before, after = before[has_bleed], after[has_bleed]
     row = {"tracks": name, "as recorded": float(before.mean()), "cleaned": float(after.mean())}
     return row | {"least gain of a track": float((after - before).min())}
 

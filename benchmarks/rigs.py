@@ -64,10 +64,8 @@ def steps(clips: Sequence[Scene], meetings: Sequence[Meeting], seed: int) -> Ite
         for signed in (-size, size):
             for name, some in scenes.items():
                 for images, twin in zip(some, sound[name], strict=True):
-                    at, silent = (
-                        chance.uniform(0.3, 0.6) * images.shape[-1] / RATE,
-                        chance.random() < 0.5,
-                    )
+                    at = chance.uniform(0.3, 0.6) * images.shape[-1] / RATE
+                    silent = chance.random() < 0.5
                     true, twin = (stepped(x, [-1], at, signed, silent) for x in (images, twin))
                     found, rig = separated(true.sum(0))
                     losses[name].append(
@@ -75,10 +73,8 @@ def steps(clips: Sequence[Scene], meetings: Sequence[Meeting], seed: int) -> Ite
                     )
                     rigs.append(rig)
             for talk, score in zip(meetings, sound_meetings, strict=True):
-                at, silent = (
-                    chance.uniform(0.3, 0.6) * talk.mixture.shape[-1] / RATE,
-                    chance.random() < 0.5,
-                )
+                at = chance.uniform(0.3, 0.6) * talk.mixture.shape[-1] / RATE
+                silent = chance.random() < 0.5
                 sdr, rig = enhanced(talk, stepped(talk.mixture, [-1], at, signed, silent))
                 losses["meetings"].append(score - sdr)
                 rigs.append(rig)

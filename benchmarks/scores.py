@@ -33,10 +33,8 @@ class TurnScores:
     def of(cls, true: list[Turn], found: list[Turn]) -> "TurnScores":
         from pyannote.metrics.diarization import DiarizationErrorRate
 
-        metric, pair = (
-            DiarizationErrorRate(collar=2 * COLLAR),
-            (annotation(true), annotation(found)),
-        )
+        metric = DiarizationErrorRate(collar=2 * COLLAR)
+        pair = annotation(true), annotation(found)
         with warnings.catch_warnings(action="ignore"):  # that no region to score was given
             parts, names = metric(*pair, detailed=True), metric.optimal_mapping(*pair)
         errors = parts["missed detection"] + parts["false alarm"] + parts["confusion"]
@@ -122,10 +120,8 @@ class PlaceScores:
             wanted, got = (" ".join(_letters(word) for word, *_ in some) for some in (said, found))
             for run in jiwer.process_words(wanted, got).alignments[0] if said and found else ():
                 for n in range(run.ref_end_idx - run.ref_start_idx if run.type == "equal" else 0):
-                    onset, (_, start, _, turn) = (
-                        said[run.ref_start_idx + n][1],
-                        found[run.hyp_start_idx + n],
-                    )
+                    onset = said[run.ref_start_idx + n][1]
+                    _, start, _, turn = found[run.hyp_start_idx + n]
                     offsets.append(start - onset)
                     placed += turn.start - COLLAR <= onset < turn.end
         long, own = [turn for turn in true if turn.end_time - turn.start_time >= LONG], 0

@@ -11,10 +11,8 @@ PAGE = ROOT / "docs" / "results.md"
 
 
 def test_a_table_replaces_its_own_place_and_nothing_else(tmp_path):
-    page, text = (
-        tmp_path / "page.md",
-        "a\n<!-- one -->\n{}<!-- end -->\nb\n<!-- two -->\n<!-- end -->\n",
-    )
+    page = tmp_path / "page.md"
+    text = "a\n<!-- one -->\n{}<!-- end -->\nb\n<!-- two -->\n<!-- end -->\n"
     page.write_text(text.format(""))
     for value in (1.0, 2.26):
         put_on_page("one", markdown([{"x": value}, {"y": "\\1"}], digits=1), page)

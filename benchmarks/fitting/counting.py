@@ -62,10 +62,8 @@ def casts(rng: np.random.Generator) -> Iterator[sways.Cast]:
     for count in rng.choice([1, 1, 2, 2, 2, 3], 5).tolist():
         yield sways.Cast(count, rng.uniform(5, 20), rng.random(), True, snr=rng.uniform(12, 45))
     for count in rng.choice([1, 1, 2, 2, 3], 5).tolist():
-        noise, snr = (
-            str(rng.choice(["babble"] * 2 + [*sways.NOISES])),
-            rng.uniform(-5, 4) + 3 * count,
-        )
+        noise = str(rng.choice(["babble"] * 2 + [*sways.NOISES]))
+        snr = rng.uniform(-5, 4) + 3 * count
         yield sways.Cast(count, rng.uniform(5, 12), rng.random(), noise=noise, snr=snr)
     for count in rng.choice([1, 2, 3, 3], 2).tolist():
         yield sways.Cast(count, rng.uniform(6, 12), n_instruments=count, snr=50, overlap=1)

@@ -32,13 +32,11 @@ from benchmarks.scenes.materials import (
 CLIP, MEETING = 10 * RATE, 120  # samples, and seconds
 OVERLAP = 0.35  # scales how early a meeting's turn starts before the last has ended
 # The measured rooms have a ring of 16 microphones, and then a line of 14.
-PAIR, FOUR, SIX, EIGHT, LINE = (
-    [20, 26],
-    range(0, 16, 4),
-    range(0, 16, 3),
-    range(0, 16, 2),
-    range(17, 30, 4),
-)
+PAIR = [20, 26]
+FOUR = range(0, 16, 4)
+SIX = range(0, 16, 3)
+EIGHT = range(0, 16, 2)
+LINE = range(17, 30, 4)
 
 Noise = tuple[str, float] | None  # "hiss" or "babble", and the SNR in dB
 Sources = list[list[tuple[Array, int]]]  # for each talker: dry signals, each with its position

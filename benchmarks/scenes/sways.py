@@ -77,10 +77,8 @@ class Room:
         """Each kind is made once. A fan stands between two seats."""
         if kind not in self._noises:
             responses = np.array([poses[0] for poses in self.places])
-            crowd, free = (
-                shuffled(self.materials.talkers, self.rng)[: self.rng.integers(5, 12)],
-                [1, 3, 5, 7],
-            )
+            crowd = shuffled(self.materials.talkers, self.rng)[: self.rng.integers(5, 12)]
+            free = [1, 3, 5, 7]
             self._noises[kind] = wide.noise_of(kind, responses, free, crowd, self.rng)
         start = self.rng.integers(wide.LENGTH)
         return np.pad(self._noises[kind], ((0, 0), (0, length)), "reflect")[:, start:][:, :length]
@@ -239,10 +237,8 @@ def still_images(
     materials: Materials, count: int, seconds: float, rng: np.random.Generator
 ) -> Array:
     """Put talkers or instruments before a pair as `rooms` does, which is drier, or pan them."""
-    kind, length = (
-        str(rng.choice(["pair"] * 4 + ["far", "cardioid", "panned"])),
-        round(seconds * RATE),
-    )
+    kind = str(rng.choice(["pair"] * 4 + ["far", "cardioid", "panned"]))
+    length = round(seconds * RATE)
     music = 0.7 if kind == "panned" else rng.choice([0, 0, 0, 0.3, 1])
     band = playing(materials, length, rng)
     dry = np.stack(

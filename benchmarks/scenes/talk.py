@@ -107,10 +107,8 @@ class Maker:
             case "scattered":
                 return self._simulated(0.5, TABLE, _round_the_walls)
             case "board":
-                seats, array = (
-                    (0, 60, 85, 115, 180, 240, 270, 295),
-                    np.r_[[[0, 0, 0]], ring(6, 0.0425)],
-                )
+                seats = (0, 60, 85, 115, 180, 240, 270, 295)
+                array = np.r_[[[0, 0, 0]], ring(6, 0.0425)]
                 return self._simulated(0.45, seats, lambda _: array, (1.3, 2.0))
             case "lapels":
                 below = np.array([0, 0, 0.2])
@@ -159,10 +157,8 @@ class Maker:
             meetings[meeting].append((name, float(start), float(duration)))
         for _ in range(10000):
             turns = meetings[rng.choice(sorted(meetings))]
-            first, names = (
-                rng.uniform(0, turns[-1][1] - seconds),
-                sorted({turn[0] for turn in turns}),
-            )
+            first = rng.uniform(0, turns[-1][1] - seconds)
+            names = sorted({turn[0] for turn in turns})
             rows = []
             for name, begins, lasts in turns:
                 if 0 <= begins - first < seconds - 1 and (talker := names.index(name)) < count:
@@ -258,10 +254,8 @@ class Maker:
         """Weigh (pose, time). A pose is held for some seconds, and changed in half of one."""
         count = length // RATE
         knots = np.cumsum(np.c_[self.rng.uniform(1, 8, count), np.full(count, 0.5)])
-        held, times = (
-            self.rng.integers(N_POSES, size=count + 1).repeat(2)[1:-1],
-            np.arange(length) / RATE,
-        )
+        held = self.rng.integers(N_POSES, size=count + 1).repeat(2)[1:-1]
+        times = np.arange(length) / RATE
         return np.stack([np.interp(times, knots, held == pose) for pose in range(N_POSES)])
 
     def knocks(self, length: int) -> Array:

@@ -83,10 +83,8 @@ def test_posterior(n_channels, preset, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE", 50)
     waveform = noise(1, n_channels, 50, dtype=torch.float64)
     observation = Recording(waveform, None, 16000).on(Grid(16000, 16, 8))
-    x, (_, v, R) = (
-        hermitian.from_vectors(observation.spectrum[0]),
-        model(n_channels, *observation.power.shape[-2:]),
-    )
+    x = hermitian.from_vectors(observation.spectrum[0])
+    _, v, R = model(n_channels, *observation.power.shape[-2:])
     settings, weights = PRESETS[preset], positive(*v.shape, seed=2)
     expected = plain.posterior(x, v, R, settings.smoothing)
     found = expect(observation, v[None], planes(R)[None], settings)

@@ -61,10 +61,8 @@ def test_speech_with_no_full_stop_is_cut_too(tmp_path):
 
 
 def test_json_is_in_whisperx_layout_and_reads_back(tmp_path):
-    (turn, english), (_, german) = (
-        spoken("Zoë", 1, 3, "We say"),
-        spoken("", 3, 4, "grüß dich schön.", "de"),
-    )
+    turn, english = spoken("Zoë", 1, 3, "We say")
+    _, german = spoken("", 3, 4, "grüß dich schön.", "de")
     said = Said(english.words + german.words, [Dropped(4, 4.2, "loop", "schön schön")])
     write_transcripts(tmp_path / "t", [(turn._replace(start=0.8, end=4.2), said)])
     assert '"grüß"' in (text := (tmp_path / "t.json").read_text("utf-8"))

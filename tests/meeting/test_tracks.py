@@ -119,10 +119,8 @@ def test_blurred_noisy_probabilities_beat_thresholding_them(meeting, mixture, pr
 @pytest.mark.parametrize("way", WAYS)
 def test_each_item_of_a_ragged_batch_is_as_if_alone(mixture, preset, way, monkeypatch):
     monkeypatch.setattr(tracks, "samples_at_once", lambda device: 10**9)
-    enhancer, lengths = (
-        Enhancer(16000, preset, wpe_order=16),
-        [48160, 320000, 9920, 32000, 32000, 0],
-    )
+    enhancer = Enhancer(16000, preset, wpe_order=16)
+    lengths = [48160, 320000, 9920, 32000, 32000, 0]
     batch = torch.stack([mixture[:3, :320000].double().roll(-32000 * n, -1) for n in range(6)])
     batch[1] *= 1e8
     batch[3, 0, 5], batch[4, 1] = torch.nan, 0
@@ -149,10 +147,8 @@ def test_good_masks_separate_and_poor_ones_are_refined(meeting, mixture):
     powers = FAST.stft(early(meeting)[:, : mixture.shape[-1]]).abs().square()
     good = powers / (powers.sum(0) + 1e-3 * powers.mean())
     poor = good.mean(1, keepdim=True).expand_as(good) * (0.5 + 0.3 * noise(*good.shape).tanh())
-    enhancer, speakers = (
-        Enhancer(16000, "fast", dereverberate=False, mask_floor=0),
-        meeting.early,
-    )
+    enhancer = Enhancer(16000, "fast", dereverberate=False, mask_floor=0)
+    speakers = meeting.early
 
     def score(masks, refine=False):
         found = dict(zip(speakers, enhancer(mixture, masks=masks, refine=refine), strict=True))

@@ -101,10 +101,8 @@ def test_an_enhancer_inside_a_model_compiled_whole_with_gradients(scene, name, r
 
 
 def test_an_exported_enhancer_runs_in_another_process_at_any_length_and_batch(scene, tmp_path):
-    model, mixture = (
-        Diarized("activity"),
-        scene.mixture.unflatten(1, (3, -1)).transpose(0, 1).clone(),
-    )
+    model = Diarized("activity")
+    mixture = scene.mixture.unflatten(1, (3, -1)).transpose(0, 1).clone()
     any_size = (dict.fromkeys([0, 2], torch.export.Dim.DYNAMIC),)
     program = torch.export.export(model, (mixture[:2, :, :9000].clone(),), dynamic_shapes=any_size)
     torch.export.save(program, tmp_path / "a.pt2")

@@ -30,10 +30,8 @@ def seated(dry):
 
 def test_a_walker_stays_in_one_output(walk):
     mixture = walk.sum(0)
-    still, result = (
-        quick("fast", 2, moving=False)(mixture),
-        Separator(2, 16000, preset="fast").separate(mixture),
-    )
+    still = quick("fast", 2, moving=False)(mixture)
+    result = Separator(2, 16000, preset="fast").separate(mixture)
     assert result.moving is True
     assert sdr(walk, result.images) > sdr(walk, still) + 1
     assert closeness(quick("fast", 2, moving=True)(mixture), result.images) > 60

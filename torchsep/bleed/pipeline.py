@@ -131,10 +131,8 @@ def _cleaned_within(
     Only the bleed is moved from the rig's clock to a track's own, so the rest is not resampled.
     """
     start, stop, _ = extent([own for _, own in wanted])
-    surveys, wholes = (
-        [survey for _, survey in recordings],
-        [read(start, stop) for read, _ in recordings],
-    )
+    surveys = [survey for _, survey in recordings]
+    wholes = [read(start, stop) for read, _ in recordings]
     levelled = [survey.levelled(read, span) for read, survey in recordings if survey.has_bleed]
 
     def cleaned() -> list[list[Cleaned]]:

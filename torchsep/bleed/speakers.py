@@ -158,11 +158,9 @@ class Speakers:
         heard[:, owners.survey.is_twin[list(tracks.values())].any(0)] = 0
         while heard.max() > 0:
             row, track = divmod(int(heard.argmax()), heard.shape[1])
-            tracks[self._names[row]], heard[row], heard[:, owners.survey.is_twin[track]] = (
-                track,
-                0,
-                0,
-            )
+            tracks[self._names[row]] = track
+            heard[row] = 0
+            heard[:, owners.survey.is_twin[track]] = 0
         return tracks
 
     def _misses(self, track: int, turn: Span) -> bool:

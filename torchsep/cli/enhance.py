@@ -174,9 +174,10 @@ class EnhancingSegments(MeetingTask):
         def samples(block: _Group) -> int:
             return extent(block.spans).length * blocks[block][0].header.n_channels
 
-        batches = filled(ordered, samples, self.samples_at_once())
         if self.device.type == "cpu" and (n_cores := torch.get_num_threads()) > 1:
             batches = filled(ordered, lambda block: 1, BLOCKS_PER_CORE * n_cores)
+        else:
+            batches = filled(ordered, samples, self.samples_at_once())
         return [[job for block in batch for job in blocks[block]] for batch in batches]
 
     def compute(self, batch: list[Work]) -> list[Write]:

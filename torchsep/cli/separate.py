@@ -258,13 +258,11 @@ class Separating(Task):
                     write(piece if stream.noise is None else torch.cat([piece, stream.noise[None]]))
                     work.advance(piece.shape[-1] / rate)
         first, seconds = stream.first, time.perf_counter() - began
-        title = f"{job.path.name} (excerpts)"
-        page = (
-            self._page(job, title, first.labelled()[1].sum(0), replace(first, rig=stream.rig))
-            if first
-            else None
-        )
-        advice = first.advice if first else None
+        page = advice = None
+        if first:
+            mixture, shown = first.labelled()[1].sum(0), replace(first, rig=stream.rig)
+            page = self._page(job, f"{job.path.name} (excerpts)", mixture, shown)
+            advice = first.advice
         result = Separated(writer, rate, config.noise, stream.speakers, stream.has_followed, advice)
         return partial(self._write, work, result, stream.rig, seconds, page)
 

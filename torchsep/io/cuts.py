@@ -69,11 +69,9 @@ def read_cuts(path: Path) -> Iterator[Cut]:
 def _cut(entry: dict[str, Any]) -> Cut:
     if entry["type"] not in ("MonoCut", "MultiCut", "Cut"):
         raise ValueError(f"a {entry['type']} is not a stretch of one recording")
-    recording, start, channel = (
-        entry["recording"],
-        parse_seconds(entry["start"], "a cut"),
-        entry["channel"],
-    )
+    recording = entry["recording"]
+    start = parse_seconds(entry["start"], "a cut")
+    channel = entry["channel"]
     keys = ("type", "channels", "source")
     sources = [{key: source[key] for key in keys} for source in recording["sources"]]
     recording = recording | {"id": recording["id"], "sources": sources}

@@ -12,10 +12,8 @@ from xml.etree import ElementTree
 
 # These hold or describe the samples, and would be wrong for others.
 _OF_SAMPLES = {b"fmt ", b"data", b"fact", b"ds64", b"PEAK", b"levl", b"MD5 ", b"JUNK", b"PAD "}
-_EXTENSIBLE, _MASK = (
-    b"\xfe\xff",
-    slice(20, 24),
-)  # the tag of a format that has a mask, and its place
+_EXTENSIBLE = b"\xfe\xff"  # the tag of a format that has a mask of channels
+_MASK = slice(20, 24)  # its place
 
 
 class Metadata(NamedTuple):

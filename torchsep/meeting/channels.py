@@ -41,10 +41,8 @@ def on_the_turns_clock(
     Where recorders started apart, or one lost samples, the turns may have been timed on any.
     """
     rate, step = timeline.sample_rate, timeline.sample_rate // 50
-    times, clocks = (
-        np.arange(block.start, block.stop, rate),
-        {timeline.clocks[c]: c for c in kept[::-1]},
-    )
+    times = np.arange(block.start, block.stop, rate)
+    clocks = {timeline.clocks[c]: c for c in kept[::-1]}
     rows = [c for clock, c in clocks.items() if abs(clock.lags(times)).max() > RIG.brief * rate]
     if not rows or block.length < rate:
         return timeline

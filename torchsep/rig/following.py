@@ -55,10 +55,8 @@ def timelines_of(
         if not holds_values(clips):
             return [RigTimeline.sound(n_channels, sample_rate)] * n_clips
         for item in on_the_host(found):
-            reading, stop = (
-                Reading(n_channels, sample_rate, effort.max_delay),
-                int(item.length @ [4096, 1]),
-            )
+            reading = Reading(n_channels, sample_rate, effort.max_delay)
+            stop = int(item.length @ [4096, 1])
             if stop and item.is_finite:
                 reading.take(item, Span(0, stop), stop, stop)
             timelines.append(replace(reading.timeline, end=stop))

@@ -112,10 +112,8 @@ class Reading:
             covered = self.timeline.covered(channel, Span(0, length)).within(Span(0, known))
             for first, last in edges.reshape(-1, 2).tolist():
                 # The frames beside a run are partly out.
-                start, stop = (
-                    self._time_of(channel, first - 1.5),
-                    self._time_of(channel, last + 0.5),
-                )
+                start = self._time_of(channel, first - 1.5)
+                stop = self._time_of(channel, last + 0.5)
                 span = Span(start, min(stop, known) if (last + 2) * hop < heard.length else known)
                 if span.within(covered).length > 2.5 * hop:
                     outages[channel] = united([*outages.get(channel, ()), span])
@@ -123,9 +121,7 @@ class Reading:
     def _add_gain_steps(self, found: SimpleNamespace) -> None:
         for channel, frame in np.argwhere(found.gain_heights).tolist():
             level, half = found.gain_heights[channel, frame], found.gain_lengths[channel, frame] / 2
-            middle = (
-                frame - 0.5 + 0.4 * np.sign(level)
-            )  # a frame that is partly loud counts as loud
+            middle = frame - 0.5 + 0.4 * np.sign(level)  # a partly loud frame counts as loud
             start, stop = (self._time_of(channel, middle + more) for more in (-half, half))
             ramp = Span(max(start, self._new.start), max(stop, self._new.start))
             if ramp.start < self._new.stop:

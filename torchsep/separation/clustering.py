@@ -222,11 +222,9 @@ def _redo_low_bins(clustering: Clustering, fitted: Expectation, count: int) -> E
     grid = clustering.observation.grid
     n_redone, n_bins = map(grid.bins_below, SCHEDULE.redone)
     rows = torch.arange(n_bins, device=fitted.posteriors.device).clamp_min(n_redone - 1)
-    activity = clustering.activity(fitted.posteriors, SCHEDULE.reseeding, power=2).index_select(
-        1, rows
-    )
+    activity = clustering.activity(fitted.posteriors, SCHEDULE.reseeding, power=2)
     low, old = clustering.within(slice(n_bins)), Expectation(*(x[:, :n_bins] for x in fitted))
-    tilted = nmf.power(old.posteriors + TINY, SCHEDULE.forgetting) * activity
+    tilted = nmf.power(old.posteriors + TINY, SCHEDULE.forgetting) * activity.index_select(1, rows)
     new, reach = low.wide_then_narrow(tilted, count), round(SCHEDULE.voting / grid.bin_width)
     gain = (low.likelihoods(new) - low.likelihoods(old)).unsqueeze(1)
     is_better = avg_pool1d(gain, 2 * reach + 1, 1, reach)[:, 0, :n_redone, None, None] > 0

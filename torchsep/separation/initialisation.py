@@ -126,10 +126,8 @@ class _Trials:
             matches, prior = aimed @ points, aimed if self._has_all else None
             anchors = None if panned is None else Anchors(levels, panned)
         else:
-            matches, prior = (
-                directions.match_tracks(observation, points, candidates, self._n_sources),
-                None,
-            )
+            matches = directions.match_tracks(observation, points, candidates, self._n_sources)
+            prior = None
         count = self._settings.n_cluster_iterations
         fitted = self.clustering.anchored(anchors).trial(winners(matches), count, prior)
         posteriors, pull = fitted.posteriors * observation.active, None

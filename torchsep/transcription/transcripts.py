@@ -42,18 +42,17 @@ class Segment(NamedTuple):
 
 def segments_of(spoken: Sequence[tuple[Turn, list[Word]]]) -> list[Segment]:
     """Cut turns into segments, by their starts. What is left of a sentence interrupts nobody."""
-    sentences = [(turn, some) for turn, words in spoken for some in _sentences(words)]
-    onsets = sorted((words[0].start, turn.speaker) for turn, words in sentences)
-    firsts, lasts = ({id(words[end]) for _, words in spoken if words} for end in (0, -1))
+    sentences = [(turn, said, some) for turn, said in spoken for some in _sentences(said)]
+    onsets = sorted((words[0].start, turn.speaker) for turn, _, words in sentences)
     segments = []
-    for turn, sentence in sentences:
+    for turn, said, sentence in sentences:
         first, last = (
             bisect_left(onsets, (time,)) for time in (sentence[0].start, sentence[-1].end)
         )
         others = (time for time, speaker in onsets[first:last] if speaker != turn.speaker)
         for words in _interrupted(sentence, others):
-            start = max(turn.start, words[0].start - SEGMENTS.edge * (id(words[0]) in firsts))
-            end = min(turn.end, words[-1].end + SEGMENTS.edge * (id(words[-1]) in lasts))
+            start = max(turn.start, words[0].start - SEGMENTS.edge * (words[0] is said[0]))
+            end = min(turn.end, words[-1].end + SEGMENTS.edge * (words[-1] is said[-1]))
             segments.append(Segment(round(start, 3), round(end, 3), turn.speaker, words))
     return sorted(segments, key=lambda segment: segment[:2])
 
