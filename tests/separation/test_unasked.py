@@ -28,6 +28,19 @@ def seated(dry):
     return demo.convolved(dry[:2], in_room([0.5, 2.5], 4, 0.25))
 
 
+@pytest.mark.parametrize("flaw", ["knock", "slip"])
+def test_a_stray_sound_in_one_channel_spoils_nothing_else(dry, flaw):
+    images, times = demo.convolved(dry[:3], in_room([0.5, 1.6, 2.7], 4, 0.2)), torch.arange(1600)
+    separator, mixture = Separator(3, 16000), images.sum(0)
+    elsewhere = (torch.arange(mixture.shape[-1]) - 25000).abs() > 5000
+    sound = sdr(images[..., elsewhere], separator(mixture)[..., elsewhere])
+    if flaw == "knock":
+        mixture[-1, 24000:25600] += 4 * mixture.std() * (times / 18).sin() * (-times / 320).exp()
+    else:
+        mixture[-1, 24000:24480] = mixture[-1, 32000:32480]
+    assert sdr(images[..., elsewhere], separator(mixture)[..., elsewhere]) > sound - 0.5
+
+
 def test_a_walker_stays_in_one_output(walk):
     mixture = walk.sum(0)
     still = quick("fast", 2, moving=False)(mixture)

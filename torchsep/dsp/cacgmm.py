@@ -198,7 +198,8 @@ def fit(
                 posteriors, inverse = e_step(
                     some, model.precisions[:, bins], model.weights(bins), bayes
                 )
-            weighted = posteriors if saliency is None else posteriors * saliency[:, bins]
+            own = pieces.part_of(saliency, -3, bins)
+            weighted = posteriors if own is None else posteriors * own
             sums.append(rule.sums(posteriors, weighted))
             if inverse is not None:
                 weighted = inverse * weighted if weighted.requires_grad else inverse.mul_(weighted)
@@ -315,8 +316,7 @@ def _sums(posteriors: Tensor, size: int) -> Tensor:
 def _smoothed(padded: Tensor, size: int, bins: slice, least: float) -> Tensor:
     """Find the weights of the groups that hold some bins. The sums have two zeros before them."""
     sums = padded[:, bins.start // size : (bins.stop - 1) // size + 5]
-    for _ in range(2):
-        sums = (sums[:, :-2] + sums[:, 2:]).add_(sums[:, 1:-1])
+    sums = sums.unfold(1, 3, 1).sum(-1).unfold(1, 3, 1).sum(-1)
     return sums.add_(sums.sum(-2, keepdim=True), alpha=least)
 
 

@@ -41,6 +41,10 @@ class Schedule:
     voting: float = 150.0  # the half-width of the band that picks a bin's old or redone posteriors
     forgetting: float = 0.15  # an exponent on the old posteriors, so that a wrong order can turn
     shrinkage: float = 0.15  # a share of the mean direction, for three or four microphones
+    strays_below: float = 400.0  # where a frame is judged to be a stray
+    stray_time: float = 0.6  # seconds; a misfit that lasts for longer is usual
+    least_usual: float = 0.8  # of a class's mean misfit
+    stray_range: tuple[float, float] = (1.2, 1.5)  # times the usual misfit: from trusted to not
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,7 @@ class Clustering:
     saliency: Tensor
     activity_mask: Tensor | None = None  # (batch, freq or 1, source, frame): scales the weights
     pull: Tensor | float = 1.0  # (batch, 1, 1, 1): scales that of the noise's class
+    trust: Tensor | None = None  # (batch, 1, 1, frame): the weights of points, without saliency
 
     @classmethod
     def of(cls, observation: Observation, n_bins: int | None = None) -> "Clustering":
@@ -99,6 +104,29 @@ class Clustering:
             return self
         mask = anchors.activity_mask(self.points.directions, self.observation.has_noise)
         return replace(self, activity_mask=mask)
+
+    def without_strays(self, posteriors: Tensor) -> "Clustering":
+        """Keep out of the fit the few frames whose low bins suit no class.
+
+        A knock on one microphone is such a stray. Talkers differ little in those bins, so a class
+        would leave its talker to explain it.
+        """
+        grid, (least, most) = self.observation.grid, SCHEDULE.stray_range
+        count = math.ceil(SCHEDULE.stray_time * grid.sample_rate / grid.hop)
+        misfit = self._misfit(posteriors)
+        usual = pad(misfit, (0, count), value=SCHEDULE.least_usual).topk(count).values[..., -1:]
+        trust = ((most - misfit / usual) / (most - least)).clamp_(1e-3, 1)
+        return replace(self, saliency=self.saliency * trust, trust=trust)
+
+    @torch.no_grad()
+    def _misfit(self, posteriors: Tensor) -> Tensor:
+        """Fit each class to the frames that it leads. Find each frame's misfit to the nearest."""
+        low = self.within(slice(self.observation.grid.bins_below(SCHEDULE.strays_below)))
+        heard = (posteriors * self.saliency).sum(1, keepdim=True)
+        members = (heard == heard.amax(2, keepdim=True)) * self.observation.active
+        forms = cacgmm.m_step(low.points, members) @ low.points.directions
+        means = (forms * members).sum(-1, keepdim=True) / members.sum(-1, keepdim=True).add_(TINY)
+        return forms.div_(means.add_(TINY)).mul_(low.saliency).mean(1, True).amin(2, True)
 
     def _favouring_noise(self, n_classes: int) -> Tensor:
         """Make factors for the mixture weights that favour the noise's class.
@@ -127,7 +155,8 @@ class Clustering:
         rules = [cacgmm.BandWeights(width / observation.grid.bin_width, mask) for width in widths]
         points = self.points.by_block(observation.n_blocks)
         bayes = observation.fuse(cacgmm.bayes_rule, small_axes=slice(-2, -1))
-        model = cacgmm.fit(points, posteriors, rules, self.saliency if by_saliency else None, bayes)
+        weights = self.saliency if by_saliency else self.trust
+        model = cacgmm.fit(points, posteriors, rules, weights, bayes)
         return cacgmm.expectation(points, model, count_of(posteriors, 2), bayes)
 
     def activity(
@@ -196,12 +225,12 @@ def refine(clustering: Clustering, posteriors: Tensor, settings: Settings, resee
         planes = posteriors, clustering.saliency
         posteriors = piecewise(_tilted, *planes, width, axis=-1, count=count_of(posteriors))
     edge = observation.grid.bins_below(SCHEDULE.upper_edge)
-    lower, above = clustering.within(slice(edge)), posteriors[:, edge:]
+    lower = clustering.within(slice(edge)).without_strays(posteriors[:, :edge])
     fitted = lower.wide_then_narrow(posteriors[:, :edge], count)
     for _ in range(settings.n_passes - 1 if reseed else 0):
         fitted = _redo_low_bins(lower, fitted, min(count, 4))
     parts = [lower.fit(fitted.posteriors, SCHEDULE.fine, min(count, 4), False).posteriors]
-    if above.shape[1]:
+    if (above := posteriors[:, edge:]).shape[1]:
         # Reseeded posteriors are nearly right. An array's matrices take longer to settle.
         few = max(1, 3 * count // 5) + (observation.n_channels > 2)
         n_upper = few if reseed else min(count, 4) + 1
