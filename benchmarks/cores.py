@@ -86,6 +86,9 @@ JOBS: dict[str, Job] = {
     "a batch for a `fast` `Separator`": partial(_separator, "fast"),
     "a batch for a `Separator`": partial(_separator, "balanced"),
     "FastMNMF2": partial(_best_way, _fastmnmf2),
+    "`separate -n 4 --preset fast`, on the hour": partial(
+        _command, "separate talk.wav -n 4 --preset fast", HOUR
+    ),
     "`meeting --turns --preset fast`": partial(
         _command, "meeting talk.wav --turns talk.rttm --preset fast", HOUR
     ),

@@ -42,8 +42,8 @@ from torchsep.runtime.devices import time_in_turns
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 SEED = 100  # seeds below it are for tuning
 # These tables add to it, since faults were mended on the scenes of earlier seeds.
-LATER = {"steps": 1, "findings": 1, "transcripts": 1, "activity": 3, "movement": 3}
-LATER |= {"counts": 5, "names": 7}
+LATER = {"findings": 1, "transcripts": 1, "activity": 3, "movement": 3}
+LATER |= {"counts": 5, "names": 7, "steps": 8}
 PRESETS, MODEL = ("fast", "balanced", "best"), "openai/whisper-base"
 REST = 0.3  # seconds; after NumPy has worked, OpenBLAS's threads spin for a tenth
 TABLES = ["clips", "counts", "movement", "names", "paper", "rigs", "steps", "findings"]
