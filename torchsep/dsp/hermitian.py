@@ -34,7 +34,7 @@ def packed_covariance(rows: Tensor, weights: Tensor) -> Tensor:
         return cast(Tensor, _Covariance.apply(rows, weights))
     turned, plain = (
         torch.view_as_real(factor).flatten(-2)
-        for factor in (rows * torch.complex(weights, -weights), rows.resolve_conj())
+        for factor in (rows * (weights * (1 - 1j)), rows.resolve_conj())
     )
     return turned @ plain.mT
 

@@ -148,7 +148,7 @@ def delayed(spectrum: Tensor, n_taps: int, delay: int) -> Tensor:
 
 def weighted_adjoint(spectrum: Tensor, weights: Tensor) -> Tensor:
     """Form (spectrum * weights)^H. Scaling real pairs conjugates too, in one quick pass."""
-    signed = torch.view_as_real(torch.complex(weights, -weights))
+    signed = torch.view_as_real(weights * (1 - 1j))
     return torch.view_as_complex(torch.view_as_real(spectrum) * signed).mT
 
 
