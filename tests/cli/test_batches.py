@@ -18,7 +18,7 @@ SHORT = "meeting short --turns turns -o {}"
 
 @pytest.fixture(autouse=True)
 def recordings(tmp_path, monkeypatch, meeting):
-    """One of three blocks, and five of one block, among them a pair and one at another rate."""
+    """One of four blocks, and five of one block, among them a pair and one at another rate."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(segments, "BLOCK", 8)
     write(Path("long.wav"), meeting.mixture)
@@ -66,7 +66,7 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize(
-    ("command", "expected"), [(LONG[0], [3]), (LONG[1], [3]), (SHORT, [1, 1, 3])]
+    ("command", "expected"), [(LONG[0], [4]), (LONG[1], [4]), (SHORT, [1, 1, 3])]
 )
 def test_blocks_that_are_alike_are_one_batch_with_the_same_results(batching, command, expected):
     assert run(command, "alone") == 0
@@ -81,7 +81,7 @@ def test_a_batch_that_does_not_fit_is_done_in_smaller_ones(batching, command):
     assert run(command, "alone") == 0
     sizes = batching(most=1)
     assert run(command, "together") == 0
-    assert max(sizes) == 3
+    assert max(sizes) == (3 if command == SHORT else 4)
     assert_same("alone", "together")
 
 
