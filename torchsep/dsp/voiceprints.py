@@ -66,8 +66,10 @@ def scores(samples: Tensor, prints: Tensor, origin: int = STORED, clearest: floa
     for some in prints.split(_SPEAKERS_AT_ONCE):
         known = network(some[:, :: 1 + (origin == STORED), :n_bands], origin)
         cosines = heard @ known.mT
-        best = (cosines.amax(-1) - anyone).topk(N_HEARD // 2).values.mean(-1)
-        parts.append(nearness(cosines) + clearest * best - OWN_SHARE * _own_scores(known))
+        score = nearness(cosines) - OWN_SHARE * _own_scores(known)
+        if clearest:
+            score += clearest * (cosines.amax(-1) - anyone).topk(N_HEARD // 2).values.mean(-1)
+        parts.append(score)
     first, second = heard.tensor_split(2, -2)
     return torch.cat(parts, -1) - anyone.mean(-1) - OWN_SHARE * nearness(first @ second.mT) + OFFSET
 
