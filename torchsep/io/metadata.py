@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 # These hold or describe the samples, and would be wrong for others.
 _OF_SAMPLES = {b"fmt ", b"data", b"fact", b"ds64", b"PEAK", b"levl", b"MD5 ", b"JUNK", b"PAD "}
 _EXTENSIBLE = b"\xfe\xff"  # the tag of a format that has a mask of channels
-_MASK = slice(20, 24)  # its place
+_MASK = slice(20, 24)  # where that mask lies in the format's chunk
 
 
 class Metadata(NamedTuple):

@@ -85,7 +85,7 @@ class Clustering:
     saliency: Tensor
     activity_mask: Tensor | None = None  # (batch, freq or 1, source, frame): scales the weights
     pull: Tensor | float = 1.0  # (batch, 1, 1, 1): scales that of the noise's class
-    trust: Tensor | None = None  # (batch, 1, 1, frame): the weights of points, without saliency
+    trust: Tensor | None = None  # (batch, 1, 1, frame): near zero in stray frames, and else one
 
     @classmethod
     def of(cls, observation: Observation, n_bins: int | None = None) -> "Clustering":
